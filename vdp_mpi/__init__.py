@@ -1,0 +1,26 @@
+"""Proven optimal control of Volterra integral equations, by dynamic programming over control histories."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import load_result, simulate, solve
+    from .errors import ProblemError
+    from .problem import Problem
+    from .result import Result
+
+__version__ = "1.0.0"
+__all__ = ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
+
+_HOMES = {"Problem": "problem", "ProblemError": "errors", "Result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, so that the command line can limit BLAS threads before NumPy loads.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES.get(name, 'api')}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,13 @@
+"""A Problem as the discrete problem (2.1)-(2.2): points, weights, levels, rules, and one plain simulator."""
+
+from .costate import Costate, costate, hamiltonian
+from .form import Condition, Discrete, Pairs, PointKind, Term
+from .lower import lower
+from .margins import margins, soften, violation
+from .rules import Rules, count_histories
+from .simulate import Simulator, Trajectory
+
+__all__ = [
+    "Condition", "Costate", "Discrete", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory", "costate",
+    "count_histories", "hamiltonian", "lower", "margins", "soften", "violation",
+]  # fmt: skip

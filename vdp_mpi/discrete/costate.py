@@ -1,0 +1,92 @@
+"""The co-state (1.3) and the Hamiltonian (1.4) of the discrete problem, so its gradients are exact:
+
+    λ(q) = ∂Φ/∂x(q) + Σ over terms, Σ over p > q of λ(p)·W[p, q]·∂g/∂x(q)
+    H(q, x, u) = Φ(q, x, u) + Σ over terms, Σ over p > q of λ(p)·W[p, q]·g(p, q, x, u)
+
+λ(q) is the paper's ψ(t)·dt, and λ at the last point is ∇F0. A lagged value adds its part to the point it came from.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..formula import Expr, Program, Symbol, differentiate
+from .simulate import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Costate:
+    x: Floats
+    """λ = dJ/dx(p): states × points."""
+    u: Floats
+    """dJ/du(p): controls × points. Of a relaxed control, only the part that comes through lags."""
+    psi: Floats
+    """Σ over p > q of λ(p)·W[p, q]: terms × points."""
+
+
+@lru_cache(maxsize=256)
+def _slopes(expr: Expr, relaxed: bool) -> tuple[list[Symbol], list[Expr]]:
+    symbols = [s for s in sorted(expr.symbols) if s.kind == "state" or (s.kind == "control" and (s.lag or not relaxed))]
+    return symbols, [differentiate(expr, symbol) for symbol in symbols]
+
+
+def _against_later_points(path: Trajectory, program: Program, q: int, weights: Floats, levels: Floats | None) -> Any:
+    """Σ over p of weights(p)·formula(p, q), for formulas that keep their p."""
+    values = program.on(lambda symbol: path.value_of(symbol, q, levels))
+    used, shape = weights != 0, (len(weights), *(() if levels is None else levels.shape[1:]))
+    return [weights[used] @ np.broadcast_to(value, shape)[used] for value in values]
+
+
+def _finite(slopes: Floats) -> Floats:
+    """A slope that does not exist, as of sqrt at 0, is left out."""
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+@np.errstate(all="ignore")
+def costate(path: Trajectory) -> Costate:
+    discrete, relaxed = path.discrete, path.mix is not None
+    inner = np.arange(discrete.grid.last)
+    gradient = {"state": np.zeros(path.x.shape), "control": np.zeros(path.u.shape)}
+    for number, kind in enumerate(discrete.kinds):
+        points, (symbols, slopes) = discrete.points_of(number), _slopes(kind.cost, relaxed)
+        for symbol, slope in zip(symbols, _finite(path.mixed(slopes, points))):
+            np.add.at(gradient[symbol.kind][symbol.number], np.maximum(points - symbol.lag, 0), slope)
+    psi, terms = np.zeros((len(discrete.terms), len(inner))), []
+    for term in discrete.terms:
+        symbols, slopes = _slopes(term.g, relaxed)
+        known = Program(slopes) if term.g.uses("pair") else _finite(path.mixed(slopes, inner)).T.tolist()
+        targets = [(gradient[symbol.kind][symbol.number], symbol.lag) for symbol in symbols]
+        terms.append((gradient["state"][term.state], discrete.by_pair[term.weights], targets, known))
+    for q in range(len(inner) - 1, -1, -1):
+        for k, (prices, weights, targets, known) in enumerate(terms):
+            psi[k, q] = price = prices[q + 1 :].dot(weights.column(q))
+            if isinstance(known, Program):
+                parts = _against_later_points(path, known, q, prices[q + 1 :] * weights.column(q), path.levels)
+                parts = _finite(np.array([part if path.mix is None else part @ path.mix[q] for part in parts]))
+            else:
+                parts = [price * slope for slope in known[q]]
+            for (row, lag), part in zip(targets, parts):
+                row[q - lag if q > lag else 0] += part
+    return Costate(gradient["state"], gradient["control"], psi)
+
+
+@np.errstate(all="ignore")
+def hamiltonian(path: Trajectory, prices: Costate, levels: Floats) -> Floats:
+    """H along the trajectory, for each of these levels: points before T × levels."""
+    discrete, inner = path.discrete, np.arange(path.discrete.grid.last)
+    result = np.zeros((len(inner), levels.shape[1]))
+    for number, kind in enumerate(discrete.kinds[:-1]):
+        points = discrete.points_of(number)
+        result[points] = path.evaluate([kind.cost], points, levels)[0]
+    for term, psi in zip(discrete.terms, prices.psi):
+        if term.g.uses("pair"):
+            program = Program([term.g])
+            for q in inner:
+                weights = prices.x[term.state, q + 1 :] * discrete.by_pair[term.weights].column(q)
+                result[q] += _against_later_points(path, program, q, weights, levels)[0]
+        else:
+            result += psi[:, None] * path.evaluate([term.g], inner, levels)[0]
+    return result

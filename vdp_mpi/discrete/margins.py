@@ -1,0 +1,50 @@
+"""Conditions as numbers that say how well they hold, for gradient methods and for reporting a violation."""
+
+from dataclasses import replace
+from functools import partial, reduce
+
+from .. import formula as fm
+from ..formula import Expr
+from .form import Discrete
+
+
+def margins(holds: Expr) -> list[tuple[Expr, bool]]:
+    """Formulas that are all ≥ 0 where the condition holds; or, if marked True, = 0."""
+    found, stack = [], [holds]
+    while stack:
+        part = stack.pop()
+        if part.op == "and":
+            stack += part.args
+        elif part.op == "within":
+            middle = fm.apply("*", 0.5, fm.apply("+", *part.args[1:]))
+            found.append((fm.apply("-", part.args[0], middle), True))
+        else:
+            found.append((_margin(part, 20), False))
+    return found
+
+
+def _margin(holds: Expr, depth: int) -> Expr:
+    if holds.op in ("<", "<="):
+        return fm.apply("-", holds.args[1], holds.args[0])
+    if holds.op == "within":
+        value, low, high = holds.args
+        return fm.apply("min", fm.apply("-", value, low), fm.apply("-", high, value))
+    if depth and holds.op in ("and", "or", "not"):
+        inner = [_margin(arg, depth - 1) for arg in holds.args]
+        return fm.apply({"and": "min", "or": "max", "not": "negate"}[holds.op], *inner)
+    return fm.apply("where", holds, 1, -1)
+
+
+def violation(conditions: list[Expr]) -> Expr:
+    """By how much the worst of the conditions fails, in its own units; 0 where all hold."""
+    amounts = (fm.apply("where", holds, 0, fm.apply("negate", _margin(holds, 20))) for holds in conditions)
+    return reduce(partial(fm.apply, "max"), amounts, fm.ZERO)
+
+
+def soften(discrete: Discrete, weight: float, power: int) -> Discrete:
+    """The problem with each condition turned into a cost, weight × violation^power."""
+    kinds = []
+    for kind in discrete.kinds:
+        penalties = [fm.apply("*", weight, fm.apply("^", violation([c.holds]), power)) for c in kind.conditions]
+        kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
+    return replace(discrete, kinds=tuple(kinds))

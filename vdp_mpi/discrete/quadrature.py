@@ -1,0 +1,98 @@
+"""Integrals of a kernel over many cells at once. SciPy's quad takes one at a time, so it gets only the hard ones."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..arrays import Floats
+
+Kernel = Callable[[Any, Any], Any]
+"""A function of the outer time t and the lag t - s."""
+
+ACCURACY = 1e-10
+CHUNK = 2**13
+MAX_HARD_CELLS = 2_000
+
+
+def _rules() -> tuple[Floats, Floats, Floats]:
+    """Gauss and Lobatto nodes on [0, 1], with the weights of each. Lobatto's ends show a jump that Gauss would miss."""
+    gauss, gauss_weights = legendre.leggauss(6)
+    polynomial = legendre.Legendre.basis(6)
+    lobatto = np.concatenate([[-1], polynomial.deriv().roots().real, [1]])
+    lobatto_weights = 2 / (42 * polynomial(lobatto) ** 2)
+    lobatto[[0, -1]] *= 1 - 1e-11  # never at s = t
+    nodes = (np.concatenate([gauss, lobatto]) + 1) / 2
+    return nodes, np.append(gauss_weights, np.zeros(7)) / 2, np.append(np.zeros(6), lobatto_weights) / 2
+
+
+_NODES, _GAUSS, _LOBATTO = _rules()
+
+
+def _bisect(kernel: Kernel, t: Floats, low: Floats, high: Floats, depth: int) -> Floats:
+    """Halve every piece on which the two rules differ. NaN where that does not settle within `depth` halvings."""
+    result, cell, size = np.zeros(len(t)), np.arange(len(t)), np.zeros(len(t))
+    for level in range(depth + 1):
+        width = high - low
+        values = kernel(t[cell, None], low[:, None] + width[:, None] * _NODES) + np.zeros((len(cell), len(_NODES)))
+        estimate, other = values @ _GAUSS * width, values @ _LOBATTO * width
+        open_size = np.bincount(cell, np.abs(values) @ _GAUSS * width, len(t))
+        unsettled = np.abs(estimate - other) > ACCURACY * (size + open_size)[cell] + 1e-300
+        if level == depth or np.count_nonzero(unsettled) > 64 * CHUNK:
+            estimate[unsettled], unsettled[:] = np.nan, False
+        estimate[~np.isfinite(other)] = np.nan
+        result += np.bincount(cell[~unsettled], estimate[~unsettled], len(t))
+        size += np.bincount(cell[~unsettled], np.abs(estimate[~unsettled]), len(t))
+        if not unsettled.any():
+            break
+        cell, low, high = cell[unsettled], low[unsettled], high[unsettled]
+        middle = (low + high) / 2
+        cell, low, high = np.tile(cell, 2), np.append(low, middle), np.append(middle, high)
+    return result
+
+
+def _from_zero(kernel: Kernel, t: Floats, high: Floats) -> Floats:
+    """With lag = exp(y), a weak singularity at lag 0 becomes a tail that dies away."""
+
+    def stretched(time: Any, y: Any) -> Any:
+        return kernel(time, np.exp(y)) * np.exp(y)
+
+    edges = np.log(high)[:, None] - np.array([600, 500, 250, 120, 60, 30, 16, 8, 4, 2, 1, 0])
+    pieces = _bisect(stretched, np.repeat(t, edges.shape[1] - 1), edges[:, :-1].ravel(), edges[:, 1:].ravel(), 45)
+    pieces = pieces.reshape(len(t), -1)
+    return np.where(np.abs(pieces[:, 0]) <= ACCURACY * np.abs(pieces).sum(axis=1), pieces.sum(axis=1), np.nan)
+
+
+def _extrapolate(kernel: Kernel, t: float, low: float, high: float) -> float:
+    from scipy import integrate
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        value, error, _, *trouble = integrate.quad(
+            lambda lag: kernel(np.float64(t), np.float64(lag)), low, high, epsabs=0, epsrel=1e-9, limit=200, full_output=1
+        )
+    diverges = trouble and "divergent" in trouble[0]
+    return float(value) if error <= 1e-8 * abs(value) and not diverges else np.nan
+
+
+def integrate(kernel: Kernel, t: Floats, low: Floats, high: Floats) -> Floats:
+    """∫ kernel(t, lag) over each cell of lags. The first NaN marks a cell that cannot be integrated."""
+    result = np.full(len(t), np.nan)
+    hard_cells = 0
+    with np.errstate(all="ignore"):
+        for start in range(0, len(t), CHUNK):
+            cells = np.arange(start, min(start + CHUNK, len(t)))
+            inner, first = cells[low[cells] > 0], cells[low[cells] == 0]
+            result[inner] = _bisect(kernel, t[inner], low[inner], high[inner], 45)
+            result[first] = _bisect(kernel, t[first], low[first], high[first], 3)
+            if len(first := first[~np.isfinite(result[first])]):
+                result[first] = _from_zero(kernel, t[first], high[first])
+            for k in cells[~np.isfinite(result[cells])]:
+                hard_cells += 1
+                result[k] = _extrapolate(kernel, t[k], low[k], high[k]) if hard_cells <= MAX_HARD_CELLS else np.nan
+                if not np.isfinite(result[k]):
+                    result[k:] = np.nan
+                    return result
+    return result

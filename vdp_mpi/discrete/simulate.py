@@ -1,0 +1,109 @@
+"""The plain simulator: (2.1) and (2.2) for given controls, point by point. It shares no loop with the kernels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..formula import Expr, Program, Symbol
+from .form import Discrete
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`x` is states × points and `u` is controls × points; any further axis is a batch of controls.
+
+    With `mix`, points × levels, the control is relaxed: each g and Φ is that mixture of its values at `levels`,
+    and `u` is the mixture's mean.
+    """
+
+    discrete: Discrete
+    x: Floats
+    u: Floats
+    mix: Floats | None = None
+    levels: Floats | None = None
+
+    def value_of(self, symbol: Symbol, points: Any, levels: Floats | None = None) -> Any:
+        """A symbol at some points; with `levels`, on a last axis along which the control runs through them."""
+        if levels is not None and symbol.kind == "control" and not symbol.lag:
+            return levels[symbol.number]
+        if symbol.kind == "pair":
+            values = self.discrete.by_pair[symbol.number].column(points)
+        elif symbol.kind == "point":
+            values = self.discrete.by_point[symbol.number, points]
+        else:
+            path = self.x if symbol.kind == "state" else self.u
+            values = path[symbol.number, np.maximum(points - symbol.lag, 0)]
+            return values if levels is None else values[..., None]
+        return values[..., None] if levels is not None or self.x.ndim > 2 else values
+
+    def evaluate(self, formulas: list[Expr], points: Ints, levels: Floats | None = None) -> Floats:
+        """Formulas × points, and then levels or the batch."""
+        shape = (len(points), *self.x.shape[2:], *(() if levels is None else levels.shape[1:]))
+        with np.errstate(all="ignore"):
+            values = Program(formulas).on(lambda symbol: self.value_of(symbol, points, levels))
+        return np.array([np.broadcast_to(value, shape) for value in values]).reshape(len(formulas), *shape)
+
+    def mixed(self, formulas: list[Expr], points: Ints) -> Floats:
+        """As `evaluate`, under the control that was simulated."""
+        if self.mix is None or points[0] == len(self.mix):
+            return self.evaluate(formulas, points)
+        return np.einsum("fpl,pl->fp", self.evaluate(formulas, points, self.levels), self.mix[points])
+
+    def costs(self) -> Floats:
+        """Φ at each point, whether or not the history is admissible."""
+        costs = np.empty(self.x.shape[1:])
+        for number, kind in enumerate(self.discrete.kinds):
+            points = self.discrete.points_of(number)
+            costs[points] = self.mixed([kind.cost], points)[0]
+        return costs
+
+    def first_failure(self) -> tuple[int, str] | None:
+        """The first point at which the history is not admissible, and why."""
+        failures = [(p, "a state that is not finite") for p in np.flatnonzero(~np.isfinite(self.x).all(axis=0))[:1]]
+        for number, kind in enumerate(self.discrete.kinds):
+            points = self.discrete.points_of(number)
+            for condition, holds in zip(kind.conditions, self.evaluate([c.holds for c in kind.conditions], points)):
+                failures += [(p, condition.label) for p in points[holds == 0][:1]]
+        failures += [(p, "a cost that is not finite") for p in np.flatnonzero(~np.isfinite(self.costs()))[:1]]
+        return min(failures, key=lambda failure: failure[0], default=None)
+
+    def cost(self) -> float:
+        """J, or inf for a history that is not admissible."""
+        return np.inf if self.first_failure() else float(self.costs().sum())
+
+
+class Simulator:
+    def __init__(self, discrete: Discrete) -> None:
+        self.discrete = discrete
+        self._program = Program(term.g for term in discrete.terms)
+
+    def __call__(self, u: Floats, mix: Floats | None = None, levels: Floats | None = None) -> Trajectory:
+        discrete, batch = self.discrete, u.shape[2:]
+        x = np.zeros(discrete.x0.shape + batch) + discrete.x0[(..., *[None] * len(batch))]
+        trajectory = Trajectory(discrete, x, u, mix, levels)
+        readers = [self._reader(trajectory, symbol) for symbol in self._program.inputs]
+        terms = [(x[term.state], discrete.by_pair[term.weights]) for term in discrete.terms]
+        with np.errstate(all="ignore"):
+            for q, lasting in enumerate(discrete.grid.lasting.tolist()):
+                later = slice(q + 1, None if lasting else q + 2)
+                for (state, weights), g in zip(terms, self._program([read(q) for read in readers])):
+                    column = weights.column(q) if lasting else weights.column(q)[:1]
+                    if mix is not None and g.ndim:
+                        g = g.dot(mix[q]) if g.shape[-1] == mix.shape[1] else g[..., 0]
+                    state[later] += (column[:, None] if batch else column) * g
+        return trajectory
+
+    def _reader(self, trajectory: Trajectory, symbol: Symbol) -> Any:
+        """A quick function from a point to the symbol's value there."""
+        levels = trajectory.levels
+        if symbol.kind == "pair":
+            table, lasting = self.discrete.by_pair[symbol.number], self.discrete.grid.lasting
+            spread = levels is not None or trajectory.x.ndim > 2
+            return lambda q: table.column(q)[(slice(None if lasting[q] else 1), *[None] * spread)]
+        if symbol.kind == "control" and levels is not None and not symbol.lag:
+            return lambda q, values=levels[symbol.number]: values
+        path = {"point": self.discrete.by_point, "state": trajectory.x, "control": trajectory.u}[symbol.kind]
+        row = path[symbol.number]
+        return (lambda q: row[max(q - symbol.lag, 0)]) if symbol.lag else row.__getitem__

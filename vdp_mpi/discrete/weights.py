@@ -1,0 +1,124 @@
+"""Tables over pairs of points: the weights W[p, q], and any other formula of t and s."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats
+from ..formula import LAG, Expr, S, T
+from ..problem import Formula, limits
+from ..problem.model import Term
+from .coverage import check_tables
+from .form import Pairs
+from .grid import Grid
+from .quadrature import integrate
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The pairs that need a value: where it goes, p, q, and the lags that the piece of the past at q covers."""
+
+    slot: Any
+    p: Any
+    q: Any
+    low: Any
+    high: Any
+
+
+class PairTables:
+    """Collects the tables of one problem, within one budget of memory."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.tables: list[Pairs] = []
+        self._numbers: dict[Any, int] = {}
+        self._budget = limits.WEIGHTS
+
+    def number(self, factor: Expr, source: Formula, term: Term | None = None) -> int:
+        """The table of `factor` at the points (t, s), times the kernel of `term` integrated over the step."""
+        factor = fm.in_terms_of_lag(factor)
+        kernel = fm.in_terms_of_lag(term.kernel.expr) if term and term.kernel else fm.ONE
+        key = (factor, kernel, term and term.order)
+        if key not in self._numbers:
+            convolution = factor.only("t-s") and kernel.only("t-s")
+            size, offset, cells = self._layout(convolution, source)
+            gap, data = self.grid.gap, np.zeros(size)
+            at = {T: cells.p * gap, S: cells.q * gap, LAG: (cells.p - cells.q) * gap}
+            check_tables(factor, at, source)
+            with np.errstate(all="ignore"):
+                data[cells.slot] = fm.evaluate(factor, at) * (self._integrals(kernel, term, cells) if term else 1)
+            self._numbers[key] = len(self.tables)
+            self.tables.append(Pairs(data, offset, self._ratio(data) if convolution and term else None))
+        return self._numbers[key]
+
+    def _layout(self, convolution: bool, source: Formula) -> tuple[int, Any, _Cells]:
+        grid, per_step = self.grid, len(self.grid.nodes)
+        points = np.arange(grid.last)
+        columns = points[:per_step] if convolution else points
+        lengths = grid.last - columns
+        self._budget -= int(lengths.sum())
+        if self._budget < 0:
+            cause = f"it is not a function of t - s alone, and {grid.last:,} points make too many pairs to table"
+            raise source.place.error(cause, "Take fewer steps or substeps, or write t only as t - s.")
+        starts = np.cumsum(lengths) - lengths
+        offset = starts[points % per_step if convolution else points] - points - 1
+        needed = np.where(grid.lasting[columns], lengths, 1)
+        q = np.repeat(columns, needed)
+        p = q + 1 + np.arange(len(q)) - np.repeat(np.cumsum(needed) - needed, needed)
+        high = (p - q + q % per_step) / per_step
+        low = high - np.array([node.span for node in grid.nodes])[q % per_step]
+        return int(lengths.sum()), offset, _Cells(offset[q] + p, p, q, low, high)
+
+    def _integrals(self, kernel: Expr, term: Term, cells: _Cells) -> Floats:
+        dt, order = self.grid.dt, term.order
+        if term.kernel is None or kernel.op == "constant" and math.isfinite(kernel.data):
+            return kernel.data * dt**order * (cells.high**order - cells.low**order) / math.gamma(order + 1)
+        t, low, high = cells.p * self.grid.gap, cells.low * dt, cells.high * dt
+        for lag in low + 1e-11 * dt, high - 1e-11 * dt:
+            check_tables(kernel, {T: t, S: t - lag, LAG: lag}, term.kernel)
+        program = fm.Program([kernel])
+
+        def function(t: Any, lag: Any) -> Any:
+            return program.on(lambda symbol: lag if symbol == LAG else t if symbol == T else t - lag)[0]
+
+        if kernel.only("t-s"):
+            result = _convolution(function, kernel, low, high)
+        else:
+            result = integrate(function, t, low, high)
+        if np.isnan(result).any():
+            k = int(np.isnan(result).argmax())
+            cause = f"the kernel cannot be integrated from s = {t[k] - high[k]:.6g} to {t[k] - low[k]:.6g} at t = {t[k]:g}"
+            cure = "It must be finite for s < t, and at s = t no more singular than (t-s)^(-a) with a < 1."
+            raise term.kernel.place.error(cause, cure)
+        return result
+
+    def _ratio(self, data: Floats) -> float | None:
+        """The ρ of an exponential kernel. The column is then made exactly geometric, so that all code agrees."""
+        column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
+        if len(column) < 2 or not np.isfinite(data).all() or column[0] == 0:
+            return None
+        with np.errstate(all="ignore"):
+            ratio = 1.0 if abs(column[1] / column[0] - 1) < 1e-14 else float(column[1] / column[0])
+            geometric = column[0] * ratio ** np.arange(len(column))
+            if not np.allclose(geometric, column, rtol=1e-9, atol=1e-16 * abs(column[0])):
+                return None
+        column[:] = geometric
+        return ratio
+
+
+def _convolution(function: Any, kernel: Expr, low: Floats, high: Floats) -> Floats:
+    """Few cells, so cut them finely, and at the rows of tables: then no narrow pulse falls between the nodes."""
+    cuts = [low, high, np.linspace(0, high.max(), 1025)]
+    for part in fm.nodes([kernel]):
+        if part.op == "table" and (slope := fm.differentiate(part.args[0], LAG)).op == "constant" and slope.data:
+            cuts.append((part.data.at - fm.evaluate(part.args[0], {LAG: 0.0})) / slope.data)
+    edges = np.unique(np.clip(np.concatenate(cuts), 0, high.max()))
+    ends = np.unique(np.append(low, high))
+    nearest = ends[np.clip(np.searchsorted(ends, edges - 1e-9 * ends[1]), 0, len(ends) - 1)]
+    edges = np.unique(np.where(np.abs(nearest - edges) < 1e-9 * ends[1], nearest, edges))
+    pieces = integrate(function, np.zeros(len(edges) - 1), edges[:-1], edges[1:])
+    bounds = np.searchsorted(edges, np.stack([low, high], axis=1).ravel())
+    return np.add.reduceat(np.append(pieces, 0.0), bounds)[::2]

@@ -1,0 +1,19 @@
+"""The foreseen ways for a command to end without an answer. Each has a message for the user, and an exit status."""
+
+
+class ProblemError(ValueError):
+    """Bad input. The message names the place, the cause and the cure."""
+
+    exit_status = 2
+
+
+class RunError(RuntimeError):
+    """The input is good, but the machine let the run down: a full disk, no compiler."""
+
+    exit_status = 1
+
+
+class Stopped(RunError):
+    """A signal or the time limit ended the work early."""
+
+    exit_status = 75

@@ -1,0 +1,148 @@
+"""Derivatives, and the few rearrangements that keep a formula's meaning where it is not finite."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+
+from .operations import OPERATIONS, apply, rewrite, substitute
+from .parser import Names, parse
+from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
+
+MAX_FACTORS = 16
+
+
+def total(parts: Iterable[Expr]) -> Expr:
+    result = ZERO
+    for part in parts:
+        if result is ZERO or part is ZERO:
+            result = part if result is ZERO else result
+        else:
+            result = apply("-", result, part.args[0]) if part.op == "negate" else apply("+", result, part)
+    return result
+
+
+def addends(expr: Expr, most: int = 200) -> list[Expr]:
+    """The terms of the outermost sum, with their signs."""
+    found, stack = [], [(expr, False)]
+    while stack:
+        part, negative = stack.pop()
+        most -= 1
+        if part.op in ("+", "-") and most > 0:
+            stack += [(part.args[1], negative != (part.op == "-")), (part.args[0], negative)]
+        else:
+            found.append(apply("negate", part) if negative else part)
+    return found
+
+
+def regroup(expr: Expr, late: Callable[[Expr], bool]) -> tuple[Expr, Expr]:
+    """The outermost sum as (early terms, late terms), so that a loop need only add the late ones."""
+    parts = addends(expr)
+    return total(p for p in parts if not late(p)), total(p for p in parts if late(p))
+
+
+class _Arguments(Names):
+    def value(self, name: str) -> Expr:
+        return variable(Symbol("argument", "abc".index(name)))
+
+
+@cache
+def _slope_formula(text: str) -> Expr:
+    return parse(text, _Arguments())
+
+
+def _slope(expr: Expr, k: int) -> Expr:
+    """The partial derivative of a node in its k-th argument."""
+    arg = expr.args[k]
+    if expr.op == "whole_power":
+        return apply("*", expr.data, apply("^", arg, expr.data - 1))
+    if expr.op == "table":
+        return apply("table", arg, data=expr.data.slope())
+    if expr.op != "call" and (text := OPERATIONS[expr.op].slopes[k]):
+        return substitute(_slope_formula(text), {Symbol("argument", j): a for j, a in enumerate(expr.args)})
+    step = apply("*", 1e-6, apply("max", apply("abs", arg), 1e-2))
+    after, before = (
+        apply(expr.op, *expr.args[:k], apply(sign, arg, step), *expr.args[k + 1 :], data=expr.data) for sign in "+-"
+    )
+    return apply("/", apply("-", after, before), apply("*", 2, step))
+
+
+def differentiate(root: Expr, symbol: Symbol) -> Expr:
+    found = {variable(symbol): ONE}
+    for expr in nodes([root], lambda e: symbol not in e.symbols):
+        if expr.args and symbol in expr.symbols:
+            inner = [found.get(arg, ZERO) for arg in expr.args]
+            if expr.op == "where":  # the branch not taken may have no derivative
+                found[expr] = apply("where", expr.args[0], *inner[1:])
+                continue
+            links = [(_slope(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
+            found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
+    return found.get(root, ZERO)
+
+
+def _product(op: str, left: dict[Expr, Expr], right: dict[Expr, Expr]) -> dict[Expr, Expr] | None:
+    """Distribute, if one side is a single product. Two sums multiplied out could cancel badly."""
+    if len(right) > 1 and (op == "/" or len(left) > 1):
+        return None
+
+    def join(a: Expr, b: Expr) -> Expr:
+        return a if b is ONE else apply(op, a, b)
+
+    return {join(a, b): join(g, k) for a, g in left.items() for b, k in right.items()}
+
+
+def factor(root: Expr) -> list[tuple[Expr, Expr]]:
+    """An integrand as a sum of (a formula of t and s) × (a formula without t, where it can be had)."""
+    found: dict[Expr, dict[Expr, Expr]] = {}
+    for expr in nodes([root], lambda e: T not in e.symbols or e.only("t", "s")):
+        terms: dict[Expr, Expr] | None = None
+        if T in expr.symbols and expr.only("t", "s"):
+            terms = {expr: ONE}
+        elif T in expr.symbols and expr.op == "negate":
+            terms = {a: apply("negate", g) for a, g in found[expr.args[0]].items()}
+        elif T in expr.symbols and expr.op in ("+", "-"):
+            terms = dict(found[expr.args[0]])
+            for a, g in found[expr.args[1]].items():
+                terms[a] = apply(expr.op, terms[a], g) if a in terms else g if expr.op == "+" else apply("negate", g)
+        elif T in expr.symbols and expr.op in ("*", "/"):
+            terms = _product(expr.op, found[expr.args[0]], found[expr.args[1]])
+        found[expr] = terms if terms and len(terms) <= MAX_FACTORS else {ONE: expr}
+    return list(found[root].items())
+
+
+def _linear(expr: Expr, known: dict[Expr, tuple[float, ...]]) -> tuple[float, ...] | None:
+    """(a, b, c) if the node is a·t + b·s + c."""
+    if not expr.args:
+        return (0, 0, expr.data) if expr.op == "constant" else {T: (1, 0, 0), S: (0, 1, 0)}.get(expr.data)
+    if not all(arg in known for arg in expr.args):
+        return None
+    first, last = known[expr.args[0]], known[expr.args[-1]]
+    match expr.op, [arg.op == "constant" for arg in expr.args]:
+        case "negate", _:
+            return tuple(-x for x in first)
+        case (("+" | "-"), _):
+            return tuple(x + y if expr.op == "+" else x - y for x, y in zip(first, last))
+        case "*", [True, _]:
+            return tuple(first[2] * y for y in last)
+        case "*", [_, True]:
+            return tuple(x * last[2] for x in first)
+        case "/", [_, True] if last[2]:
+            return tuple(x / last[2] for x in first)
+    return None
+
+
+def in_terms_of_lag(root: Expr) -> Expr:
+    """Write t - s as LAG. That shows a convolution, and keeps a lag of 1e-100 from rounding to zero."""
+    known: dict[Expr, tuple[float, ...]] = {}
+    for expr in nodes([root]):
+        if (form := _linear(expr, known)) is not None:
+            known[expr] = form
+
+    def replace(expr: Expr) -> Expr | None:
+        a, b, c = known.get(expr, (0, 0, 0))
+        if a == 0 or a != -b:
+            return None
+        # Keep the user's own operations where they act on t - s as a whole: (t-s)/3 is not (1/3)·(t-s) to the bit.
+        if all(known[arg][0] == -known[arg][1] for arg in expr.args):
+            return None
+        return total([apply("*", a, variable(LAG)), constant(c)])
+
+    return rewrite(root, replace)

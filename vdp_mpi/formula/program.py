@@ -1,0 +1,68 @@
+"""Evaluate formulas on NumPy values or on intervals."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .intervals import Interval
+from .operations import bound_form
+from .tree import Expr, Symbol, nodes
+
+
+class Program:
+    """Formulas as a straight list of operations. Call it with one value for each of `inputs`."""
+
+    def __init__(self, outputs: Iterable[Expr], form: str = "numpy") -> None:
+        outputs = list(outputs)
+        parts = nodes(outputs)
+        leaves = sorted((e for e in parts if e.op == "variable"), key=lambda e: e.data)
+        self.inputs: list[Symbol] = [e.data for e in leaves]
+        constants = [e for e in parts if e.op == "constant"]
+        numbers = [np.float64(e.data) for e in constants]
+        self._rest: list[Any] = [point(x) for x in numbers] if form == "interval" else numbers
+        slot = {e: k for k, e in enumerate(leaves + constants)}
+        last_use: dict[Expr, Expr | None] = {arg: e for e in parts for arg in e.args} | dict.fromkeys(outputs)
+        free: list[int] = []  # reused, so that a temporary array is released while it is still in cache
+        self._steps: list[tuple[Callable[..., Any], int, list[int]]] = []
+        for expr in (e for e in parts if e.args):
+            free += {slot[arg] for arg in expr.args if last_use[arg] is expr}
+            if not free:
+                free.append(len(leaves) + len(self._rest))
+                self._rest.append(None)
+            slot[expr] = free.pop()
+            self._steps.append((bound_form(expr, form), slot[expr], [slot[arg] for arg in expr.args]))
+        self._outputs = [slot[e] for e in outputs]
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+        slots = [*inputs, *self._rest]
+        for function, target, args in self._steps:
+            if len(args) == 2:  # the simulator spends its time here, on scalars
+                slots[target] = function(slots[args[0]], slots[args[1]])
+            else:
+                slots[target] = function(*[slots[k] for k in args])
+        return [slots[k] for k in self._outputs]
+
+    def on(self, value_of: Callable[[Symbol], Any]) -> list[Any]:
+        return self([value_of(symbol) for symbol in self.inputs])
+
+
+def point(x: Any) -> Interval:
+    """The interval that holds x alone."""
+    return Interval(np.fmax(x, -np.inf), np.fmin(x, np.inf), np.isnan(x))
+
+
+def evaluate(expr: Expr, values: Mapping[Symbol, Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return Program([expr]).on(lambda symbol: np.asarray(values[symbol], float)[()])[0]
+
+
+def enclose(expr: Expr, ranges: Mapping[Symbol, Interval]) -> Interval:
+    """Bounds on a formula. A symbol with no range may be anything."""
+    whole = Interval(np.float64(-np.inf), np.float64(np.inf), True)
+    with np.errstate(all="ignore"):
+        bounds: Interval = Program([expr], "interval").on(lambda symbol: ranges.get(symbol, whole))[0]
+    return bounds

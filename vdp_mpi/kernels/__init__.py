@@ -1,0 +1,11 @@
+"""The inner loops, behind the protocol of `Kernel`. To add a back end, subclass it and add a row to BACKENDS."""
+
+from .compiled import CompiledKernel
+from .kernel import Kernel
+from .layout import Layout
+from .tree import Block, Span, Walk
+from .vectorised import NumpyKernel
+
+BACKENDS: dict[str, type[Kernel]] = {"c": CompiledKernel, "numpy": NumpyKernel}  # `auto` takes the first that works
+
+__all__ = ["BACKENDS", "Block", "Kernel", "Layout", "Span", "Walk"]

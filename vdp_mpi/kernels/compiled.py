@@ -1,0 +1,74 @@
+"""The C back end. Its calls release the GIL."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats, Ints
+from ..errors import RunError
+from . import build
+from .generate import generate
+from .kernel import Kernel
+from .layout import Layout
+from .printer import Data
+
+GROUPS, LANES = 4, 8  # at most, in recursion.c
+
+
+class _Context(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("data", "pair_start", "kind_of", "first", "level", "target", "stop")),
+        ("scratch", ctypes.c_void_p),
+        ("met_non_finite", ctypes.c_int64),
+    )
+
+
+class CompiledKernel(Kernel):
+    def __init__(self, layout: Layout, plan: str, stop: Ints) -> None:
+        super().__init__(layout, plan, stop)
+        self._library = build.load(plan)
+        data, rules = Data(layout), self.rules
+        kinds = self.discrete.kind_of.astype(np.int32)
+        self._arrays = [data.array(), data.pair_start, kinds, rules.first, rules.level, rules.target, stop]
+        self._context = _Context(*(array.ctypes.data for array in self._arrays))
+        self._scratch = np.empty(0)
+        rows = np.array([layout.rows(stage) + 2 for stage in range(self.discrete.steps + 1)])
+        self._rows_below = (np.cumsum(rows[::-1])[::-1] + rows).tolist()
+
+    @staticmethod
+    def prepare(layout: Layout) -> str:
+        if any(expr.op == "call" for expr in fm.nodes(layout.discrete.formulas)):
+            raise RunError("the formulas call Python functions, which cannot be compiled")
+        return generate(layout)
+
+    def _call(self, name: str, rows: int, *args: Any) -> None:
+        size = (rows + len(self.layout.by_level) + 1) * GROUPS * LANES
+        if len(self._scratch) < size:
+            self._scratch = np.empty(size)
+            self._context.scratch = -(-self._scratch.ctypes.data // 64) * 64
+        words = (ctypes.c_int64(arg.ctypes.data if isinstance(arg, np.ndarray) else arg) for arg in args)
+        getattr(self._library, name)(ctypes.byref(self._context), *words)
+        self.met_non_finite = bool(self._context.met_non_finite)
+        self.check_stop()
+
+    def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
+        count, stages = len(parents), len(levels)
+        room = -(-count // (2 * LANES)) * 2 * LANES + LANES  # an odd number of cache lines, so rows share no cache set
+        children, costs = np.empty((self.layout.rows(stage + stages), room)), np.empty(room)
+        inputs = np.ascontiguousarray(so_far, float), np.ascontiguousarray(parents, np.int64), count
+        moves = np.ascontiguousarray(levels, np.int32), stages
+        self._call("advance", self.layout.rows(stage), stage, *_strided(nodes), *inputs, *moves, children, room, costs)
+        return children[:, :count], costs[:count]
+
+    def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
+        value, policy = np.empty(len(chosen)), np.empty(len(chosen), np.int64)
+        inputs = np.ascontiguousarray(modes, np.int32), np.ascontiguousarray(chosen, np.int64), len(chosen)
+        self._call("to_go", self._rows_below[stage], stage, *_strided(nodes), *inputs, value, policy)
+        return value, policy
+
+
+def _strided(nodes: Floats) -> tuple[Floats, int]:
+    nodes = nodes if nodes.strides[1] == 8 else np.ascontiguousarray(nodes)
+    return nodes, nodes.strides[0] // 8

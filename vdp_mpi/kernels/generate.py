@@ -1,0 +1,79 @@
+"""A layout to the source of its C kernel: vectors.h, and recursion.c with this problem's sizes and formulas."""
+
+from importlib.resources import files
+
+from ..formula import Symbol
+from .layout import Layout, Move
+from .printer import Data, Printer
+from .tail import tail, tail_depth
+
+
+def generate(layout: Layout) -> str:
+    data, rules = Data(layout), layout.discrete.rules
+    depth = tail_depth(layout, data)
+    sizes = {
+        "STEPS": layout.discrete.steps,
+        "PER_STAGE": layout.per_stage,
+        "LAST": layout.last,
+        "LEVELS": rules.level_count,
+        "FREE": rules.free,
+        "SUMS": len(layout.sums),
+        "FIXED": layout.fixed,
+        "CHANNELS": len(layout.channels),
+        "FIRST_POINT_LASTS": layout.moves[0].lasting,
+        "LEVEL_TABLES": len(layout.by_level),
+        "BY_LEVEL": data.by_level,
+        "TAIL": depth,
+    }
+    formulas = _function(
+        "INLINE void point(const Context *c, int64_t q, const vec *from, vec *to, const vec *u, vec *cost, vec *alive)",
+        "c->kind_of[q]",
+        [_point(layout, data, move) for move in layout.moves[:-1]],
+    ) + _function(
+        "INLINE vec tail(const Context *c, int stages, int mode, const vec *frame, vec *value)",
+        "stages",
+        [tail(layout, data, stages) for stages in range(depth + 1)],
+    )
+    header, recursion = (files(__package__).joinpath(name).read_text("utf-8") for name in ("vectors.h", "recursion.c"))
+    defines = "\n".join(f"#define {name} {value:d}" for name, value in sizes.items())
+    return header + recursion.replace("/* SIZES */", defines).replace("/* FORMULAS */", "\n".join(formulas))
+
+
+def _function(signature: str, switch: str, cases: list[list[str]]) -> list[str]:
+    lines = [f"{signature} {{", "  const double *restrict data = c->data;", f"  switch ({switch}) {{"]
+    for k, body in enumerate(cases):
+        lines += [f"  {'default' if k == len(cases) - 1 else f'case {k}'}: {{", *(f"    {line}" for line in body), "  }"]
+    return [*lines, "  }", "}", ""]
+
+
+def _point(layout: Layout, data: Data, move: Move) -> list[str]:
+    def ring(number: int, q: str) -> str:
+        return "RING({}, {}, {})".format(*layout.ring(number), q)
+
+    def leaf(symbol: Symbol) -> str:
+        kind, number, lag = symbol
+        if kind == "past":
+            return f"from[{ring(number, f'q - {lag}')}]"
+        return {
+            "alive": "*alive",
+            "row": f"from[{number}]",
+            "pending": f"from[ROW({number}, q)]",
+            "later": f"from[ROW({number}, p)]",
+            "level": f"u[{number}]",
+            "point": f"splat(data[{number} * (LAST + 1) + q])",
+            "pair": f"splat(column{number}[p])",
+        }[kind]
+
+    printer = Printer(data, leaf, lambda symbol: symbol.kind in ("later", "pair"), 2)
+    stores = [f"*cost += {printer(move.tally[0])};", f"*alive = {printer(move.tally[1])};"]
+    stores += [f"to[{row}] = {printer(value)};" for row, value in enumerate(move.sums)]
+    stores += [f"to[{ring(number, 'q')}] = {printer(value)};" for number, value in enumerate(move.records)]
+    later = [f"to[ROW({channel}, p)] = {printer(value)};" for channel, value in enumerate(move.later)]
+    pairs = sorted({symbol.number for value in move.later for symbol in value.symbols if symbol.kind == "pair"})
+    loop = [
+        *(f"const double *column{k} = data + c->pair_start[{k} * LAST + q];" for k in pairs),
+        f"for (int64_t p = q + 1; p <= {'LAST' if move.lasting else 'q + 1'}; p++) {{",
+        *(f"  {line}" for line in [*printer.blocks[1], *later]),
+        "}",
+    ]
+    return [*printer.blocks[0], *stores, *(loop if later else []), "return;"]

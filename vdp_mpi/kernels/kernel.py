@@ -1,0 +1,41 @@
+"""The protocol between the algorithms and a back end."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from ..arrays import Floats, Ints
+from ..errors import Stopped
+from .layout import Layout
+
+
+class Kernel(ABC):
+    """Nodes are arrays of rows × histories, as `Layout` describes. A cost of inf marks an inadmissible history.
+
+    No result depends on which other histories share a call.
+    """
+
+    def __init__(self, layout: Layout, plan: Any, stop: Ints) -> None:
+        self.layout, self.discrete, self.rules = layout, layout.discrete, layout.discrete.rules
+        self.stop = stop
+        """One int32. Once it is set, a running call soon raises Stopped."""
+        self.met_non_finite = False
+
+    @staticmethod
+    def prepare(layout: Layout) -> Any:
+        """Work that one rank does for all. The constructor gets it as `plan`. RunError if the back end cannot serve."""
+        return None
+
+    @abstractmethod
+    def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
+        """Continue each of `parents` by its column of `levels` (stages × children): the nodes, and so_far + Σ Φ."""
+
+    @abstractmethod
+    def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
+        """V(stage, ·) and the best next level, by (2.25) over the whole subtree, for the `chosen` histories.
+
+        It is quickest when equal modes of the rules stand together in `chosen`. Where V is inf the level is arbitrary.
+        """
+
+    def check_stop(self) -> None:
+        if self.stop[0]:
+            raise Stopped("stopped")

@@ -1,0 +1,166 @@
+"""What a history carries forward, and how one point changes it. Both back ends run these formulas.
+
+A history is a *node*, a column of numbers. Its rows are, in order:
+
+- running sums, S ← ρ·S + w·g, one for each state and exponential kernel (an ordinary derivative has ρ = 1);
+- rings with the past values that `delayed` still needs;
+- pending sums for all other kernels: for each later point p, x0(p) plus what the past adds to x(p). They run from T
+  backwards, so a deeper node is the same rows with fewer at the end.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats
+from ..discrete import Discrete, PointKind, Term
+from ..formula import Expr, Symbol
+
+ALIVE = Symbol("alive")
+
+
+def read(kind: str, number: int = 0, lag: int = 0) -> Expr:
+    return fm.variable(Symbol(kind, number, lag))
+
+
+def strict_parts(roots: list[Expr]) -> set[Expr]:
+    """The parts that cannot cease to be finite without a root showing it."""
+    return set(fm.nodes(roots, lambda expr: not fm.OPERATIONS[expr.op].strict))
+
+
+def trap(values: list[Expr]) -> Expr:
+    """0 while all the values are finite, and NaN otherwise."""
+    return fm.total(fm.apply("*", 0, value) for value in values if value.op != "constant")
+
+
+@dataclass(frozen=True)
+class Move:
+    """One point q. Its symbols are a node's `row`, its `pending` sum for q, a ring's `past`, and the tables `point`
+    and `level`. In `later`, the new pending sums for a later point, they are also the old sum `later`, and `pair`."""
+
+    states: list[Expr]
+    cost: Expr
+    holds: Expr
+    sums: list[Expr]
+    records: list[Expr]
+    later: list[Expr]
+    lasting: bool
+
+    @cached_property
+    def tally(self) -> tuple[Expr, Expr]:
+        """What to add to the cost, and whether the history is still ALIVE. A state that is not finite spoils the
+        cost, unless the history has already broken a constraint."""
+        before = fm.variable(ALIVE)
+        if self.holds is fm.ONE:
+            shown = strict_parts([self.cost])
+            return fm.total([self.cost, trap([x for x in self.states if x not in shown])]), before
+        after = fm.apply("and", before, self.holds)
+        return fm.total([fm.apply("where", before, trap(self.states), 0), fm.apply("where", after, self.cost, 0)]), after
+
+
+class Layout:
+    def __init__(self, discrete: Discrete) -> None:
+        self.discrete, self.last, self.per_stage = discrete, discrete.grid.last, discrete.grid.per_stage
+        running = [term for term in discrete.terms if self._ratio(term) is not None]
+        self.channels = sorted({term.state for term in discrete.terms if term not in running})
+        """The states that have pending sums."""
+        self.sums = list(dict.fromkeys((term.state, self._ratio(term)) for term in running))
+        """(state, ρ) of each row. A row with ρ None holds what a point that does not last gives to the next."""
+        if not discrete.grid.lasting.all():
+            self.sums += [(state, None) for state in dict.fromkeys(term.state for term in running)]
+        lags = sorted({symbol for formula in discrete.formulas for symbol in formula.symbols if symbol.lag})
+        self.ring_lengths = {symbol._replace(lag=0): symbol.lag for symbol in lags}
+        self._ring_starts = len(self.sums) + np.cumsum([0, *self.ring_lengths.values()])
+        self.fixed = int(self._ring_starts[-1])
+        self.base = discrete.x0.copy()
+        """What of x0 is in no row of a node."""
+        self.root = self._root()
+        self._by_point, self._by_level = list(discrete.by_point), dict[Expr, int]()
+        self.moves = [self._move(kind, kind is discrete.kinds[-1]) for kind in discrete.kinds]
+        self.by_point = np.array(self._by_point).reshape(-1, self.last + 1)
+        at_levels = {Symbol("control", k): row for k, row in enumerate(discrete.levels)}
+        self.by_level = np.array([fm.evaluate(expr, at_levels) for expr in self._by_level])
+        self.by_level = self.by_level.reshape(-1, discrete.levels.shape[1])
+
+    def rows(self, stage: int) -> int:
+        return self.pending_row(0, stage * self.per_stage - 1)
+
+    def pending_row(self, channel: int, p: int) -> int:
+        return self.fixed + (self.last - p) * len(self.channels) + channel
+
+    def ring(self, number: int) -> tuple[int, int]:
+        """Its first row and its length."""
+        return int(self._ring_starts[number]), int(self._ring_starts[number + 1] - self._ring_starts[number])
+
+    def ring_row(self, number: int, q: int) -> int:
+        start, length = self.ring(number)
+        return start + max(q, 0) % length
+
+    def _ratio(self, term: Term) -> float | None:
+        return None if term.g.uses("pair") else self.discrete.by_pair[term.weights].ratio
+
+    def _root(self) -> Floats:
+        root = np.zeros(self.rows(0))
+        root[self.fixed :] = self.base[self.channels, ::-1].T.ravel()
+        self.base[self.channels] = 0
+        for row, (state, ratio) in enumerate(self.sums):
+            if ratio == 1 and np.ptp(self.base[state]) == 0:
+                root[row], self.base[state] = self.base[state, 0], 0
+        return root
+
+    def _point_table(self, values: Floats) -> Expr:
+        values = np.append(values, np.zeros(self.last + 1 - len(values)))
+        number = next((k for k, row in enumerate(self._by_point) if np.array_equal(row, values)), len(self._by_point))
+        self._by_point[number : number + 1] = [values]
+        return read("point", number)
+
+    def _state(self, number: int) -> Expr:
+        parts = [read("pending", self.channels.index(number))] if number in self.channels else []
+        parts += [self._point_table(self.base[number])] if self.base[number].any() else []
+        return fm.total([*parts, *(read("row", k) for k, (state, _) in enumerate(self.sums) if state == number)])
+
+    def _move(self, kind: PointKind, at_end: bool) -> Move:
+        states = [self._state(number) for number in range(len(self.base))]
+        rings = list(self.ring_lengths)
+
+        def placed(expr: Expr) -> Expr | None:
+            if expr.symbols and all(symbol.kind == "control" and not symbol.lag for symbol in expr.symbols):
+                return read("level", self._by_level.setdefault(expr, len(self._by_level)))
+            if expr.op == "variable" and expr.data.lag:
+                return read("past", rings.index(expr.data._replace(lag=0)), expr.data.lag)
+            return states[expr.data.number] if expr.op == "variable" and expr.data.kind == "state" else None
+
+        cost = fm.rewrite(kind.cost, placed)
+        conditions = [fm.rewrite(condition.holds, placed) for condition in kind.conditions]
+        holds = reduce(partial(fm.apply, "and"), conditions) if conditions else fm.ONE
+        if at_end:
+            return Move(states, cost, holds, [], [], [], False)
+        sums = {key: [fm.apply("*", key[1], read("row", k))] if key[1] else [] for k, key in enumerate(self.sums)}
+        later = {state: [read("later", channel)] for channel, state in enumerate(self.channels)}
+        for term in self.discrete.terms:
+            g = fm.rewrite(fm.total(fm.regroup(term.g, lambda part: part.uses("control"))), placed)
+            if (ratio := self._ratio(term)) is None:
+                later[term.state].append(fm.apply("*", read("pair", term.weights), g))
+            else:
+                weights = self.discrete.by_pair[term.weights]
+                nearest = self._point_table(weights.data[weights.offset + np.arange(1, self.last + 1)])
+                sums[term.state, ratio if kind.lasting else None].append(fm.apply("*", nearest, g))
+        records = [fm.rewrite(fm.variable(symbol), placed) for symbol in rings]
+        new_sums, new_later = ([fm.total(parts) for parts in found.values()] for found in (sums, later))
+        return Move(states, cost, holds, new_sums, records, new_later, kind.lasting)
+
+    def priced(self, prices: Floats) -> tuple[list[Floats], Floats]:
+        """For each stage i, (a, b) such that a·node + b = Σ over p from stage i on of λ(p)·(what is known of x(p)).
+
+        `prices` is λ, several of them × states × points, and a is as many × the node's rows.
+        """
+        pending = prices[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(prices), -1)
+        fixed = np.zeros((self.last + 2, len(prices), self.fixed))
+        owners, ratios = [state for state, _ in self.sums], np.array([ratio or 0.0 for _, ratio in self.sums])
+        for p in range(self.last, -1, -1):
+            fixed[p, :, : len(owners)] = prices[:, owners, p] + ratios * fixed[p + 1, :, : len(owners)]
+        constants = np.cumsum((prices * self.base).sum(axis=1)[:, ::-1], axis=1)[:, :: -self.per_stage]
+        stages = range(self.discrete.steps + 1)
+        return [np.hstack([fixed[i * self.per_stage], pending[:, : self.rows(i) - self.fixed]]) for i in stages], constants.T

@@ -1,0 +1,79 @@
+"""Formulas to C on vectors. No name or text of the user's gets here, and numbers keep every bit."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats
+from ..formula import Expr, Symbol, Table
+from .layout import Layout
+
+
+class Data:
+    """Where each of a layout's tables stands in the one array that the C reads."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._parts: list[Floats] = []
+        self._size = 0
+        self._add(layout.by_point)
+        self.by_level = self._add(layout.by_level.T)
+        pairs = layout.discrete.by_pair
+        self.pair_start = np.array([self._add(table.data) + table.offset for table in pairs], np.int64)
+        self.tables: dict[Table, int] = {}
+        for table in (expr.data for expr in fm.nodes(layout.discrete.formulas) if expr.op == "table"):
+            if table not in self.tables:
+                head = [fm.lower_edge(table.at[0]), fm.upper_edge(table.at[-1]), table.outside or 0.0]
+                self.tables[table] = self._add(np.concatenate([head, table.at, table.values]))
+
+    def _add(self, numbers: Floats) -> int:
+        self._parts.append(numbers.ravel())
+        self._size += numbers.size
+        return self._size - numbers.size
+
+    def array(self) -> Floats:
+        return np.concatenate(self._parts)
+
+
+class Printer:
+    """Prints each part of a formula once, in the outermost of the nested `blocks` that knows its symbols."""
+
+    def __init__(self, data: Data, leaf: Callable[[Symbol], str], depth: Callable[[Symbol], int], blocks: int) -> None:
+        self.data, self.leaf, self.depth_of_symbol = data, leaf, depth
+        self.blocks: list[list[str]] = [[] for _ in range(blocks)]
+        self._names: dict[Expr, str] = {}
+        self._masks: dict[str, str] = {}
+
+    def depth(self, expr: Expr) -> int:
+        return max(map(self.depth_of_symbol, expr.symbols), default=0)
+
+    def __call__(self, root: Expr) -> str:
+        """The C name of the formula's value."""
+        for expr in fm.nodes([root], self._names.__contains__):
+            if expr not in self._names:
+                name = self._names[expr] = f"e{len(self._names)}"
+                code, block = self._code(expr), self.blocks[self.depth(expr)]
+                if code.startswith("truth("):
+                    self._masks[name] = f"is_{name}"
+                    block.append(f"const mask is_{name} = (mask){code.removeprefix('truth')};")
+                    code = f"truth(is_{name})"
+                block.append(f"const vec {name} = {code};")
+        return self._names[root]
+
+    def condition(self, root: Expr) -> str:
+        name = self(root)
+        return self._masks.get(name, f"{name} != 0")
+
+    def _code(self, expr: Expr) -> str:
+        if expr.op == "constant":
+            special = "NAN" if math.isnan(expr.data) else "-" * (expr.data < 0) + "INFINITY"
+            return f"splat({expr.data.hex() if math.isfinite(expr.data) else special})"
+        if expr.op == "variable":
+            return self.leaf(expr.data)
+        data, template = expr.data, fm.OPERATIONS[expr.op].c
+        if expr.op == "table":
+            data = f"c->data + {self.data.tables[data]}, {len(data.at)}, {data.hold:d}, {data.outside is not None:d}"
+        for k, arg in enumerate(expr.args):
+            template = template.replace(f"{{{k}}} != 0", self.condition(arg))
+        return template.format(*(self._names[arg] for arg in expr.args), data=data)

@@ -1,0 +1,141 @@
+"""The last few stages as nested loops in registers. Nearly all histories are here, so this is where the time goes.
+
+The layout's moves are run on formulas instead of numbers. Each part of the result is then computed in the outermost
+loop that knows it: what the last level leaves alone is shared by the M histories that differ only there.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import formula as fm
+from ..formula import Expr, Symbol
+from .layout import Layout, read, strict_parts, trap
+from .printer import Data, Printer
+
+MAX_SIZE = 700  # operations in the loop bodies
+MAX_UNROLLED = 900  # and after unrolling; these two keep a build near half a second
+LEAVES = 27  # enough histories under one call to make the levels above it cheap
+
+
+@dataclass
+class _Loop:
+    """What becomes known in the body of one loop."""
+
+    costs: list[Expr] = field(default_factory=list)
+    holds: Expr = fm.ONE
+    states: list[tuple[Expr, Expr]] = field(default_factory=list)
+    """Each with the conditions of this loop that come before it."""
+
+
+def _depth(symbol: Symbol) -> int:
+    return symbol.lag  # of a level, this holds the number of its loop
+
+
+def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
+    first = layout.last - stages * layout.per_stage
+    rows = [read("row", r) for r in range(layout.rows(layout.discrete.steps - stages))]
+    loops = [_Loop() for _ in range(stages + 1)]
+    for q in range(first, layout.last + 1):
+        move = layout.moves[layout.discrete.kind_of[q]]
+        known, chosen = -((first - q) // layout.per_stage), (q - first) // layout.per_stage + 1
+
+        def at(expr: Expr, p: int = 0, q: int = q, chosen: int = chosen) -> Expr:
+            def value(kind: str, number: int, lag: int) -> Expr:
+                if kind in ("point", "pair"):
+                    return read("data", int(number * (layout.last + 1) + q if kind == "point" else data.pair_start[number, q] + p))
+                if kind in ("pending", "later"):
+                    return rows[layout.pending_row(number, q if kind == "pending" else p)]
+                if kind == "level":
+                    return read("level", number, chosen)
+                return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
+
+            return fm.substitute(expr, {symbol: value(*symbol) for symbol in expr.symbols})
+
+        loops[known].states += [(at(x), loops[known].holds) for x in move.states]
+        loop = loops[chosen if move.holds.uses("level") else known]
+        if move.holds is not fm.ONE:
+            loop.holds = at(move.holds) if loop.holds is fm.ONE else fm.apply("and", loop.holds, at(move.holds))
+        for part in fm.addends(move.cost):
+            loops[chosen if part.uses("level") else known].costs.append(at(part))
+        updates = dict(enumerate(map(at, move.sums)))
+        updates |= {layout.ring_row(ring, q): at(value) for ring, value in enumerate(move.records)}
+        for p in range(q + 1, layout.last + 1 if move.lasting else q + 2):
+            updates |= {layout.pending_row(channel, p): at(value, p) for channel, value in enumerate(move.later)}
+        for r, value in updates.items():
+            rows[r] = value
+    return loops
+
+
+def _may_fall_without_bound(cost: Expr, layout: Layout, numbers: np.ndarray) -> bool:
+    ranges = {}
+    for symbol in cost.symbols:
+        if symbol.kind in ("data", "level"):
+            values = numbers[symbol.number] if symbol.kind == "data" else layout.by_level[symbol.number]
+            ranges[symbol] = fm.Interval(np.fmax(np.min(values), -np.inf), np.fmin(np.max(values), np.inf), True)
+    return not fm.enclose(cost, ranges).low > -np.inf
+
+
+def _branching(layout: Layout) -> int:
+    rules = layout.discrete.rules
+    return rules.level_count if rules.free else 3
+
+
+def tail_depth(layout: Layout, data: Data) -> int:
+    depth = 0
+    while depth < min(layout.discrete.steps, 5) and _branching(layout) ** depth < LEAVES:
+        points = (depth + 1) * layout.per_stage
+        if points * (1 + points * len(layout.channels) / 2) > MAX_SIZE:
+            break
+        loops = _unroll(layout, data, depth + 1)
+        roots = [e for loop in loops for e in (*loop.costs, loop.holds, *(x for x, _ in loop.states))]
+        if sum(bool(expr.args) for expr in fm.nodes(roots)) > MAX_SIZE:
+            break
+        depth += 1
+    return depth
+
+
+def tail(layout: Layout, data: Data, stages: int) -> list[str]:
+    """The body of a function that sets *value to V, and returns a number that is finite if all it met were."""
+
+    def leaf(symbol: Symbol) -> str:
+        if symbol.kind == "level":
+            return f"splat(data[BY_LEVEL + LEVEL(move{symbol.lag}) * LEVEL_TABLES + {symbol.number}])"
+        return f"frame[{symbol.number}]" if symbol.kind == "row" else f"splat(data[{symbol.number}])"
+
+    loops, numbers = _unroll(layout, data, stages), data.array()
+    printer = Printer(data, leaf, _depth, stages + 1)
+    shown = set() if layout.discrete.constrained else strict_parts([cost for loop in loops for cost in loop.costs])
+    endings = []
+    for d, loop in enumerate(loops):
+        cost = fm.total(loop.costs)
+        traps = ((trap([x]), holds) for x, holds in dict.fromkeys(loop.states) if x not in shown)
+        spoilt = fm.total(z if holds is fm.ONE else fm.apply("where", holds, z, 0) for z, holds in traps)
+        # NaN and inf lose in least() by themselves. Only -inf must be turned into NaN.
+        guard = fm.total([spoilt, trap([cost]) if _may_fall_without_bound(cost, layout, numbers) else fm.ZERO])
+        value = printer(fm.total([cost, guard])) + f" + best{d + 1}" * (d < stages)
+        seen = f"seen{d + 1}" if d < stages else printer(cost)
+        if loop.holds is not fm.ONE:
+            holds = printer.condition(loop.holds)
+            value, seen = f"choose({holds}, {value}, splat(INFINITY))", f"choose({holds}, {seen}, splat(0))"
+        seen += f" + {printer(spoilt)}" * (spoilt is not fm.ZERO)
+        endings.append((printer(cost), [f"best{d} = least({value}, best{d});", f"seen{d} += {seen};"]))
+    lines: list[str] = []
+    size, rules = 0, layout.discrete.rules
+    for d in range(stages, -1, -1):
+        cost_name, ending = endings[d]
+        if d < stages:
+            whole = rules.free and size * rules.level_count <= MAX_UNROLLED
+            copies = rules.level_count if whole else 4 if rules.free and d == stages - 1 and size < 50 else 1
+            size *= copies
+            mode, move = f"TARGET(move{d})" if d else "mode", f"move{d + 1}"
+            lines = [
+                f"vec best{d + 1} = splat(INFINITY), seen{d + 1} = {cost_name};",
+                f"#pragma GCC unroll {copies}",
+                f"for (int {move} = FIRST_MOVE({mode}); {move} < END_MOVE({mode}); {move}++) {{",
+                *(f"  {line}" for line in lines),
+                "}",
+            ]
+        size += len(printer.blocks[d])
+        lines = [*printer.blocks[d], *lines, *ending]
+    return ["vec best0 = splat(INFINITY), seen0 = splat(0);", *lines, "*value = best0;", "return seen0;"]

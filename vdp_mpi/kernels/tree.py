@@ -1,0 +1,118 @@
+"""A walk over the tree of histories in lexicographic order: depth first, a block of siblings and cousins at a time.
+
+The sweep uses it to reach the histories of a slice, sharing their past. The search uses it to visit what it cannot drop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from .kernel import Kernel
+
+BLOCK = 2**14  # nodes at a time: enough to hide Python, and few enough for the cache
+MEMORY = 2**23  # numbers in all the blocks on the way down
+
+History = tuple[int, ...]
+
+
+class Span(NamedTuple):
+    """The histories from `first` to `last` with all their continuations. By default, the whole tree."""
+
+    first: History = ()
+    last: History = ()
+
+
+@dataclass(eq=False)
+class Block:
+    stage: int
+    nodes: Floats
+    so_far: Floats
+    modes: Ints
+    above: Block | None = None
+    parents: Ints | None = None
+    levels: Ints | None = None
+    at_first: bool = True
+    """Whether node 0 lies on the path to the first history of the span; `at_last` likewise for the last node."""
+    at_last: bool = True
+
+    @staticmethod
+    def root(kernel: Kernel) -> Block:
+        return Block(0, kernel.layout.root[:, None], np.zeros(1), np.zeros(1, np.int32))
+
+    def __len__(self) -> int:
+        return len(self.so_far)
+
+    def history(self, node: int) -> History:
+        levels, block = [], self
+        while block.above is not None and block.parents is not None and block.levels is not None:
+            levels.append(int(block.levels[node]))
+            node, block = block.parents[node], block.above
+        return tuple(reversed(levels))
+
+    def children(self, kernel: Kernel, chosen: Ints, span: Span = Span()) -> Block:  # noqa: B008
+        """The children of the chosen nodes, which must rise, as far as they lie in the span."""
+        places, levels, modes = kernel.rules.moves(self.modes[chosen])
+        parents, i = chosen[places], self.stage
+        keep, at_first, at_last = [0, len(parents)], False, False
+        if self.at_first and i < len(span.first) and chosen[0] == 0:
+            own = levels[: np.searchsorted(places, 0, "right")]
+            keep[0], at_first = int(np.searchsorted(own, span.first[i])), True
+        if self.at_last and i < len(span.last) and chosen[-1] == len(self) - 1:
+            own = levels[np.searchsorted(places, len(chosen) - 1) :]
+            keep[1], at_last = len(parents) - len(own) + int(np.searchsorted(own, span.last[i], "right")), True
+        parents, levels, modes = (array[slice(*keep)] for array in (parents, levels, modes))
+        nodes, so_far = kernel.advance(i, self.nodes, self.so_far, parents, levels[None])
+        return Block(i + 1, nodes, so_far, modes, self, parents, levels, at_first, at_last)
+
+    def live(self) -> Ints:
+        """The nodes that have broken no constraint, with equal modes together."""
+        live = np.flatnonzero(self.so_far < np.inf)
+        if len(live) and (modes := self.modes[live]).any():
+            return live[np.argsort(modes.astype(np.uint16) if modes.max() < 2**16 else modes, kind="stable")]
+        return live
+
+
+class Walk:
+    """Yields blocks. Nothing below a block is visited unless the caller opens it."""
+
+    def __init__(self, kernel: Kernel, span: Span, deepest: int) -> None:
+        self.kernel, self.span = kernel, span
+        numbers = sum(kernel.layout.rows(stage) + 4 for stage in range(deepest + 1))
+        self.size = max(min(BLOCK, MEMORY // numbers), 32)
+        self._stack: list[tuple[Block, Ints]] = []
+
+    def open(self, block: Block, chosen: Ints | None = None) -> None:
+        chosen = np.arange(len(block)) if chosen is None else chosen
+        if len(chosen):
+            self._stack.append((block, chosen))
+
+    def __iter__(self) -> Iterator[Block]:
+        rules = self.kernel.rules
+        yield Block.root(self.kernel)
+        while self._stack:
+            block, chosen = self._stack.pop()
+            if rules.free:
+                count = self.size // rules.level_count
+            else:
+                count = int(np.searchsorted(np.cumsum(rules.degree[block.modes[chosen[: self.size]]]), self.size))
+            self.open(block, chosen[max(count, 1) :])
+            if len(children := block.children(self.kernel, chosen[: max(count, 1)], self.span)):
+                yield children
+
+    def left(self) -> list[Span]:
+        """What is open and not yet visited, in order. The shallowest span is halved, for another rank to share."""
+        parts = [(block, chosen) for block, chosen in reversed(self._stack)]
+        if parts and len(parts[-1][1]) > 1:
+            block, chosen = parts.pop()
+            parts += [(block, half) for half in np.array_split(chosen, 2)]
+        return [self._span_of(block, chosen) for block, chosen in parts]
+
+    def _span_of(self, block: Block, chosen: Ints) -> Span:
+        first = self.span.first if block.at_first and chosen[0] == 0 and block.stage < len(self.span.first) else None
+        at_last = block.at_last and chosen[-1] == len(block) - 1 and block.stage < len(self.span.last)
+        return Span(first or block.history(chosen[0]), self.span.last if at_last else block.history(chosen[-1]))

@@ -1,0 +1,130 @@
+"""The NumPy back end: the moves of the layout, on blocks of histories that fit in cache."""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..formula import Program, Symbol
+from .kernel import Kernel
+from .layout import Layout
+
+BLOCK = 2**14  # children at a time
+MEMORY = 2**23  # numbers in all the blocks on the way down
+
+Subtree = Generator["Subtree", Floats, tuple[Floats, Any]]
+
+
+class NumpyKernel(Kernel):
+    def __init__(self, layout: Layout, plan: None, stop: Ints) -> None:
+        super().__init__(layout, plan, stop)
+        self._programs = [Program([*move.tally, *move.sums, *move.records, *move.later]) for move in layout.moves]
+        rules = self.rules
+        self._width = max(int(rules.degree.max()), 1)
+
+    def _stage(self, stage: int, nodes: Floats, alive: Any, levels: Ints) -> tuple[Floats, Floats]:
+        """The children and Φ. `nodes[row]` and `levels` broadcast, so what the level leaves alone is done once."""
+        self.check_stop()
+        layout, channels = self.layout, len(self.layout.channels)
+        shape = np.broadcast_shapes(nodes.shape[1:], levels.shape)
+        rows, pending = list(nodes[: layout.fixed]), [nodes[layout.fixed + k :: channels] for k in range(channels)]
+        by_level, cost = layout.by_level[:, levels], None
+        first = stage * layout.per_stage
+        for q in range(first, min(first + layout.per_stage, layout.last + 1)):
+            kind = self.discrete.kind_of[q]
+            move = layout.moves[kind]
+            later = slice(0 if move.lasting else -2, -1)
+
+            def value_of(symbol: Symbol, q: int = q, later: slice = later, alive: Any = alive) -> Any:
+                kind, number, lag = symbol
+                if kind == "pair":
+                    column = self.discrete.by_pair[number].column(q)[::-1][later.start + (later.start < 0) :]
+                    return column.reshape(-1, *[1] * len(shape))
+                if kind in ("pending", "later"):
+                    return pending[number][-1 if kind == "pending" else later]
+                if kind in ("row", "past"):
+                    return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
+                return alive if kind == "alive" else by_level[number] if kind == "level" else layout.by_point[number, q]
+
+            part, alive, *new = self._programs[kind].on(value_of)
+            cost = part if cost is None else cost + part
+            rows[: len(move.sums)] = new[: len(move.sums)]
+            for ring, value in enumerate(new[len(move.sums) : len(move.sums) + len(move.records)]):
+                rows[layout.ring_row(ring, q)] = value
+            for k, value in enumerate(new[len(new) - len(move.later) :]):
+                if not move.lasting:
+                    parts = pending[k][:-2], value
+                    value = np.concatenate([np.broadcast_to(part, (len(part), *shape)) for part in parts])
+                pending[k] = value
+        children = np.empty((layout.rows(stage + 1) if stage < self.discrete.steps else 0, *shape))
+        if len(children):
+            for k, value in enumerate(rows):
+                children[k] = value
+            for k, value in enumerate(pending):
+                children[layout.fixed + k :: channels] = value
+        return children, self._settled(cost, alive, shape)
+
+    def _settled(self, cost: Any, alive: Any, shape: tuple[int, ...]) -> Floats:
+        finite = np.isfinite(cost)
+        if not finite.all():
+            self.met_non_finite = True
+        elif np.all(alive):
+            return np.broadcast_to(cost, shape)
+        return np.broadcast_to(np.where(finite & (alive != 0), cost, np.inf), shape)
+
+    @np.errstate(all="ignore")
+    def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
+        nodes, so_far = nodes[:, parents], so_far[parents]
+        for i, level in enumerate(levels, stage):
+            dead = so_far == np.inf
+            if dead.all():
+                return np.zeros((self.layout.rows(stage + len(levels)), len(parents))), so_far
+            if dead.any():  # copies of a live history, so that the dead cannot seem to go non-finite
+                source = np.where(dead, dead.argmin(), np.arange(len(dead)))
+                nodes, level = nodes[:, source], level[source]
+            nodes, cost = self._stage(i, nodes, np.float64(1), level)
+            so_far = so_far + cost
+        return nodes, so_far
+
+    @np.errstate(all="ignore")
+    def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
+        rows = sum(self.layout.rows(i) for i in range(stage, self.discrete.steps + 1))
+        self._block = max(min(BLOCK, MEMORY // rows) // self._width, 1)
+        # A stack of generators, because a tree may be deeper than Python can recurse.
+        stack, answer = [self._subtrees(stage, nodes[:, chosen], modes[chosen], True)], None
+        while stack:
+            try:
+                stack.append(stack[-1].send(None if answer is None else answer[0]))  # type: ignore[arg-type]
+                answer = None
+            except StopIteration as finished:
+                answer = finished.value
+                stack.pop()
+        return answer  # type: ignore[return-value]
+
+    def _subtrees(self, stage: int, nodes: Floats, modes: Ints, with_policy: bool = False) -> Subtree:
+        count, rules, one = nodes.shape[1], self.rules, np.float64(1)
+        policy = np.zeros(count * with_policy, int)
+        if stage == self.discrete.steps:
+            return self._stage(stage, nodes, one, np.zeros(1, int))[1], policy
+        value = np.empty(count)
+        for start in range(0, count, self._block):
+            part, choice = slice(start, start + self._block), np.arange(self._width)[:, None]
+            moves, real = choice, True
+            if not rules.free:  # a mode with fewer moves repeats its last
+                degree = rules.degree[modes[part]]
+                moves, real = rules.first[modes[part]] + np.minimum(choice, degree - 1), choice < degree
+            children, cost = self._stage(stage, nodes[:, None, part], one, rules.level[moves])
+            children, live = children.reshape(len(children), -1), (cost < np.inf) & real
+            if live.all():
+                below = yield self._subtrees(stage + 1, children, modes if rules.free else rules.target[moves].ravel())
+            else:
+                kept, below = np.flatnonzero(live), np.full(live.size, np.inf)
+                if len(kept):
+                    targets = modes if rules.free else rules.target[moves].ravel()[kept]
+                    below[kept] = yield self._subtrees(stage + 1, children[:, kept], targets)
+            candidates = cost + below.reshape(cost.shape)
+            value[part] = candidates.min(axis=0)
+            if with_policy:
+                policy[part] = rules.level[rules.first[modes[part]] + candidates.argmin(axis=0)]
+        return value, policy

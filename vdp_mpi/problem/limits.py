@@ -1,0 +1,16 @@
+"""The sizes past which input is refused, before anything large is allocated. docs/problem-file.md lists them."""
+
+FILE_BYTES = 16 * 2**20
+TABLE_ROWS = 200_000
+FORMULA_CHARACTERS = 200_000  # of all formulas together
+FORMULA_SIZE = 5_000  # distinct operations in one formula, with its definitions expanded
+PROBLEM_SIZE = 20_000  # the same, over all formulas
+NAMES = 1_000  # in one section, and entries in one list of terms or constraints
+STATES = 100
+CONTROLS = 20
+STEPS = 10_000
+INTEGRATION_STEPS = 20_000
+LEVELS = 100_000  # the product over the controls
+WEIGHTS = 16_000_000  # pairs (t, s) tabled for kernels that are not functions of t - s
+RULE_MOVES = 2_000_000  # moves of the automaton that holds max_rate, min_dwell and max_switches
+RULE_WORK = 50_000_000  # those moves times the steps

@@ -1,0 +1,113 @@
+"""Minimise J = F0(x(T)) + ∫ F(t, x, u) dt, where x(t) = x0(t) + ∫ f(t, s, x(s), u(s)) ds: (1.1) and (1.2).
+
+In these formulas the symbol S is the time at which states and controls are taken. T, the outer time, occurs only in
+kernels and integrands. A symbol's lag counts integration steps.
+"""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..arrays import Floats
+from ..formula import Expr
+from .place import Place
+
+Functions = Mapping[str, Callable[..., Any]]
+
+
+@dataclass(frozen=True)
+class Formula:
+    place: Place
+    text: str
+    expr: Expr
+
+
+@dataclass(frozen=True)
+class Term:
+    """kernel × integrand. A derivative of order α has the kernel (t-s)^(α-1)/Γ(α), and no kernel means α = 1."""
+
+    integrand: Formula
+    kernel: Formula | None = None
+    order: float = 1.0
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    initial: Formula
+    before: Formula | None
+    terms: tuple[Term, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    name: str
+    levels: Floats
+    span: tuple[float, float] | None
+    """min and max, where the levels only sample that range."""
+    before: Formula | None
+    max_rate: float | None
+    min_dwell: float | None
+    max_switches: int | None
+
+    @property
+    def has_rules(self) -> bool:
+        return self.max_rate is not None or self.counts_switches
+
+    @property
+    def counts_switches(self) -> bool:
+        return bool(self.min_dwell) or self.max_switches is not None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A checked problem. Its interface is `from_file`, `from_dict` and `to_dict`; the fields may change."""
+
+    place: Place
+    document: dict[str, Any]
+    horizon: float
+    steps: int
+    substeps: int
+    scheme: str
+    states: tuple[State, ...]
+    controls: tuple[Control, ...]
+    running_cost: Formula
+    terminal_cost: Formula
+    step_cost: Formula
+    constraints: tuple[Formula, ...]
+    terminal_constraints: tuple[Formula, ...]
+    compared: dict[int, float]
+    """For each state in a comparison with the default tolerance, the size that the tolerance assumes."""
+    warnings: tuple[str, ...] = ()
+    functions: Functions = field(default_factory=dict)
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str], functions: Functions | None = None) -> Problem:
+        """Read a problem file. `functions` names NumPy-vectorised callables that formulas may call."""
+        from .reader import read_file
+
+        return read_file(Path(path), functions or {}, {})
+
+    @staticmethod
+    def from_dict(data: Mapping[str, Any], functions: Functions | None = None) -> Problem:
+        """The same from a dict, which may hold NumPy arrays. Table files are relative to the working folder."""
+        from .reader import read
+
+        return read(data, Place("problem"), Path(), functions or {}, {})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem as plain JSON data that stands alone: its tables are written out."""
+        return copy.deepcopy(self.document)
+
+    @property
+    def h(self) -> float:
+        return self.horizon / self.steps
+
+    def __repr__(self) -> str:
+        names = [", ".join(part.name for part in parts) for parts in (self.states, self.controls)]
+        return f"<Problem: states {names[0]}; controls {names[1]}; {self.steps} steps>"

@@ -1,0 +1,47 @@
+"""Where in the input something stands, and the one shape of an input error: place, cause, caret, cure."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import ProblemError
+
+
+@dataclass(frozen=True)
+class Place:
+    source: str
+    key: str = ""
+
+    def __truediv__(self, part: str | int) -> Place:
+        step = f"[{part}]" if isinstance(part, int) else f".{part}" if self.key else part
+        return Place(self.source, self.key + step)
+
+    def error(self, cause: str, cure: str = "", text: str = "", position: int | None = None) -> ProblemError:
+        lines = [": ".join(filter(None, [self.source, self.key, cause]))]
+        if text and position is not None:
+            start = max(0, position - 50)
+            before = "…" * (start > 0) + text[start:position]
+            after = text[position : position + 40] + "…" * (len(text) > position + 40)
+            lines += ["    " + before + after, "    " + " " * len(before) + "^"]
+        return ProblemError("\n".join(printable(line) for line in [*lines, cure] if line))
+
+
+def printable(text: str) -> str:
+    """Users' text without what would steer a terminal."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def shown(value: Any) -> str:
+    text = {dict: "an object", list: "a list", type(None): "null"}.get(type(value)) or repr(value)
+    return text if len(text) <= 60 else text[:57] + "…"
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    names = list(known)
+    by_case = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(word[:100].lower(), by_case, n=1)
+    listed = ", ".join(names[:20]) + ", …" * (len(names) > 20)
+    return f"Known here: {listed or 'none'}." + (f" Did you mean '{by_case[close[0]]}'?" if close else "")

@@ -1,0 +1,171 @@
+"""A tidy document to a Problem: which keys go together, and what their values may be."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import formula as fm
+from . import limits
+from .document import override, tidy
+from .model import Control, Formula, Functions, Problem, State, Term
+from .place import Place, shown
+from .scope import END, INTEGRAND, KERNEL, NOW, TIME, Context, Scope
+from .text import parse_json, read_text
+
+_CONDITIONS = ("<", "<=", "within", "and", "or", "not")
+
+
+def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Problem:
+    place, warnings = Place(str(path)), list[str]()
+    data = parse_json(read_text(path, Place(""), warnings), place)
+    return read(data, place, path.parent, functions, changes, *warnings)
+
+
+def changed(problem: Problem, changes: Mapping[str, Any]) -> Problem:
+    """The problem with top-level keys or parameters set anew."""
+    return read(problem.document, problem.place, Path(), problem.functions, changes) if changes else problem
+
+
+def read(
+    data: Any, place: Place, folder: Path, functions: Functions, changes: Mapping[str, Any], *warnings: str
+) -> Problem:
+    document = tidy(data, "problem", place)
+    document = override(document, changes, place) if changes else document
+    _require(document, place, "horizon", "steps", "states", "controls")
+    for name, state in document["states"].items():
+        _require(state, place / "states" / name, "initial")
+    scope = Scope(document, place, folder, dict(functions))
+    horizon, steps, substeps = map(scope.grid, ("horizon", "steps", "substeps"))
+    if steps * substeps > limits.INTEGRATION_STEPS:
+        cause = f"steps × substeps is {steps * substeps:,}, and the limit is {limits.INTEGRATION_STEPS:,}"
+        raise (place / "substeps").error(cause, 'Take fewer; "scheme": "midpoint" needs far fewer.')
+    if not 1e-150 < horizon < 1e150:
+        raise (place / "horizon").error(f"{horizon:g} is out of range", "Choose another unit of time.")
+    for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
+        scope.named(name)
+    scope.tolerance([])
+    return Problem(
+        place,
+        _standing_alone(scope),
+        horizon,
+        steps,
+        substeps,
+        document.get("scheme", "euler"),
+        states=tuple(_state(scope, number, name) for number, name in enumerate(document["states"])),
+        controls=_controls(scope),
+        running_cost=scope.formula(document.get("running_cost", 0), place / "running_cost", NOW),
+        terminal_cost=scope.formula(document.get("terminal_cost", 0), place / "terminal_cost", END),
+        step_cost=scope.formula(document.get("step_cost", 0), place / "step_cost", NOW),
+        constraints=_conditions(scope, "constraints", NOW),
+        terminal_constraints=_conditions(scope, "terminal_constraints", END),
+        compared=scope.compared,
+        warnings=(*warnings, *scope.warnings),
+        functions=scope.functions,
+    )
+
+
+def _require(entry: dict[str, Any], place: Place, *keys: str) -> None:
+    for key in keys:
+        if key not in entry:
+            raise place.error(f"'{key}' is missing", "Add it. `vdp-mpi example` shows whole problem files.")
+        if entry[key] in ({}, []):
+            raise (place / key).error("it is empty", "Give at least one.")
+
+
+def _standing_alone(scope: Scope) -> dict[str, Any]:
+    tables = {}
+    for name, entry in scope.document.get("tables", {}).items():
+        table = scope.table(name)
+        tables[name] = {key: entry[key] for key in ("interpolation", "outside") if key in entry}
+        tables[name] |= {"at": table.at.tolist(), "values": table.values.tolist()}
+    return scope.document | ({"tables": tables} if tables else {})
+
+
+def _optional(scope: Scope, entry: dict[str, Any], place: Place, key: str, context: Context) -> Formula | None:
+    return scope.formula(entry[key], place / key, context) if key in entry else None
+
+
+def _state(scope: Scope, number: int, name: str) -> State:
+    entry, place = scope.document["states"][name], scope.place / "states" / name
+    forms = [key for key in ("integrand", "terms", "derivative") if key in entry]
+    if len(forms) != 1:
+        found = " and ".join(forms) or "none"
+        raise place.error(f"a state has one of integrand, terms and derivative, and this has {found}", "Give one.")
+    for key, form in ("kernel", "integrand"), ("order", "derivative"):
+        if key in entry and forms != [form]:
+            raise (place / key).error(f"'{key}' goes with '{form}', not with '{forms[0]}'", "Remove one of them.")
+    if "derivative" in entry:
+        order = scope.positive(entry.get("order", 1), place / "order")
+        if order > 20:
+            raise (place / "order").error(f"{order:g} is above 20", "Write it as several states.")
+        terms = [Term(scope.formula(entry["derivative"], place / "derivative", NOW), order=order)]
+    elif "terms" in entry:
+        _require(entry, place, "terms")
+        terms = [_term(scope, term, place / "terms" / k) for k, term in enumerate(entry["terms"])]
+    else:
+        terms = [_term(scope, entry, place)]
+    return State(name, scope.initial(number), _optional(scope, entry, place, "before", TIME), tuple(terms))
+
+
+def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
+    _require(entry, place, "integrand")
+    integrand = scope.formula(entry["integrand"], place / "integrand", INTEGRAND)
+    return Term(integrand, _optional(scope, entry, place, "kernel", KERNEL))
+
+
+def _controls(scope: Scope) -> tuple[Control, ...]:
+    controls = tuple(_control(scope, name) for name in scope.document["controls"])
+    if (count := math.prod(len(control.levels) for control in controls)) > limits.LEVELS:
+        cause = f"together they have {count:,} levels, and the limit is {limits.LEVELS:,}"
+        raise (scope.place / "controls").error(cause, "Take fewer levels, and refine the answer with --polish.")
+    return controls
+
+
+def _control(scope: Scope, name: str) -> Control:
+    entry, place = scope.document["controls"][name], scope.place / "controls" / name
+    rate, dwell = (
+        scope.positive(entry[key], place / key, or_zero=True) if key in entry else None
+        for key in ("max_rate", "min_dwell")
+    )
+    switches = scope.whole(entry["max_switches"], place / "max_switches", 0, 10**9) if "max_switches" in entry else None
+    reach = None if rate is None else rate * scope.grid("horizon") / scope.grid("steps")
+    span = None
+    if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
+        raise place.error("a control has either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
+    if "values" in entry:
+        _require(entry, place, "values")
+        levels = np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])])
+    else:
+        _require(entry, place, "min", "max", "levels")
+        span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
+        levels = _even_levels(scope, entry["levels"], span, reach, place)
+    with np.errstate(all="ignore"):
+        gaps = np.diff(np.unique(levels))
+        if reach is not None and len(gaps) and gaps.min() > fm.upper_edge(reach):
+            scope.warnings.append(
+                f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {gaps.min():g} apart."
+                ' Take more levels, or "levels": "auto".'
+            )
+    return Control(name, levels, span, _optional(scope, entry, place, "before", TIME), rate, dwell, switches)
+
+
+def _even_levels(scope: Scope, count: Any, span: tuple[float, float], reach: float | None, place: Place) -> Any:
+    low, high = span
+    if not 0 <= high - low < math.inf:
+        raise place.error(f"min {low:g} to max {high:g} is no range", "Give a min that is below max.")
+    if count == "auto":
+        if not reach:
+            raise (place / "levels").error('"auto" needs a positive max_rate', "Add one, or give a number of levels.")
+        count = max(math.ceil(min((high - low) / reach, 1e15) - 1e-9), int(high > low)) + 1
+    return np.linspace(low, high, scope.whole(count, place / "levels", 1 + (high > low), limits.LEVELS))
+
+
+def _conditions(scope: Scope, key: str, context: Context) -> tuple[Formula, ...]:
+    found = [scope.formula(text, scope.place / key / k, context) for k, text in enumerate(scope.document.get(key, []))]
+    for formula in found:
+        if formula.expr not in (fm.ZERO, fm.ONE) and not any(e.op in _CONDITIONS for e in fm.nodes([formula.expr])):
+            raise formula.place.error(f"{shown(formula.text)} is not a condition", "Compare it: x - 1 >= 0.")
+    return tuple(found)

@@ -1,0 +1,246 @@
+"""What the names in a problem's formulas mean, and which of them may stand where."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import formula as fm
+from ..formula import Expr, FormulaError, S, Symbol, T
+from . import limits
+from .model import Formula, Functions
+from .place import Place, shown, suggest
+from .tables import read_table
+
+
+@dataclass(frozen=True)
+class Context:
+    """A kind of place in the file, by what a formula there may use."""
+
+    allows: tuple[str, ...]
+    cure: str = ""
+    two_times: bool = False
+
+
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
+_ALL = ("t", "s", "state", "control", "past control")
+CONSTANT = Context((), "Use only numbers and parameters here.")
+TIME = Context(("t", "s"), "Use only t, parameters and tables here.")
+KERNEL = Context(("t", "s"), "A kernel is a formula of t and s. Move the rest to the integrand.", two_times=True)
+INTEGRAND = Context(_ALL, two_times=True)
+DEFINITION = Context(_ALL, two_times=True)
+NOW = Context(_ALL)
+END = Context(("t", "s", "state", "past control"), "No control acts at T. Write prev(...) for its last value.")
+
+
+class Scope(fm.Names):
+    """Resolves names on demand, so that they may come in any order."""
+
+    def __init__(self, document: dict[str, Any], place: Place, folder: Path, functions: Functions) -> None:
+        self.document, self.place, self.functions = document, place, functions
+        self.folder = folder
+        self.warnings: list[str] = []
+        self.compared: dict[int, float] = {}
+        self._context = CONSTANT
+        self._known: dict[str, Any] = {}
+        self._open: list[str] = []
+        self._outer_time: dict[str, str] = {}  # definition → the one within it that has t and no s
+        self._characters = self._size = 0
+        self._section_of: dict[str, str] = {}
+        for section in ("states", "controls", "parameters", "definitions"):
+            for name in document.get(section, {}):
+                if name in self._section_of:
+                    raise (place / section).error(f"'{name}' is in {self._section_of[name]} too", "Rename one.")
+                self._section_of[name] = section
+
+    def formula(self, value: Any, place: Place, context: Context) -> Formula:
+        expr = self._parse(value, place, context)
+        size = len(fm.nodes([expr]))
+        self._size += size
+        if size > limits.FORMULA_SIZE or self._size > limits.PROBLEM_SIZE:
+            cure = f"The limits are {limits.FORMULA_SIZE:,} operations in one, and {limits.PROBLEM_SIZE:,} in all."
+            raise place.error("the formula is too large once its definitions are expanded", cure)
+        return Formula(place, str(value), expr if context.two_times else fm.substitute(expr, {T: fm.variable(S)}))
+
+    def number(self, value: Any, place: Place) -> float:
+        number = self._parse(value, place, CONSTANT).data if isinstance(value, str) else float(value)
+        if not math.isfinite(number):
+            raise place.error(f"{shown(value)} is {number}, not a finite number", "Check the formula.")
+        return float(number)
+
+    def whole(self, value: Any, place: Place, least: int, most: int) -> int:
+        number = self.number(value, place)
+        if abs(number - round(number)) > 1e-9 or not least <= round(number) <= most:
+            raise place.error(f"{number:g} will not do", f"Give a whole number from {least} to {most:,}.")
+        return round(number)
+
+    def positive(self, value: Any, place: Place, or_zero: bool = False) -> float:
+        number = self.number(value, place)
+        if number < 0 or (number == 0 and not or_zero):
+            raise place.error(f"{number:g} will not do", "Give a positive number" + (", or 0." if or_zero else "."))
+        return number
+
+    def once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if name in self._open:
+            cycle = " → ".join([*self._open[self._open.index(name) :], name])
+            raise FormulaError(f"these depend on each other in a cycle: {cycle}", "Give one of them a number.")
+        if name not in self._known:
+            self._open.append(name)
+            self._known[name] = compute()
+            self._open.pop()
+        return self._known[name]
+
+    def grid(self, key: str) -> Any:
+        """`horizon`, `steps` or `substeps`."""
+        value, place = self.document.get(key, 1), self.place / key
+        if key == "horizon":
+            return self.once("the horizon", lambda: self.positive(value, place))
+        most = limits.STEPS if key == "steps" else limits.INTEGRATION_STEPS
+        return self.once(f"the {key}", lambda: self.whole(value, place, 1, most))
+
+    def named(self, name: str) -> Expr:
+        section = self._section_of[name]
+        value, place = self.document[section][name], self.place / section / name
+        if section == "parameters":
+            return fm.constant(self.once(name, lambda: self.number(value, place)))
+        if section != "definitions":
+            return fm.variable(Symbol(section[:-1], list(self.document[section]).index(name)))
+        expr: Expr = self.once(name, lambda: self._parse(value, place, DEFINITION))
+        if T in expr.symbols and S not in expr.symbols:
+            self._outer_time.setdefault(name, name)
+        return expr
+
+    def table(self, name: str) -> fm.Table:
+        entry, place = self.document["tables"][name], self.place / "tables" / name
+        return self.once(f"{name}()", lambda: read_table(name, entry, place, self.folder, self.number, self.warnings))
+
+    def _parse(self, value: Any, place: Place, context: Context) -> Expr:
+        if not isinstance(value, str):
+            return fm.constant(value)
+        if _PLAIN_NUMBER.fullmatch(value) and math.isfinite(float(value)):  # a long table may be all quoted numbers
+            return fm.constant(float(value))
+        self._characters += len(value)
+        if self._characters > limits.FORMULA_CHARACTERS:
+            cause = f"the formulas have more than {limits.FORMULA_CHARACTERS:,} characters in all"
+            raise place.error(cause, "Put data in tables, and repeated parts in definitions.")
+        with self._inside(context):
+            try:
+                return fm.parse(value, self)
+            except FormulaError as error:
+                raise place.error(error.cause, error.cure, value, error.position) from None
+
+    @contextmanager
+    def _inside(self, context: Context) -> Iterator[None]:
+        outer, self._context = self._context, context
+        self.nesting += 1
+        yield
+        self.nesting -= 1
+        self._context = outer
+
+    def _allowed(self, name: str, expr: Expr) -> Expr:
+        for symbol in sorted(expr.symbols):
+            if ("past control" if symbol.kind == "control" and symbol.lag else symbol.kind) not in self._context.allows:
+                what = "time" if symbol in (T, S) else f"a {symbol.kind}"
+                verb = "depends on" if self._section_of.get(name) == "definitions" else "is"
+                raise FormulaError(f"'{name}' {verb} {what}, which has no meaning here", self._context.cure)
+        return expr
+
+    def value(self, name: str) -> Expr:
+        if name in ("t", "s"):
+            return self._allowed(name, fm.variable(Symbol(name)))
+        if name in self._section_of:
+            expr = self._allowed(name, self.named(name))
+            if (culprit := self._outer_time.get(name)) and self._context is DEFINITION:
+                self._outer_time[self._open[-1]] = culprit
+            elif culprit and self._context is INTEGRAND:
+                cause = f"the definition '{culprit}' has t and no s, which is ambiguous in an integrand"
+                raise FormulaError(cause, "Write s in it: outside an integral, s is the current time.")
+            return expr
+        if name in ("T", "h"):
+            return fm.constant(self.grid("horizon") / (self.grid("steps") if name == "h" else 1))
+        if name in ("pi", "π", "e"):
+            return fm.constant(math.e if name == "e" else math.pi)
+        if name in self._callable():
+            raise FormulaError(f"'{name}' is a function", f"Give it an argument: {name}(t).")
+        raise FormulaError(f"unknown name '{name}'", suggest(name, [*self._section_of, "t", "pi", "T", "h"]))
+
+    def _callable(self) -> list[str]:
+        return [*self.document.get("tables", {}), *self.functions, *fm.FUNCTIONS, "delayed", "prev"]
+
+    def check_function(self, name: str) -> None:
+        if name in self._callable():
+            return
+        if self._section_of.get(name) in ("states", "controls"):
+            cure = f"Write {name} alone for its value, delayed({name}, lag) for its past, or {name}*(...)."
+            raise FormulaError(f"'{name}' is not a function", cure)
+        if name in self._section_of or name in ("t", "s", "pi", "T", "h"):
+            raise FormulaError(f"'{name}' is not a function", f"Write {name}*(...) for a product.")
+        cure = "Write log for the natural logarithm." if name == "ln" else suggest(name, self._callable())
+        raise FormulaError(f"unknown function '{name}'", cure)
+
+    def call(self, name: str, args: list[Expr]) -> Expr:
+        if name in self.document.get("tables", {}):
+            if len(args) != 1:
+                raise FormulaError(f"the table '{name}' takes one argument", f"Write {name}(t).")
+            return fm.apply("table", args[0], data=self.table(name))
+        if name not in self.functions:
+            return super().call(name, args)
+        try:
+            with np.errstate(all="ignore"):
+                np.broadcast_to(np.asarray(self.functions[name](*[np.ones(2)] * len(args)), float), 2)
+        except Exception as error:
+            cure = "It must take NumPy arrays, and return an array of their shape."
+            raise FormulaError(f"the function '{name}' failed on arrays of ones: {error!r}", cure) from None
+        return fm.apply("call", *args, data=self.functions[name])
+
+    def past(self, name: str, lag: Expr | None) -> Expr:
+        if self._section_of.get(name) not in ("states", "controls"):
+            known = [*self.document["states"], *self.document["controls"]]
+            raise FormulaError(f"'{name}' is not a state or a control, so it has no past", suggest(name, known))
+        if lag is not None and (lag.op != "constant" or not 0 <= lag.data < math.inf):
+            raise FormulaError("the lag of delayed must be a constant, and not negative", "Write delayed(x, 0.5).")
+        count = self.grid("substeps") if lag is None else self._steps_in(lag.data)
+        return self._allowed(name, fm.variable(self.named(name).data._replace(lag=count)))
+
+    def _steps_in(self, lag: float) -> int:
+        horizon, steps, substeps = map(self.grid, ("horizon", "steps", "substeps"))
+        count = lag / horizon * steps * substeps
+        if not count < 1e12:
+            raise FormulaError(f"the lag {lag:g} of delayed is far longer than the horizon", "Shorten it.")
+        if abs(count - round(count)) <= 1e-9 * count:
+            return int(round(count))
+        share = Fraction(lag / horizon).limit_denominator(limits.INTEGRATION_STEPS)
+        cure = "No number of steps fits it. Change the lag or the horizon."
+        if math.isclose(share, lag / horizon):
+            unit = share.denominator // math.gcd(share.denominator, substeps)
+            fitting = ", ".join(str(unit * (max(steps // unit, 1) + k)) for k in range(3))
+            cure = f"These steps fit it: {fitting}, and any multiple of {unit}."
+            cure += f" So do {steps} steps with {share.denominator // math.gcd(share.denominator, steps)} substeps."
+        cause = f"the lag {lag:g} of delayed is not a whole number of integration steps of {lag / count:g}"
+        raise FormulaError(cause, cure)
+
+    def tolerance(self, operands: list[Expr]) -> float:
+        if "tolerance" in self.document:
+            value, place = self.document["tolerance"], self.place / "tolerance"
+            return float(self.once("the tolerance", lambda: self.positive(value, place, or_zero=True)))
+        states = {symbol.number for operand in operands for symbol in operand.symbols if symbol.kind == "state"}
+        size = max([1.0, *(abs(self.start(number)) for number in states)])
+        self.compared |= {number: min(size, self.compared.get(number, size)) for number in states}
+        return 1e-12 * size
+
+    def initial(self, number: int) -> Formula:
+        name, state = list(self.document["states"].items())[number]
+        place = self.place / "states" / name / "initial"
+        initial: Formula = self.once(f"the start of {name}", lambda: self.formula(state["initial"], place, TIME))
+        return initial
+
+    def start(self, number: int) -> float:
+        return float(fm.evaluate(self.initial(number).expr, {S: 0.0}))

@@ -1,0 +1,52 @@
+"""An entry of `tables` to a Table."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formula import Table
+from . import limits
+from .place import Place
+from .spreadsheet import read_columns
+from .text import read_text
+
+
+def read_table(
+    name: str,
+    entry: dict[str, Any],
+    place: Place,
+    folder: Path,
+    number: Callable[[Any, Place], float],
+    warnings: list[str],
+) -> Table:
+    sources = set(entry) - {"interpolation", "outside"}
+    if "file" in sources and sources <= {"file", "column", "decimal"}:
+        text = read_text(folder / entry["file"], place / "file", warnings)
+        place = Place(place.source, f"{place.key}: {entry['file']}")
+        rows = read_columns(text, entry.get("column"), entry.get("decimal"), place)
+    elif sources == {"at", "values"}:
+        if not 0 < len(entry["at"]) == len(entry["values"]):
+            cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
+            raise place.error(cause, "Give one value for each argument, and at least one.")
+        at, values = (
+            [x if isinstance(x, float) else number(x, place / key / k) for k, x in enumerate(entry[key])]
+            for key in ("at", "values")
+        )
+        rows = [(f"at[{k}]", *row) for k, row in enumerate(zip(at, values))]
+    else:
+        raise place.error("a table has either 'at' and 'values', or 'file'", "'column' and 'decimal' go with 'file'.")
+    if len(rows) > limits.TABLE_ROWS:
+        raise place.error(f"it has more than {limits.TABLE_ROWS:,} rows", "Thin it out.")
+    rows.sort(key=lambda row: row[1])
+    for (first, x, y), (second, next_x, next_y) in pairwise(rows):
+        if x == next_x and y != next_y:
+            raise place.error(f"{first} and {second} give two values at {x:g}: {y:g} and {next_y:g}", "Keep one.")
+    points = {x: y for _, x, y in rows}
+    outside = entry.get("outside")
+    beyond = None if outside == "hold" else math.nan if outside is None else number(outside, place / "outside")
+    hold = entry.get("interpolation") == "hold"
+    return Table(name, np.array(list(points), float), np.array(list(points.values()), float), hold, beyond)
