@@ -18,5 +18,7 @@ def check_tables(expr: Expr, values: dict[fm.Symbol, Any], source: Formula) -> N
             beyond = asked[~part.data.covers(asked) & ~np.isnan(asked)]
             if len(beyond):
                 table, worst = part.data, beyond.max() if beyond.max() > part.data.at[-1] else beyond.min()
-                cause = f"the table '{table.name}' is asked for {worst:g}, but covers {table.at[0]:g} to {table.at[-1]:g}"
+                cause = (
+                    f"the table '{table.name}' is asked for {worst:g}, but covers {table.at[0]:g} to {table.at[-1]:g}"
+                )
                 raise source.place.error(cause, 'Extend it, or give it "outside": a number or "hold".')

@@ -1,11 +1,11 @@
 """Conditions as numbers that say how well they hold, for gradient methods and for reporting a violation."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
 
 from .. import formula as fm
 from ..formula import Expr
-from .form import Discrete
+from .form import Condition, Discrete
 
 
 def margins(holds: Expr) -> list[tuple[Expr, bool]]:
@@ -35,16 +35,15 @@ def _margin(holds: Expr, depth: int) -> Expr:
     return fm.apply("where", holds, 1, -1)
 
 
-def violation(conditions: list[Expr]) -> Expr:
-    """By how much the worst of the conditions fails, in its own units; 0 where all hold."""
-    amounts = (fm.apply("where", holds, 0, fm.apply("negate", _margin(holds, 20))) for holds in conditions)
-    return reduce(partial(fm.apply, "max"), amounts, fm.ZERO)
+def violation(holds: Expr) -> Expr:
+    """By how much the condition fails, in its own units; 0 where it holds."""
+    return fm.apply("where", holds, 0, fm.apply("negate", _margin(holds, 20)))
 
 
-def soften(discrete: Discrete, weight: float, power: int) -> Discrete:
+def soften(discrete: Discrete, weight: Callable[[Condition], float], power: int) -> Discrete:
     """The problem with each condition turned into a cost, weight × violation^power."""
     kinds = []
     for kind in discrete.kinds:
-        penalties = [fm.apply("*", weight, fm.apply("^", violation([c.holds]), power)) for c in kind.conditions]
+        penalties = [fm.apply("*", weight(c), fm.apply("^", violation(c.holds), power)) for c in kind.conditions]
         kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
     return replace(discrete, kinds=tuple(kinds))

@@ -71,7 +71,13 @@ def _extrapolate(kernel: Kernel, t: float, low: float, high: float) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         value, error, _, *trouble = integrate.quad(
-            lambda lag: kernel(np.float64(t), np.float64(lag)), low, high, epsabs=0, epsrel=1e-9, limit=200, full_output=1
+            lambda lag: kernel(np.float64(t), np.float64(lag)),
+            low,
+            high,
+            epsabs=0,
+            epsrel=1e-9,
+            limit=200,
+            full_output=1,
         )
     diverges = trouble and "divergent" in trouble[0]
     return float(value) if error <= 1e-8 * abs(value) and not diverges else np.nan

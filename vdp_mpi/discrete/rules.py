@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
+from itertools import islice
 
 import numpy as np
 
@@ -72,7 +73,9 @@ class Rules:
     def modes_along(self, history: Sequence[int] | Ints) -> list[int]:
         modes = [0]
         for level in history:
-            modes.append(int(self.after(np.array(modes[-1]), np.array(level))))
+            key = modes[-1] * self.level_count + int(level)
+            move = self._keys.searchsorted(key)
+            modes.append(int(self.target[move]) if self._keys[move] == key else -1)
         return modes
 
     def sum_over_moves(self, by_mode: Floats) -> Floats:
@@ -102,6 +105,13 @@ class Rules:
             history.append(int(self.level[self.first[mode] + k]))
             mode = self.target[self.first[mode] + k]
         return tuple(history)
+
+    def first_child(self, stage: int, number: int) -> int:
+        """The number of the first history of the next stage that continues this one."""
+        if self.free:
+            return number * self.level_count
+        history = self.unrank(stage, number)
+        return self.rank([*history, self.level[self.first[self.modes_along(history)[-1]]]])
 
     def reachable(self, steps: int) -> Iterator[Bools]:
         """For each stage, which levels some history can take there."""
@@ -180,11 +190,16 @@ def _product(a: Rules, b: Rules) -> Rules:
     modes = len(b.degree)
     source, level, target = (
         np.add.outer(left.astype(int) * size, right).ravel()
-        for left, size, right in [(a.source, modes, b.source), (a.level, b.level_count, b.level), (a.target, modes, b.target)]
+        for left, size, right in [
+            (a.source, modes, b.source),
+            (a.level, b.level_count, b.level),
+            (a.target, modes, b.target),
+        ]
     )
     return _sorted(a.level_count * b.level_count, len(a.degree) * modes, source, level, target)
 
 
+@lru_cache(maxsize=1)  # a replay lowers one problem many times
 def rules_of(problem: Problem) -> Rules:
     with np.errstate(all="ignore"):
         each = [_of_control(control, problem) for control in problem.controls]
@@ -193,17 +208,15 @@ def rules_of(problem: Problem) -> Rules:
     return reduce(_product, each)
 
 
-def count_histories(rules: Rules, steps: int) -> list[int]:
-    """The admissible histories of stages 0 to `steps`, exactly, however many."""
-    if rules.free:
-        counts = [1]
-        for _ in range(steps):
-            counts.append(counts[-1] * rules.level_count)
-        return counts
-    paths, counts = np.ones(len(rules.degree), int), [1]
-    for _ in range(steps):
+def histories_by_stage(rules: Rules) -> Iterator[int]:
+    """The admissible histories of stages 0, 1, …, exactly, however many."""
+    paths = np.ones(len(rules.degree), int)
+    while True:
+        yield int(paths[0])
         if paths.dtype != object and int(paths.max()) * rules.level_count >= 2**63:
             paths = paths.astype(object)
-        paths = rules.sum_over_moves(paths)
-        counts.append(int(paths[0]))
-    return counts
+        paths = paths * rules.level_count if rules.free else rules.sum_over_moves(paths)
+
+
+def count_histories(rules: Rules, steps: int) -> list[int]:
+    return list(islice(histories_by_stage(rules), steps + 1))

@@ -1,5 +1,6 @@
 """The plain simulator: (2.1) and (2.2) for given controls, point by point. It shares no loop with the kernels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..formula import Expr, Program, Symbol
-from .form import Discrete
+from .form import Condition, Discrete
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +60,16 @@ class Trajectory:
             costs[points] = self.mixed([kind.cost], points)[0]
         return costs
 
+    def conditions(self) -> Iterator[tuple[Condition, Ints]]:
+        """Each condition, with the points at which it must hold."""
+        for number, kind in enumerate(self.discrete.kinds):
+            yield from ((condition, self.discrete.points_of(number)) for condition in kind.conditions)
+
     def first_failure(self) -> tuple[int, str] | None:
         """The first point at which the history is not admissible, and why."""
         failures = [(p, "a state that is not finite") for p in np.flatnonzero(~np.isfinite(self.x).all(axis=0))[:1]]
-        for number, kind in enumerate(self.discrete.kinds):
-            points = self.discrete.points_of(number)
-            for condition, holds in zip(kind.conditions, self.evaluate([c.holds for c in kind.conditions], points)):
-                failures += [(p, condition.label) for p in points[holds == 0][:1]]
+        for condition, points in self.conditions():
+            failures += [(p, condition.label) for p in points[self.evaluate([condition.holds], points)[0] == 0][:1]]
         failures += [(p, "a cost that is not finite") for p in np.flatnonzero(~np.isfinite(self.costs()))[:1]]
         return min(failures, key=lambda failure: failure[0], default=None)
 

@@ -90,7 +90,9 @@ class PairTables:
             result = integrate(function, t, low, high)
         if np.isnan(result).any():
             k = int(np.isnan(result).argmax())
-            cause = f"the kernel cannot be integrated from s = {t[k] - high[k]:.6g} to {t[k] - low[k]:.6g} at t = {t[k]:g}"
+            cause = (
+                f"the kernel cannot be integrated from s = {t[k] - high[k]:.6g} to {t[k] - low[k]:.6g} at t = {t[k]:g}"
+            )
             cure = "It must be finite for s < t, and at s = t no more singular than (t-s)^(-a) with a < 1."
             raise term.kernel.place.error(cause, cure)
         return result

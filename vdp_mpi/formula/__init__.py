@@ -1,7 +1,7 @@
 """Formulas: text to an immutable tree, which can be evaluated, bounded, differentiated and factored."""
 
 from .algebra import addends, differentiate, factor, in_terms_of_lag, regroup, total
-from .intervals import Interval
+from .intervals import Interval, nonzero
 from .operations import FUNCTIONS, OPERATIONS, apply, compare, rewrite, substitute
 from .parser import FormulaError, Names, is_name, parse
 from .program import Program, enclose, evaluate, point
@@ -11,6 +11,6 @@ from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 __all__ = [
     "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "ZERO", "Expr", "FormulaError", "Interval", "Names", "Program", "S",
     "Symbol", "T", "Table", "addends", "apply", "compare", "constant", "differentiate", "enclose", "evaluate",
-    "factor", "in_terms_of_lag", "is_name", "lower_edge", "nodes", "parse", "point", "regroup", "rewrite",
+    "factor", "in_terms_of_lag", "is_name", "lower_edge", "nodes", "nonzero", "parse", "point", "regroup", "rewrite",
     "substitute", "total", "upper_edge", "variable",
 ]  # fmt: skip

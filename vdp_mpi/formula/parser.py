@@ -192,7 +192,9 @@ class _Parser:
         self.take()
         name, after = self.take(), self.take()
         if name.kind != "name" or after.text != (")" if function == "prev" else ","):
-            raise FormulaError(f"{function} takes the bare name of a state or a control", "Write delayed(x, 1), prev(u).")
+            raise FormulaError(
+                f"{function} takes the bare name of a state or a control", "Write delayed(x, 1), prev(u)."
+            )
         if function == "prev":
             return self.names.past(name.text, None)
         lag = self.expression()

@@ -42,7 +42,11 @@ def generate(layout: Layout) -> str:
 def _function(signature: str, switch: str, cases: list[list[str]]) -> list[str]:
     lines = [f"{signature} {{", "  const double *restrict data = c->data;", f"  switch ({switch}) {{"]
     for k, body in enumerate(cases):
-        lines += [f"  {'default' if k == len(cases) - 1 else f'case {k}'}: {{", *(f"    {line}" for line in body), "  }"]
+        lines += [
+            f"  {'default' if k == len(cases) - 1 else f'case {k}'}: {{",
+            *(f"    {line}" for line in body),
+            "  }",
+        ]
     return [*lines, "  }", "}", ""]
 
 

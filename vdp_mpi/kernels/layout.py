@@ -57,7 +57,9 @@ class Move:
             shown = strict_parts([self.cost])
             return fm.total([self.cost, trap([x for x in self.states if x not in shown])]), before
         after = fm.apply("and", before, self.holds)
-        return fm.total([fm.apply("where", before, trap(self.states), 0), fm.apply("where", after, self.cost, 0)]), after
+        return fm.total(
+            [fm.apply("where", before, trap(self.states), 0), fm.apply("where", after, self.cost, 0)]
+        ), after
 
 
 class Layout:
@@ -156,11 +158,13 @@ class Layout:
 
         `prices` is λ, several of them × states × points, and a is as many × the node's rows.
         """
-        pending = prices[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(prices), -1)
+        pending = prices[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(prices), self.rows(0) - self.fixed)
         fixed = np.zeros((self.last + 2, len(prices), self.fixed))
         owners, ratios = [state for state, _ in self.sums], np.array([ratio or 0.0 for _, ratio in self.sums])
         for p in range(self.last, -1, -1):
             fixed[p, :, : len(owners)] = prices[:, owners, p] + ratios * fixed[p + 1, :, : len(owners)]
         constants = np.cumsum((prices * self.base).sum(axis=1)[:, ::-1], axis=1)[:, :: -self.per_stage]
         stages = range(self.discrete.steps + 1)
-        return [np.hstack([fixed[i * self.per_stage], pending[:, : self.rows(i) - self.fixed]]) for i in stages], constants.T
+        return [
+            np.hstack([fixed[i * self.per_stage], pending[:, : self.rows(i) - self.fixed]]) for i in stages
+        ], constants.T

@@ -43,7 +43,10 @@ def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
         def at(expr: Expr, p: int = 0, q: int = q, chosen: int = chosen) -> Expr:
             def value(kind: str, number: int, lag: int) -> Expr:
                 if kind in ("point", "pair"):
-                    return read("data", int(number * (layout.last + 1) + q if kind == "point" else data.pair_start[number, q] + p))
+                    return read(
+                        "data",
+                        int(number * (layout.last + 1) + q if kind == "point" else data.pair_start[number, q] + p),
+                    )
                 if kind in ("pending", "later"):
                     return rows[layout.pending_row(number, q if kind == "pending" else p)]
                 if kind == "level":

@@ -6,7 +6,7 @@ The sweep uses it to reach the histories of a slice, sharing their past. The sea
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -34,22 +34,27 @@ class Block:
     so_far: Floats
     modes: Ints
     above: Block | None = None
-    parents: Ints | None = None
-    levels: Ints | None = None
+    parents: Ints = field(default_factory=lambda: np.zeros(0, int))
+    levels: Ints = field(default_factory=lambda: np.zeros(0, int))
     at_first: bool = True
     """Whether node 0 lies on the path to the first history of the span; `at_last` likewise for the last node."""
     at_last: bool = True
 
     @staticmethod
-    def root(kernel: Kernel) -> Block:
-        return Block(0, kernel.layout.root[:, None], np.zeros(1), np.zeros(1, np.int32))
+    def at(kernel: Kernel, history: History = ()) -> Block:
+        """The one node of a history. Costs and histories count from there."""
+        nodes, cost = kernel.layout.root[:, None], np.zeros(1)
+        if history:
+            nodes, cost = kernel.advance(0, nodes, cost, np.zeros(1, int), np.array(history)[:, None])
+        mode = np.array(kernel.rules.modes_along(history)[-1:], np.int32)
+        return Block(len(history), nodes, np.where(cost < np.inf, 0.0, np.inf), mode)
 
     def __len__(self) -> int:
         return len(self.so_far)
 
     def history(self, node: int) -> History:
         levels, block = [], self
-        while block.above is not None and block.parents is not None and block.levels is not None:
+        while block.above is not None:
             levels.append(int(block.levels[node]))
             node, block = block.parents[node], block.above
         return tuple(reversed(levels))
@@ -93,7 +98,7 @@ class Walk:
 
     def __iter__(self) -> Iterator[Block]:
         rules = self.kernel.rules
-        yield Block.root(self.kernel)
+        yield Block.at(self.kernel)
         while self._stack:
             block, chosen = self._stack.pop()
             if rules.free:
@@ -104,15 +109,14 @@ class Walk:
             if len(children := block.children(self.kernel, chosen[: max(count, 1)], self.span)):
                 yield children
 
-    def left(self) -> list[Span]:
-        """What is open and not yet visited, in order. The shallowest span is halved, for another rank to share."""
-        parts = [(block, chosen) for block, chosen in reversed(self._stack)]
-        if parts and len(parts[-1][1]) > 1:
-            block, chosen = parts.pop()
-            parts += [(block, half) for half in np.array_split(chosen, 2)]
-        return [self._span_of(block, chosen) for block, chosen in parts]
-
-    def _span_of(self, block: Block, chosen: Ints) -> Span:
-        first = self.span.first if block.at_first and chosen[0] == 0 and block.stage < len(self.span.first) else None
-        at_last = block.at_last and chosen[-1] == len(block) - 1 and block.stage < len(self.span.last)
-        return Span(first or block.history(chosen[0]), self.span.last if at_last else block.history(chosen[-1]))
+    def left(self, split: bool) -> list[Span]:
+        """What is open and not yet visited; with `split`, in two parts if it can be, for another rank to share."""
+        if not self._stack:
+            return []
+        (block, chosen), (top, top_chosen) = self._stack[-1], self._stack[0]
+        inside = block.at_first and chosen[0] == 0 and block.stage < len(self.span.first)
+        first, half = self.span.first if inside else block.history(chosen[0]), len(top_chosen) // 2
+        if not split or (half == 0 and len(self._stack) == 1):
+            return [Span(first, self.span.last)]
+        before, node = (top, top_chosen[half - 1]) if half else (self._stack[1][0], self._stack[1][1][-1])
+        return [Span(first, before.history(node)), Span(top.history(top_chosen[half]), self.span.last)]

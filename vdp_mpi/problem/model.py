@@ -7,7 +7,10 @@ kernels and integrands. A symbol's lag counts integration steps.
 from __future__ import annotations
 
 import copy
+import hashlib
+import json
 import os
+import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -89,20 +92,27 @@ class Problem:
     @staticmethod
     def from_file(path: str | os.PathLike[str], functions: Functions | None = None) -> Problem:
         """Read a problem file. `functions` names NumPy-vectorised callables that formulas may call."""
-        from .reader import read_file
+        from .reader import as_problem
 
-        return read_file(Path(path), functions or {}, {})
+        return as_problem(Path(path), None, functions)
 
     @staticmethod
     def from_dict(data: Mapping[str, Any], functions: Functions | None = None) -> Problem:
         """The same from a dict, which may hold NumPy arrays. Table files are relative to the working folder."""
-        from .reader import read
+        from .reader import as_problem
 
-        return read(data, Place("problem"), Path(), functions or {}, {})
+        return as_problem(data, None, functions)
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain JSON data that stands alone: its tables are written out."""
         return copy.deepcopy(self.document)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for two problems only if one's unfinished work serves the other. A callable cannot be compared."""
+        meaning = {key: value for key, value in self.document.items() if key not in ("name", "description", "$schema")}
+        text = json.dumps([sorted(meaning.items()), uuid.uuid4().hex if self.functions else None])
+        return hashlib.sha256(text.encode()).hexdigest()
 
     @property
     def h(self) -> float:

@@ -1,6 +1,7 @@
 """A tidy document to a Problem: which keys go together, and what their values may be."""
 
 import math
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,17 +17,26 @@ from .scope import END, INTEGRAND, KERNEL, NOW, TIME, Context, Scope
 from .text import parse_json, read_text
 
 _CONDITIONS = ("<", "<=", "within", "and", "or", "not")
+ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def as_problem(
+    given: ProblemLike, changes: Mapping[str, Any] | None = None, functions: Functions | None = None
+) -> Problem:
+    """`changes` sets top-level keys or parameters anew."""
+    if isinstance(given, Problem):
+        if not changes:
+            return given
+        return read(given.document, given.place, Path(), given.functions, changes)
+    if isinstance(given, str | os.PathLike):
+        return read_file(Path(given), functions or {}, changes or {})
+    return read(given, Place("problem"), Path(), functions or {}, changes or {})
 
 
 def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Problem:
     place, warnings = Place(str(path)), list[str]()
     data = parse_json(read_text(path, Place(""), warnings), place)
     return read(data, place, path.parent, functions, changes, *warnings)
-
-
-def changed(problem: Problem, changes: Mapping[str, Any]) -> Problem:
-    """The problem with top-level keys or parameters set anew."""
-    return read(problem.document, problem.place, Path(), problem.functions, changes) if changes else problem
 
 
 def read(

@@ -37,7 +37,9 @@ def read_text(path: Path, place: Place, warnings: list[str]) -> str:
     if "\0" in text:
         raise place.error(f"{path.name} is not text in any known encoding", "Save it as plain text in UTF-8.")
     if not encoding.startswith("utf"):
-        warnings.append(f"{path.name} is not UTF-8, and was read as {encoding}. If a name looks wrong, save it as UTF-8.")
+        warnings.append(
+            f"{path.name} is not UTF-8, and was read as {encoding}. If a name looks wrong, save it as UTF-8."
+        )
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

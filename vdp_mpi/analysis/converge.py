@@ -1,0 +1,59 @@
+"""Theorems 3.2 and 4.1 as an experiment: solve on several grids, and fit cost(N) = limit + C·N^(-order)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class GridRun:
+    steps: int
+    status: str
+    cost: float | None
+    replayed: float | None
+    replay_error: float | None
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Convergence:
+    order: float | None
+    extrapolated: float | None
+    runs: list[GridRun]
+    note: str | None
+
+
+def fit(steps: list[int], costs: list[float]) -> tuple[float, float] | None:
+    """The order and the limit through three grids; None if the changes do not shrink as a power would."""
+    from scipy.optimize import brentq
+
+    first, second = np.diff(costs)
+    size = np.array(steps, float) / steps[-1]
+
+    def mismatch(order: float) -> float:
+        coarse, fine = np.diff(size**-order)
+        return float(coarse / fine - first / second)
+
+    if first * second <= 0 or mismatch(0.2) > 0 or mismatch(5) < 0:
+        return None
+    order = float(brentq(mismatch, 0.2, 5))
+    return order, float(costs[-1] + second / (size[1] ** -order - 1))
+
+
+def converge(solve: Callable[[int], GridRun], steps: list[int]) -> Convergence:
+    runs = [solve(count) for count in steps]
+    costs = [run.cost for run in runs if run.cost is not None]
+    if len(costs) < len(runs):
+        return Convergence(None, None, runs, "No order: some grids have no admissible control.")
+    if len(runs) < 3:
+        return Convergence(None, None, runs, "No order: that takes three grids.")
+    if np.ptp(costs[-3:]) <= 1e-11 * np.abs(costs).max():
+        return Convergence(None, costs[-1], runs, "No order: the cost is the same on these grids.")
+    found = fit(steps[-3:], costs[-3:])
+    earlier = fit(steps[-4:-1], costs[-4:-1]) if len(runs) > 3 else found
+    if not found or not earlier or abs(found[0] - earlier[0]) > 0.5 * found[0]:
+        note = "No order: the costs do not settle like a power of the step. Try finer grids or more levels."
+        return Convergence(None, None, runs, note)
+    unproven = any(run.status != "optimal" for run in runs)
+    return Convergence(*found, runs, "Some costs are not proven, and the order rests on them." if unproven else None)

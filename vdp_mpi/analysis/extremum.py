@@ -1,0 +1,38 @@
+"""The co-state (1.3), the Hamiltonian (1.4) and the extremum condition (1.5) along an answer, step by step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..discrete import Discrete, Simulator, costate, hamiltonian
+
+MAX_LEVELS = 512
+
+
+@dataclass(frozen=True)
+class Extremum:
+    costate: Floats
+    """ψ(t), as its mean over each step: states × steps."""
+    hamiltonian: Floats
+    """H at the control taken, as its mean over each step."""
+    excess: Floats
+    """How far that is above the least H over the levels. (1.5) says 0, where no rule or constraint binds, as h → 0."""
+
+
+@np.errstate(all="ignore")
+def extremum(discrete: Discrete, controls: Floats) -> Extremum:
+    grid = discrete.grid
+    path = Simulator(discrete)(np.repeat(controls, grid.per_stage, axis=1))
+    prices, h = costate(path), grid.horizon / grid.steps
+    taken, index = np.unique(controls, axis=1, return_inverse=True)
+    levels = np.hstack([taken, discrete.levels[:, :: -(-discrete.levels.shape[1] // MAX_LEVELS)]])
+    values = hamiltonian(path, prices, levels)
+    if any(symbol.kind == "control" and symbol.lag for formula in discrete.formulas for symbol in formula.symbols):
+        # What a control does later, through its lag, counts to first order.
+        mix = np.repeat(np.eye(taken.shape[1])[index.ravel()], grid.per_stage, axis=0)
+        values += costate(Simulator(discrete)(path.u, mix, taken)).u.T @ levels
+    by_step = values.reshape(grid.steps, grid.per_stage, -1).sum(axis=1) / h
+    own = by_step[np.arange(grid.steps), index.ravel()]
+    psi = prices.x[:, :-1].reshape(len(prices.x), grid.steps, -1).sum(axis=2) / h
+    return Extremum(psi, own, own - np.fmin.reduce(by_step, axis=1))

@@ -1,0 +1,75 @@
+"""The Python interface."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import pipeline
+from .discrete import Simulator, lower
+from .errors import ProblemError
+from .given import broken_rule, control_values
+from .options import DEFAULT_STORE_LIMIT, Options
+from .parallel import Team
+from .problem import Problem
+from .problem.model import Functions
+from .problem.reader import ProblemLike, as_problem
+from .progress import Reporter
+from .result import Result, Simulation, restored
+from .store import Archive
+
+
+def solve(
+    problem: ProblemLike,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+    store_limit: int | str = DEFAULT_STORE_LIMIT,
+    grain: int | None = None,
+    backend: str = "auto",
+    polish: bool = False,
+    functions: Functions | None = None,
+    comm: Any = None,
+) -> Result:
+    """Solve a problem file, a dict or a Problem. The keywords are the options of the command line.
+
+    With `comm`, every rank of that communicator must make the call, and each gets the result or the same error.
+    """
+    functions = dict(problem.functions if isinstance(problem, Problem) else {}) | dict(functions or {})
+
+    def work(team: Team) -> Result:
+        options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish)
+        return pipeline.solve(team, lambda: as_problem(problem, set, functions), options, Reporter()).result
+
+    return replace(Team(comm, local=functions).lead(work), _functions=functions)
+
+
+def simulate(problem: ProblemLike, controls: Any) -> Simulation:
+    """The states and the discrete cost of a control: name to N values, which need not be levels."""
+    problem = as_problem(problem)
+    values, discrete = control_values(problem, controls, "controls"), lower(problem)
+    if values.shape[1] != problem.steps:
+        raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
+    path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
+    failure = path.first_failure()
+    reason = broken_rule(problem, values) or (failure and f"{failure[1]} at t = {discrete.grid.times[failure[0]]:g}")
+    states, named = pipeline.by_name(problem, path)
+    return Simulation(math.inf if reason else path.cost(), pipeline.stage_times(problem), states, named, reason)
+
+
+def load_result(path: str | os.PathLike[str], functions: Functions | None = None) -> Result:
+    """The result in a run folder, or in its store.h5. `query` needs the `functions` that the problem had, if any."""
+    place = Path(path)
+    store = (place / "store.h5" if place.is_dir() else place).absolute()
+    if not store.is_file():
+        if (place / "unfinished").exists():
+            raise ProblemError(f"{place}: this run is unfinished.\nRun the same solve command again to finish it.")
+        raise ProblemError(f"{place}: there is no store.h5 here.\nGive the folder that a solve has written.")
+    archive, document, data = Archive(store).contents()
+    return restored(data, document, archive, functions or {})

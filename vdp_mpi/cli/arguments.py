@@ -1,0 +1,160 @@
+"""The commands and their options."""
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import ProblemError
+from ..options import DEFAULT_STORE_LIMIT, Options
+from ..problem import Problem
+from ..problem.reader import as_problem
+
+COMMANDS = {
+    "solve": "solve a problem file; the word solve may be left out",
+    "plan": "forecast the histories, time, memory and disk of a sweep",
+    "query": "the best continuation of a history of controls",
+    "report": "write report.html in a run folder",
+    "converge": "solve on several grids, and extrapolate the cost",
+    "scale": "run a scaling study",
+    "example": "list the examples, or print one as a problem file",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ProblemError(f"{self.prog}: {message}.\nSee {self.prog} --help.")
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", text.strip()) or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _counts(text: str) -> list[int]:
+    return sorted({_count(part) for part in text.split(",")})
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, sign, value = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} has no =; write KEY=VALUE, as in steps=20")
+    try:
+        return key, json.loads(value)
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> None:
+    add = parser.add_argument
+    add("problem", type=Path, metavar="PROBLEM", help="a problem file")
+    add("--out", type=Path, metavar="DIR", help=f"{out}; an earlier run there is kept")
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a top-level key or a parameter",
+    )
+    add(
+        "--method",
+        default=method,
+        metavar="auto|full|search",
+        help=f"sweep every history, or drop those that cannot win (default: {method})",
+    )
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="stop, resumably (default: none, or 60 where auto chose search)",
+    )
+    add(
+        "--store-limit",
+        default=DEFAULT_STORE_LIMIT,
+        metavar="SIZE|all",
+        help="how much of V to keep (default: %(default)s)",
+    )
+    add(
+        "--grain",
+        type=_count,
+        metavar="N",
+        help="the fewest histories worth a worker (default: from each stage's cost)",
+    )
+    add("--backend", default="auto", metavar="auto|c|numpy", help="auto falls back to NumPy where C cannot be built")
+    add("--polish", action="store_true", help="then free the min/max controls from their levels; not proven")
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    top = _Parser(
+        prog="vdp-mpi",
+        description="Proven optimal control of systems with memory. Run it alone, or under mpirun or srun.",
+        epilog="Start with: vdp-mpi example heater > heater.json && vdp-mpi heater.json. For a command's options: "
+        "vdp-mpi solve --help. Exit status: 0 a control was found, 2 bad input, 3 infeasible, 4 nothing found in time, "
+        "75 stopped and resumable, 1 anything else.",
+    )
+    top.add_argument("--version", action="version", version=f"vdp-mpi {__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    sub = {
+        name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for name, text in COMMANDS.items()
+    }
+    _solve_options(sub["solve"], "auto", "the run folder (default: results/<file stem>)")
+    _solve_options(sub["plan"], "full", "where the run would go, to time its file system")
+    _solve_options(sub["converge"], "auto", "the study's folder (default: results/<file stem>-converge)")
+    _solve_options(sub["scale"], "full", "the study's folder (default: results/<file stem>-scale)")
+    sub["plan"].add_argument("--ranks", type=_count, metavar="P", help="default: the launcher's, or 1")
+    sub["converge"].add_argument(
+        "--steps", type=_counts, metavar="4,8,16", help="default: a quarter, a half and all of the file's"
+    )
+    add = sub["scale"].add_argument
+    add("--ranks", type=_counts, metavar="1,2,4", help="default: powers of two up to the cores")
+    add("--weak", action="store_true", help="let the steps grow with the ranks")
+    add("--repeats", type=_count, default=3, metavar="N", help="runs at each point; the median counts (default: 3)")
+    add("--launcher", default="mpirun -n {ranks}", metavar="COMMAND", help="default: '%(default)s'")
+    add("--forecast", type=_counts, default=[], metavar="64,4096", help="add the model's forecast for these ranks")
+    for name in "query", "report":
+        sub[name].add_argument("run", type=Path, metavar="RUN", help="a run folder")
+    add = sub["query"].add_argument
+    add(
+        "--history",
+        action="append",
+        default=[],
+        metavar="0,1,-1",
+        help="the values so far; NAME=0,1,-1 for each of several controls",
+    )
+    add(
+        "--time-limit",
+        type=float,
+        default=10.0,
+        metavar="SECONDS",
+        help="after a search, for searching again (default: 10)",
+    )
+    sub["example"].add_argument("name", nargs="?", metavar="NAME")
+    for parser in sub.values():
+        parser.add_argument("--json", action="store_true", help="print one JSON document")
+    return top.parse_args(_spelt_out(argv))
+
+
+def _spelt_out(argv: list[str]) -> list[str]:
+    """With the command first, and --history joined to its value, which may start with a minus sign."""
+    words: list[str] = []
+    for word in argv:
+        words += [f"{words.pop()}={word}"] if words[-1:] == ["--history"] else [word]
+    if words[:1] == ["--json"] and words[1:2] and words[1] in COMMANDS:
+        words = [words[1], words[0], *words[2:]]
+    if "--version" in words:
+        return ["--version"]
+    return ["--help"] if not words else words if words[0] in (*COMMANDS, "-h", "--help") else ["solve", *words]
+
+
+def options_of(args: argparse.Namespace, suffix: str = "") -> Options:
+    out = args.out or Path("results", args.problem.stem + suffix)
+    return Options.checked(out, args.method, args.time_limit, args.store_limit, args.grain, args.backend, args.polish)
+
+
+def problem_of(args: argparse.Namespace, **changes: Any) -> Problem:
+    return as_problem(args.problem, dict(args.set) | changes)

@@ -1,0 +1,71 @@
+"""`converge`."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import astuple, fields, replace
+from pathlib import Path
+
+from .. import pipeline
+from ..analysis.converge import Convergence, GridRun, converge
+from ..errors import Stopped
+from ..outputs import write_csv, write_json
+from ..parallel import Team
+from ..progress import Reporter, in_time
+from ..report import plots
+from ..store import replace_file
+from .arguments import options_of, problem_of
+from .console import Console, near, table
+
+
+def run(team: Team, args: Namespace, console: Console) -> int:
+    options = options_of(args, "-converge")
+    folder = options.out or Path()
+    counts = args.steps or sorted({max(problem_of(args).steps // share, 1) for share in (4, 2, 1)})
+    problems = {count: problem_of(args, steps=count) for count in counts}  # so that a bad grid fails before any work
+
+    class OneGrid(Reporter):
+        progress = console.progress  # type: ignore[assignment]
+
+        def show_warning(self, text: str) -> None:
+            if "continuous problem" not in text:  # the table shows those
+                console.warn(text)
+
+    def solve(steps: int) -> GridRun:
+        own = replace(options, out=folder / f"steps-{steps}")
+        result = pipeline.solve(team, lambda: problems[steps], own, OneGrid()).result
+        if result.interrupted:
+            raise Stopped(f"{result.reason} Run the same command again to go on.")
+        replay = (result.polished or result).replay
+        cost = (result.polished or result).cost
+        status = "polished" if result.polished else result.status
+        return GridRun(steps, status, cost, replay and replay.cost, replay and replay.error, result.seconds.solve)  # type: ignore
+
+    study = converge(solve, counts)
+    write_json(folder / "converge.json", study)
+    write_csv(folder / "converge.csv", [field.name for field in fields(GridRun)], map(astuple, study.runs))
+    replace_file(folder / "converge.png", plots.image(plots.convergence(study)), durable=False)
+    console.answer(study, _lines(study, folder))
+    statuses = {run.status for run in study.runs}
+    return 3 if statuses == {"infeasible"} else 4 if statuses <= {"infeasible", "unknown"} else 0
+
+
+def _lines(study: Convergence, folder: Path) -> Iterator[str]:
+    def shown(number: float | None, form: str) -> str | None:
+        return None if number is None else format(number, form)
+
+    if study.order is not None:
+        yield f"Observed order {study.order:.2f}; extrapolated cost {study.extrapolated:.7g}. Both are estimates."
+    yield from filter(None, [study.note])
+    rows = (
+        [
+            run.steps,
+            run.status,
+            shown(run.cost, ".8g"),
+            shown(run.replayed, ".8g"),
+            shown(run.replay_error, ".1e"),
+            in_time(run.seconds),
+        ]
+        for run in study.runs
+    )
+    yield "\n" + table(["steps", "status", "discrete cost", "replayed cost", "±", "time"], rows)
+    yield f"\nThe table, a plot and the runs are in {near(folder)}"

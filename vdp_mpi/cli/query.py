@@ -1,0 +1,47 @@
+"""`query`."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from ..api import load_result
+from ..errors import ProblemError, Stopped
+from ..options import Options
+from ..parallel import Team
+from ..query import query
+from ..result import Answer
+from .console import Console, values
+
+
+def _history(given: list[str]) -> Any:
+    found: dict[str, list[float]] = {}
+    for text in given:
+        name, _, numbers = text.rpartition("=")
+        if name.strip() in found or (len(given) > 1 and not name):
+            raise ProblemError("--history: it is given twice.\nGive it once, or as NAME=0,1,-1 once for each control.")
+        try:
+            found[name.strip()] = [float(n) for n in numbers.replace("−", "-").split(",")] if numbers.strip() else []
+        except ValueError:
+            raise ProblemError(f"--history: {text!r} is not a list of numbers.\nWrite it as 0,1,-1.") from None
+    return found.get("", found or [])
+
+
+def run(team: Team, args: Namespace, console: Console) -> int:
+    Options.checked(time_limit=args.time_limit)
+    answer = query(team, load_result(args.run), _history(args.history), args.time_limit, console)
+    console.answer(answer, _lines(answer))
+    if team.seat.signalled:
+        return Stopped.exit_status
+    return 0 if answer.value < math.inf else 3 if answer.proven else 4
+
+
+def _lines(answer: Answer) -> Iterator[str]:
+    if answer.value == math.inf:
+        yield "This history has no admissible continuation." if answer.proven else "No continuation was found in time."
+        return
+    doubt = f"not proven: the best is at least {answer.lower_bound:.8g}"
+    yield f"Cost to go: {answer.value:.10g}   ({'proven' if answer.proven else doubt})"
+    if answer.control:
+        yield "Next: " + ", ".join(f"{name} = {value:.6g}" for name, value in answer.control.items())
+        yield from (values(f"Continuation of {name}", row, 400) for name, row in answer.continuation.items())

@@ -1,0 +1,50 @@
+"""`solve`."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+from .. import pipeline
+from ..errors import Stopped
+from ..parallel import Team
+from ..progress import in_count, in_time
+from ..report.verdict import plural, verdict
+from ..result import Result
+from .arguments import options_of, problem_of
+from .console import Console, near, stage_table, values
+
+
+def exit_status(result: Result) -> int:
+    return Stopped.exit_status if result.interrupted else {"infeasible": 3, "unknown": 4}.get(result.status, 0)
+
+
+def run(team: Team, args: Namespace, console: Console) -> int:
+    options = options_of(args)
+    solved = pipeline.solve(team, lambda: problem_of(args), options, console)
+    if console.as_json:
+        for line in filter(None, [solved.result.reason, *_afterword(solved)]):
+            console.note(line)
+    console.answer(solved.result.to_dict(), _summary(solved, options.out or Path()))
+    return exit_status(solved.result)
+
+
+def _afterword(solved: pipeline.Solved) -> Iterator[str]:
+    if solved.moved_to:
+        yield f"The earlier run in that folder is now in {near(solved.moved_to)}"
+    if solved.result.status not in ("optimal", "infeasible"):
+        yield "Run the same command again to go on, on any number of ranks."
+
+
+def _summary(solved: pipeline.Solved, folder: Path) -> Iterator[str]:
+    result = solved.result
+    yield from verdict(solved.problem, result)
+    yield from (values(name, row) for name, row in result.controls.items())
+    work = f"{in_count(solved.histories)} histories" + f", searched through {result.nodes:,} nodes" * (
+        result.method == "search"
+    )
+    work = "Ran" if result.method == "full" and result.interrupted else work
+    took = f"{'for' if work == 'Ran' else 'in'} {in_time(result.seconds.solve)} on {plural(result.ranks, 'rank')}"
+    yield f"{work} {took}{', after resuming' * result.resumed}.  Saved in {near(folder)}"
+    yield from _afterword(solved)
+    if result.stages:
+        yield "\n" + stage_table(result.stages)

@@ -1,0 +1,72 @@
+"""Control values that a user hands in, for `simulate` and `query`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from . import formula as fm
+from .arrays import Floats
+from .errors import ProblemError
+from .kernels.tree import History
+from .problem import Control, Problem
+from .problem.place import suggest
+
+
+def control_values(problem: Problem, given: Any, what: str) -> Floats:
+    """Controls × steps, from a dict of lists, or from one list if there is one control."""
+    names = [control.name for control in problem.controls]
+    if not isinstance(given, Mapping):
+        if len(names) > 1 and np.size(given):
+            raise ProblemError(
+                f"{what}: the problem has several controls.\nGive values for each of {', '.join(names)}."
+            )
+        given = dict.fromkeys(names, given)
+    for name in [*given, *names]:
+        if name not in names:
+            raise ProblemError(f"{what}: there is no control called {name!r}.\n{suggest(str(name), names)}")
+        if name not in given:
+            raise ProblemError(
+                f"{what}: the values of {name} are missing.\nGive values for each of {', '.join(names)}."
+            )
+    try:
+        values = np.array([given[name] for name in names], float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 2 or not np.isfinite(values).all():
+        raise ProblemError(f"{what}: these are not lists of numbers.\nGive each control a list, all of one length.")
+    return values
+
+
+def level_numbers(problem: Problem, values: Floats) -> History:
+    """A value may be rounded, as 0.3333 for a third."""
+    numbers = np.zeros(values.shape[1], int)
+    for control, row in zip(problem.controls, values):
+        levels = control.levels
+        nearest = np.array([np.abs(levels - value).argmin() for value in row], int)
+        spacing = np.diff(np.unique(levels)).min(initial=np.abs(levels).max() + 1e-9)
+        for step in np.flatnonzero(np.abs(levels[nearest] - row) > 0.01 * spacing)[:1]:
+            cause = f"{row[step]:g}, at step {step}, is not a level of {control.name}"
+            raise ProblemError(f"history: {cause}.\nThe nearest is {levels[nearest[step]]:.10g}.")
+        numbers = numbers * len(levels) + nearest
+    return tuple(numbers.tolist())
+
+
+def broken_rule(problem: Problem, values: Floats) -> str | None:
+    """The first of max_rate, min_dwell and max_switches that the values break; they need not be levels."""
+    broken = [found for control, row in zip(problem.controls, values) if (found := _broken(control, row, problem.h))]
+    return min(broken)[1] if broken else None
+
+
+def _broken(control: Control, row: Floats, h: float) -> tuple[int, str] | None:
+    last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: -h})
+    previous = np.append(last, row)[: len(row)]
+    switches = np.flatnonzero((row < fm.lower_edge(previous)) | (row > fm.upper_edge(previous)))
+    rate = np.inf if control.max_rate is None else control.max_rate
+    steps = {
+        "max_rate": np.flatnonzero(np.abs(row - previous) > fm.upper_edge(rate * h)),
+        "min_dwell": switches[1:][np.diff(switches) * h < fm.lower_edge(control.min_dwell or 0.0)],
+        "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
+    }
+    found = [(int(at[0]), f"{rule} of {control.name} at t = {at[0] * h:g}") for rule, at in steps.items() if len(at)]
+    return min(found, default=None)

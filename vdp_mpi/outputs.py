@@ -1,0 +1,35 @@
+"""The files of a run folder that are plain text."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable
+from dataclasses import astuple, fields
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from .result import Result, plain
+from .store import replace_file
+from .sweep import StageRow
+
+
+def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Names are identifiers, so no spreadsheet can take one for a formula."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *(plain(list(row)) for row in rows)])
+    replace_file(path, text.getvalue().encode(), durable=False)
+
+
+def write_json(path: Path, content: Any) -> None:
+    replace_file(path, (json.dumps(plain(content), indent=1, allow_nan=False) + "\n").encode(), durable=False)
+
+
+def write_result(folder: Path, result: Result) -> None:
+    """No control acts at T, so the last row of trajectory.csv leaves those cells empty."""
+    columns = {"t": result.times, **result.states, **result.controls}
+    if result.polished:
+        columns |= {f"{name} (polished)": v for name, v in (result.polished.states | result.polished.controls).items()}
+    write_csv(folder / "trajectory.csv", list(columns), zip_longest(*columns.values()) if result.controls else [])
+    write_csv(folder / "stages.csv", [f.name for f in fields(StageRow)], map(astuple, result.stages))
+    write_json(folder / "result.json", result.to_dict())

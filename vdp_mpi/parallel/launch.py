@@ -1,0 +1,47 @@
+"""Finding out whether a launcher started this process, and whether the MPI library agrees with it."""
+
+import os
+import time
+from typing import Any
+
+from ..errors import ProblemError
+
+# SLURM_NTASKS is no sign of a launcher: a batch script has it too. The innermost launcher comes first.
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID", "ALPS_APP_PE")
+
+
+def _first(names: tuple[str, ...]) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def launched() -> bool:
+    """Whether there may be other ranks. If not, MPI is never started, and need not be installed."""
+    size = _first(_SIZES)
+    return size > 1 if size is not None else _first(_RANKS) is not None or "PMI_PORT" in os.environ
+
+
+def world() -> Any:
+    """The communicator of the whole job, or None for a process alone."""
+    if not launched():
+        return None
+    size = _first(_SIZES) or 1
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError):
+        trouble = (
+            "mpi4py finds no MPI library.\nLoad the machine's MPI module, or install vdp-mpi with the extra [mpich]."
+        )
+    else:
+        if MPI.COMM_WORLD.size > 1 or size == 1:
+            return MPI.COMM_WORLD
+        library = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+        trouble = (
+            f"each is alone in MPI: the launcher does not match the library ({library}).\n"
+            "Use the mpirun of that library; under Slurm, try srun --mpi=pmi2 or --mpi=pmix."
+        )
+    if _first((*_RANKS, "SLURM_PROCID")):
+        # The first process explains. Some launchers kill it as soon as another fails, so give it a start.
+        time.sleep(2)
+        raise SystemExit(ProblemError.exit_status)
+    raise ProblemError(f"The launcher started {size if size > 1 else 'several'} processes, but {trouble}")

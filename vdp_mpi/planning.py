@@ -1,0 +1,75 @@
+"""`plan`: what a sweep would take, before anyone spends an allocation on it."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from .discrete import count_histories, lower
+from .equip import equip
+from .kernels import Layout
+from .options import Options
+from .parallel import Team
+from .pipeline import choose_method, time_limit
+from .problem import Problem
+from .progress import Reporter
+from .search import reachable_ranges
+from .sweep import Schedule, StageRow
+from .sweep.calibrate import Rates, calibrate
+from .sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    ranks: int
+    histories: int
+    seconds: float
+    """Of the sweep; for a search, which has no forecast, its time limit."""
+    full_seconds: float
+    stages: list[StageRow]
+    memory_per_rank: float
+    disk: int
+    steps_in_an_hour: int
+    useful_ranks: int
+    bottleneck: str
+    operations: dict[str, int]
+    ranges: dict[str, tuple[float, float]] | None
+    """X_rel of each state; None where the intervals show that no history is admissible."""
+
+
+def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> tuple[Schedule, Rates]:
+    discrete = lower(problem)
+    histories = count_histories(discrete.rules, problem.steps)
+    if not histories[-1]:
+        cause = "max_rate or max_switches allows no level after the value that `before` gives"
+        raise (problem.place / "controls").error(cause, "Change `before`, the levels or the rule.")
+    backend = equip(team, discrete, options.backend, reporter)
+    schedule = Schedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
+    return schedule, team.ask([0], partial(calibrate, schedule, options.out or Path()))[0]
+
+
+def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> Plan:
+    schedule, rates = measure(team, problem, options, ranks, reporter)
+    discrete, histories, found = schedule.discrete, schedule.histories, forecast(schedule, rates)
+    method = choose_method(options.method, problem, histories, ranks)
+    printed, corrected = paper_operations(discrete.rules.level_count, problem.steps)
+    reach = reachable_ranges(discrete) if discrete.grid.last <= 5000 else None
+    ranges = {
+        state.name: (float(reach.low[k].min()), float(reach.high[k].max())) if reach else (-float("inf"), float("inf"))
+        for k, state in enumerate(problem.states)
+    }
+    return Plan(
+        method,
+        ranks,
+        histories[-1],
+        found.seconds if method == "full" else time_limit(options, method),
+        found.seconds,
+        found.stages,
+        rates.memory,
+        2 * schedule.store_bytes,
+        steps_within(3600, schedule, rates),
+        useful_ranks(schedule, rates),
+        found.bottleneck,
+        {"paper": printed, "paper_corrected": corrected, "ours": our_operations(Layout(discrete), histories)},
+        None if reach and reach.cells is None else ranges,
+    )

@@ -1,0 +1,44 @@
+"""How a run speaks while it works. From Python it logs to the logger `vdp_mpi`; the command line shows more."""
+
+import logging
+import math
+
+
+class Reporter:
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.show_warning(text)
+
+    def show_warning(self, text: str) -> None:
+        logging.getLogger("vdp_mpi").warning(text)
+
+    def note(self, text: str) -> None:
+        logging.getLogger("vdp_mpi").info(text)
+
+    def progress(self, text: str, share: float | None) -> None:
+        """Called often; `share` is the part done, where that is known."""
+
+
+def in_count(count: int) -> str:
+    if count < 10**15:
+        return f"{count:,}"
+    exponent = math.floor(math.log10(count))
+    return f"{count / 10**exponent:.2f}e{exponent}"
+
+
+def in_bytes(size: float) -> str:
+    power = min(int(math.log2(max(size, 1)) // 10), 5)
+    if size > 2**70:
+        return f"{in_count(int(size))} B" if size < math.inf else "inf"
+    return f"{size / 1024**power:.{1 if power else 0}f} {['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'][power]}"
+
+
+def in_time(seconds: float) -> str:
+    for unit, length in ("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 0.05):
+        if seconds >= 2 * length:
+            return f"{seconds / (length if unit != 's' else 1):.3g} {unit}"
+    return f"{seconds * 1000:.3g} ms"

@@ -1,0 +1,1 @@
+"""Plots, and the report of a run as one HTML file."""

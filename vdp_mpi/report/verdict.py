@@ -1,0 +1,43 @@
+"""The words that lead the summary and the report: the answer, and how far to trust it."""
+
+import math
+
+from ..analysis.replay import Replay
+from ..problem import Problem
+from ..result import Result
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def replayed(replay: Replay | None) -> str:
+    if replay is None or replay.cost is None or replay.error is None:
+        return "continuous problem: unknown"
+    error = max(replay.error, 1e-9 * abs(replay.cost))
+    digits = max(math.ceil(math.log10(abs(replay.cost) / error)) + 1, 2) if replay.cost else 1
+    return f"continuous problem: {replay.cost:.{digits}g} ± {error:.1e}"
+
+
+def verdict(problem: Problem, result: Result) -> list[str]:
+    levels = math.prod(len(control.levels) for control in problem.controls)
+    grid = f"over {plural(problem.steps, 'step')} and {plural(levels, 'level')}"
+    bound = (
+        "No lower bound is known."
+        if result.lower_bound is None
+        else f"No control costs less than {result.lower_bound:.8g}."
+    )
+    if result.status == "infeasible":
+        return [f"Infeasible {grid}.", result.reason or ""]
+    if result.cost is None:
+        lines = [f"No admissible control was found yet {grid}.", bound] if result.method == "search" else []
+    elif result.status == "optimal":
+        lines = [f"Optimal {grid}: cost {result.cost:.10g}   ({replayed(result.replay)})"]
+    else:
+        if result.lower_bound is not None:
+            gap = result.cost - result.lower_bound
+            bound += f" The gap is {gap:.3g}, or {gap / max(abs(result.cost), abs(result.lower_bound), 1e-300):.2%}."
+        lines = [f"Best found {grid}, not proven: cost {result.cost:.10g}   ({replayed(result.replay)})", bound]
+    if result.polished:
+        lines.append(f"Polished, not proven: cost {result.polished.cost:.10g}   ({replayed(result.polished.replay)})")
+    return lines + [result.reason] if result.reason else lines

@@ -1,0 +1,123 @@
+"""Good controls without a proof: a beam, and a descent that tries thousands of neighbours at a time in the kernel."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import Stopped
+from ..kernels import Block, Kernel
+from ..kernels.tree import History
+from . import moves
+
+
+class Found(NamedTuple):
+    cost: float
+    history: History
+
+
+NOTHING = Found(np.inf, ())
+
+
+def best_of(score: Floats, modes: Ints, width: int) -> Ints:
+    """The best few, in their order. Each mode keeps its best, or all would spend their switches at the start."""
+    order = np.lexsort((score, modes))
+    order = order[score[order] < np.inf]
+    place = np.arange(len(order)) - np.searchsorted(modes[order], modes[order])
+    return np.sort(order[np.lexsort((score[order], place))[:width]])
+
+
+class Improver:
+    """Raises Stopped when the time is up; `best` is what it had found by then."""
+
+    def __init__(self, kernel: Kernel, seed: int, deadline: float) -> None:
+        self.kernel, self.rng, self.deadline = kernel, np.random.default_rng(seed), deadline
+        self.best = NOTHING
+        discrete, layout = kernel.discrete, kernel.layout
+        self._levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)[:, None]
+        self._most = int(np.clip(4e8 / layout.last / (30 + layout.rows(0)), 64, min(2**14, 2**21 // discrete.steps)))
+
+    def check(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise Stopped
+
+    def costs(self, candidates: Ints) -> Floats:
+        """J of each column; what they all begin with is simulated once."""
+        kernel, steps = self.kernel, len(candidates)
+        start = min(int(np.append((candidates != candidates[:, :1]).any(axis=1), True).argmax()), steps - 1)
+        chosen, result = np.arange(candidates.shape[1]), np.full(candidates.shape[1], np.inf)
+        if not kernel.rules.free:
+            modes = np.full(len(chosen), kernel.rules.modes_along(candidates[:start, 0])[-1])
+            for levels in candidates[start:]:
+                modes = kernel.rules.after(modes, levels[chosen])
+                chosen, modes = chosen[modes >= 0], modes[modes >= 0]
+            candidates = candidates[:, chosen]
+        if len(chosen):
+            zeros, root = np.zeros(len(chosen), int), kernel.layout.root[:, None]
+            nodes, so_far = kernel.advance(0, root, np.zeros(1), zeros[:1], candidates[:start, :1])
+            nodes, so_far = kernel.advance(start, nodes, so_far, zeros, candidates[start:])
+            live = np.flatnonzero(so_far < np.inf)
+            result[chosen[live]] = so_far[live] + kernel.to_go(steps, nodes, zeros, live)[0]
+        return result
+
+    def _best_among(self, candidates: Ints, current: Found) -> Found:
+        costs = self.costs(candidates)
+        if costs.min() < current.cost - 1e-13 * abs(costs.min()):
+            current = Found(float(costs.min()), tuple(candidates[:, costs.argmin()].tolist()))
+            self.best = min(self.best, current)
+        return current
+
+    def offer(self, history: History) -> Found:
+        return self._best_among(np.array(history, np.int32)[:, None], Found(np.inf, history))
+
+    def descend(self, current: Found, count: int) -> Found:
+        """Until a whole round of windows and other moves, `count` candidates each, finds nothing better."""
+        steps, level_count, count = len(current.history), self._levels.shape[1], min(count, self._most)
+        stride = max(moves.window_length(level_count, count) // 2, 1)
+        while True:
+            before = current
+            for start in range(-int(self.rng.integers(stride)), steps, stride):
+                self.check()
+                history = np.array(current.history, np.int32)
+                current = self._best_among(moves.window(history, max(start, 0), self._levels, count, self.rng), current)
+            for move in [moves.shifts, moves.spans, moves.shifts, moves.slides] * (2 + steps // 50):
+                self.check()
+                current = self._best_among(
+                    move(np.array(current.history, np.int32), level_count, count, self.rng), current
+                )
+            if current is before:
+                return current
+
+    def wander(self, current: Found) -> None:
+        """Until the time is up: jump to a worse neighbour, descend from there, and go on from the better."""
+        while True:
+            self.check()
+            count = 2 ** int(self.rng.integers(8, 13))
+            move = moves.spans if self.rng.random() < 0.6 else moves.slides
+            candidates = move(
+                np.array(current.history, np.int32), self._levels.shape[1], min(256, self._most), self.rng
+            )
+            costs = self.costs(candidates)
+            order = np.argsort(costs)
+            order = order[(costs[order] > current.cost) & (costs[order] < np.inf)] if current.cost < np.inf else order
+            start = current
+            if len(order):
+                k = order[int(len(order) * self.rng.random() ** 2)]
+                start = Found(float(costs[k]), tuple(candidates[:, k].tolist()))
+            current = min(current, self.descend(start, count))
+
+    def beam(self, width: int, prices: Floats | None = None) -> Found:
+        """Keep the best few histories of each stage: by cost so far, plus what a co-state says the past is worth."""
+        kernel, block, chosen = self.kernel, Block.at(self.kernel), np.zeros(1, int)
+        slopes = None if prices is None else kernel.layout.priced(prices[None])[0]
+        width = int(np.clip(self._most * 4 // kernel.rules.degree.max(), 1, width))
+        while block.stage < kernel.discrete.steps and len(chosen):
+            self.check()
+            above, block = block, block.children(kernel, chosen)
+            above.nodes = np.zeros((0, 0))
+            worth = 0 if slopes is None else np.nan_to_num(slopes[block.stage][0] @ block.nodes)
+            chosen = best_of(block.so_far + worth, block.modes, width)
+        if not len(chosen):
+            return NOTHING
+        return self._best_among(np.array([block.history(node) for node in chosen], np.int32).T, NOTHING)

@@ -1,0 +1,108 @@
+"""The rates of the cost model, timed on the real kernel and the real folder in a second or two."""
+
+import resource
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..discrete import Rules
+from ..kernels import Kernel, Span
+from ..kernels.tree import History
+from ..parallel import Seat
+from ..store import Shards, writing
+from .schedule import Schedule, policy_type, ratio
+from .worker import Timers, slice_values
+
+SAMPLE_SECONDS = 0.04
+SUBTREE_SECONDS = 2e-4
+
+
+@dataclass(frozen=True)
+class Rates:
+    """In seconds, except `memory`."""
+
+    deep: float
+    """For each node at or below the deepest stored stage."""
+    walk: float
+    """For each node that a slice of a higher stage passes."""
+    select: float
+    """For each value of V(i+1, ·) picked out."""
+    descent: float
+    """For each stage that a slice passes on its way down, however small it is."""
+    file: float
+    """To write one shard and read it, however small."""
+    write: float
+    """For each stored history; `read` likewise."""
+    read: float
+    memory: float
+
+
+def _random_history(rules: Rules, histories: list[int], stage: int, rng: np.random.Generator) -> History:
+    if histories[stage] < 2**62:
+        return rules.unrank(stage, int(rng.integers(histories[stage])))
+    mode, history = 0, []
+    for _ in range(stage):
+        move = rng.integers(rules.first[mode], rules.first[mode + 1])
+        mode = rules.target[move]
+        history.append(int(rules.level[move]))
+    return tuple(history)
+
+
+def _timed(
+    kernel: Kernel, schedule: Schedule, stage: int, seconds_each: float, deep: bool, seconds: float
+) -> tuple[Timers, float, float]:
+    """Solve random runs of siblings at this stage. Returns the timers, the nodes passed, and the children picked."""
+    rules, rng, timers = kernel.rules, np.random.default_rng(0), Timers()
+    nodes = children = 0.0
+    while timers.total < seconds:
+        history = _random_history(rules, schedule.histories, stage, rng)
+        modes, wanted = (
+            rules.modes_along(history),
+            min(SAMPLE_SECONDS / seconds_each, 2**18 / (1 if deep else rules.degree.max())),
+        )
+        start = next((j for j in range(stage, 0, -1) if rules.paths(stage - j)[modes[j]] >= wanted / 2), 0)
+        counts = [int(rules.paths(k)[modes[start]]) for k in range(stage - start + 2)]
+        span = Span(history[:start], history[:start])
+        with timers.on("compute"):
+            slice_values(kernel, stage, span, counts[-2], None if deep else np.zeros(counts[-1]), timers)
+        below = np.ones(len(rules.degree))
+        for j in range(kernel.discrete.steps - 1, start - 1, -1) if deep else ():
+            below = rules.sum_over_moves(below) + (j >= stage)
+        nodes, children = nodes + (below[modes[start]] if deep else sum(counts)), children + counts[-1]
+        if not start and timers.total > SAMPLE_SECONDS:
+            break
+    return timers, nodes, children
+
+
+def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
+    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
+    with writing(existing), tempfile.TemporaryDirectory(prefix=".plan-", dir=existing) as scratch:
+        shards, times = Shards(Path(scratch), "plan"), []
+        for k, count in enumerate([1] * 5 + [2**19] * 3):
+            start = time.perf_counter()
+            shard = shards.write(0, k, np.ones(count), np.ones(count, policy_type(level_count)))
+            middle = time.perf_counter()
+            shards.read(shard)
+            times.append([middle - start, time.perf_counter() - middle])
+    write, read = np.median(times[5:], axis=0) / 2**19
+    return float(np.median(times[:5], axis=0).sum()), float(write), float(read)
+
+
+def calibrate(schedule: Schedule, folder: Path, seat: Seat) -> Rates:
+    kernel, histories, reached = seat.kept["kernel"], schedule.histories, schedule.reached
+    stages = range(schedule.deepest, len(histories))
+    each = [ratio(reached[-1] - reached[i], histories[i]) * schedule.seconds_per_node + 2e-8 for i in stages]
+    probe = next(k for k, seconds in enumerate(each) if seconds <= SUBTREE_SECONDS)
+    deep, deep_nodes, _ = _timed(kernel, schedule, stages[probe], each[probe], True, 1.0)
+    upper, nodes, children = _timed(kernel, schedule, max(schedule.deepest - 1, 0), 1e-7, False, 0.25)
+    start = time.perf_counter()
+    for _ in range(10):
+        slice_values(kernel, 0, Span(), 1, np.zeros(histories[1]), Timers())
+    descent = (time.perf_counter() - start) / 20
+    store = _store_rates(folder, kernel.rules.level_count)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Rates(deep.total / deep_nodes, upper.compute / nodes, upper.select / children, descent, *store, memory)

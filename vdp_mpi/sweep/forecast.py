@@ -1,0 +1,93 @@
+"""Section 5 as a cost model: at each stage, φ_eval + φ_comm + φ_sel on that stage's workers.
+
+It assumes a core for each rank, and a folder that serves every worker as fast as it served one.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
+
+from ..discrete import histories_by_stage
+from ..kernels import Layout
+from .calibrate import Rates
+from .master import StageRow
+from .schedule import SLICE_HISTORIES, SLICE_SECONDS, SLICES_PER_WORKER, Schedule, ratio
+
+DISPATCH = 2e-4  # seconds of the master's time for each slice: two messages and a line in the log
+WAKE = 4e-3  # seconds until a sleeping worker notices a slice, and the master its answer
+
+
+@dataclass(frozen=True)
+class Forecast:
+    stages: list[StageRow]
+    seconds: float
+    master: float
+    """Seconds that stages wait for the master to hand out slices."""
+    join: float
+    """Seconds to join the shards, which the master does alone."""
+    top: float
+    """Seconds in the stages that have fewer workers than there are ranks."""
+
+    @property
+    def bottleneck(self) -> str:
+        shares = {"the master": self.master, "the store": self.join, "the top stages": self.top}
+        return max(shares, key=shares.__getitem__)
+
+
+def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float]:
+    count, workers, deepest = schedule.histories[stage], schedule.workers(stage), stage == schedule.deepest
+    share = ratio(count, workers)
+    children = 0 if deepest else ratio(schedule.histories[stage + 1], workers)
+    nodes = ratio(schedule.below + count if deepest else schedule.walked(stage), workers)
+    work = nodes * (rates.deep if deepest else rates.walk)
+    if deepest:  # where stages grow slowly, the way down costs more than the subtrees
+        work = max(work, ratio(schedule.reached[stage], workers) * rates.walk / 2)
+    slices = max(min(work / SLICE_SECONDS, SLICES_PER_WORKER), max(share, children) / SLICE_HISTORIES, 1)
+    slices += 2 * math.log(max(50 * min(work / SLICE_SECONDS, 1), 1)) * (workers > 1)
+    compute = work + slices * rates.descent * (stage + 1)
+    comm, select = slices * rates.file + share * rates.write + children * rates.read, children * rates.select
+    busy = compute + comm + select + WAKE * min(slices, 1e9) * (workers > 1)
+    wall = max(busy, slices * workers * DISPATCH)
+    return StageRow(stage, count, workers, compute, comm, select, wall), wall - busy if wall < math.inf else 0.0
+
+
+def forecast(schedule: Schedule, rates: Rates) -> Forecast:
+    rows, waits = zip(*(_stage(schedule, rates, stage) for stage in range(schedule.deepest + 1)))
+    files = sum(row.workers + 1 for row in rows)
+    join = ratio(schedule.reached[schedule.deepest], 1) * (rates.read + rates.write / 2) + files * rates.file / 2
+    top = sum(row.wall - wait for row, wait in zip(rows, waits) if row.workers < schedule.ranks)
+    return Forecast(list(rows), sum(row.wall for row in rows) + join, sum(waits), join, top)
+
+
+def useful_ranks(schedule: Schedule, rates: Rates) -> int:
+    """The power of two past which no number of ranks, up to a million, is a tenth faster."""
+    times = {2**k: forecast(replace(schedule, ranks=2**k), rates).seconds for k in range(21)}
+    return min((ranks for ranks, seconds in times.items() if seconds < 1.1 * min(times.values())), default=max(times))
+
+
+def steps_within(seconds: float, schedule: Schedule, rates: Rates, most: int = 1000) -> int:
+    """The most steps, up to `most`, whose sweep fits; the rules are taken to allow the same moves in each step."""
+    counts = list(takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), most + 1)))
+    low, high = 0, len(counts) - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        fits = forecast(replace(schedule, histories=counts[: middle + 1]), rates).seconds <= seconds
+        low, high = (middle, high) if fits else (low, middle - 1)
+    return low
+
+
+def paper_operations(levels: int, steps: int, c0: int = 1, c1: int = 1, a: int = 1) -> tuple[int, int]:
+    """(5.3) summed by (5.4) as printed; and (5.1) at stage 0, with M^N histories at stage N and nothing summed twice."""
+    histories = levels**steps
+    last = histories * (c0 + steps * c1)
+    cumulative = printed = levels * last
+    for i in range(steps - 1, -1, -1):
+        histories //= levels
+        cumulative += histories * (levels * (c0 + i * c1) + a)
+        printed += cumulative * (i > 0)
+    return printed, cumulative - (levels - 1) * last
+
+
+def our_operations(layout: Layout, histories: list[int]) -> int:
+    """At each point of each node, one evaluation of the formulas and one multiply-add for each sum that it carries."""
+    return sum(count * layout.per_stage * (1 + layout.rows(stage)) for stage, count in enumerate(histories) if stage)

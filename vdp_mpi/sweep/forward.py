@@ -1,0 +1,33 @@
+"""The forward pass (2.19): the best continuation of a history, from the stored policy and then from its subtree."""
+
+import numpy as np
+
+from ..kernels import Block, Kernel
+from ..kernels.tree import BLOCK, History
+from ..store import Archive
+
+
+def continuation(kernel: Kernel, archive: Archive, deepest: int, history: History) -> tuple[float, History]:
+    """V(i, β), and β with its best continuation; or inf and β. `deepest` is the last stored stage."""
+    rules, steps = kernel.rules, kernel.discrete.steps
+    value = None
+    if len(history) <= deepest:
+        value = archive.entry(len(history), "value", rules.rank(history))
+        while value < np.inf and len(history) <= min(deepest, steps - 1):
+            history += (archive.entry(len(history), "policy", rules.rank(history)),)
+    while value is None or (value < np.inf and len(history) < steps):
+        below, history = _some_way_down(kernel, history)
+        value = below if value is None or below == np.inf else value
+    return value, history
+
+
+def _some_way_down(kernel: Kernel, history: History) -> tuple[float, History]:
+    """Branch until there are enough histories to fill the vectors, and take the best of those."""
+    block = Block.at(kernel, history)
+    while block.stage < kernel.discrete.steps and 0 < len(live := np.flatnonzero(block.so_far < np.inf)) < 256:
+        if len(live) > 1 and kernel.rules.degree[block.modes[live]].sum() > BLOCK:
+            break
+        block = block.children(kernel, live)
+    live, total = block.live(), np.full(len(block), np.inf)
+    total[live] = block.so_far[live] + kernel.to_go(block.stage, block.nodes, block.modes, live)[0]
+    return float(total.min()), history + block.history(int(total.argmin())) * bool(total.min() < np.inf)

@@ -1,0 +1,176 @@
+"""The master's side of the sweep: for each stage from K down to 0, choose the workers and hand out the slices."""
+
+import shutil
+import time
+from bisect import bisect_left, bisect_right, insort
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import ProblemError, RunError
+from ..parallel import Seat, Team, checked
+from ..progress import Reporter, in_bytes, in_time
+from ..store import ArchiveWriter, DamagedShard, RunFolder, Shard, sees
+from .schedule import FULL_VECTORS, Schedule, slice_size
+from .worker import Done, Slice, solve_slice
+
+MAX_REPAIRS = 20
+
+
+@dataclass(frozen=True)
+class StageRow:
+    """compute, comm and select are seconds of φ_eval, φ_comm and φ_sel, each the mean over the stage's workers."""
+
+    stage: int
+    histories: int
+    workers: int
+    compute: float
+    comm: float
+    select: float
+    wall: float
+
+
+def _sees(probe: Any, seat: Seat) -> bool:
+    return sees(probe)
+
+
+class Sweep:
+    def __init__(self, team: Team, schedule: Schedule, folder: RunFolder, reporter: Reporter, deadline: float) -> None:
+        self.team, self.schedule, self.folder, self.reporter = team, schedule, folder, reporter
+        self.check = partial(team.check, deadline)
+        self.met_non_finite = False
+        self._shards: dict[int, list[Shard]] = defaultdict(list)
+        self._timings: dict[int, dict[int, Floats]] = defaultdict(lambda: defaultdict(partial(np.zeros, 4)))
+        self._wall: dict[int, float] = defaultdict(float)
+        self._guessed = [schedule.guess(i) * schedule.histories[i] for i in range(schedule.deepest + 1)]
+
+    def prepare(self) -> bool:
+        """Check the folder and take stock of it. Returns whether earlier work can be used."""
+        with self.folder.probe() as probe:
+            seen = self.team.ask(range(self.team.size), partial(_sees, probe))
+        if not all(seen):
+            cure = "Give --out, or out=, a folder on a file system that all hosts share."
+            raise ProblemError(f"{self.folder.path}: rank {seen.index(False)} cannot see this folder.\n{cure}")
+        sound, damaged = self.folder.shards.survey(self.check)
+        if damaged:
+            self.reporter.warn(f"{damaged} of the shards were damaged, and their histories are solved again.")
+        for shard in sound:
+            self._shards[shard.stage].append(shard)
+        kept = set(sound)
+        for entry in self.folder.logged():
+            if Shard(*entry["shard"]) in kept:
+                kept.remove(Shard(*entry["shard"]))
+                self._account(entry)
+        self._check_room(sum(shard.stop - shard.start for shard in sound))
+        return bool(sound)
+
+    def _check_room(self, stored: int) -> None:
+        schedule = self.schedule
+        needed = 2 * schedule.store_bytes - stored * schedule.entry_bytes  # the shards, and then store.h5 beside them
+        if needed > (free := shutil.disk_usage(self.folder.path).free):
+            cure = "Free some space, and the same command goes on; or start elsewhere with a smaller --store-limit."
+            raise RunError(
+                f"{self.folder.path}: the run needs {in_bytes(needed)}, and {in_bytes(free)} is free.\n{cure}"
+            )
+        count = schedule.histories[schedule.deepest]
+        if count < 4 * FULL_VECTORS * schedule.ranks and self._guessed[-1] > 2:
+            self.reporter.warn(
+                f"The store limit leaves only {count:,} histories to share out at stage {schedule.deepest}, so cores "
+                "will idle, and a stop may lose much work. Raise --store-limit."
+            )
+
+    def run(self, archive: ArchiveWriter) -> list[StageRow]:
+        stages = range(self.schedule.deepest, -1, -1)
+        for _ in range(MAX_REPAIRS):
+            try:
+                for stage in stages:
+                    self._solve(stage)
+                for stage in stages:
+                    timings = [(rank, *row) for rank, row in sorted(self._timings[stage].items())]
+                    archive.add_stage(stage, self.schedule.histories[stage], self._parts(stage), timings)
+                return [self._row(stage) for stage in reversed(stages)]
+            except DamagedShard as error:
+                self._collect(self.team.halt())
+                shard = error.args[0]
+                self.reporter.warn(f"The shard {shard.name} was damaged or missing, and is solved again.")
+                self.folder.shards.discard(shard)
+                self._shards[shard.stage].remove(shard)
+            except BaseException:
+                self._collect(self.team.halt())
+                raise
+        raise RunError(f"{self.folder.path}: shards keep coming back damaged.\nCheck that disk, or use another.")
+
+    def _solve(self, stage: int) -> None:
+        schedule, team, shards = self.schedule, self.team, self._shards[stage]
+        edges = [0, *(edge for shard in shards for edge in (shard.start, shard.stop)), schedule.histories[stage]]
+        gaps = [(start, stop) for start, stop in zip(edges[::2], edges[1::2]) if start < stop][::-1]
+        left = unfinished = sum(stop - start for start, stop in gaps)
+        workers = min(schedule.workers(stage), left)
+        idle, waiting, timed, spent = list(range(workers))[::-1], workers, 0, 0.0
+        self._clock = time.monotonic()
+        while unfinished:
+            self.check()
+            # Histories that broke a constraint early cost nothing, and say nothing about the rest.
+            each = max(spent / timed, schedule.guess(stage) / 4) if timed else 4 * schedule.guess(stage)
+            while idle and left:
+                whole = each * schedule.histories[stage] / workers
+                size = slice_size(left, workers, waiting, each, whole, schedule.most_in_slice(stage))
+                start, stop = gaps.pop()
+                gaps += [(start + size, stop)] if start + size < stop else []
+                piece = self._slice(stage, start, min(start + size, stop))
+                team.submit([idle.pop()], partial(solve_slice, self.folder.shards, piece))
+                left, waiting = left - (piece.stop - start), waiting - 1
+            if finished := team.wait(0.1):
+                rank, done = finished[0], checked(finished[1])
+                self._collect({rank: done})
+                idle.append(rank)
+                count = done.shard.stop - done.shard.start
+                unfinished, timed, spent = unfinished - count, timed + count, spent + done.timers.total
+            self._show(stage, workers, unfinished, spent / timed if timed else None)
+
+    def _slice(self, stage: int, start: int, stop: int) -> Slice:
+        if stage == self.schedule.deepest:
+            return Slice(stage, start, stop, None, 0)
+        rules, below = self.schedule.discrete.rules, self._shards[stage + 1]
+        first = rules.first_child(stage, start)
+        end = rules.first_child(stage, stop) if stop < self.schedule.histories[stage] else below[-1].stop
+        key = lambda shard: shard.start  # noqa: E731
+        sources = below[bisect_right(below, first, key=key) - 1 : bisect_left(below, end, key=key)]
+        return Slice(stage, start, stop, sources, first)
+
+    def _collect(self, replies: dict[int, Any]) -> None:
+        for rank, done in replies.items():
+            if isinstance(done, Done):
+                insort(self._shards[done.shard.stage], done.shard)
+                before, self._clock = self._clock, time.monotonic()
+                entry = {"shard": done.shard, "rank": rank, "seconds": astuple(done.timers)}
+                entry |= {"wall": self._clock - before, "met_non_finite": done.met_non_finite}
+                self._account(entry)
+                self.folder.log(entry)
+
+    def _account(self, entry: dict[str, Any]) -> None:
+        stage, start, stop, _ = entry["shard"]
+        self._timings[stage][entry["rank"]] += [stop - start, *entry["seconds"]]
+        self._wall[stage] += entry["wall"]
+        self.met_non_finite |= entry["met_non_finite"]
+
+    def _parts(self, stage: int) -> Iterator[tuple[int, Floats, Ints]]:
+        for shard in self._shards[stage]:
+            self.check()
+            yield shard.start, *self.folder.shards.read(shard)
+
+    def _row(self, stage: int) -> StageRow:
+        rows = list(self._timings[stage].values())
+        means = np.mean(rows or [np.zeros(4)], axis=0)[1:].tolist()
+        return StageRow(stage, self.schedule.histories[stage], len(rows), *means, self._wall[stage])  # type: ignore
+
+    def _show(self, stage: int, workers: int, unfinished: int, each: float | None) -> None:
+        above = sum(self._guessed[:stage])
+        share = 1 - (unfinished * self.schedule.guess(stage) + above) / sum(self._guessed)
+        left = "" if each is None else f", about {in_time((unfinished * each + above) / workers)} left"
+        self.reporter.progress(f"Stage {stage} on {workers} worker{'s' * (workers > 1)}: {share:.0%} done{left}", share)

@@ -1,0 +1,98 @@
+"""Which stages are stored, how many workers each gets, and how its histories are cut into slices. No MPI here."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from .. import formula as fm
+from ..discrete import Discrete
+
+SLICE_HISTORIES = 2**20  # 9 MB of V and policy, written or read
+SLICE_SECONDS = 1.0
+SLICES_PER_WORKER = 100
+WORTH_A_WORKER = 0.005  # seconds; a slice's messages and shard cost about a fifth of that
+FULL_VECTORS = 32
+
+
+def policy_type(level_count: int) -> np.dtype:
+    return np.min_scalar_type(level_count - 1)
+
+
+def slice_size(left: int, workers: int, waiting: int, seconds_each: float, stage_seconds: float, most: int) -> int:
+    """The histories for the next free worker, of `left`. `waiting` workers have had none yet, and each must get some.
+
+    Slices shrink towards the end of a stage, so that the workers finish together.
+    """
+    usual = max(SLICE_SECONDS, stage_seconds / SLICES_PER_WORKER) / seconds_each
+    size = usual if workers == 1 else min(usual, max(left / (2 * workers), usual / 50))
+    return min(math.ceil(min(max(size, FULL_VECTORS), most)), -(-left // max(waiting, 1)))
+
+
+def ratio(a: int | float, b: int | float) -> float:
+    """a/b for counts that may be beyond the range of a double."""
+    try:
+        return a / b
+    except OverflowError:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Schedule:
+    discrete: Discrete
+    histories: list[int]
+    """Of each stage, 0 to N."""
+    store_limit: int | None
+    ranks: int
+    grain: int | None
+    backend: str
+
+    @cached_property
+    def entry_bytes(self) -> int:
+        return 8 + policy_type(self.discrete.rules.level_count).itemsize
+
+    @cached_property
+    def reached(self) -> list[int]:
+        """The histories of each stage and of all stages above it."""
+        return list(accumulate(self.histories))
+
+    @cached_property
+    def deepest(self) -> int:
+        """K: the deepest stage that fits the store, with those above it."""
+        fitting = (self.store_limit is None or count * self.entry_bytes <= self.store_limit for count in self.reached)
+        return max(sum(fitting) - 1, 0)
+
+    @property
+    def store_bytes(self) -> int:
+        return self.reached[self.deepest] * self.entry_bytes
+
+    def walked(self, stage: int) -> int:
+        """The nodes that a stage's slices pass on the way down from the root."""
+        return self.reached[min(stage + 1, self.deepest)]
+
+    @property
+    def below(self) -> int:
+        """The nodes under stage K, which are solved in cache."""
+        return self.reached[-1] - self.reached[self.deepest]
+
+    @cached_property
+    def seconds_per_node(self) -> float:
+        operations = len(fm.nodes(self.discrete.formulas)) * self.discrete.grid.per_stage
+        return operations * (1e-11 if self.backend == "c" else 2e-10) * (1 if self.discrete.rules.free else 3)
+
+    def guess(self, stage: int) -> float:
+        """Seconds for each history, before any has been timed. It only sizes the work; `plan` measures."""
+        count = max(self.histories[stage], 1)
+        deep = ratio(self.below, count) * self.seconds_per_node if stage == self.deepest else 0
+        return deep + max(ratio(self.walked(stage), count), 1) * (2e-8 + 10 * self.seconds_per_node)
+
+    def workers(self, stage: int) -> int:
+        grain = self.grain or max(int(WORTH_A_WORKER / self.guess(stage)), 1)
+        return max(min(self.ranks, self.histories[stage] // grain), 1)
+
+    def most_in_slice(self, stage: int) -> int:
+        if stage == self.deepest:
+            return SLICE_HISTORIES
+        return max(SLICE_HISTORIES * self.histories[stage] // self.histories[stage + 1], 1)

@@ -1,0 +1,118 @@
+"""A worker's share of one stage: V(i, β) = min over ξ in Ξ of Φ(i, x(i; β), ξ) + V(i+1, β⊗ξ), equation (2.25)."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..kernels import Block, Kernel, Span, Walk
+from ..parallel import Seat
+from ..store import Shard, Shards
+from .schedule import policy_type
+
+
+@dataclass
+class Timers:
+    """Seconds of φ_eval, φ_comm and φ_sel."""
+
+    compute: float = 0.0
+    comm: float = 0.0
+    select: float = 0.0
+
+    @contextmanager
+    def on(self, name: str) -> Iterator[None]:
+        """Time spent on another timer meanwhile is not counted twice."""
+        start = time.perf_counter() - self.total
+        yield
+        setattr(self, name, getattr(self, name) + time.perf_counter() - self.total - start)
+
+    @property
+    def total(self) -> float:
+        return self.compute + self.comm + self.select
+
+
+class Slice(NamedTuple):
+    stage: int
+    start: int
+    stop: int
+    sources: list[Shard] | None
+    """The shards of V(i+1, ·) under the slice; None at the deepest stored stage, which solves whole subtrees."""
+    first_child: int
+
+
+class Done(NamedTuple):
+    shard: Shard
+    timers: Timers
+    met_non_finite: bool
+
+
+def bellman_step(step_cost: Floats, value_next: Floats) -> tuple[Floats, Ints]:
+    """Equation (2.25). Both arguments are moves × histories, and inf marks a level outside Ξ. The lowest wins a tie."""
+    candidates = step_cost + value_next
+    return candidates.min(axis=0), candidates.argmin(axis=0)
+
+
+def solve_slice(shards: Shards, piece: Slice, seat: Seat) -> Done:
+    kernel, timers = seat.kept["kernel"], Timers()
+    value_next = None
+    if piece.sources is not None:
+        with timers.on("comm"):
+            parts = [shards.read(shard)[0] for shard in piece.sources]
+        with timers.on("select"):
+            value_next = np.concatenate(parts)[piece.first_child - piece.sources[0].start :]
+    with timers.on("compute"):
+        span = Span(*(kernel.rules.unrank(piece.stage, number) for number in (piece.start, piece.stop - 1)))
+        value, policy = slice_values(kernel, piece.stage, span, piece.stop - piece.start, value_next, timers)
+    with timers.on("comm"):
+        shard = shards.write(piece.stage, piece.start, value, policy)
+    return Done(shard, timers, kernel.met_non_finite)
+
+
+def slice_values(
+    kernel: Kernel, stage: int, span: Span, count: int, value_next: Floats | None, timers: Timers
+) -> tuple[Floats, Ints]:
+    """V and the policy of the span's `count` histories. Stage N has no policy."""
+    value, policy = np.empty(count), np.empty(count, policy_type(kernel.rules.level_count))
+    walk = Walk(kernel, span, stage + 1)
+    at_a_time = max(4 * walk.size // int(kernel.rules.degree.max()), 1)
+    done = 0
+    for block in walk:
+        place = slice(done, done + len(block))
+        if block.stage < stage:
+            walk.open(block)
+            continue
+        if value_next is None:
+            value[place], policy[place] = _from_subtrees(kernel, block, timers)
+        else:
+            for chosen in np.array_split(np.arange(len(block)), -(-len(block) // at_a_time)):
+                found = _from_store(kernel, block, chosen, value_next, timers)
+                value[place][chosen], policy[place][chosen], value_next = found
+        done = place.stop
+    policy[value == np.inf] = 0
+    return value, policy[: count * (stage < kernel.discrete.steps)]
+
+
+def _from_subtrees(kernel: Kernel, block: Block, timers: Timers) -> tuple[Floats, Ints]:
+    with timers.on("select"):
+        live = block.live()
+    value, policy = np.full(len(block), np.inf), np.zeros(len(block), int)
+    value[live], policy[live] = kernel.to_go(block.stage, block.nodes, block.modes, live)
+    return value, policy
+
+
+def _from_store(
+    kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: Timers
+) -> tuple[Floats, Ints, Floats]:
+    """Also returns what is left of `below`, the values of V(i+1, ·) from the first child on."""
+    children = replace(block, so_far=np.where(block.so_far < np.inf, 0.0, np.inf)).children(kernel, chosen)
+    with timers.on("select"):  # a history with fewer children repeats its last
+        degree = kernel.rules.degree[block.modes[chosen]]
+        first = np.cumsum(degree) - degree
+        picks = first + np.minimum(np.arange(degree.max())[:, None], degree - 1)
+        step_cost, value_next = children.so_far[picks], below[picks]
+    value, best = bellman_step(step_cost, value_next)
+    return value, children.levels[first + best], below[len(children) :]
