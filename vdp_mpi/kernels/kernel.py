@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats, Ints
 from ..errors import Stopped
 from .layout import Layout
@@ -19,6 +21,8 @@ class Kernel(ABC):
         self.stop = stop
         """One int32. Once it is set, a running call soon raises Stopped."""
         self.met_non_finite = False
+        # Once it has freed an array this large, glibc reuses the memory of our blocks instead of faulting it in anew.
+        np.empty(30 * 2**20, np.uint8)
 
     @staticmethod
     def prepare(layout: Layout) -> Any:

@@ -46,6 +46,9 @@ class Move:
     sums: list[Expr]
     records: list[Expr]
     later: list[Expr]
+    later_split: list[Expr]
+    """The same with w·g as w·(what the level leaves alone) + w·(the rest). With fewer later points than levels that
+    is less work, because siblings share the first part."""
     lasting: bool
 
     @cached_property
@@ -138,20 +141,30 @@ class Layout:
         conditions = [fm.rewrite(condition.holds, placed) for condition in kind.conditions]
         holds = reduce(partial(fm.apply, "and"), conditions) if conditions else fm.ONE
         if at_end:
-            return Move(states, cost, holds, [], [], [], False)
+            return Move(states, cost, holds, [], [], [], [], False)
         sums = {key: [fm.apply("*", key[1], read("row", k))] if key[1] else [] for k, key in enumerate(self.sums)}
         later = {state: [read("later", channel)] for channel, state in enumerate(self.channels)}
+        split = {state: list(parts) for state, parts in later.items()}
         for term in self.discrete.terms:
-            g = fm.rewrite(fm.total(fm.regroup(term.g, lambda part: part.uses("control"))), placed)
+            halves = fm.regroup(term.g, lambda part: part.uses("control"))
+            parts = [fm.rewrite(half, placed) for half in halves if half is not fm.ZERO]
             if (ratio := self._ratio(term)) is None:
-                later[term.state].append(fm.apply("*", read("pair", term.weights), g))
+                later[term.state].append(fm.apply("*", read("pair", term.weights), fm.total(parts)))
+                split[term.state] += [fm.apply("*", read("pair", term.weights), part) for part in parts]
             else:
                 weights = self.discrete.by_pair[term.weights]
                 nearest = self._point_table(weights.data[weights.offset + np.arange(1, self.last + 1)])
-                sums[term.state, ratio if kind.lasting else None].append(fm.apply("*", nearest, g))
+                sums[term.state, ratio if kind.lasting else None] += [fm.apply("*", nearest, part) for part in parts]
         records = [fm.rewrite(fm.variable(symbol), placed) for symbol in rings]
-        new_sums, new_later = ([fm.total(parts) for parts in found.values()] for found in (sums, later))
-        return Move(states, cost, holds, new_sums, records, new_later, kind.lasting)
+        new_sums, new_later, new_split = (
+            [fm.total(sorted(parts, key=lambda part: part.uses("level"))) for parts in found.values()]
+            for found in (sums, later, split)
+        )
+        return Move(states, cost, holds, new_sums, records, new_later, new_split, kind.lasting)
+
+    def splits(self, q: int) -> bool:
+        """Whether point q is better served by `later_split`."""
+        return q % self.per_stage == 0 and self.last - q < min(self.discrete.rules.level_count, 4)
 
     def priced(self, prices: Floats) -> tuple[list[Floats], Floats]:
         """For each stage i, (a, b) such that a·node + b = Σ over p from stage i on of λ(p)·(what is known of x(p)).

@@ -42,7 +42,7 @@ static void take_stage(Context *c, int stage, int groups, const vec *from, int64
     spoilt |= began & ~finite;
     cost[v] = choose(began & finite & (mask)(alive[v] != 0), sum[v], splat(INFINITY));
   }
-  if (!c->met_non_finite && any(spoilt)) c->met_non_finite = 1;
+  if (any(spoilt)) c->met_non_finite = 1;
 }
 
 /* Equation (2.25), depth first. What a deeper call needs lies after the frames, so the C stack stays small. */
@@ -54,7 +54,7 @@ static void descend(Context *c, int stage, int mode, int groups, vec *frames, in
       vec seen = tail(c, STEPS - stage, mode, frames + v * rows, value + v);
       spoilt |= (mask)(so_far[v] < INFINITY) & ~is_finite(seen);
     }
-    if (!c->met_non_finite && any(spoilt)) c->met_non_finite = 1;
+    if (any(spoilt)) c->met_non_finite = 1;
     return;
   }
   vec *cost = frames + GROUPS * rows, *next = cost + GROUPS, *children = next + GROUPS, *u = c->scratch;

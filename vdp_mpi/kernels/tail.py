@@ -15,7 +15,7 @@ from .printer import Data, Printer
 
 MAX_SIZE = 700  # operations in the loop bodies
 MAX_UNROLLED = 900  # and after unrolling; these two keep a build near half a second
-LEAVES = 27  # enough histories under one call to make the levels above it cheap
+LEAVES = 64  # enough histories under one call to make the levels above it cheap
 
 
 @dataclass
@@ -63,8 +63,9 @@ def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
             loops[chosen if part.uses("level") else known].costs.append(at(part))
         updates = dict(enumerate(map(at, move.sums)))
         updates |= {layout.ring_row(ring, q): at(value) for ring, value in enumerate(move.records)}
+        later = move.later_split if layout.splits(q) else move.later
         for p in range(q + 1, layout.last + 1 if move.lasting else q + 2):
-            updates |= {layout.pending_row(channel, p): at(value, p) for channel, value in enumerate(move.later)}
+            updates |= {layout.pending_row(channel, p): at(value, p) for channel, value in enumerate(later)}
         for r, value in updates.items():
             rows[r] = value
     return loops
@@ -79,6 +80,14 @@ def _may_fall_without_bound(cost: Expr, layout: Layout, numbers: np.ndarray) -> 
     return not fm.enclose(cost, ranges).low > -np.inf
 
 
+def _all_or_none(loop: _Loop, layout: Layout) -> bool:
+    """Whether the siblings of the last loop are finite together or not at all, short of an overflow past 1e308.
+    Their best then shows it, which spares one operation in four. This concerns the warning only, never a value."""
+    parts = fm.nodes([*loop.costs, *(x for x, _ in loop.states)], lambda expr: not expr.uses("level"))
+    total = all(expr.op in ("+", "-", "*", "negate", "whole_power", "abs", "sin", "cos") for expr in parts if expr.args and expr.uses("level"))
+    return total and loop.holds is fm.ONE and bool(np.isfinite(layout.by_level).all())
+
+
 def _branching(layout: Layout) -> int:
     rules = layout.discrete.rules
     return rules.level_count if rules.free else 3
@@ -86,7 +95,7 @@ def _branching(layout: Layout) -> int:
 
 def tail_depth(layout: Layout, data: Data) -> int:
     depth = 0
-    while depth < min(layout.discrete.steps, 5) and _branching(layout) ** depth < LEAVES:
+    while depth < min(layout.discrete.steps, 6) and _branching(layout) ** depth < LEAVES:
         points = (depth + 1) * layout.per_stage
         if points * (1 + points * len(layout.channels) / 2) > MAX_SIZE:
             break
@@ -109,7 +118,7 @@ def tail(layout: Layout, data: Data, stages: int) -> list[str]:
     loops, numbers = _unroll(layout, data, stages), data.array()
     printer = Printer(data, leaf, _depth, stages + 1)
     shown = set() if layout.discrete.constrained else strict_parts([cost for loop in loops for cost in loop.costs])
-    endings = []
+    judged_by_best, endings = stages > 0 and _all_or_none(loops[-1], layout), []
     for d, loop in enumerate(loops):
         cost = fm.total(loop.costs)
         traps = ((trap([x]), holds) for x, holds in dict.fromkeys(loop.states) if x not in shown)
@@ -122,7 +131,10 @@ def tail(layout: Layout, data: Data, stages: int) -> list[str]:
             holds = printer.condition(loop.holds)
             value, seen = f"choose({holds}, {value}, splat(INFINITY))", f"choose({holds}, {seen}, splat(0))"
         seen += f" + {printer(spoilt)}" * (spoilt is not fm.ZERO)
-        endings.append((printer(cost), [f"best{d} = least({value}, best{d});", f"seen{d} += {seen};"]))
+        ending = [f"best{d} = least({value}, best{d});", f"seen{d} += {seen};"]
+        if judged_by_best and d >= stages - 1:
+            ending = ending[:1] if d == stages else [f"seen{stages} += best{stages};", *ending]
+        endings.append((printer(cost), ending))
     lines: list[str] = []
     size, rules = 0, layout.discrete.rules
     for d in range(stages, -1, -1):

@@ -1,5 +1,6 @@
 """The NumPy back end: the moves of the layout, on blocks of histories that fit in cache."""
 
+import math
 from collections.abc import Generator
 from typing import Any
 
@@ -10,7 +11,7 @@ from ..formula import Program, Symbol
 from .kernel import Kernel
 from .layout import Layout
 
-BLOCK = 2**14  # children at a time
+BLOCK = 2**15  # children at a time
 MEMORY = 2**23  # numbers in all the blocks on the way down
 
 Subtree = Generator["Subtree", Floats, tuple[Floats, Any]]
@@ -19,17 +20,21 @@ Subtree = Generator["Subtree", Floats, tuple[Floats, Any]]
 class NumpyKernel(Kernel):
     def __init__(self, layout: Layout, plan: None, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
-        self._programs = [Program([*move.tally, *move.sums, *move.records, *move.later]) for move in layout.moves]
-        rules = self.rules
-        self._width = max(int(rules.degree.max()), 1)
+        self._programs = [
+            [Program([*move.tally, *move.sums, *move.records, *later]) for later in (move.later, move.later_split)]
+            for move in layout.moves
+        ]
 
-    def _stage(self, stage: int, nodes: Floats, alive: Any, levels: Ints) -> tuple[Floats, Floats]:
-        """The children and Φ. `nodes[row]` and `levels` broadcast, so what the level leaves alone is done once."""
+    def _stage(self, stage: int, nodes: Floats, levels: Ints) -> tuple[Floats, Any, bool]:
+        """The children, Φ, and whether all are admissible.
+
+        `nodes[row]` and `levels` broadcast, so what the level leaves alone is done once.
+        """
         self.check_stop()
         layout, channels = self.layout, len(self.layout.channels)
-        shape = np.broadcast_shapes(nodes.shape[1:], levels.shape)
+        shape = (*levels.shape[:-1], nodes.shape[-1])
         rows, pending = list(nodes[: layout.fixed]), [nodes[layout.fixed + k :: channels] for k in range(channels)]
-        by_level, cost = layout.by_level[:, levels], None
+        by_level, cost, alive = layout.by_level[:, levels], None, np.float64(1)
         first = stage * layout.per_stage
         for q in range(first, min(first + layout.per_stage, layout.last + 1)):
             kind = self.discrete.kind_of[q]
@@ -47,7 +52,7 @@ class NumpyKernel(Kernel):
                     return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
                 return alive if kind == "alive" else by_level[number] if kind == "level" else layout.by_point[number, q]
 
-            part, alive, *new = self._programs[kind].on(value_of)
+            part, alive, *new = self._programs[kind][layout.splits(q)].on(value_of)
             cost = part if cost is None else cost + part
             rows[: len(move.sums)] = new[: len(move.sums)]
             for ring, value in enumerate(new[len(move.sums) : len(move.sums) + len(move.records)]):
@@ -57,21 +62,26 @@ class NumpyKernel(Kernel):
                     parts = pending[k][:-2], value
                     value = np.concatenate([np.broadcast_to(part, (len(part), *shape)) for part in parts])
                 pending[k] = value
-        children = np.empty((layout.rows(stage + 1) if stage < self.discrete.steps else 0, *shape))
-        if len(children):
-            for k, value in enumerate(rows):
-                children[k] = value
-            for k, value in enumerate(pending):
-                children[layout.fixed + k :: channels] = value
-        return children, self._settled(cost, alive, shape)
+        return self._joined(stage, rows, pending, shape), *self._settled(cost, alive)
 
-    def _settled(self, cost: Any, alive: Any, shape: tuple[int, ...]) -> Floats:
+    def _joined(self, stage: int, rows: list[Any], pending: list[Floats], shape: tuple[int, ...]) -> Floats:
+        layout = self.layout
+        if stage == self.discrete.steps or (not rows and len(pending) == 1 and pending[0].shape[1:] == shape):
+            return pending[0] if pending else np.empty(0)
+        children = np.empty((layout.rows(stage + 1), *shape))
+        for k, value in enumerate(rows):
+            children[k] = value
+        for k, value in enumerate(pending):
+            children[layout.fixed + k :: len(pending)] = value
+        return children
+
+    def _settled(self, cost: Any, alive: Any) -> tuple[Any, bool]:
+        """Φ with inf for the inadmissible, and whether there are none."""
+        if math.isfinite(np.add.reduce(cost, None)):
+            return (cost, True) if alive.all() else (np.where(alive != 0, cost, np.inf), False)
         finite = np.isfinite(cost)
-        if not finite.all():
-            self.met_non_finite = True
-        elif np.all(alive):
-            return np.broadcast_to(cost, shape)
-        return np.broadcast_to(np.where(finite & (alive != 0), cost, np.inf), shape)
+        self.met_non_finite |= not finite.all()
+        return np.where(finite & (alive != 0), cost, np.inf), False
 
     @np.errstate(all="ignore")
     def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
@@ -83,14 +93,14 @@ class NumpyKernel(Kernel):
             if dead.any():  # copies of a live history, so that the dead cannot seem to go non-finite
                 source = np.where(dead, dead.argmin(), np.arange(len(dead)))
                 nodes, level = nodes[:, source], level[source]
-            nodes, cost = self._stage(i, nodes, np.float64(1), level)
+            nodes, cost, _ = self._stage(i, nodes, level)
             so_far = so_far + cost
         return nodes, so_far
 
     @np.errstate(all="ignore")
     def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
         rows = sum(self.layout.rows(i) for i in range(stage, self.discrete.steps + 1))
-        self._block = max(min(BLOCK, MEMORY // rows) // self._width, 1)
+        self._block = min(BLOCK, MEMORY // rows)
         # A stack of generators, because a tree may be deeper than Python can recurse.
         stack, answer = [self._subtrees(stage, nodes[:, chosen], modes[chosen], True)], None
         while stack:
@@ -103,28 +113,30 @@ class NumpyKernel(Kernel):
         return answer  # type: ignore[return-value]
 
     def _subtrees(self, stage: int, nodes: Floats, modes: Ints, with_policy: bool = False) -> Subtree:
-        count, rules, one = nodes.shape[1], self.rules, np.float64(1)
-        policy = np.zeros(count * with_policy, int)
+        count, rules = nodes.shape[1], self.rules
+        value, policy = np.empty(count), np.zeros(count * with_policy, int)
         if stage == self.discrete.steps:
-            return self._stage(stage, nodes, one, np.zeros(1, int))[1], policy
-        value = np.empty(count)
-        for start in range(0, count, self._block):
-            part, choice = slice(start, start + self._block), np.arange(self._width)[:, None]
-            moves, real = choice, True
+            cost = self._stage(stage, nodes, np.zeros(1, int))[1]
+            return cost if cost.ndim else np.full(count, cost), policy
+        width = rules.level_count if rules.free else int(rules.degree[modes].max(initial=1))
+        choice, size = np.arange(width)[:, None], max(self._block // width, 1)
+        for start in range(0, count, size):
+            part, moves, real = slice(start, start + size), choice, True
             if not rules.free:  # a mode with fewer moves repeats its last
                 degree = rules.degree[modes[part]]
                 moves, real = rules.first[modes[part]] + np.minimum(choice, degree - 1), choice < degree
-            children, cost = self._stage(stage, nodes[:, None, part], one, rules.level[moves])
-            children, live = children.reshape(len(children), -1), (cost < np.inf) & real
-            if live.all():
-                below = yield self._subtrees(stage + 1, children, modes if rules.free else rules.target[moves].ravel())
+            children, cost, admissible = self._stage(stage, nodes[:, None, part], rules.level[moves])
+            shape, targets = children.shape[1:], modes if rules.free else rules.target[moves].ravel()
+            children = children.reshape(len(children), -1)
+            if admissible and rules.free:
+                below = yield self._subtrees(stage + 1, children, targets)
             else:
-                kept, below = np.flatnonzero(live), np.full(live.size, np.inf)
+                kept = np.flatnonzero(np.broadcast_to((cost < np.inf) & real, shape))
+                below = np.full(children.shape[1], np.inf)
                 if len(kept):
-                    targets = modes if rules.free else rules.target[moves].ravel()[kept]
-                    below[kept] = yield self._subtrees(stage + 1, children[:, kept], targets)
-            candidates = cost + below.reshape(cost.shape)
-            value[part] = candidates.min(axis=0)
+                    below[kept] = yield self._subtrees(stage + 1, children.take(kept, 1), targets if rules.free else targets[kept])
+            candidates = cost + below.reshape(shape)
+            np.minimum.reduce(candidates, 0, out=value[part])
             if with_policy:
                 policy[part] = rules.level[rules.first[modes[part]] + candidates.argmin(axis=0)]
         return value, policy

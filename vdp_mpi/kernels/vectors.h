@@ -50,8 +50,14 @@ INLINE vec maximum(vec a, vec b) { return choose((a > b) | (a != a), a, b); }
 INLINE vec sign(vec a) { return choose(a == a, truth(a > 0) - truth(a < 0), a); }
 
 INLINE int any(mask m) {
-  int64_t found = 0;
-  FOR_LANES found |= m[l];
+  int found = 0;
+#if defined(__AVX512F__)
+  __asm__("vptestmq %1, %1, %%k1; kmovw %%k1, %0" : "=r"(found) : "v"(m) : "k1");
+#elif defined(__AVX__)
+  __asm__("vmovmskpd %1, %0" : "=r"(found) : "x"(m));
+#else
+  FOR_LANES found |= (int)m[l];
+#endif
   return found != 0;
 }
 

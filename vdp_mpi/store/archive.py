@@ -100,11 +100,12 @@ class ArchiveWriter:
             file.pop(f"stages/{stage}", None)
             group = file.create_group(f"stages/{stage}")
             group["timings"] = np.array(timings, TIMINGS)
-            group.create_dataset("value", (count,), float)
+            values, policies = group.create_dataset("value", (count,), float), None
             for start, value, policy in parts:
-                group["value"][start : start + len(value)] = value
+                values[start : start + len(value)] = value
                 if len(policy):
-                    group.require_dataset("policy", (count,), policy.dtype)[start : start + len(policy)] = policy
+                    policies = policies or group.create_dataset("policy", (count,), policy.dtype)
+                    policies[start : start + len(policy)] = policy
 
     @property
     def so_far(self) -> Archive:

@@ -11,7 +11,7 @@ from ..discrete import histories_by_stage
 from ..kernels import Layout
 from .calibrate import Rates
 from .master import StageRow
-from .schedule import SLICE_HISTORIES, SLICE_SECONDS, SLICES_PER_WORKER, Schedule, ratio
+from .schedule import SLICE_HISTORIES, Schedule, ratio, slice_seconds
 
 DISPATCH = 2e-4  # seconds of the master's time for each slice: two messages and a line in the log
 WAKE = 4e-3  # seconds until a sleeping worker notices a slice, and the master its answer
@@ -34,7 +34,8 @@ class Forecast:
         return max(shares, key=shares.__getitem__)
 
 
-def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float]:
+def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float, float]:
+    """The stage's row, the seconds that it waits for the master, and its shards."""
     count, workers, deepest = schedule.histories[stage], schedule.workers(stage), stage == schedule.deepest
     share = ratio(count, workers)
     children = 0 if deepest else ratio(schedule.histories[stage + 1], workers)
@@ -42,19 +43,19 @@ def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, floa
     work = nodes * (rates.deep if deepest else rates.walk)
     if deepest:  # where stages grow slowly, the way down costs more than the subtrees
         work = max(work, ratio(schedule.reached[stage], workers) * rates.walk / 2)
-    slices = max(min(work / SLICE_SECONDS, SLICES_PER_WORKER), max(share, children) / SLICE_HISTORIES, 1)
-    slices += 2 * math.log(max(50 * min(work / SLICE_SECONDS, 1), 1)) * (workers > 1)
+    usual, least = slice_seconds(workers, min(work, 1e300))
+    shrinking = 2 * math.log(max(min(work / 2, usual) / least, 1)) * (workers > 1)
+    slices = max(work / usual + shrinking, max(share, children) / SLICE_HISTORIES, 1)
     compute = work + slices * rates.descent * (stage + 1)
     comm, select = slices * rates.file + share * rates.write + children * rates.read, children * rates.select
     busy = compute + comm + select + WAKE * min(slices, 1e9) * (workers > 1)
     wall = max(busy, slices * workers * DISPATCH)
-    return StageRow(stage, count, workers, compute, comm, select, wall), wall - busy if wall < math.inf else 0.0
+    return StageRow(stage, count, workers, compute, comm, select, wall), wall - busy if wall < math.inf else 0.0, slices * workers
 
 
 def forecast(schedule: Schedule, rates: Rates) -> Forecast:
-    rows, waits = zip(*(_stage(schedule, rates, stage) for stage in range(schedule.deepest + 1)))
-    files = sum(row.workers + 1 for row in rows)
-    join = ratio(schedule.reached[schedule.deepest], 1) * (rates.read + rates.write / 2) + files * rates.file / 2
+    rows, waits, files = zip(*(_stage(schedule, rates, stage) for stage in range(schedule.deepest + 1)))
+    join = ratio(schedule.reached[schedule.deepest], 1) * (rates.read + rates.write / 2) + sum(files) * rates.file / 2
     top = sum(row.wall - wait for row, wait in zip(rows, waits) if row.workers < schedule.ranks)
     return Forecast(list(rows), sum(row.wall for row in rows) + join, sum(waits), join, top)
 

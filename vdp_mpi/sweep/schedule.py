@@ -13,7 +13,7 @@ from ..discrete import Discrete
 SLICE_HISTORIES = 2**20  # 9 MB of V and policy, written or read
 SLICE_SECONDS = 1.0
 SLICES_PER_WORKER = 100
-WORTH_A_WORKER = 0.005  # seconds; a slice's messages and shard cost about a fifth of that
+SHARD_SECONDS = 0.002  # what a slice costs the master, whatever its size: its messages, and joining its shard
 FULL_VECTORS = 32
 
 
@@ -21,13 +21,19 @@ def policy_type(level_count: int) -> np.dtype:
     return np.min_scalar_type(level_count - 1)
 
 
+def slice_seconds(workers: int, stage_seconds: float) -> tuple[float, float]:
+    """How long a slice usually takes, and the least. With many workers they lengthen, or the master would lag."""
+    usual = max(SLICE_SECONDS, stage_seconds / SLICES_PER_WORKER, 8 * workers * SHARD_SECONDS)
+    return usual, usual if workers == 1 else max(usual / 50, 6 * workers * SHARD_SECONDS)
+
+
 def slice_size(left: int, workers: int, waiting: int, seconds_each: float, stage_seconds: float, most: int) -> int:
     """The histories for the next free worker, of `left`. `waiting` workers have had none yet, and each must get some.
 
     Slices shrink towards the end of a stage, so that the workers finish together.
     """
-    usual = max(SLICE_SECONDS, stage_seconds / SLICES_PER_WORKER) / seconds_each
-    size = usual if workers == 1 else min(usual, max(left / (2 * workers), usual / 50))
+    usual, least = (seconds / seconds_each for seconds in slice_seconds(workers, stage_seconds))
+    size = min(usual, max(left / (2 * workers), least))
     return min(math.ceil(min(max(size, FULL_VECTORS), most)), -(-left // max(waiting, 1)))
 
 
@@ -89,8 +95,10 @@ class Schedule:
         return deep + max(ratio(self.walked(stage), count), 1) * (2e-8 + 10 * self.seconds_per_node)
 
     def workers(self, stage: int) -> int:
-        grain = self.grain or max(int(WORTH_A_WORKER / self.guess(stage)), 1)
-        return max(min(self.ranks, self.histories[stage] // grain), 1)
+        """Without a grain, the w that minimises work/w + w·(what a worker's slices cost the master)."""
+        count = self.histories[stage]
+        worth = math.sqrt(ratio(count, 1) * self.guess(stage) / (2 * SHARD_SECONDS))
+        return max(int(min(self.ranks, count, count // self.grain if self.grain else worth)), 1)
 
     def most_in_slice(self, stage: int) -> int:
         if stage == self.deepest:

@@ -78,7 +78,6 @@ def slice_values(
     """V and the policy of the span's `count` histories. Stage N has no policy."""
     value, policy = np.empty(count), np.empty(count, policy_type(kernel.rules.level_count))
     walk = Walk(kernel, span, stage + 1)
-    at_a_time = max(4 * walk.size // int(kernel.rules.degree.max()), 1)
     done = 0
     for block in walk:
         place = slice(done, done + len(block))
@@ -88,7 +87,8 @@ def slice_values(
         if value_next is None:
             value[place], policy[place] = _from_subtrees(kernel, block, timers)
         else:
-            for chosen in np.array_split(np.arange(len(block)), -(-len(block) // at_a_time)):
+            children = int(kernel.rules.degree[block.modes].sum())
+            for chosen in np.array_split(np.arange(len(block)), min(-(-children // walk.size), len(block))):
                 found = _from_store(kernel, block, chosen, value_next, timers)
                 value[place][chosen], policy[place][chosen], value_next = found
         done = place.stop
