@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import pipeline
+from .conclusion import by_name, stage_times
 from .discrete import Simulator, lower
 from .errors import ProblemError
 from .given import broken_rule, control_values
@@ -59,8 +60,8 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
     failure = path.first_failure()
     reason = broken_rule(problem, values) or (failure and f"{failure[1]} at t = {discrete.grid.times[failure[0]]:g}")
-    states, named = pipeline.by_name(problem, path)
-    return Simulation(math.inf if reason else path.cost(), pipeline.stage_times(problem), states, named, reason)
+    states, named = by_name(problem, path)
+    return Simulation(math.inf if reason else path.cost(), stage_times(problem), states, named, reason)
 
 
 def load_result(path: str | os.PathLike[str], functions: Functions | None = None) -> Result:

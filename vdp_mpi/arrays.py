@@ -6,4 +6,4 @@ from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
-Bools = NDArray[Any]
+Bools = Any  # NumPy types a reduction as an array or a scalar

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Floats
 from .discrete import Discrete, Simulator, lower
 from .equip import equip
 from .errors import ProblemError
 from .given import broken_rule, control_values, level_numbers
 from .kernels.tree import History
 from .parallel import Team
+from .problem import Problem
 from .progress import Reporter
 from .result import Answer, Result
-from .search import Search, State
+from .search import Found, Search, State
 from .sweep import continuation
 
 
@@ -30,28 +32,15 @@ def query(team: Team, result: Result, given: Any, time_limit: float, reporter: R
     if discrete.rules.modes_along(history)[-1] < 0:
         rule = broken_rule(problem, discrete.levels[:, list(history)])
         raise ProblemError(f"history: it breaks {rule}.\nOnly histories that keep the rules have a value.")
-    backend = "auto" if result.backend == "c" else result.backend
     if result.status == "infeasible":
         value, whole, bound = math.inf, history, math.inf
     elif result.method == "full":
-        if result._archive is None:
-            raise ProblemError("This run was stopped before its end.\nSolve it again with the same out= to finish it.")
-        equip(team, discrete, backend, reporter)
-        task = lambda seat: continuation(seat.kept["kernel"], result._archive, len(result.stages) - 1, history)  # noqa: E731
-        value, whole = team.ask([0], task)[0]
+        value, whole = _from_store(team, result, discrete, history, reporter)
         bound = value
     else:
-        best = level_numbers(problem, np.array(list(result.controls.values()))) if result.controls else ()
-        state = State()
-        if best and best[: len(history)] == history:  # the rest of an optimal control is optimal
-            floor = -math.inf if result.lower_bound is None else result.lower_bound
-            state = State.starting_from(result.cost or 0.0, best, floor)
-        if not state.proven:
-            forced = replace(discrete, rules=discrete.rules.starting_with(history))
-            equip(team, forced, backend, reporter)
-            Search(team, forced, reporter, deadline, lambda _: None).run(state)
+        state = _by_search(team, result, problem, discrete, history, deadline, reporter)
         whole = state.best.history
-        value = _cost_from(discrete, whole, len(history)) if whole else math.inf
+        value = float(_costs_from(discrete, whole, len(history)).sum()) if whole else math.inf
         bound = value if state.proven else state.floor - (state.best.cost - value if whole else math.inf)
     rest = discrete.levels[:, list(whole[len(history) :] if value < math.inf else ())]
     names = [control.name for control in problem.controls]
@@ -59,5 +48,44 @@ def query(team: Team, result: Result, given: Any, time_limit: float, reporter: R
     return Answer(value, control, dict(zip(names, rest)), bound == value, bound)
 
 
-def _cost_from(discrete: Discrete, history: History, stage: int) -> float:
-    return float(Simulator(discrete)(discrete.held(np.array(history))).costs()[stage * discrete.grid.per_stage :].sum())
+def _equip(team: Team, result: Result, discrete: Discrete, reporter: Reporter) -> None:
+    equip(team, discrete, "auto" if result.backend == "c" else result.backend, reporter)
+
+
+def _from_store(
+    team: Team, result: Result, discrete: Discrete, history: History, reporter: Reporter
+) -> tuple[float, History]:
+    archive, deepest = result._archive, len(result.stages) - 1
+    if archive is None:
+        raise ProblemError("This run was stopped before its end.\nSolve it again with the same out= to finish it.")
+    _equip(team, result, discrete, reporter)
+    value, whole = team.ask([0], lambda seat: continuation(seat.kept["kernel"], archive, deepest, history))[0]
+    if value != math.inf:  # the tables carry no checksum, but a value and a policy must fit each other
+        costs = _costs_from(discrete, whole, len(history))
+        if not abs(costs.sum() - value) <= 1e-7 * np.abs(costs).sum() + 1e-14:
+            raise archive.damaged(f"it holds V = {value:.9g}, and its policy costs {costs.sum():.9g}")
+    return value, whole
+
+
+def _by_search(
+    team: Team,
+    result: Result,
+    problem: Problem,
+    discrete: Discrete,
+    history: History,
+    deadline: float,
+    reporter: Reporter,
+) -> State:
+    best = level_numbers(problem, np.array(list(result.controls.values()))) if result.controls else ()
+    state = State()
+    if result.cost is not None and best[: len(history)] == history:  # the run's bound holds for this subtree too
+        state = State(Found(result.cost, best), -math.inf if result.lower_bound is None else result.lower_bound)
+    if not state.proven:
+        forced = replace(discrete, rules=discrete.rules.starting_with(history))
+        _equip(team, result, forced, reporter)
+        Search(team, forced, reporter, deadline, lambda _: None).run(state)
+    return state
+
+
+def _costs_from(discrete: Discrete, history: History, stage: int) -> Floats:
+    return Simulator(discrete)(discrete.held(np.array(history))).costs()[stage * discrete.grid.per_stage :]

@@ -127,7 +127,7 @@ def restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, f
         return {key: {name: np.array(v, float) for name, v in owner[key].items()} for key in ("states", "controls")}
 
     polished = data["polished"]
-    parts = paths(data) | {
+    parts: dict[str, Any] = paths(data) | {
         "times": np.array(data["times"]),
         "stages": [StageRow(**row) for row in data["stages"]],
         "seconds": Seconds(**data["seconds"]),

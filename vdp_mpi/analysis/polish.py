@@ -41,7 +41,7 @@ class _Variables:
                 if control.counts_switches or k in paid:
                     new = ~np.isclose(
                         start[k],
-                        np.append(np.nan if self.before[k] is None else self.before[k], start[k, :-1]),
+                        np.append(np.array(self.before[k], float), start[k, :-1]),
                         1e-9,
                         1e-12,
                     )
@@ -116,7 +116,7 @@ class _Polisher:
                 rows[equal].append(np.nan_to_num(path.evaluate([margin], points)[0] / size, nan=-1.0))  # type: ignore
             tables = {key: np.concatenate([np.zeros((0, len(z) + 1)), *parts]) for key, parts in rows.items()}
             self._last = z.tobytes(), {key: (t[:, 0], (t[:, 1:] - t[:, :1]) / step) for key, t in tables.items()}
-        return self._last[1][equalities]  # type: ignore[no-any-return]
+        return self._last[1][equalities]
 
     def minimise(self, z: Floats, safety: float) -> Floats:
         from scipy.optimize import minimize
@@ -133,7 +133,7 @@ class _Polisher:
         method, options = "SLSQP" if constraints else "L-BFGS-B", {"maxiter": 500, "ftol": 1e-12}
         return minimize(
             self.objective, z, (), method, True, bounds=[(0, 1)] * len(z), constraints=constraints, options=options
-        ).x  # type: ignore
+        ).x
 
 
 def polish(

@@ -48,7 +48,7 @@ def settled(values: list[float]) -> tuple[float, float] | None:
     noise = 1e-12 * max(map(abs, values))
     with np.errstate(all="ignore"):
         ratios = (changes[:-1] / changes[1:])[-2:]
-    if np.abs(changes[-2:]).max() > noise and 1.2 < ratios.min() and ratios.max() < min(1.25 * ratios.min(), 20):
+    if np.abs(changes[-2:]).max() > noise and ratios.min() > 1.2 and ratios.max() < min(1.25 * ratios.min(), 20):
         limits = values[-len(ratios) :] + changes[-len(ratios) :] / (ratios - 1)  # Richardson, at the observed order
         doubt = np.ptp(limits) if len(ratios) > 1 else abs(changes[-1])
         return float(limits[-1]), float(abs(limits[-1] - values[-1]) + doubt + noise)
@@ -89,7 +89,7 @@ def replay(problem: Problem, discrete: Discrete, controls: Floats) -> Replay:
     formulas = [*(term.g for term in discrete.terms), *(kind.cost for kind in discrete.kinds)]
     sources = [problem.running_cost.expr, *(term.integrand.expr for state in problem.states for term in state.terms)]
     parts = fm.nodes([*formulas, *sources])
-    jumps = any(e.op in _JUMPS and e.uses("s", "t", "state") or e.op == "table" and e.data.hold for e in parts)
+    jumps = any((e.op in _JUMPS and e.uses("s", "t", "state")) or (e.op == "table" and e.data.hold) for e in parts)
     substeps, spent, costs, violations = _first_substeps(problem, discrete), 0.0, list[float](), [0.0]
     answer = Replay(None, None, None, "the grid is too long to refine within a few seconds")
     while (spent := spent + _work(discrete, substeps)) <= (

@@ -83,7 +83,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def stage_table(stages: list[StageRow]) -> str:
-    rows = [
+    rows: list[list[Any]] = [
         [
             row.stage,
             in_count(row.histories),

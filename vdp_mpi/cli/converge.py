@@ -24,7 +24,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     problems = {count: problem_of(args, steps=count) for count in counts}  # so that a bad grid fails before any work
 
     class OneGrid(Reporter):
-        progress = console.progress  # type: ignore[assignment]
+        progress = console.progress
 
         def show_warning(self, text: str) -> None:
             if "continuous problem" not in text:  # the table shows those

@@ -25,15 +25,15 @@ def _lines(found: Plan) -> Iterator[str]:
     if found.method == "search":
         limit = f"It stops after {in_time(found.seconds)}." if found.seconds < math.inf else "Give it a --time-limit."
         yield f"A search has no forecast: its time depends on its bounds. {limit} To compare, the sweep:"
-    time = in_time(found.full_seconds) if found.full_seconds < math.inf else "more time than a double can count"
-    yield f"Forecast: {in_count(found.histories)} histories in {time} on {plural(found.ranks, 'rank')}, each with a core."
+    time = in_time(found.full_seconds) if found.full_seconds < math.inf else "over 1e308 s"
+    yield f"Forecast: {in_count(found.histories)} histories in {time} on {plural(found.ranks, 'core')}."
     if found.histories >= 2**63 and found.method == "full":
         yield "That is more than the 2^63 histories that --method full accepts. Use --method search."
-    yield f"Memory: {in_bytes(found.memory_per_rank)} for each rank.  Disk: {in_bytes(found.disk)}, and half that at the end."
+    yield f"Memory: {in_bytes(found.memory_per_rank)} a rank.  Disk: {in_bytes(found.disk)}, and half at the end."
     yield f"An hour is enough for {plural(found.steps_in_an_hour, 'step')}" + (
         " or more." if found.steps_in_an_hour >= 1000 else "."
     )
-    yield f"More than {plural(found.useful_ranks, 'rank')} will not help. The largest overhead is {found.bottleneck}."
+    yield f"More than {plural(found.useful_ranks, 'rank')} will not help. Largest overhead: {found.bottleneck}."
     paper, corrected, ours = map(in_count, found.operations.values())
     yield f"Operations: {ours} here; by the paper's (5.1)-(5.5), {paper} as printed and {corrected} corrected."
     if found.ranges is None:

@@ -39,14 +39,15 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     }
     moved = _make_way(folder)
     write_json(folder / "scale.json", document | environment() | {"problem": problem.document})
-    rows = [[*(getattr(point, name) for name in _COLUMNS), _kind(point)] for point in [*points, *foreseen]]
+    every: list[Point | Foreseen] = [*points, *foreseen]
+    rows = [[*(getattr(point, name) for name in _COLUMNS), _kind(point)] for point in every]
     write_csv(folder / "scale.csv", [*_COLUMNS, "kind"], rows)
     by_stage = ([point.ranks, *astuple(row)] for point in points for row in point.stages)
     write_csv(folder / "scale-stages.csv", ["ranks", *(field.name for field in fields(StageRow))], by_stage)
     replace_file(folder / "scale.png", plots.image(plots.scaling(points, foreseen)), durable=False)
     if by_ranks := {f"{point.ranks} ranks, {_kind(point)}": point.stages for point in points if point.stages}:
         replace_file(folder / "scale-stages.png", plots.image(plots.stages(by_ranks)), durable=False)
-    console.answer(document, _lines([*points, *foreseen], folder, moved))
+    console.answer(document, _lines(every, folder, moved))
     return 0
 
 

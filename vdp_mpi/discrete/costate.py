@@ -84,7 +84,7 @@ def hamiltonian(path: Trajectory, prices: Costate, levels: Floats) -> Floats:
     for term, psi in zip(discrete.terms, prices.psi):
         if term.g.uses("pair"):
             program = Program([term.g])
-            for q in inner:
+            for q in range(len(inner)):
                 weights = prices.x[term.state, q + 1 :] * discrete.by_pair[term.weights].column(q)
                 result[q] += _against_later_points(path, program, q, weights, levels)[0]
         else:

@@ -74,7 +74,7 @@ class PairTables:
 
     def _integrals(self, kernel: Expr, term: Term, cells: _Cells) -> Floats:
         dt, order = self.grid.dt, term.order
-        if term.kernel is None or kernel.op == "constant" and math.isfinite(kernel.data):
+        if term.kernel is None or (kernel.op == "constant" and math.isfinite(kernel.data)):
             return kernel.data * dt**order * (cells.high**order - cells.low**order) / math.gamma(order + 1)
         t, low, high = cells.p * self.grid.gap, cells.low * dt, cells.high * dt
         for lag in low + 1e-11 * dt, high - 1e-11 * dt:
@@ -84,10 +84,7 @@ class PairTables:
         def function(t: Any, lag: Any) -> Any:
             return program.on(lambda symbol: lag if symbol == LAG else t if symbol == T else t - lag)[0]
 
-        if kernel.only("t-s"):
-            result = _convolution(function, kernel, low, high)
-        else:
-            result = integrate(function, t, low, high)
+        result = _convolution(function, kernel, low, high) if kernel.only("t-s") else integrate(function, t, low, high)
         if np.isnan(result).any():
             k = int(np.isnan(result).argmax())
             cause = (
@@ -116,7 +113,8 @@ def _convolution(function: Any, kernel: Expr, low: Floats, high: Floats) -> Floa
     cuts = [low, high, np.linspace(0, high.max(), 1025)]
     for part in fm.nodes([kernel]):
         if part.op == "table" and (slope := fm.differentiate(part.args[0], LAG)).op == "constant" and slope.data:
-            cuts.append((part.data.at - fm.evaluate(part.args[0], {LAG: 0.0})) / slope.data)
+            rows = fm.lower_edge(part.data.at) if part.data.hold else part.data.at
+            cuts.append((rows - fm.evaluate(part.args[0], {LAG: 0.0})) / slope.data)
     edges = np.unique(np.clip(np.concatenate(cuts), 0, high.max()))
     ends = np.unique(np.append(low, high))
     nearest = ends[np.clip(np.searchsorted(ends, edges - 1e-9 * ends[1]), 0, len(ends) - 1)]

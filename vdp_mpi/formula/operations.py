@@ -53,6 +53,10 @@ def _libm(name: str, numpy: Callable[[Any], Any], slope: str, interval: Any = No
     return Operation(numpy, f"MATH({name}, {{0}})", (slope,), interval or iv.rising(numpy))
 
 
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return np.where(condition != 0, a, b)[()]
+
+
 def _falling_acos(a: iv.Interval) -> iv.Interval:
     return iv.rising(lambda x: np.arccos(-x), -1, 1)(iv.negate(a))
 
@@ -61,7 +65,7 @@ _erf, _gamma = _special("erf"), _special("gamma")
 
 FUNCTIONS = {
     "where": Operation(
-        lambda c, a, b: np.where(c != 0, a, b)[()],
+        _where,
         "choose({0} != 0, {1}, {2})",
         ("0", "where(a, 1, 0)", "where(a, 0, 1)"),
         iv.where,

@@ -19,7 +19,7 @@ class Program:
         leaves = sorted((e for e in parts if e.op == "variable"), key=lambda e: e.data)
         self.inputs: list[Symbol] = [e.data for e in leaves]
         constants = [e for e in parts if e.op == "constant"]
-        numbers = [np.float64(e.data) for e in constants]
+        numbers: list[Any] = [np.float64(e.data) for e in constants]
         self._rest: list[Any] = [point(x) for x in numbers] if form == "interval" else numbers
         slot = {e: k for k, e in enumerate(leaves + constants)}
         last_use: dict[Expr, Expr | None] = {arg: e for e in parts for arg in e.args} | dict.fromkeys(outputs)

@@ -5,6 +5,7 @@ loop that knows it: what the last level leaves alone is shared by the M historie
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,23 @@ def _depth(symbol: Symbol) -> int:
     return symbol.lag  # of a level, this holds the number of its loop
 
 
+def _placed(layout: Layout, data: Data, rows: list[Expr], q: int, loop: int, expr: Expr, p: int = 0) -> Expr:
+    """A move's formula at point q, for the later point p, on these rows and with the level of this loop."""
+
+    def value(kind: str, number: int, lag: int) -> Expr:
+        if kind == "point":
+            return read("data", number * (layout.last + 1) + q)
+        if kind == "pair":
+            return read("data", int(data.pair_start[number, q]) + p)
+        if kind in ("pending", "later"):
+            return rows[layout.pending_row(number, q if kind == "pending" else p)]
+        if kind == "level":
+            return read("level", number, loop)
+        return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
+
+    return fm.substitute(expr, {symbol: value(*symbol) for symbol in expr.symbols})
+
+
 def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
     first = layout.last - stages * layout.per_stage
     rows = [read("row", r) for r in range(layout.rows(layout.discrete.steps - stages))]
@@ -39,22 +57,7 @@ def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
     for q in range(first, layout.last + 1):
         move = layout.moves[layout.discrete.kind_of[q]]
         known, chosen = -((first - q) // layout.per_stage), (q - first) // layout.per_stage + 1
-
-        def at(expr: Expr, p: int = 0, q: int = q, chosen: int = chosen) -> Expr:
-            def value(kind: str, number: int, lag: int) -> Expr:
-                if kind in ("point", "pair"):
-                    return read(
-                        "data",
-                        int(number * (layout.last + 1) + q if kind == "point" else data.pair_start[number, q] + p),
-                    )
-                if kind in ("pending", "later"):
-                    return rows[layout.pending_row(number, q if kind == "pending" else p)]
-                if kind == "level":
-                    return read("level", number, chosen)
-                return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
-
-            return fm.substitute(expr, {symbol: value(*symbol) for symbol in expr.symbols})
-
+        at = partial(_placed, layout, data, rows, q, chosen)
         loops[known].states += [(at(x), loops[known].holds) for x in move.states]
         loop = loops[chosen if move.holds.uses("level") else known]
         if move.holds is not fm.ONE:
@@ -84,7 +87,11 @@ def _all_or_none(loop: _Loop, layout: Layout) -> bool:
     """Whether the siblings of the last loop are finite together or not at all, short of an overflow past 1e308.
     Their best then shows it, which spares one operation in four. This concerns the warning only, never a value."""
     parts = fm.nodes([*loop.costs, *(x for x, _ in loop.states)], lambda expr: not expr.uses("level"))
-    total = all(expr.op in ("+", "-", "*", "negate", "whole_power", "abs", "sin", "cos") for expr in parts if expr.args and expr.uses("level"))
+    total = all(
+        expr.op in ("+", "-", "*", "negate", "whole_power", "abs", "sin", "cos")
+        for expr in parts
+        if expr.args and expr.uses("level")
+    )
     return total and loop.holds is fm.ONE and bool(np.isfinite(layout.by_level).all())
 
 

@@ -1,6 +1,6 @@
 """A walk over the tree of histories in lexicographic order: depth first, a block of siblings and cousins at a time.
 
-The sweep uses it to reach the histories of a slice, sharing their past. The search uses it to visit what it cannot drop.
+The sweep uses it to reach the histories of a slice, sharing their past. The search visits what it cannot drop.
 """
 
 from __future__ import annotations

@@ -121,7 +121,7 @@ class NumpyKernel(Kernel):
         width = rules.level_count if rules.free else int(rules.degree[modes].max(initial=1))
         choice, size = np.arange(width)[:, None], max(self._block // width, 1)
         for start in range(0, count, size):
-            part, moves, real = slice(start, start + size), choice, True
+            part, moves, real = slice(start, start + size), choice, np.array(True)
             if not rules.free:  # a mode with fewer moves repeats its last
                 degree = rules.degree[modes[part]]
                 moves, real = rules.first[modes[part]] + np.minimum(choice, degree - 1), choice < degree
@@ -134,7 +134,9 @@ class NumpyKernel(Kernel):
                 kept = np.flatnonzero(np.broadcast_to((cost < np.inf) & real, shape))
                 below = np.full(children.shape[1], np.inf)
                 if len(kept):
-                    below[kept] = yield self._subtrees(stage + 1, children.take(kept, 1), targets if rules.free else targets[kept])
+                    below[kept] = yield self._subtrees(
+                        stage + 1, children.take(kept, 1), targets if rules.free else targets[kept]
+                    )
             candidates = cost + below.reshape(shape)
             np.minimum.reduce(candidates, 0, out=value[part])
             if with_policy:

@@ -54,7 +54,8 @@ def _portable(error: BaseException, rank: int) -> BaseException:
 
 class Team:
     def __init__(self, comm: Any = None, seat: Seat | None = None, local: Mapping[str, Any] | None = None) -> None:
-        self.rank, self.size = (0, 1) if comm is None else (comm.rank, comm.size)
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
         self.seat = seat or Seat()
         self.busy: set[int] = set()
         self._post = Post(comm, local or {}) if self.size > 1 else None
@@ -65,7 +66,7 @@ class Team:
         """Every rank calls this once. Rank 0 does the work, and the others serve it."""
         try:
             if self.rank:
-                return self._serve()  # type: ignore[no-any-return]
+                return self._serve()
             try:
                 outcome = work(self)
                 self._dismiss(outcome)
@@ -118,7 +119,7 @@ class Team:
         self.seat.stop[0] = 1
         if self._post:
             self._post.send(sorted(self.busy - {0}), ("halt", None))
-        replies = {}
+        replies: dict[int, Any] = {}
         while self.busy:
             replies.update([finished] if (finished := self.wait(1)) else [])
         return replies

@@ -216,7 +216,7 @@ class Scope(fm.Names):
         if not count < 1e12:
             raise FormulaError(f"the lag {lag:g} of delayed is far longer than the horizon", "Shorten it.")
         if abs(count - round(count)) <= 1e-9 * count:
-            return int(round(count))
+            return round(float(count))
         share = Fraction(lag / horizon).limit_denominator(limits.INTEGRATION_STEPS)
         cure = "No number of steps fits it. Change the lag or the horizon."
         if math.isclose(share, lag / horizon):

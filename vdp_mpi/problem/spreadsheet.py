@@ -41,10 +41,10 @@ def _delimiter(lines: list[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         return declared[1]
     sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[-200:] if re.match(r'[\s",;|]*[-+−.,]?[0-9]', line)]
-    for delimiter in ";\t|,":
+    for delimiter in ";\t|, ":
         if 2 * sum(delimiter in line.strip() for line in sample) > len(sample):
             return delimiter
-    return " " if all(" " in line.strip() for line in sample) else ","
+    return ","
 
 
 def _rows(text: str, place: Place) -> tuple[list[Row], str]:

@@ -4,7 +4,7 @@ import io
 import logging
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,7 @@ def _stage_axes(workers: Any, split: Any, stages: Sequence[StageRow]) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def stages(by_run: dict[str, Sequence[StageRow]]) -> Figure:
+def stages(by_run: Mapping[str, Sequence[StageRow]]) -> Figure:
     figure, axes = panels(len(by_run), 2, 2.4)
     for workers, split, (title, rows) in zip(axes[::2], axes[1::2], by_run.items()):
         _stage_axes(workers, split, rows)

@@ -40,4 +40,4 @@ def verdict(problem: Problem, result: Result) -> list[str]:
         lines = [f"Best found {grid}, not proven: cost {result.cost:.10g}   ({replayed(result.replay)})", bound]
     if result.polished:
         lines.append(f"Polished, not proven: cost {result.polished.cost:.10g}   ({replayed(result.polished.replay)})")
-    return lines + [result.reason] if result.reason else lines
+    return [*lines, result.reason] if result.reason else lines

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..discrete import Simulator
 from ..kernels import Span, Walk
+from ..kernels.tree import History
 from ..parallel import Seat
 
 SECONDS = 2.0
@@ -18,7 +19,7 @@ def why_infeasible(seat: Seat) -> str:
     discrete, deadline = kernel.discrete, time.monotonic() + SECONDS
     if not discrete.rules.degree[0]:
         return "At t = 0, max_rate or max_switches allows no level after the value that `before` gives."
-    walk, deepest, histories, whole = Walk(kernel, Span(), discrete.steps), 0, [], True
+    walk, deepest, histories, whole = Walk(kernel, Span(), discrete.steps), 0, list[History](), True
     for block in walk:
         if block.stage > deepest:
             deepest, histories = block.stage, []

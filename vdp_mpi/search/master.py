@@ -14,7 +14,6 @@ from typing import Any
 from ..discrete import Discrete
 from ..errors import Stopped
 from ..kernels import Span
-from ..kernels.tree import History
 from ..parallel import Seat, Team, checked
 from ..progress import Reporter
 from .bounds import Bound, tighten
@@ -48,10 +47,6 @@ class State:
         state.best = Found(state.best[0], tuple(state.best[1]))
         state.open = [Span(tuple(first), tuple(last)) for first, last in state.open]
         return state
-
-    @staticmethod
-    def starting_from(cost: float, history: History, floor: float = -math.inf) -> "State":
-        return State(Found(cost, history), floor)
 
     @property
     def proven(self) -> bool:

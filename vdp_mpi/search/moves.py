@@ -41,7 +41,7 @@ def shifts(history: Ints, level_count: int, count: int, rng: Generator) -> Ints:
     switches = np.flatnonzero(np.diff(history)) + 1
     if not len(switches):
         return spans(history, level_count, count, rng)
-    number = int(min(len(switches), rng.integers(2, window_length(3, count) + 1)))
+    number = min(len(switches), int(rng.integers(2, window_length(3, count) + 1)))
     first = rng.integers(len(switches) - number + 1)
     chosen = switches[first : first + number] if rng.random() < 0.5 else rng.choice(switches, number, replace=False)
     reach = int(np.clip((count ** (1 / number) - 1) / 2, 1, len(history)))
@@ -51,7 +51,7 @@ def shifts(history: Ints, level_count: int, count: int, rng: Generator) -> Ints:
         near = slice(max(switch - reach, 0), min(switch + reach, len(history)))
         distance = np.arange(near.start, near.stop)[:, None] - switch
         candidates[near][(offset <= distance) & (distance < 0)] = history[switch]
-        candidates[near][(0 <= distance) & (distance < offset)] = history[switch - 1]
+        candidates[near][(distance >= 0) & (distance < offset)] = history[switch - 1]
     return candidates
 
 

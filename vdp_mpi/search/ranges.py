@@ -58,8 +58,8 @@ def _size(low: Any, high: Any) -> Any:
 
 def _edges(low: float, high: float, count: int, scale: float) -> Floats:
     """Even near the state's own scale, and ever wider beyond it, so that a vast range is still of use."""
-    ends = np.arcsinh(np.clip([low / scale, high / scale], -1e6, 1e6))
-    edges = np.clip(np.sinh(np.linspace(*ends, count + 1)) * scale, low, high)
+    first, last = np.arcsinh(np.clip([low / scale, high / scale], -1e6, 1e6))
+    edges = np.clip(np.sinh(np.linspace(first, last, count + 1)) * scale, low, high)
     edges[0], edges[-1] = low, high
     return edges
 

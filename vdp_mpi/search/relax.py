@@ -71,7 +71,7 @@ class Relaxation:
                 raise Stopped
             weights = flat.reshape(shape) + 1e-12 * self.allowed
             path = self._path(simulator, weights)
-            if not np.isfinite(cost := path.costs().sum()):
+            if not np.isfinite((cost := path.costs().sum()) + path.x.sum()):
                 return (10 * (abs(best) + scale) if best < np.inf else 0) * unit, np.zeros(len(flat))
             prices = costate(path)
             by_point = hamiltonian(path, prices, self.levels) + prices.u.T @ self.levels

@@ -132,22 +132,25 @@ class Archive:
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
-        name = self.source if isinstance(self.source, Path) else "the store"
         try:
-            with io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source.open("rb") as raw:
-                with h5py.File(raw, "r") as file:
-                    if (found := int(file.attrs["format"])) > FORMAT:
-                        cause = f"it has format {found}, and this version reads up to {FORMAT}"
-                        raise ProblemError(f"{name}: {cause}.\nUpgrade vdp-mpi.")
-                    if self.run not in (None, file.attrs["run"]):
-                        cure = "The earlier one is in a numbered folder beside it: load that."
-                        raise ProblemError(f"{name}: another run has taken this folder.\n{cure}")
-                    yield file
+            raw = io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source.open("rb")
+            with raw, h5py.File(raw, "r") as file:
+                if (found := int(file.attrs["format"])) > FORMAT:
+                    cause = f"it has format {found}, and this version reads up to {FORMAT}"
+                    raise ProblemError(f"{self.source!s}: {cause}.\nUpgrade vdp-mpi.")
+                if self.run not in (None, file.attrs["run"]):
+                    cure = "The earlier one is in a numbered folder beside it: load that."
+                    raise ProblemError(f"{self.source!s}: another run has taken this folder.\n{cure}")
+                yield file
         except ProblemError:
             raise
         except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError) as error:
-            cause = f"this is not a store of vdp-mpi, or it is damaged ({' '.join(str(error).split())[:120]})"
-            raise ProblemError(f"{name}: {cause}.\nRestore it from a copy, or solve the problem again.") from None
+            raise self.damaged(" ".join(str(error).split())[:120]) from None
+
+    def damaged(self, sign: str) -> ProblemError:
+        name = self.source if isinstance(self.source, Path) else "store.h5"
+        cure = "Restore it from a copy, or solve the problem again."
+        return ProblemError(f"{name}: this is not a store of vdp-mpi, or it is damaged ({sign}).\n{cure}")
 
     def contents(self) -> tuple[Archive, Any, Any]:
         """This store tied to its run, the problem and the result."""

@@ -50,7 +50,11 @@ def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, floa
     comm, select = slices * rates.file + share * rates.write + children * rates.read, children * rates.select
     busy = compute + comm + select + WAKE * min(slices, 1e9) * (workers > 1)
     wall = max(busy, slices * workers * DISPATCH)
-    return StageRow(stage, count, workers, compute, comm, select, wall), wall - busy if wall < math.inf else 0.0, slices * workers
+    return (
+        StageRow(stage, count, workers, compute, comm, select, wall),
+        wall - busy if wall < math.inf else 0.0,
+        slices * workers,
+    )
 
 
 def forecast(schedule: Schedule, rates: Rates) -> Forecast:
@@ -78,7 +82,7 @@ def steps_within(seconds: float, schedule: Schedule, rates: Rates, most: int = 1
 
 
 def paper_operations(levels: int, steps: int, c0: int = 1, c1: int = 1, a: int = 1) -> tuple[int, int]:
-    """(5.3) summed by (5.4) as printed; and (5.1) at stage 0, with M^N histories at stage N and nothing summed twice."""
+    """(5.3) summed by (5.4) as printed; and (5.1) at stage 0, with M^N histories at stage N, summed once."""
     histories = levels**steps
     last = histories * (c0 + steps * c1)
     cumulative = printed = levels * last

@@ -9,15 +9,19 @@ from ..store import Archive
 
 def continuation(kernel: Kernel, archive: Archive, deepest: int, history: History) -> tuple[float, History]:
     """V(i, β), and β with its best continuation; or inf and β. `deepest` is the last stored stage."""
-    rules, steps = kernel.rules, kernel.discrete.steps
+    rules, steps, given = kernel.rules, kernel.discrete.steps, history
     value = None
     if len(history) <= deepest:
         value = archive.entry(len(history), "value", rules.rank(history))
-        while value < np.inf and len(history) <= min(deepest, steps - 1):
+        while value != np.inf and len(history) <= min(deepest, steps - 1):
             history += (archive.entry(len(history), "policy", rules.rank(history)),)
-    while value is None or (value < np.inf and len(history) < steps):
+            if not 0 <= history[-1] < rules.level_count or rules.modes_along(history)[-1] < 0:
+                raise archive.damaged("its policy names a level that is not allowed")
+    while value is None or (value != np.inf and len(history) < steps):
         below, history = _some_way_down(kernel, history)
-        value = below if value is None or below == np.inf else value
+        if below == np.inf:
+            return below, given
+        value = below if value is None else value
     return value, history
 
 

@@ -1,0 +1,1 @@
+"""The benchmark. launch/benchmark runs it, and docs/performance.md explains it."""

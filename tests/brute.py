@@ -1,0 +1,185 @@
+"""The manual's definition of a problem, by brute force: every control sequence, each state summed from the start.
+
+It shares nothing with the package. Formulas go through Python's own parser.
+"""
+
+import ast
+import functools
+import itertools
+import math
+import warnings
+
+import numpy as np
+from scipy import integrate, special
+
+NUMPY_NAMES = "abs sign floor ceil mod sqrt exp log log10 sin cos tan sinh cosh tanh"
+BUILT_IN = {name: getattr(np, name) for name in NUMPY_NAMES.split()} | {
+    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2, "erf": special.erf,
+    "gamma": special.gamma, "min": np.minimum, "max": np.maximum, "where": lambda c, a, b: np.where(c != 0, a, b),
+    "pi": np.pi, "F": np.float64,
+    "And": lambda a, b: 1.0 * ((a != 0) & (b != 0)), "Or": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
+    "Not": lambda a: 1.0 * (a == 0),
+}  # fmt: skip
+
+
+def same(a, b):
+    return (a == b) | np.isfinite(a) & np.isfinite(b) & (abs(a - b) <= 1e-12 + 1e-9 * np.maximum(abs(a), abs(b)))
+
+
+BUILT_IN |= {
+    "Eq": lambda a, b: 1.0 * same(a, b), "NotEq": lambda a, b: 1.0 - same(a, b),
+    "LtE": lambda a, b: 1.0 * ((a < b) | same(a, b)), "GtE": lambda a, b: 1.0 * ((a > b) | same(a, b)),
+    "Lt": lambda a, b: 1.0 * ((a < b) & ~same(a, b)), "Gt": lambda a, b: 1.0 * ((a > b) & ~same(a, b)),
+}  # fmt: skip
+
+
+def call(name, *args):
+    return ast.Call(ast.Name(name if isinstance(name, str) else type(name).__name__, ast.Load()), list(args), [])
+
+
+class AsCalls(ast.NodeTransformer):
+    def visit(self, node):
+        if isinstance(node, ast.Call) and node.func.id in ("delayed", "prev"):
+            return call(node.func.id, ast.Constant(node.args[0].id), *map(self.visit, node.args[1:]))
+        node = self.generic_visit(node)
+        if isinstance(node, ast.Constant):
+            return call("F", node)
+        if isinstance(node, ast.Compare):
+            links = map(call, node.ops, [node.left, *node.comparators], node.comparators)
+            return functools.reduce(functools.partial(call, "And"), links)
+        if isinstance(node, ast.BoolOp):
+            return functools.reduce(functools.partial(call, node.op), node.values)
+        return call("Not", node.operand) if isinstance(getattr(node, "op", None), ast.Not) else node
+
+
+@functools.cache
+def compiled(formula):
+    tree = AsCalls().visit(ast.parse(str(formula).replace("^", "**"), mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "formula", "eval")
+
+
+def value(formula, **names):
+    with np.errstate(all="ignore"):
+        return eval(compiled(formula), BUILT_IN | names)
+
+
+def table(entry):
+    at, data = np.array(entry["at"], float), np.array(entry["values"], float)
+
+    def look_up(x):
+        y = np.interp(x, at, data)
+        if entry.get("interpolation") == "hold":
+            y = functools.reduce(lambda y, row: np.where(BUILT_IN["GtE"](x, row[0]), row[1], y), zip(at, data), data[0])
+        if entry.get("outside") != "hold":
+            y = np.where(BUILT_IN["GtE"](x, at[0]) * BUILT_IN["LtE"](x, at[-1]), y, entry.get("outside", np.nan))
+        return y + 0 * np.sign(x)
+
+    return look_up
+
+
+def keeps_rules(sequence, control, h):
+    last = value(control["before"], t=-h) if "before" in control else sequence[0]
+    path = [last, *sequence]
+    switches = [i for i in range(len(sequence)) if abs(path[i + 1] - path[i]) > 1e-9]
+    return (
+        np.abs(np.diff(path)).max() <= control.get("max_rate", np.inf) * h + 1e-9
+        and len(switches) <= control.get("max_switches", np.inf)
+        and all((b - a) * h >= control.get("min_dwell", 0) - 1e-9 for a, b in itertools.pairwise(switches))
+    )
+
+
+class Brute:
+    def __init__(self, problem):
+        self.problem, self.steps, self.substeps = problem, problem["steps"], problem.get("substeps", 1)
+        self.h = problem["horizon"] / self.steps
+        self.dt = self.h / self.substeps
+        self.names = {name: table(entry) for name, entry in problem.get("tables", {}).items()}
+        self.names |= {"h": self.h, "T": problem["horizon"]} | problem.get("parameters", {})
+        controls = problem["controls"]
+        each = [
+            c["values"] if "values" in c else np.linspace(c["min"], c["max"], c["levels"]) for c in controls.values()
+        ]
+        self.levels = np.array(list(itertools.product(*each)), float)
+        self.histories = [
+            history
+            for history in itertools.product(range(len(self.levels)), repeat=self.steps)
+            if all(keeps_rules(self.levels[list(history), k], c, self.h) for k, c in enumerate(controls.values()))
+        ]
+        self.u = {
+            name: self.levels[np.array(self.histories, int).reshape(-1, self.steps), k].T
+            for k, name in enumerate(controls)
+        }
+        self.x = {name: {} for name in problem["states"]}
+        with np.errstate(all="ignore"):
+            self.costs = self._costs()
+
+    def at(self, formula, position, **names):
+        """A formula with states and controls taken at `position`, which counts integration steps."""
+
+        def look(name, lag=0.0):
+            then, entry = position - round(lag / self.dt), (self.problem["states"] | self.problem["controls"])[name]
+            if then < 0 and "before" in entry:
+                return value(entry["before"], t=then * self.dt, **self.names)
+            then = max(then, 0)
+            return (
+                self.x[name][then] if name in self.x else self.u[name][min(int(then // self.substeps), self.steps - 1)]
+            )
+
+        now = {name: look(name) for name in [*self.x, *self.u]} | {"t": position * self.dt, "s": position * self.dt}
+        return value(formula, **self.names | now | names, delayed=look, prev=lambda name: look(name, self.h))
+
+    def _state(self, entry, position, midpoint):
+        t = position * self.dt
+        x = value(entry["initial"], t=t, **self.names) + np.zeros(len(self.histories))
+        for term, j in itertools.product(entry.get("terms", [entry]), range(math.ceil(position))):
+            a, b = j * self.dt, min(j + 1, position) * self.dt
+            taken = j + 0.5 if midpoint and j + 1 <= position else j
+            order = term.get("order", 1)
+            weight = ((t - a) ** order - (t - b) ** order) / math.gamma(order + 1)
+            if "kernel" in term:
+                with warnings.catch_warnings(action="ignore"):
+                    weight = integrate.quad(
+                        lambda s, k=term["kernel"]: value(k, t=t, s=s, **self.names), a, b, epsabs=1e-13
+                    )[0]
+            x = x + weight * (
+                self.at(term["derivative"], taken) if "derivative" in term else self.at(term["integrand"], taken, t=t)
+            )
+        return x
+
+    def _costs(self):
+        problem, last = self.problem, self.steps * self.substeps
+        midpoint, broken = problem.get("scheme") == "midpoint", np.zeros(len(self.histories), bool)
+        for position in np.arange(0, last + 0.1, 0.5 if midpoint else 1):
+            found = {name: self._state(entry, position, midpoint) for name, entry in problem["states"].items()}
+            for name, x in found.items():
+                self.x[name][position] = x
+                broken |= ~np.isfinite(x)
+        costs = np.zeros((self.steps + 1, len(self.histories)))
+        for j in range(last):
+            costs[j // self.substeps] += self.dt * self.at(problem.get("running_cost", 0), j + 0.5 * midpoint)
+            if j % self.substeps == 0:
+                costs[j // self.substeps] += self.at(problem.get("step_cost", 0), j)
+        costs[-1] = self.at(problem.get("terminal_cost", 0), last)
+        for condition in problem.get("constraints", []):
+            named = {node.id for node in ast.walk(ast.parse(condition)) if isinstance(node, ast.Name)}
+            for j in range(last + (not named & set(self.u))):
+                broken |= self.at(condition, j) == 0
+        for condition in problem.get("terminal_constraints", []):
+            broken |= self.at(condition, last) == 0
+        return np.where(broken | ~np.isfinite(costs).all(axis=0), np.inf, costs)
+
+    def value_tables(self):
+        """For each stage, history → V, in lexicographic order."""
+        found = [{} for _ in range(self.steps + 1)]
+        for i, table in enumerate(found):
+            for history, cost in zip(self.histories, self.costs[i:].sum(axis=0)):
+                table[history[:i]] = min(table.get(history[:i], np.inf), cost)
+        return found
+
+    @property
+    def optimum(self):
+        return self.costs.sum(axis=0).min(initial=np.inf)
+
+    def cost_of(self, controls):
+        match = np.all([np.isclose(self.u[name].T, row).all(axis=1) for name, row in controls.items()], axis=0)
+        return self.costs.sum(axis=0)[match].min(initial=np.inf)

@@ -1,0 +1,119 @@
+"""Two hosts, another MPI, a full disk and another user."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from jobs import OSCILLATOR, ask, finish, run, start, tables, wait_for, write
+
+SOLVE = ["p.json", "--set", "steps=19", "--out", "run"]
+
+
+def shell(script):
+    subprocess.run(["bash", "-ec", script], check=True)
+
+
+@pytest.fixture(autouse=True)
+def alone(in_scratch_folder):
+    ask(write(OSCILLATOR), *SOLVE[1:-1], "alone")
+    return tables("alone")
+
+
+@pytest.fixture
+def two_hosts():
+    """Two network namespaces on one cable. Each has its own name, kernel cache, /dev/shm and folder `local`."""
+    shell("""
+        ip netns add one; ip netns add two; ip link add wire netns one type veth peer wire netns two; n=1
+        for host in one two; do
+          ip -n $host address add 10.77.0.$((n++))/24 dev wire; ip -n $host link set wire up; ip -n $host link set lo up
+        done; mkdir local""")
+    Path("ssh").write_text(f"""#!/bin/bash
+        while [[ $1 == -* ]]; do shift; done
+        host=$([ "$1" = 10.77.0.1 ] && echo one || echo two); shift
+        exec ip netns exec $host unshare --uts --ipc bash -c "hostname $host; mount -t tmpfs tmpfs /dev/shm
+          mount -t tmpfs tmpfs {Path.cwd()}/local; VDP_MPI_CACHE={Path.cwd()}/cache-$host $*"
+    """)
+    os.chmod("ssh", 0o700)
+    launcher = (
+        f"mpirun -launcher ssh -launcher-exec {Path.cwd()}/ssh -iface wire -genvnone -hosts 10.77.0.1,10.77.0.2 -n 4"
+    )
+    yield [
+        "ip",
+        "netns",
+        "exec",
+        "one",
+        "unshare",
+        "--uts",
+        "bash",
+        "-c",
+        f'hostname one; VDP_MPI_CACHE={Path.cwd()}/cache-one exec {launcher} "$@"',
+        "-",
+    ]
+    shell("ip netns delete one; ip netns delete two")
+
+
+def test_two_hosts_build_their_own_kernels_and_must_share_the_folder(two_hosts, alone):
+    result = ask(*SOLVE, "--grain", 1, prefix=two_hosts)
+    assert result["stages"][-1]["workers"] == 4 and tables("run") == alone
+    assert [len(os.listdir(f"cache-{host}")) for host in ("one", "two")] == [1, 1]
+    code, _, err = run(*SOLVE[:-1], "local/run", prefix=two_hosts)
+    assert code == 2 and err.count("cannot see this folder") == 1
+
+
+OPEN_MPI = ["mpirun.openmpi", "--oversubscribe", "-n", "3"]
+ITS_LIBRARY = {"MPI4PY_LIBMPI": "libmpi.so.40"}
+
+
+def test_open_mpi_stops_on_a_signal_and_resumes(alone):
+    job = start(*SOLVE, "--backend", "numpy", prefix=OPEN_MPI, **ITS_LIBRARY)
+    wait_for(Path("run/unfinished/run.json").exists, job)
+    job.send_signal(signal.SIGUSR1)
+    assert finish(job)[0] == 75
+    ask(*SOLVE[:-1], "again", "--grain", 1, prefix=OPEN_MPI, **ITS_LIBRARY)
+    assert tables("again") == alone
+    assert ask(*SOLVE, prefix=OPEN_MPI, **ITS_LIBRARY)["ranks"] == 3
+
+
+def test_the_wrong_mpirun_for_the_library_is_refused_once():
+    for code, _, err in run(*SOLVE, prefix=OPEN_MPI), run(*SOLVE, ranks=3, **ITS_LIBRARY):
+        assert code == 2 and err.count("does not match the library") == 1, err
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize("room", ["20M", "90M"], ids=["shards", "join"])
+def test_a_disk_that_fills_is_a_clear_error_and_resumable(room, alone):
+    shell("mkdir run; mount -t tmpfs -o size=200M tmpfs run")
+    try:
+        job = start(*SOLVE, ranks=2)
+        wait_for(lambda: list(Path("run").glob("unfinished/*.h5")), job)
+        shell(f"mount -o remount,size={room} run")
+        code, _, err = finish(job)
+        assert code == 1 and err.count("No space left") == 1
+        assert "is free" in ask(*SOLVE, status=1)["error"]
+        shell("mount -o remount,size=200M run")
+        assert ask(*SOLVE)["resumed"] and tables("run") == alone
+    finally:
+        shell("umount run")
+
+
+def test_a_read_only_folder_is_a_clear_error_and_can_still_be_queried():
+    shell("mount --bind -o ro alone alone")
+    try:
+        assert "Read-only file system" in ask(*SOLVE[:-1], "alone", status=1)["error"]
+        assert ask("query", "alone", "--history", "0")["proven"]
+    finally:
+        shell("umount alone")
+
+
+def test_no_mpi_library_no_compiler_and_a_read_only_home():
+    shell("mkdir home; mount -t tmpfs -o ro tmpfs home")
+    env = {"HOME": str(Path("home").resolve()), "VDP_MPI_CACHE": "", "XDG_CACHE_HOME": "", "MPI4PY_LIBMPI": "/nowhere"}
+    try:
+        assert ask("p.json", **env)["backend"] == "c"
+        assert ask("p.json", PATH=str(Path(sys.executable).parent), **env)["backend"] == "numpy"
+        assert run("report", "results/p", **env)[::2] == (0, "")
+    finally:
+        shell("umount home")

@@ -1,0 +1,88 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from brute import Brute
+from jobs import OSCILLATOR, ask, run, write
+from random_problems import random_problem
+
+import vdp_mpi
+
+
+def test_the_exports_are_frozen_and_importing_starts_nothing():
+    assert vdp_mpi.__all__ == ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
+    program = (
+        "import os, sys; e = dict(os.environ); from vdp_mpi import *; print(e == os.environ, 'mpi4py' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["True", "False"]
+
+
+def test_numpy_values_are_accepted_and_nothing_is_left_on_disk():
+    problem = OSCILLATOR | {
+        "steps": np.int64(6),
+        "horizon": np.float32(4),
+        "controls": {"u": {"values": np.arange(-1, 2)}},
+    }
+    result = vdp_mpi.solve(problem)
+    assert result.cost == pytest.approx(Brute(OSCILLATOR).optimum) == result.query([]).value
+    assert not list(Path().iterdir())
+
+
+def test_a_python_function_runs_on_numpy_and_says_so():
+    data = OSCILLATOR | {"terminal_cost": "square(x)"}
+    result = vdp_mpi.solve(vdp_mpi.Problem.from_dict(data, functions={"square": lambda x: x * x}), out="run")
+    assert result.cost == pytest.approx(Brute(OSCILLATOR).optimum) and result.backend == "numpy"
+    assert "Python functions" in result.warnings[0]
+    assert vdp_mpi.load_result("run", {"square": np.square}).query([0]).proven
+    assert vdp_mpi.solve(data, functions={"square": np.square}, method="search").cost == pytest.approx(result.cost)
+
+
+@pytest.mark.parametrize("seed", range(100, 115))
+@pytest.mark.parametrize("how", [{"store_limit": 100}, {"method": "search"}])
+def test_query_agrees_with_brute_force_inside_the_store_and_past_it(seed, how):
+    problem, rng = random_problem(seed), np.random.default_rng(seed)
+    brute, result = Brute(problem), vdp_mpi.solve(problem, backend="numpy", **how)
+    assert (result.status == "infeasible") == (brute.optimum == np.inf)
+    for i, table in enumerate(brute.value_tables() if brute.histories else []):
+        history = list(table)[rng.integers(len(table))]
+        given = dict(zip(problem["controls"], brute.levels[list(history)].T))
+        answer = result.query(given)
+        assert answer.proven and answer.value == pytest.approx(table[history], 1e-7, 1e-8)
+        if answer.value < np.inf and i < brute.steps:
+            whole = {name: np.append(given[name], rest) for name, rest in answer.continuation.items()}
+            through = [cost for other, cost in zip(brute.histories, brute.costs.sum(axis=0)) if other[:i] == history]
+            assert brute.cost_of(whole) == pytest.approx(min(through), 1e-7, 1e-8)
+
+
+def test_the_query_command_takes_a_leading_minus_and_refuses_what_is_no_history():
+    problem = OSCILLATOR | {"controls": {"u": {"values": [-1, 0, 1], "max_switches": 1}}}
+    ask(write(problem), "--out", "run")
+    assert ask("query", "run", "--history", "-1,0")["continuation"] == {"u": [0, 0, 0, 0]}
+    for history, words in [
+        ("0.5", "not a level"),
+        ("0,1,0", "max_switches of u at t = 1.33"),
+        ("v=0", "no control"),
+        ("0," * 7 + "0", "at most 6"),
+    ]:
+        code, _, err = run("query", "run", "--history", history)
+        assert code == 2 and words in err
+
+
+def test_simulate_takes_any_values_and_says_what_they_break():
+    problem = {"horizon": 2, "steps": 2, "states": {"x": {"initial": 0, "derivative": "u"}}, "terminal_cost": "x^2"}
+    problem |= {"controls": {"u": {"values": [0, 1], "max_rate": 1}}, "constraints": ["x < 3"]}
+    assert vdp_mpi.simulate(problem, {"u": [0.25, 0.5]}).cost == 0.75**2
+    assert vdp_mpi.simulate(problem, [0, 2]).reason == "max_rate of u at t = 1"
+    assert vdp_mpi.simulate(problem, [2, 2]).reason == "constraints[0] (x < 3) at t = 2"
+
+
+def test_a_stored_result_is_whole_and_never_answers_from_another_run():
+    first = vdp_mpi.solve(OSCILLATOR, out="run")
+    assert vdp_mpi.load_result("run").to_dict() == first.to_dict() == json.loads(Path("run/result.json").read_text())
+    vdp_mpi.solve(OSCILLATOR, out="run", set={"steps": 5})
+    assert vdp_mpi.load_result("run.1").query([]).value == pytest.approx(first.cost)
+    with pytest.raises(vdp_mpi.ProblemError, match="another run"):
+        first.query([])

@@ -1,0 +1,50 @@
+"""launch/test runs these under mpirun."""
+
+import numpy as np
+import pytest
+from brute import Brute
+from jobs import OSCILLATOR
+
+import vdp_mpi
+
+pytestmark = pytest.mark.mpi(min_size=3)
+
+
+@pytest.fixture
+def world():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.mark.parametrize("method", ["full", "search"])
+def test_every_rank_gets_the_result_and_can_query_it(world, method):
+    result, brute = vdp_mpi.solve(OSCILLATOR, comm=world, grain=1, method=method), Brute(OSCILLATOR)
+    assert result.ranks == world.size and result.cost == pytest.approx(brute.optimum)
+    assert result.query([world.rank % 3 - 1]).value == pytest.approx(brute.value_tables()[1][world.rank % 3,])
+
+
+def test_the_halves_of_a_split_communicator_solve_their_own_problems(world):
+    half, problem = world.Split(world.rank % 2), OSCILLATOR | {"steps": 4 + world.rank % 2}
+    result = vdp_mpi.solve(problem, comm=half, grain=1)
+    assert result.ranks == half.size and result.cost == pytest.approx(Brute(problem).optimum)
+
+
+def test_the_caller_s_own_messages_are_left_alone(world):
+    request = world.isend("mine", (world.rank + 1) % world.size)
+    vdp_mpi.solve(OSCILLATOR, comm=world)
+    assert world.recv() == "mine"
+    request.wait()
+
+
+def test_bad_input_is_raised_on_every_rank(world):
+    with pytest.raises(vdp_mpi.ProblemError, match="volts"):
+        vdp_mpi.solve(OSCILLATOR | {"terminal_cost": "volts"}, comm=world)
+
+
+def test_lambdas_work_and_a_failure_on_one_worker_ends_all(world):
+    problem = OSCILLATOR | {"terminal_cost": "f(x)"}
+    result = vdp_mpi.solve(problem, functions={"f": lambda x: x * x}, comm=world, grain=1)
+    assert result.cost == pytest.approx(Brute(OSCILLATOR).optimum)
+    with pytest.raises(RuntimeError, match=r"Rank 2 failed.*ZeroDivision"):
+        vdp_mpi.solve(problem, functions={"f": lambda x: np.square(x) + 1 / (world.rank - 2)}, comm=world, grain=1)

@@ -1,0 +1,68 @@
+"""data/format-1 holds run folders of format 1. Every later version must open them; never regenerate them."""
+
+import json
+import random
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from brute import Brute
+from jobs import ROOT, ask, run, values
+
+import vdp_mpi
+from vdp_mpi.store.files import sealed
+
+
+@pytest.fixture(autouse=True)
+def brute(in_scratch_folder):
+    shutil.copytree(ROOT / "tests/data/format-1", ".", dirs_exist_ok=True)
+    return Brute(json.loads(Path("problem.json").read_text()))
+
+
+def test_a_finished_run_opens_whole(brute):
+    result = vdp_mpi.load_result("finished")
+    assert result.to_dict().items() >= json.loads(Path("finished/result.json").read_text()).items()
+    assert result.cost == pytest.approx(brute.optimum)
+    for history in (1,), (1, 1, 2, 2, 1):
+        assert result.query(brute.levels[list(history), 0]).value == pytest.approx(
+            brute.value_tables()[len(history)][history]
+        )
+    assert Path(ask("report", "finished")["path"]).exists()
+
+
+@pytest.mark.parametrize("folder", ["unfinished-sweep", "unfinished-search"])
+def test_an_unfinished_run_resumes(folder, brute):
+    result = ask("problem.json", "--out", folder)
+    assert result["resumed"] and result["method"] == {"unfinished-sweep": "full"}.get(folder, "search")
+    assert result["status"] == "optimal" and result["cost"] == pytest.approx(brute.optimum)
+    assert not any("damaged" in warning for warning in result["warnings"])
+    for got, want in zip(values(folder), brute.value_tables()):
+        np.testing.assert_allclose(got, list(want.values()))
+
+
+def test_a_newer_foreign_or_unfinished_folder_gets_a_clear_message():
+    with h5py.File("finished/store.h5", "r+") as store:
+        store.attrs["format"] = 2
+    assert "Upgrade" in ask("query", "finished", status=2)["error"]
+    h5py.File("finished/store.h5", "w").close()
+    assert "not a store of vdp-mpi" in ask("report", "finished", status=2)["error"]
+    assert "unfinished" in ask("query", "unfinished-sweep", status=2)["error"]
+    Path("unfinished-sweep/unfinished/run.json").write_bytes(sealed({"format": 2}))
+    assert "Upgrade" in ask("problem.json", "--out", "unfinished-sweep", status=2)["error"]
+
+
+def test_a_damaged_store_gives_the_right_answer_or_a_clear_message(brute):
+    whole, rng = Path("finished/store.h5").read_bytes(), random.Random(0)
+    with h5py.File("finished/store.h5") as store:
+        places = [store[name].id.get_offset() for name in ("stages/0/value", "stages/0/policy", "stages/1/policy")]
+    for at in [*places, *(rng.randrange(len(whole)) for _ in range(5))]:
+        for data in whole[:at], whole[:at] + bytes(byte ^ 1 for byte in whole[at : at + 8]) + whole[at + 8 :]:
+            Path("finished/store.h5").write_bytes(data)
+            code, out, err = run("query", "finished", "--json")
+            if code:
+                assert code == 2 and "store.h5" in err
+            else:
+                answer = json.loads(out)
+                assert [answer["value"], brute.cost_of(answer["continuation"])] == pytest.approx([brute.optimum] * 2)

@@ -1,0 +1,148 @@
+"""Only ProblemError may come out of anything that we parse. FUZZ_SECONDS turns the short seeded run into a long one."""
+
+import json
+import os
+import random
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from jobs import OSCILLATOR, ROOT, write
+from random_problems import TABLES, random_problem
+
+from vdp_mpi import Problem, ProblemError, solve
+from vdp_mpi import formula as fm
+from vdp_mpi.discrete import lower
+from vdp_mpi.kernels import BACKENDS, Block, Layout
+from vdp_mpi.problem.document import KEYS
+
+pytestmark = pytest.mark.filterwarnings("error")
+LEAVES = [
+    "x",
+    "x",
+    "u",
+    "t",
+    "s",
+    "(t-s)",
+    "h",
+    "0",
+    "1",
+    "2",
+    "0.5",
+    "-3",
+    "1e308",
+    "1e-320",
+    "prev(u)",
+    "delayed(x, h)",
+]
+SCRAPS = [*"(),;\t\n\"'{}[]:\\/*#^.-+eE0 \0\xff²−“”", "1e999", "//", "/*", "NaN", "null", "\ud800", "sep=", "1,000"]
+VALUES = [
+    None,
+    True,
+    -1,
+    0,
+    1e308,
+    1e-320,
+    10**30,
+    2.5,
+    "",
+    "auto",
+    "x",
+    "1/0",
+    "t",
+    [],
+    {},
+    [[]],
+    [1, 1],
+    [1e308, -1e308],
+]
+
+
+def rounds(count):
+    deadline, seed = time.monotonic() + float(os.environ.get("FUZZ_SECONDS", 0)), 0
+    while seed < count or time.monotonic() < deadline:
+        yield random.Random(seed)
+        seed += 1
+    print(f"{seed} rounds")
+
+
+def spoil(text, rng):
+    for _ in range(rng.randrange(4)):
+        at = rng.randrange(len(text) + 1)
+        text = text[:at] + rng.choice([*SCRAPS, "", "", text[at // 2 : at]]) + text[at + rng.choice([0, 0, 1, 5]) :]
+    return text
+
+
+def formula(rng, depth=4):
+    if not depth or rng.random() < 0.2:
+        return rng.choice(LEAVES)
+    if rng.random() < 0.6:
+        op = rng.choice([*"++--**/^<>", "<=", "==", "!=", "and", "or"])
+        return f"({formula(rng, depth - 1)} {op} {formula(rng, depth - 1)})"
+    name = rng.choice([*fm.FUNCTIONS, *TABLES])
+    count = len(fm.FUNCTIONS[name].slopes) if name in fm.FUNCTIONS else 1
+    return f"{name}({', '.join(formula(rng, depth - 1) for _ in range(count))})"
+
+
+def test_formulas():
+    refused = 0
+    for rng in rounds(400):
+        text = formula(rng) if rng.random() < 0.6 else spoil(formula(rng), rng)
+        state = rng.choice(
+            [{"integrand": text}, {"derivative": text}, {"kernel": text.replace("x", "s"), "integrand": "u"}]
+        )
+        change = {"states": {"x": {"initial": 0.3} | state}}
+        change = rng.choice([change, change, {"running_cost": text}, {"constraints": [text]}, {"terminal_cost": text}])
+        problem = OSCILLATOR | {"steps": 3, "scheme": rng.choice(["euler", "midpoint"]), "tables": TABLES} | change
+        try:
+            layout = Layout(lower(Problem.from_dict(problem)))
+        except ProblemError:
+            refused += 1
+            continue
+        for backend in list(BACKENDS.values())[rng.random() > 0.1 :]:
+            kernel = backend(layout, backend.prepare(layout), np.zeros(1, np.int32))
+            root = Block.at(kernel)
+            assert kernel.to_go(0, root.nodes, root.modes, root.live())[0][0] > -np.inf, text
+        if rng.random() < 0.03:
+            solve(problem, backend="numpy", method=rng.choice(["full", "search"]), time_limit=2)
+    assert refused
+
+
+def mutate(data, rng):
+    while True:
+        key = rng.choice(list(data)) if isinstance(data, dict) else rng.randrange(len(data))
+        if isinstance(data[key], dict | list) and data[key] and rng.random() < 0.8:
+            data = data[key]
+        else:
+            key = rng.choice(rng.choice(list(KEYS.values()))) if isinstance(data, dict) and rng.random() < 0.3 else key
+            data[key] = json.loads(json.dumps(rng.choice(VALUES)))
+            return
+
+
+def test_problem_files():
+    examples, read = [path.read_text() for path in sorted((ROOT / "vdp_mpi/examples").iterdir())], 0
+    for rng in rounds(1000):
+        data = json.loads(rng.choice([rng.choice(examples), json.dumps(random_problem(rng.random()))]))
+        for _ in range(rng.randrange(3)):
+            mutate(data, rng)
+        text = json.dumps(data) if rng.random() < 0.5 else spoil(json.dumps(data), rng)
+        Path("p.json").write_bytes(text.encode(rng.choice(["utf-8", "utf-8", "utf-16", "cp1252"]), "replace"))
+        with suppress(ProblemError):
+            Layout(lower(Problem.from_file("p.json")))
+            read += 1
+    assert read > 100
+
+
+def test_tables():
+    samples, read = ["t,p\n0,1.5\n1,-2\n2,3\n", 'Title\n\n"t";"p"\r\n0,5;1.000,5\r\n1;2e3\r\n', "0\t1\n1\t2"], 0
+    for rng in rounds(2000):
+        data = spoil(rng.choice(samples), rng).encode(rng.choice(["utf-8", "utf-16", "cp1252"]), "replace")
+        Path("data.csv").write_bytes(data[: rng.choice([None, None, None, -1])])
+        entry = {"file": "data.csv"} | rng.choice([{}, {"column": "p"}, {"decimal": ","}])
+        with suppress(ProblemError):
+            table = Problem.from_file(write(OSCILLATOR | {"tables": {"p": entry}})).to_dict()["tables"]["p"]
+            assert np.isfinite(table["values"]).all() and table["at"] == sorted(set(table["at"]))
+            read += 1
+    assert read > 100
