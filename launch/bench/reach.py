@@ -1,5 +1,7 @@
 """The search: what it proves, and the gaps that it leaves."""
 
+from statistics import median
+
 from .problems import LARGE, Document, heater
 from .runs import solve
 
@@ -12,7 +14,7 @@ def search_once(problem: Document, seconds: float, ranks: int) -> Document:
 
 
 def search() -> Document:
-    one, two = (search_once(heater(80), 10, ranks)["nodes"] for ranks in (1, 2))
+    pairs = [[search_once(heater(80), 10, ranks)["nodes"] for ranks in (1, 2)] for _ in range(3)]
     return {
         "own_sizes": {name: search_once(problem, 20, 2) for name, problem in LARGE.items()},
         "longer": {
@@ -21,5 +23,5 @@ def search() -> Document:
             for steps in (40, 50, 60)
         },
         "200_steps": {name: search_once(problem | {"steps": 200}, 10, 2) for name, problem in LARGE.items()},
-        "nodes_two_against_one": two / one,
+        "nodes_two_against_one": median(two / one for one, two in pairs),
     }

@@ -5,11 +5,19 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 from .problems import Document
+
+# A process inherits its parent's peak memory, so a small one starts the command and measures it.
+_METER = """
+import json, os, subprocess, sys, time
+start = time.perf_counter()
+job = subprocess.Popen(sys.argv[1:], **dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL))
+peak = os.wait4(job.pid, 0)[2].ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(json.dumps({"wall": time.perf_counter() - start, "peak": peak / 1e6}))
+"""
 
 
 def solve(problem: Document, *options: Any, ranks: int = 1, **env: str) -> Document:
@@ -18,14 +26,8 @@ def solve(problem: Document, *options: Any, ranks: int = 1, **env: str) -> Docum
         Path(folder, "p.json").write_text(json.dumps(problem))
         launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
         command = [*launcher, sys.executable, "-m", "vdp_mpi", "p.json", *map(str, options)]
-        quiet: Any = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
-        start = time.perf_counter()
-        usage = os.wait4(subprocess.Popen(command, cwd=folder, env=os.environ | env, **quiet).pid, 0)[2]
-        measured = {
-            "wall": time.perf_counter() - start,
-            "peak": usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
-        }
-        return dict(json.loads(Path(folder, "results/p/result.json").read_text()) | measured)
+        measured = subprocess.check_output([sys.executable, "-c", _METER, *command], cwd=folder, env=os.environ | env)
+        return dict(json.loads(Path(folder, "results/p/result.json").read_text()) | json.loads(measured))
 
 
 def sweep(problem: Document, *options: Any, ranks: int = 1, **env: str) -> float:

@@ -77,7 +77,7 @@ def yardstick() -> Document:
 
 
 def ranks() -> Document:
-    one, two, many = np.array([[sweep(oscillator(22), ranks=count) for count in (1, 2, 64)] for _ in range(3)]).T
+    one, two, many = np.array([[sweep(oscillator(22), ranks=count) for count in (1, 2, 64)] for _ in range(5)]).T
     return {
         "two_against_one": median(one / two),
         "many_against_two": median(many / two),

@@ -55,5 +55,6 @@ def converge(solve: Callable[[int], GridRun], steps: list[int]) -> Convergence:
     if not found or not earlier or abs(found[0] - earlier[0]) > 0.5 * found[0]:
         note = "No order: the costs do not settle like a power of the step. Try finer grids or more levels."
         return Convergence(None, None, runs, note)
-    unproven = any(run.status != "optimal" for run in runs)
-    return Convergence(*found, runs, "Some costs are not proven, and the order rests on them." if unproven else None)
+    doubts = ["Some costs are not proven, and the order rests on them."] * any(run.status != "optimal" for run in runs)
+    doubts += ["Three grids leave nothing to check the fit against; add a fourth."] * (len(runs) == 3)
+    return Convergence(*found, runs, " ".join(doubts) or None)

@@ -52,6 +52,14 @@ class State:
     def proven(self) -> bool:
         return self.floor >= to_beat(self.best.cost)
 
+    @property
+    def standing(self) -> str:
+        cost, floor = self.best.cost, min(self.floor, self.best.cost)
+        parts = [f"Best {cost:.8g}" if cost < math.inf else "No control yet"]
+        parts += [f"bound {floor:.8g}" if math.isfinite(floor) else "no bound yet"]
+        parts += [f"gap {cost - floor:.2g}"] * math.isfinite(cost - floor)
+        return f"{', '.join(parts)}; {self.nodes:,} nodes"
+
     def begin_round(self) -> None:
         gap, rounds = self.best.cost - self.floor, self.rounds[-2:]
         step = gap / 4
@@ -155,8 +163,7 @@ class Search:
             self._take(finished[0], checked(finished[1]))
         if time.monotonic() > self._saved + SAVE_EVERY:
             self.save()
-        text = f"Best {state.best.cost:.8g}, bound {min(state.floor, state.best.cost):.8g}"
-        self.reporter.progress(f"{text}, gap {max(state.best.cost - state.floor, 0):.2g}; {state.nodes:,} nodes", None)
+        self.reporter.progress(state.standing, None)
         return [finished[0]] if finished else []
 
     def _take(self, rank: int, reply: Any) -> None:
