@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from ..discrete import Rules
-from ..kernels import Kernel, Span
+from ..kernels import Block, Kernel, Span
 from ..kernels.tree import History
 from ..parallel import Seat
 from ..store import Shards, writing
-from .schedule import Schedule, policy_type, ratio
+from .schedule import FULL_VECTORS, Schedule, policy_type, ratio
 from .worker import Timers, slice_values
 
 SAMPLE_SECONDS = 0.04
@@ -27,6 +27,8 @@ class Rates:
 
     deep: float
     """For each node at or below the deepest stored stage."""
+    subtree: float
+    """The same on a longer grid, where the subtrees under that stage are large."""
     walk: float
     """For each node that a slice of a higher stage passes."""
     select: float
@@ -78,6 +80,19 @@ def _timed(
     return timers, nodes, children
 
 
+def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
+    """Copies of one history fill the vectors, since this stage of a small problem may have too few."""
+    rng, seconds, nodes = np.random.default_rng(0), 0.0, 0
+    copies = np.zeros(8 * FULL_VECTORS, int)
+    while seconds < 4 * SAMPLE_SECONDS:
+        block = Block.at(kernel, _random_history(kernel.rules, histories, stage, rng))
+        start = time.perf_counter()
+        kernel.to_go(stage, block.nodes, block.modes, copies)
+        seconds += time.perf_counter() - start
+        nodes += len(copies) * sum(int(kernel.rules.paths(k)[block.modes[0]]) for k in range(len(histories) - stage))
+    return seconds / nodes
+
+
 def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
     with writing(existing), tempfile.TemporaryDirectory(prefix=".plan-", dir=existing) as scratch:
@@ -94,10 +109,12 @@ def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
 
 def calibrate(schedule: Schedule, folder: Path, seat: Seat) -> Rates:
     kernel, histories, reached = seat.kept["kernel"], schedule.histories, schedule.reached
-    stages = range(schedule.deepest, len(histories))
-    each = [ratio(reached[-1] - reached[i], histories[i]) * schedule.seconds_per_node + 2e-8 for i in stages]
-    probe = next(k for k, seconds in enumerate(each) if seconds <= SUBTREE_SECONDS)
-    deep, deep_nodes, _ = _timed(kernel, schedule, stages[probe], each[probe], True, 1.0)
+    each = [ratio(reached[-1] - above, n) * schedule.seconds_per_node + 2e-8 for above, n in zip(reached, histories)]
+    highest = next(stage for stage, seconds in enumerate(each) if seconds <= SUBTREE_SECONDS)
+    probe = max(highest, schedule.deepest)
+    timers, deep_nodes, _ = _timed(kernel, schedule, probe, each[probe], True, 1.0)
+    deep = timers.total / deep_nodes
+    subtree = deep if probe == highest else min(deep, _subtree_rate(kernel, histories, highest))
     upper, nodes, children = _timed(kernel, schedule, max(schedule.deepest - 1, 0), 1e-7, False, 0.25)
     start = time.perf_counter()
     for _ in range(10):
@@ -105,4 +122,4 @@ def calibrate(schedule: Schedule, folder: Path, seat: Seat) -> Rates:
     descent = (time.perf_counter() - start) / 20
     store = _store_rates(folder, kernel.rules.level_count)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Rates(deep.total / deep_nodes, upper.compute / nodes, upper.select / children, descent, *store, memory)
+    return Rates(deep, subtree, upper.compute / nodes, upper.select / children, descent, *store, memory)

@@ -73,7 +73,7 @@ def useful_ranks(schedule: Schedule, rates: Rates) -> int:
 def steps_within(seconds: float, schedule: Schedule, rates: Rates, most: int = 1000) -> int:
     """The most steps, up to `most`, whose sweep fits; the rules are taken to allow the same moves in each step."""
     counts = list(takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), most + 1)))
-    low, high = 0, len(counts) - 1
+    low, high, rates = 0, len(counts) - 1, replace(rates, deep=rates.subtree)
     while low < high:
         middle = (low + high + 1) // 2
         fits = forecast(replace(schedule, histories=counts[: middle + 1]), rates).seconds <= seconds
