@@ -29,7 +29,10 @@ def two_hosts():
         ip netns add one; ip netns add two; ip link add wire netns one type veth peer wire netns two; n=1
         for host in one two; do
           ip -n $host address add 10.77.0.$((n++))/24 dev wire; ip -n $host link set wire up; ip -n $host link set lo up
-        done; mkdir local""")
+        done; mkdir local
+        until ip -n one link show wire | grep -q "state UP" && ip -n two link show wire | grep -q "state UP"; do
+          sleep 0.1
+        done""")
     Path("ssh").write_text(f"""#!/bin/bash
         while [[ $1 == -* ]]; do shift; done
         host=$([ "$1" = 10.77.0.1 ] && echo one || echo two); shift

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import pytest
-from jobs import OSCILLATOR, ROOT, write
+from jobs import OSCILLATOR, ROOT, wait_for, write
 
 import vdp_mpi
 
@@ -23,17 +23,21 @@ def cluster(tmp_path_factory):
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
         patch.setenv("VDP_PYTHON", sys.executable)
         daemons = subprocess.Popen([ROOT / "tests/system/start-slurm", folder], env=os.environ)
-        time.sleep(5)
-        yield
-        slurm("scancel", "--user", "root")
-        time.sleep(1)
-        daemons.terminate()
-        daemons.wait()
+        try:
+            wait_for(
+                lambda: Path(folder, "slurmd.pid").exists() and slurm("sinfo", "-h", "-o", "%t") == "idle", daemons, 30
+            )
+            yield
+            slurm("scancel", "--user", "root")
+            time.sleep(1)
+        finally:
+            daemons.terminate()
+            daemons.wait()
 
 
 def to_the_end(script, *args, flags=()):
     job = slurm("sbatch", "--parsable", "--ntasks=2", *flags, ROOT / "launch" / script, *args)
-    for _ in range(900):
+    for _ in range(400):
         fields = dict(re.findall(r"(\w+)=(\S*)", slurm("scontrol", "show", "job", job)))
         if fields["JobState"] == "PENDING" and fields["Reason"] == "BeginTime":
             slurm("scontrol", "update", f"JobId={job}", "StartTime=now")

@@ -21,23 +21,36 @@ def launched() -> bool:
     return size > 1 if size is not None else _first(_RANKS) is not None or "PMI_PORT" in os.environ
 
 
+def _would_abort(version: str) -> bool:
+    """An MPICH built without PMIx dies as it starts under a PMIx launcher, such as Open MPI's."""
+    chosen = "MPIR_CVAR_PMI_VERSION" in os.environ or "PMI_SIZE" in os.environ
+    return (
+        version.startswith("MPICH") and "pmix" not in version.lower() and "PMIX_NAMESPACE" in os.environ and not chosen
+    )
+
+
 def world() -> Any:
     """The communicator of the whole job, or None for a process alone."""
     if not launched():
         return None
     size = _first(_SIZES) or 1
     try:
+        import mpi4py
+
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
         trouble = (
             "mpi4py finds no MPI library.\nLoad the machine's MPI module, or install vdp-mpi with the extra [mpich]."
         )
     else:
-        if MPI.COMM_WORLD.size > 1 or size == 1:
-            return MPI.COMM_WORLD
-        library = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+        if not _would_abort(version := MPI.Get_library_version()):
+            MPI.Init_thread()
+            if MPI.COMM_WORLD.size > 1 or size == 1:
+                return MPI.COMM_WORLD
+        library = " ".join(version.splitlines()[0].split(",")[0].split())
         trouble = (
-            f"each is alone in MPI: the launcher does not match the library ({library}).\n"
+            f"it does not match the library ({library}).\n"
             "Use the mpirun of that library; under Slurm, try srun --mpi=pmi2 or --mpi=pmix."
         )
     if _first((*_RANKS, "SLURM_PROCID")):
