@@ -168,3 +168,30 @@ def test_polish_improves_within_rules_and_constraints(rules, more):
     result = vdp_mpi.solve(problem, polish=True, backend="numpy")
     assert vdp_mpi.simulate(problem, result.polished.controls).cost == pytest.approx(result.polished.cost)
     assert result.polished.cost < result.cost - 1e-4 and np.abs(result.polished.controls["u"]).max() <= 1
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+def test_a_grid_that_is_unstable_for_all_but_the_quiet_control_is_warned_of(scheme):
+    problem = fixed({"initial": 0, "derivative": "5*(u - x)"}, 4, scheme=scheme, running_cost="(x - 1)^2")
+    problem |= {"controls": {"u": {"values": [0, 1]}}, "terminal_cost": 0}
+    coarse, fine = (vdp_mpi.solve(problem, set={"substeps": count}) for count in (1, 50))
+    assert coarse.cost == pytest.approx(4) and "by 5 times" in coarse.warnings[-1]
+    assert fine.cost == pytest.approx(0.1, 0.06) and not any("too long" in text for text in fine.warnings)
+
+
+def test_unstable_coarse_grids_stay_out_of_the_error_of_a_replay():
+    """x = 1 - erfcx(8·sqrt(t))."""
+    state = {"initial": 0, "order": 0.5, "derivative": "8*(1 - x)"}
+    replay = vdp_mpi.solve(fixed(state, 4, steps=64, substeps=16, terminal_cost="x")).replay
+    assert abs(replay.cost - (1 - special.erfcx(16))) <= replay.error < 0.01
+
+
+def test_a_singular_factor_outside_the_kernel_is_warned_of():
+    for integrand, warned in ("x/sqrt(t - s)", True), ("x*sin(t - s)/(t - s)", False), ("t/x", False):
+        result = vdp_mpi.solve(fixed({"initial": 1, "integrand": integrand}))
+        assert any('to "kernel"' in text for text in result.warnings) == warned
+
+
+def test_converge_chooses_grids_that_fit_a_lag():
+    problem = fixed({"initial": 1, "derivative": "-delayed(x, 1/3)"}, steps=15, terminal_cost="x")
+    assert [run["steps"] for run in ask("converge", write(problem))["runs"]] == [3, 6, 15]

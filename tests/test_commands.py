@@ -32,7 +32,10 @@ def test_help_and_version_are_printed_once_under_mpi():
         (["p.json", "--set", "steps"], "KEY=VALUE"),
         (["p.json", "--out", "p.json"], "not a folder"),
         (["p.json", "--method", "full", "--set", "steps=40"], "--method search"),
-        (["report", "nowhere"], "no store.h5"),
+        (["report", "nowhere"], "not a run folder"),
+        (["report", "p.json"], "not a run folder"),
+        (["sovle", "p.json"], "Did you mean 'solve'"),
+        (["p.json", "--steps", "3"], "--set KEY=VALUE"),
         (["example", "heeter"], "Did you mean 'heater'"),
     ],
 )

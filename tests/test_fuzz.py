@@ -104,7 +104,9 @@ def test_formulas():
         for backend in list(BACKENDS.values())[rng.random() > 0.1 :]:
             kernel = backend(layout, backend.prepare(layout), np.zeros(1, np.int32))
             root = Block.at(kernel)
-            assert kernel.to_go(0, root.nodes, root.modes, root.live())[0][0] > -np.inf, text
+            if not kernel.to_go(0, root.nodes, root.modes, root.live())[0][0] > -np.inf:
+                with pytest.raises(ProblemError, match="more than a double"):
+                    solve(problem)
         if rng.random() < 0.03:
             solve(problem, backend="numpy", method=rng.choice(["full", "search"]), time_limit=2)
     assert refused

@@ -92,6 +92,7 @@ def control(**entry):
             {"tables": {"p": {"at": [0, 2], "values": [1, 2]}}} | state(kernel="p(t-s)", integrand="u"),
             "'p' is asked for",
         ),
+        ({"tables": {"p": {"at": [0, 2], "values": [1, 2]}}, "terminal_cost": "p(T)*x"}, "'p' is asked for 4"),
         ({"tables": {"p": {"at": [0, 0], "values": [1, 2]}}}, r"at\[0\] and at\[1\] give two values"),
         ({"steps": 10**9}, "from 1 to 10,000"),
         ({"steps": 1000, "substeps": 1000}, "steps × substeps"),

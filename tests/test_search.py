@@ -1,4 +1,5 @@
 import math
+import random
 import signal
 import time
 from pathlib import Path
@@ -10,14 +11,15 @@ from jobs import OSCILLATOR, ask, finish, start, wait_for, write
 from random_problems import random_problem
 
 import vdp_mpi
-from vdp_mpi.discrete import lower
+from vdp_mpi.discrete import Simulator, count_histories, lower
 from vdp_mpi.equip import equip
 from vdp_mpi.kernels import Span, Walk, tree
 from vdp_mpi.parallel import Team
 from vdp_mpi.progress import Reporter
-from vdp_mpi.search import Search, State, reachable_ranges
+from vdp_mpi.search import Search, State, bounds, reachable_ranges
 from vdp_mpi.search.bounds import NodeBound, tighten
 from vdp_mpi.search.prove import prove
+from vdp_mpi.search.ranges import Ranges
 
 FISHING = {
     "horizon": 12,
@@ -60,12 +62,12 @@ def test_no_bound_drops_a_history_that_beats_a_poor_control(seed):
         for i in range(len(history) + 1):
             best[history[:i]] = min(best.get(history[:i], np.inf), cost)
     kernel = team.seat.kept["kernel"]
-    walk, bounds = Walk(kernel, Span(), discrete.steps), NodeBound(bound, kernel.layout)
+    walk, by_node = Walk(kernel, Span(), discrete.steps), NodeBound(bound, kernel.layout)
     with np.errstate(all="ignore"):
         for block in walk if len(finite) else []:
             for node in range(len(block)):
                 if (cost := best[block.history(node)]) < ceiling:
-                    assert node in bounds.below(block, cost + 1e-7)
+                    assert node in by_node.below(block, cost + 1e-7)
             if block.stage < discrete.steps:
                 walk.open(block)
     if len(finite):
@@ -104,7 +106,77 @@ def test_the_bound_stays_below_the_optimum_at_any_time_limit_and_across_resumes(
 def test_fishing_with_2_to_the_60_histories_reaches_the_optimum_that_scip_proves():
     result = ask(write(FISHING), ranks=2)
     assert (result["method"], result["status"]) == ("search", "optimal")
-    assert result["cost"] == pytest.approx(1.8277980367927633) == result["lower_bound"]
+    assert result["lower_bound"] <= result["cost"] == pytest.approx(1.8277980367927633) == result["lower_bound"]
+
+
+def chain(initial, steps, **states):
+    """x(1) is one number, whatever the control, so only round-off separates the ends of its range."""
+    states |= {"x": {"initial": initial, "integrand": "y"}, "y": {"initial": 0, "derivative": "u"}}
+    return OSCILLATOR | {"horizon": steps / 2, "steps": steps, "states": states, "running_cost": "(x - sin(t))^2"}
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        chain("cos(pi*t)", 13),
+        chain("exp(-30*t)", 12),
+        chain("cos(pi*t) + 0.01", 13, z={"initial": 0.3, "kernel": "1e-70*exp(24*(t-s))", "integrand": "1"}),
+        chain(1, 16, z={"initial": 0, "kernel": "exp(-95*(t-s))", "integrand": "s < 0.2"}) | {"substeps": 8},
+        chain(1, 10, z={"initial": 0, "derivative": "0.1"}) | {"substeps": 200},
+    ],
+    ids=["cancelling", "vanishing", "growing", "denormal", "long sum"],
+)
+def test_round_off_never_empties_the_ranges(problem, scheme):
+    problem = problem | {"scheme": scheme}
+    ranges = reachable_ranges(lower(vdp_mpi.Problem.from_dict(problem)))
+    full, found = (vdp_mpi.solve(problem, method=method, store_limit=2**20) for method in ("full", "search"))
+    assert ranges.cells is not None
+    assert found.lower_bound <= full.cost == pytest.approx(found.cost, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4000, 4040))
+def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
+    problem, rng = random_problem(seed, most=64), random.Random(seed)
+    initials = [0, "cos(pi*t/(2*h))", "exp(-90*t)", "1e9*cos(pi*t/h/2)", 1e-200, "sin(pi*t/h)", "1e12*(t == 0)"]
+    for state in problem["states"].values():
+        state["initial"] = rng.choice(initials)
+    kernel = rng.choice(["exp(-400*(t-s))", "1e-40*exp(40*(t-s))", "1e8", "cos(pi*(t-s)/h)"])
+    integrand = rng.choice(["x", "s < h", "0.1", "u - z", "(s > h)*u"])
+    problem["states"]["z"] = {"initial": rng.choice(initials), "kernel": kernel, "integrand": integrand}
+    problem["running_cost"] += rng.choice(["", " + tanh(z)", " + z"])
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    count = count_histories(discrete.rules, discrete.steps)[-1]
+    paths = [
+        Simulator(discrete)(discrete.held(np.array(discrete.rules.unrank(discrete.steps, k)))) for k in range(count)
+    ]
+    if paths := [path for path in paths if path.cost() < np.inf]:
+        ranges, optimum = reachable_ranges(discrete), min(path.cost() for path in paths)
+        assert all((ranges.low <= path.x).all() and (path.x <= ranges.high).all() for path in paths)
+        assert tighten(discrete, optimum, 10, True, [0]).at_root(discrete).max() <= optimum
+
+
+def test_a_bound_that_a_known_control_refutes_is_no_proof(monkeypatch):
+    monkeypatch.setattr(bounds, "reachable_ranges", lambda d, *_: Ranges(d.x0, d.x0, None))
+    problem = chain("cos(pi*t)", 13)
+    assert vdp_mpi.solve(problem, method="search").cost == pytest.approx(vdp_mpi.solve(problem, method="full").cost)
+
+
+@pytest.mark.parametrize("cost", ["1e9*(t == 0 and u != 0)", "1e9*(t == 0)"])
+def test_a_huge_cost_in_the_past_does_not_blur_a_query_or_lift_the_bound(cost):
+    problem = chain("cos(pi*t) + 0.01", 14) | {"step_cost": cost}
+    full, found = (vdp_mpi.solve(problem, method=method) for method in ("full", "search"))
+    assert found.lower_bound <= full.cost
+    for history in [1], found.controls["u"][:2]:
+        answer = found.query(history)
+        assert answer.proven and answer.lower_bound <= answer.value == pytest.approx(full.query(history).value, 1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["full", "search"])
+def test_costs_whose_sum_overflows_are_refused(method):
+    with pytest.raises(vdp_mpi.ProblemError, match="more than a double"):
+        vdp_mpi.solve(OSCILLATOR | {"step_cost": "-1e308*(u > 0)"}, method=method, time_limit=20)
 
 
 def test_a_long_problem_keeps_its_rules_and_an_equality():

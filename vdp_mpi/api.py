@@ -68,9 +68,11 @@ def load_result(path: str | os.PathLike[str], functions: Functions | None = None
     """The result in a run folder, or in its store.h5. `query` needs the `functions` that the problem had, if any."""
     place = Path(path)
     store = (place / "store.h5" if place.is_dir() else place).absolute()
-    if not store.is_file():
+    if not store.is_file() or store.suffix in (".json", ".csv"):
         if (place / "unfinished").exists():
             raise ProblemError(f"{place}: this run is unfinished.\nRun the same solve command again to finish it.")
-        raise ProblemError(f"{place}: there is no store.h5 here.\nGive the folder that a solve has written.")
+        raise ProblemError(
+            f"{place}: this is not a run folder with a store.h5.\nGive the folder that a solve has written."
+        )
     archive, document, data = Archive(store).contents()
     return restored(data, document, archive, functions or {})

@@ -8,6 +8,7 @@ import numpy as np
 
 from .analysis.polish import polish
 from .analysis.replay import Replay, advice, replay
+from .analysis.stiffness import stiffness_warning
 from .arrays import Floats
 from .discrete import Discrete, Simulator, Trajectory
 from .errors import Stopped
@@ -56,6 +57,8 @@ def conclude(
     polishing: bool,
     reporter: Reporter,
 ) -> Result:
+    if not outcome.cost > -math.inf:
+        raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
     found = outcome.cost < math.inf
     status = ("optimal" if found else "infeasible") if outcome.proven else "feasible" if found else "unknown"
     reason = outcome.stopped and f"Stopped by {outcome.stopped}."
@@ -69,7 +72,8 @@ def conclude(
         replayed = (
             Replay(None, None, None, "the run was stopped") if outcome.stopped else replay(problem, discrete, values)
         )
-        for warning in [] if outcome.stopped else advice(problem, cost, float(np.abs(path.costs()).sum()), replayed):
+        scale = float(np.abs(path.costs()).sum())
+        for warning in [] if outcome.stopped else advice(problem, cost, scale, replayed) + stiffness_warning(path):
             reporter.warn(warning)
         if polishing and not outcome.stopped:
             polished = _polished(team, problem, discrete, values, reporter)
@@ -77,7 +81,9 @@ def conclude(
         reason = "No history is admissible."
         with suppress(Stopped):
             reason = team.ask([0], why_infeasible)[0]
-    bound = cost if outcome.proven else min(outcome.floor, math.inf if cost is None else cost)
+    bound = (
+        cost if outcome.proven and outcome.method == "full" else min(outcome.floor, math.inf if cost is None else cost)
+    )
     return Result(
         status,
         cost,

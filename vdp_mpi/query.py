@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from . import formula as fm
 from .arrays import Floats
 from .discrete import Discrete, Simulator, lower
 from .equip import equip
@@ -19,6 +20,8 @@ from .progress import Reporter
 from .result import Answer, Result
 from .search import Found, Search, State
 from .sweep import continuation
+
+PROVEN_WITHIN = 1e-7
 
 
 def query(team: Team, result: Result, given: Any, time_limit: float, reporter: Reporter) -> Answer:
@@ -33,19 +36,18 @@ def query(team: Team, result: Result, given: Any, time_limit: float, reporter: R
         rule = broken_rule(problem, discrete.levels[:, list(history)])
         raise ProblemError(f"history: it breaks {rule}.\nOnly histories that keep the rules have a value.")
     if result.status == "infeasible":
-        value, whole, bound = math.inf, history, math.inf
+        value, whole, bound, proven = math.inf, history, math.inf, True
     elif result.method == "full":
         value, whole = _from_store(team, result, discrete, history, reporter)
-        bound = value
+        bound, proven = value, True
     else:
         state = _by_search(team, result, problem, discrete, history, deadline, reporter)
-        whole = state.best.history
-        value = float(_costs_from(discrete, whole, len(history)).sum()) if whole else math.inf
-        bound = value if state.proven else state.floor - (state.best.cost - value if whole else math.inf)
+        (value, whole), bound = state.best, min(state.floor, state.best.cost)
+        proven = state.proven or _close(state)
     rest = discrete.levels[:, list(whole[len(history) :] if value < math.inf else ())]
     names = [control.name for control in problem.controls]
     control = {name: float(row[0]) for name, row in zip(names, rest) if len(row)}
-    return Answer(value, control, dict(zip(names, rest)), bound == value, bound)
+    return Answer(value, control, dict(zip(names, rest)), proven, bound)
 
 
 def _equip(team: Team, result: Result, discrete: Discrete, reporter: Reporter) -> None:
@@ -79,12 +81,31 @@ def _by_search(
     best = level_numbers(problem, np.array(list(result.controls.values()))) if result.controls else ()
     state = State()
     if result.cost is not None and best[: len(history)] == history:  # the run's bound holds for this subtree too
-        state = State(Found(result.cost, best), -math.inf if result.lower_bound is None else result.lower_bound)
-    if not state.proven:
-        forced = replace(discrete, rules=discrete.rules.starting_with(history))
+        value = float(_costs_from(discrete, best, len(history)).sum())
+        gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
+        state = State(Found(value, best), value - gap)
+    if not _close(state):
+        forced = _after(discrete, history)
         _equip(team, result, forced, reporter)
         Search(team, forced, reporter, deadline, lambda _: None).run(state)
     return state
+
+
+def _close(state: State) -> bool:
+    """A run's proof has a tolerance on the whole cost, which serves for V unless V is a tiny part of that."""
+    return state.best.cost - state.floor <= PROVEN_WITHIN * abs(state.best.cost) < math.inf
+
+
+def _after(discrete: Discrete, history: History) -> Discrete:
+    """The problem whose optimum is V: it starts with this history, and that costs nothing."""
+    counts = np.arange(discrete.grid.last + 1) >= len(history) * discrete.grid.per_stage
+    factor = fm.variable(fm.Symbol("point", len(discrete.by_point)))
+    return replace(
+        discrete,
+        kinds=tuple(replace(kind, cost=fm.apply("*", factor, kind.cost)) for kind in discrete.kinds),
+        by_point=np.vstack([discrete.by_point, counts]),
+        rules=discrete.rules.starting_with(history),
+    )
 
 
 def _costs_from(discrete: Discrete, history: History, stage: int) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .analysis.replay import Replay
 from .arrays import Floats
+from .errors import ProblemError
 from .problem import Problem
 from .problem.model import Functions
 from .store import FORMAT, Archive
@@ -119,7 +120,13 @@ class Result:
         return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
 
     def _problem(self) -> Problem:
-        return Problem.from_dict(self._document, self._functions)
+        try:
+            return Problem.from_dict(self._document, self._functions)
+        except ProblemError as error:
+            if "unknown function" not in str(error):
+                raise
+            cure = "A run does not store Python functions. Query it from Python: load_result(folder, functions=...)."
+            raise ProblemError(f"{str(error).splitlines()[0]}\n{cure}") from None
 
 
 def restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, functions: Functions) -> Result:

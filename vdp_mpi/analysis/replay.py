@@ -98,10 +98,13 @@ def replay(problem: Problem, discrete: Discrete, controls: Floats) -> Replay:
         try:
             path = refined(problem, controls, substeps)
         except ProblemError as error:
-            return answer if answer.cost is not None else replace(answer, reason=str(error).splitlines()[0])
+            cause, *_, cure = str(error).splitlines()
+            return answer if answer.cost is not None else replace(answer, reason=f"{cause} {cure}".rstrip("."))
         with np.errstate(all="ignore"):
-            cost = float(path.costs().sum())
+            cost, scale = float(path.costs().sum()), float(np.abs(path.costs()).sum())
         if math.isfinite(cost) and np.isfinite(path.x).all():
+            if costs and abs(costs[-1]) > 100 * scale > 0:  # the coarser grids were unstable, and say nothing
+                costs, answer = [], Replay(None, None, None, "the equation needs shorter steps than there was time for")
             costs.append(cost)
             worst, where = _worst_violation(path)
             violations.append(worst)
@@ -133,6 +136,8 @@ def advice(problem: Problem, cost: float, scale: float, found: Replay) -> list[s
         warnings.append(
             f"The grid misleads: this control costs {found.cost:.6g} on the continuous problem, not {cost:.6g}. {finer}"
         )
+    elif found.error > 0.2 * max(scale, abs(found.cost)) > 0:
+        warnings.append(f"The replay is too rough to confirm the cost: {found.cost:.3g} ± {found.error:.1e}. {finer}")
     if found.violated:
         warnings.append(
             f"On the continuous problem this control breaks {found.violated}, by {found.worst_violation:.3g}. {finer}"

@@ -10,6 +10,7 @@ from .. import __version__
 from ..errors import ProblemError
 from ..options import DEFAULT_STORE_LIMIT, Options
 from ..problem import Problem
+from ..problem.place import suggest
 from ..problem.reader import as_problem
 
 COMMANDS = {
@@ -25,7 +26,8 @@ COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise ProblemError(f"{self.prog}: {message}.\nSee {self.prog} --help.")
+        hint = " A key of the problem is changed with --set KEY=VALUE." * ("unrecognized arguments: --" in message)
+        raise ProblemError(f"{self.prog}: {message}.\nSee {self.prog} --help.{hint}")
 
 
 def _count(text: str) -> int:
@@ -148,6 +150,10 @@ def _spelt_out(argv: list[str]) -> list[str]:
         words = [words[1], words[0], *words[2:]]
     if "--version" in words:
         return ["--version"]
+    if words and words[0].isalpha() and words[0] not in COMMANDS and not Path(words[0]).exists():
+        raise ProblemError(
+            f"vdp-mpi: {words[0]!r} is neither a command nor a file.\n{suggest(words[0], list(COMMANDS))}"
+        )
     return ["--help"] if not words else words if words[0] in (*COMMANDS, "-h", "--help") else ["solve", *words]
 
 

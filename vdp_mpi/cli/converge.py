@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import astuple, fields, replace
 from pathlib import Path
 
 from .. import pipeline
 from ..analysis.converge import Convergence, GridRun, converge
-from ..errors import Stopped
+from ..errors import ProblemError, Stopped
 from ..outputs import write_csv, write_json
 from ..parallel import Team
 from ..progress import Reporter, in_time
@@ -20,14 +21,14 @@ from .console import Console, near, table
 def run(team: Team, args: Namespace, console: Console) -> int:
     options = options_of(args, "-converge")
     folder = options.out or Path()
-    counts = args.steps or sorted({max(problem_of(args).steps // share, 1) for share in (4, 2, 1)})
+    counts = args.steps or _default_steps(args)
     problems = {count: problem_of(args, steps=count) for count in counts}  # so that a bad grid fails before any work
 
     class OneGrid(Reporter):
         progress = console.progress
 
         def show_warning(self, text: str) -> None:
-            if "continuous problem" not in text:  # the table shows those
+            if not text.startswith("The grid misleads"):  # the table shows that
                 console.warn(text)
 
     def solve(steps: int) -> GridRun:
@@ -47,6 +48,17 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     console.answer(study, _lines(study, folder))
     statuses = {run.status for run in study.runs}
     return 3 if statuses == {"infeasible"} else 4 if statuses <= {"infeasible", "unknown"} else 0
+
+
+def _default_steps(args: Namespace) -> list[int]:
+    """A quarter, a half and all of the file's steps, or the nearest that its lags allow."""
+    counts = {most := problem_of(args).steps}
+    for wanted in most / 2, most / 4:
+        for count in sorted(set(range(1, most)) - counts, key=lambda count: abs(count - wanted)):
+            with suppress(ProblemError):
+                counts.add(problem_of(args, steps=count).steps)
+                break
+    return sorted(counts)
 
 
 def _lines(study: Convergence, folder: Path) -> Iterator[str]:

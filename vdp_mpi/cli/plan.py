@@ -33,12 +33,16 @@ def _lines(found: Plan) -> Iterator[str]:
     yield f"An hour is enough for {plural(found.steps_in_an_hour, 'step')}" + (
         " or more." if found.steps_in_an_hour >= 1000 else "."
     )
-    yield f"More than {plural(found.useful_ranks, 'rank')} will not help. Largest overhead: {found.bottleneck}."
+    most = f"More than {plural(found.useful_ranks, 'rank')} will not help"
+    most = "Even a million ranks would help" if found.useful_ranks > 1e6 else most
+    yield f"{most}. Largest overhead: {found.bottleneck}."
     paper, corrected, ours = map(in_count, found.operations.values())
-    yield f"Operations: {ours} here; by the paper's (5.1)-(5.5), {paper} as printed and {corrected} corrected."
+    yield f"Operations: {ours} here; by Belbas's (5.1)-(5.5), {paper} as printed and {corrected} corrected."
     if found.ranges is None:
         yield "X_rel is empty: no history keeps the constraints."
     for name, (low, high) in (found.ranges or {}).items():
         useful = min(abs(low), abs(high)) < 1e100
-        yield f"X_rel of {name}: " + (f"{low:.4g} to {high:.4g}" if useful else "no finite range was found")
+        yield f"Reachable range, X_rel of {name}: " + (
+            f"{low:.4g} to {high:.4g}" if useful else "no finite range was found"
+        )
     yield "\n" + stage_table(found.stages)

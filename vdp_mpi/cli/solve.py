@@ -39,9 +39,10 @@ def _summary(solved: pipeline.Solved, folder: Path) -> Iterator[str]:
     result = solved.result
     yield from verdict(solved.problem, result)
     yield from (values(name, row) for name, row in result.controls.items())
-    work = f"{in_count(solved.histories)} histories" + f", searched through {result.nodes:,} nodes" * (
-        result.method == "search"
-    )
+    if result.polished:
+        yield from (values(f"{name} (polished)", row) for name, row in result.polished.controls.items())
+    work = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
+    work += f", searched through {plural(result.nodes, 'node')}" * (result.method == "search")
     work = "Ran" if result.method == "full" and result.interrupted else work
     took = f"{'for' if work == 'Ran' else 'in'} {in_time(result.seconds.solve)} on {plural(result.ranks, 'rank')}"
     yield f"{work} {took}{', after resuming' * result.resumed}.  Saved in {near(folder)}"

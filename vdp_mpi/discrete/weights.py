@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..formula import LAG, Expr, S, T
 from ..problem import Formula, limits
 from ..problem.model import Term
@@ -15,6 +15,10 @@ from .coverage import check_tables
 from .form import Pairs
 from .grid import Grid
 from .quadrature import integrate
+from .rules import ragged_range
+
+FINEST = 1024  # pieces over the horizon, for the quadrature of a kernel
+MAX_CUTS = 2**20
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,8 @@ class PairTables:
         def function(t: Any, lag: Any) -> Any:
             return program.on(lambda symbol: lag if symbol == LAG else t if symbol == T else t - lag)[0]
 
-        result = _convolution(function, kernel, low, high) if kernel.only("t-s") else integrate(function, t, low, high)
+        cell, *lags = _pieces(kernel, t, low, high)
+        result = np.bincount(cell, integrate(function, t[cell], *lags))
         if np.isnan(result).any():
             k = int(np.isnan(result).argmax())
             cause = (
@@ -108,17 +113,25 @@ class PairTables:
         return ratio
 
 
-def _convolution(function: Any, kernel: Expr, low: Floats, high: Floats) -> Floats:
-    """Few cells, so cut them finely, and at the rows of tables: then no narrow pulse falls between the nodes."""
-    cuts = [low, high, np.linspace(0, high.max(), 1025)]
-    for part in fm.nodes([kernel]):
-        if part.op == "table" and (slope := fm.differentiate(part.args[0], LAG)).op == "constant" and slope.data:
-            rows = fm.lower_edge(part.data.at) if part.data.hold else part.data.at
-            cuts.append((rows - fm.evaluate(part.args[0], {LAG: 0.0})) / slope.data)
-    edges = np.unique(np.clip(np.concatenate(cuts), 0, high.max()))
-    ends = np.unique(np.append(low, high))
-    nearest = ends[np.clip(np.searchsorted(ends, edges - 1e-9 * ends[1]), 0, len(ends) - 1)]
-    edges = np.unique(np.where(np.abs(nearest - edges) < 1e-9 * ends[1], nearest, edges))
-    pieces = integrate(function, np.zeros(len(edges) - 1), edges[:-1], edges[1:])
-    bounds = np.searchsorted(edges, np.stack([low, high], axis=1).ravel())
-    return np.add.reduceat(np.append(pieces, 0.0), bounds)[::2]
+def _pieces(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
+    """The cells cut finely, and at the rows of tables, so that no narrow pulse falls between the nodes of a rule.
+
+    Returns each piece's cell and its two lags.
+    """
+    count = max(min(math.ceil(FINEST * (high - low).max() / high.max()), MAX_CUTS // 16 // len(t)), 1)
+    cells, shares = [np.arange(len(t)).repeat(count)], [np.tile(np.arange(count) / count, len(t))]
+    for part in (part for part in fm.nodes([kernel]) if part.op == "table"):
+        rows = fm.lower_edge(part.data.at) if part.data.hold else part.data.at
+        a, b = (fm.evaluate(part.args[0], {T: t, S: t - lag, LAG: lag}) + 0 * t for lag in (low, high))
+        first, end = np.searchsorted(rows, [np.minimum(a, b), np.maximum(a, b)])
+        if (end - first).sum() <= MAX_CUTS:
+            cell = np.arange(len(t)).repeat(end - first)
+            share = (rows[ragged_range(first, end - first)] - a[cell]) / (b - a)[cell]
+            inside = np.abs(share - 0.5) < 0.5 - 1e-9
+            cells, shares = [*cells, cell[inside]], [*shares, share[inside]]
+    cell, share = np.concatenate(cells), np.concatenate(shares)
+    if len(cells) > 1:
+        order = np.lexsort((share, cell))
+        cell, share = cell[order], share[order]
+    starts = low[cell] + share * (high - low)[cell]
+    return cell, starts, np.where(np.diff(cell, append=-1), high[cell], np.roll(starts, -1))

@@ -33,6 +33,16 @@ class Table:
     def covers(self, x: Any) -> Any:
         return (x >= lower_edge(self.at[0])) & (x <= upper_edge(self.at[-1]))
 
+    def gap(self, x: Any) -> tuple[str, str] | None:
+        """The cause and the cure, if the table has no value for some of these arguments."""
+        asked = np.ravel(x)
+        beyond = asked[~self.covers(asked) & ~np.isnan(asked)]
+        if self.outside is None or not np.isnan(self.outside) or not len(beyond):
+            return None
+        worst = beyond.max() if beyond.max() > self.at[-1] else beyond.min()
+        cause = f"the table '{self.name}' is asked for {worst:g}, but covers {self.at[0]:g} to {self.at[-1]:g}"
+        return cause, 'Extend it, or give it "outside": a number or "hold".'
+
     def row(self, x: Any) -> Any:
         """The last row whose argument is at most x, or the first."""
         return np.maximum(np.searchsorted(self.at, upper_edge(x) if self.hold else x, "right") - 1, 0)

@@ -24,6 +24,8 @@ def as_problem(
     given: ProblemLike, changes: Mapping[str, Any] | None = None, functions: Functions | None = None
 ) -> Problem:
     """`changes` sets top-level keys or parameters anew."""
+    if not isinstance(changes or {}, Mapping):
+        raise Place("set").error(f"expected a dict, not {shown(changes)}", 'Write set={"steps": 20}.')
     if isinstance(given, Problem):
         if not changes:
             return given
@@ -123,7 +125,19 @@ def _state(scope: Scope, number: int, name: str) -> State:
 def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
     _require(entry, place, "integrand")
     integrand = scope.formula(entry["integrand"], place / "integrand", INTEGRAND)
+    if _singular(integrand.expr):
+        scope.warnings.append(
+            f'{place.key}: the integrand is infinite at s = t, and converges slowly. Move that factor to "kernel".'
+        )
     return Term(integrand, _optional(scope, entry, place, "kernel", KERNEL))
+
+
+def _singular(integrand: fm.Expr) -> bool:
+    anywhere = {symbol: 0.37 + 0.11 * k for k, symbol in enumerate(sorted(integrand.symbols))} | {fm.S: 0.37}
+    if not integrand.uses("t") or any(part.op == "call" for part in fm.nodes([integrand])):
+        return False
+    at, after = (fm.evaluate(integrand, anywhere | {fm.T: t}) for t in (0.37, 0.38))
+    return math.isinf(at) and math.isfinite(after)
 
 
 def _controls(scope: Scope) -> tuple[Control, ...]:

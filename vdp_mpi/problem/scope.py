@@ -190,6 +190,8 @@ class Scope(fm.Names):
         if name in self.document.get("tables", {}):
             if len(args) != 1:
                 raise FormulaError(f"the table '{name}' takes one argument", f"Write {name}(t).")
+            if args[0].op == "constant" and (gap := self.table(name).gap(args[0].data)):
+                raise FormulaError(*gap)
             return fm.apply("table", args[0], data=self.table(name))
         if name not in self.functions:
             return super().call(name, args)

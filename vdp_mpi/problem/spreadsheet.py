@@ -96,7 +96,9 @@ def read_columns(text: str, column: str | None, point: str | None, place: Place)
     rows, delimiter = _rows(text, place)
     first = next((k for k, row in enumerate(rows) if _is_number(row.cells[0]) and any(row.cells[1:])), None)
     if first is None:
-        cure = "Give the argument, as a plain number, in the first column and the values in another."
+        cure = (
+            "Give the argument in the first column, as a plain number (2.5, not 02:30 or a date), and then the values."
+        )
         raise place.error("no row has a number in its first column and a value beside it", cure)
     # A row of data with a gap or a slip must not pass for a title or a header.
     while first and column not in rows[first - 1].cells and _looks_like_data(rows[first - 1], first > 1):

@@ -22,6 +22,8 @@ from ..errors import Stopped
 from ..kernels import Block, Layout
 from .ranges import ROUND_OFF, Cells, Ranges, reachable_ranges
 
+TOLERANCE = 1e-9
+"""A proof shows that no history is better by more than this share of the cost."""
 MAX_MATRIX = 8e6  # entries of W; past that only λ = 0 is used
 SAMPLES = 4e4
 
@@ -41,6 +43,7 @@ class Bound:
     def constant(discrete: Discrete, value: float, ceiling: float = np.inf) -> "Bound":
         return Bound(np.zeros((1, *discrete.x0.shape)), np.full((1, discrete.grid.last + 1), value), ceiling)
 
+    @np.errstate(all="ignore")
     def at_root(self, discrete: Discrete) -> Floats:
         return (self.prices * discrete.x0).sum(axis=(1, 2)) + self.least.sum(axis=1)
 
@@ -144,7 +147,7 @@ def tighten(discrete: Discrete, ceiling: float, seconds: float, with_prices: boo
             raise Stopped
 
     bound, ranges, value = _anywhere(discrete), None, -np.inf
-    ceiling += 1e-9 * abs(ceiling)
+    ceiling += TOLERANCE * abs(ceiling)
     with suppress(Stopped):
         for turn in range(8 if with_prices else 1):
             budget = 4e4 if not with_prices else min(1e5 * 2**turn, 1.2e6)

@@ -170,7 +170,8 @@ class Search:
         state, span = self.state, self._walking.pop(rank, None)
         if isinstance(reply, Bound):
             value = float(reply.at_root(self.discrete).max())
-            if value >= self.bound.at_root(self.discrete).max():
+            refuted = value > reply.ceiling  # by the control that set the ceiling; that is a fault, never a proof
+            if not refuted and value >= self.bound.at_root(self.discrete).max():
                 self.bound, state.floor = reply, max(state.floor, min(value, reply.ceiling))
                 if state.target == math.inf and state.nodes < 1e7:  # begun blind: rounds will serve better now
                     state.open = []

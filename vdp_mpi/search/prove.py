@@ -8,15 +8,12 @@ import numpy as np
 from ..errors import Stopped
 from ..kernels import Span, Walk
 from ..parallel import Seat
-from .bounds import Bound, NodeBound
+from .bounds import TOLERANCE, Bound, NodeBound
 from .improve import NOTHING, Found
-
-TOLERANCE = 1e-9
-"""A proof shows that no history is better by more than this share of the cost."""
 
 
 def to_beat(cost: float) -> float:
-    return cost - TOLERANCE * abs(cost) if cost < np.inf else cost
+    return cost - TOLERANCE * abs(cost) if np.isfinite(cost) else cost
 
 
 class Walked(NamedTuple):

@@ -16,7 +16,8 @@ from ..discrete import Discrete
 from ..formula import Interval, Symbol
 
 MAX_LEVEL_GROUPS = 48
-ROUND_OFF = 1e-13  # of a sum, against the size of its terms
+ROUND_OFF = 1e-13  # of a short sum, against the size of its terms
+UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
 
 
 @dataclass(frozen=True)
@@ -130,8 +131,10 @@ class _Pass:
         place = symbol.number, max(q - symbol.lag, 0)
         return self.low[place], self.high[place]
 
-    def narrow(self, q: int, low: Any, high: Any, state: Any = slice(None)) -> None:
-        pad = ROUND_OFF * self.size[state, q] * (q > 0)
+    def narrow(self, q: int, low: Any, high: Any, state: Any = slice(None), cancelled: float = 0.0) -> None:
+        """`cancelled` is the size of any terms that went into these ends, and are not in the sum for x(q)."""
+        share = ROUND_OFF + q * len(self.discrete.terms) * np.finfo(float).eps
+        pad = share * (self.size[state, q] + cancelled) + UNDERFLOW if q else 0.0
         self.low[state, q] = np.fmax(self.low[state, q], low - pad)
         self.high[state, q] = np.fmin(self.high[state, q], high + pad)
 
@@ -167,7 +170,7 @@ class _Pass:
             near = _times(row[q], cells.low[states + k], cells.high[states + k])
             low, high = low + near[0], high + near[1]
             rest += np.sum(_times(row[:q] - ratio * weights.row(q), *self.g[:, k, :q]), axis=1)
-        self.narrow(q + 1, low.min() + rest[0], high.max() + rest[1], state)
+        self.narrow(q + 1, low.min() + rest[0], high.max() + rest[1], state, abs(ratio) * self.size[state, q])
 
 
 @np.errstate(all="ignore")

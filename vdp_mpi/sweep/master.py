@@ -172,5 +172,5 @@ class Sweep:
     def _show(self, stage: int, workers: int, unfinished: int, each: float | None) -> None:
         above = sum(self._guessed[:stage])
         share = 1 - (unfinished * self.schedule.guess(stage) + above) / sum(self._guessed)
-        left = "" if each is None else f", about {in_time((unfinished * each + above) / workers)} left"
+        left = "" if each is None else f", about {in_time(max((unfinished * each + above) / workers, 1))} left"
         self.reporter.progress(f"Stage {stage} on {workers} worker{'s' * (workers > 1)}: {share:.0%} done{left}", share)

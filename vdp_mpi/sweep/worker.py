@@ -50,6 +50,7 @@ class Done(NamedTuple):
     met_non_finite: bool
 
 
+@np.errstate(all="ignore")
 def bellman_step(step_cost: Floats, value_next: Floats) -> tuple[Floats, Ints]:
     """Equation (2.25). Both arguments are moves × histories, and inf marks a level outside Ξ. The lowest wins a tie."""
     candidates = step_cost + value_next
