@@ -107,8 +107,10 @@ def test_formulas():
             if not kernel.to_go(0, root.nodes, root.modes, root.live())[0][0] > -np.inf:
                 with pytest.raises(ProblemError, match="more than a double"):
                     solve(problem)
-        if rng.random() < 0.03:
-            solve(problem, backend="numpy", method=rng.choice(["full", "search"]), time_limit=2)
+                break
+        else:
+            if rng.random() < 0.03:
+                solve(problem, backend="numpy", method=rng.choice(["full", "search"]), time_limit=2)
     assert refused
 
 

@@ -8,9 +8,10 @@ from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..formula import Expr, S, Symbol, T
 from ..problem import Formula, Problem
+from ..problem.schemes import SCHEMES
 from .coverage import check_tables
 from .form import Condition, Discrete, PointKind, Term
-from .grid import SCHEMES, Grid
+from .grid import Grid
 from .rules import rules_of
 from .weights import PairTables
 

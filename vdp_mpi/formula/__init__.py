@@ -1,6 +1,7 @@
 """Formulas: text to an immutable tree, which can be evaluated, bounded, differentiated and factored."""
 
-from .algebra import addends, differentiate, factor, in_terms_of_lag, regroup, total
+from .algebra import addends, factor, in_terms_of_lag, regroup, total
+from .derivatives import differentiate
 from .intervals import Interval, nonzero
 from .operations import FUNCTIONS, OPERATIONS, apply, compare, rewrite, substitute
 from .parser import FormulaError, Names, is_name, parse

@@ -1,11 +1,9 @@
-"""Derivatives, and the few rearrangements that keep a formula's meaning where it is not finite."""
+"""The few rearrangements that keep a formula's meaning where it is not finite."""
 
 from collections.abc import Callable, Iterable
-from functools import cache
 
-from .operations import OPERATIONS, apply, rewrite, substitute
-from .parser import Names, parse
-from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
+from .operations import apply, rewrite
+from .tree import LAG, ONE, ZERO, Expr, S, T, constant, nodes, variable
 
 MAX_FACTORS = 16
 
@@ -37,45 +35,6 @@ def regroup(expr: Expr, late: Callable[[Expr], bool]) -> tuple[Expr, Expr]:
     """The outermost sum as (early terms, late terms), so that a loop need only add the late ones."""
     parts = addends(expr)
     return total(p for p in parts if not late(p)), total(p for p in parts if late(p))
-
-
-class _Arguments(Names):
-    def value(self, name: str) -> Expr:
-        return variable(Symbol("argument", "abc".index(name)))
-
-
-@cache
-def _slope_formula(text: str) -> Expr:
-    return parse(text, _Arguments())
-
-
-def _slope(expr: Expr, k: int) -> Expr:
-    """The partial derivative of a node in its k-th argument."""
-    arg = expr.args[k]
-    if expr.op == "whole_power":
-        return apply("*", expr.data, apply("^", arg, expr.data - 1))
-    if expr.op == "table":
-        return apply("table", arg, data=expr.data.slope())
-    if expr.op != "call" and (text := OPERATIONS[expr.op].slopes[k]):
-        return substitute(_slope_formula(text), {Symbol("argument", j): a for j, a in enumerate(expr.args)})
-    step = apply("*", 1e-6, apply("max", apply("abs", arg), 1e-2))
-    after, before = (
-        apply(expr.op, *expr.args[:k], apply(sign, arg, step), *expr.args[k + 1 :], data=expr.data) for sign in "+-"
-    )
-    return apply("/", apply("-", after, before), apply("*", 2, step))
-
-
-def differentiate(root: Expr, symbol: Symbol) -> Expr:
-    found = {variable(symbol): ONE}
-    for expr in nodes([root], lambda e: symbol not in e.symbols):
-        if expr.args and symbol in expr.symbols:
-            inner = [found.get(arg, ZERO) for arg in expr.args]
-            if expr.op == "where":  # the branch not taken may have no derivative
-                found[expr] = apply("where", expr.args[0], *inner[1:])
-                continue
-            links = [(_slope(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
-            found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
-    return found.get(root, ZERO)
 
 
 def _product(op: str, left: dict[Expr, Expr], right: dict[Expr, Expr]) -> dict[Expr, Expr] | None:

@@ -11,6 +11,7 @@ import numpy as np
 from ..formula import is_name
 from . import limits
 from .place import Place, shown, suggest
+from .schemes import SCHEMES
 
 KEYS = {
     "problem": [
@@ -23,7 +24,7 @@ KEYS = {
     "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_switches", "before"],
     "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside"],
 }  # fmt: skip
-CHOICES = {"scheme": ["euler", "midpoint"], "interpolation": ["linear", "hold"], "decimal": [".", ","]}
+CHOICES = {"scheme": list(SCHEMES), "interpolation": ["linear", "hold"], "decimal": [".", ","]}
 _WORDS = {"levels": "auto", "outside": "hold"}
 _TEXTS = ("name", "description", "$schema", "file", "column")
 _LISTS = ("values", "at", "constraints", "terminal_constraints", "terms")

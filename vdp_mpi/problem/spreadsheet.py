@@ -48,7 +48,8 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _rows(text: str, place: Place) -> tuple[list[Row], str]:
-    if text.count("\n") > 2 * limits.TABLE_ROWS:
+    lines_with_data = sum(1 for _ in re.finditer(r"^[^\w\n#]*+[0-9]", text, re.MULTILINE))
+    if lines_with_data > limits.TABLE_ROWS or text.count("\n") > 2 * limits.TABLE_ROWS + 100:
         raise place.error(f"it has more than {limits.TABLE_ROWS:,} rows", "Thin it out.")
     delimiter = _delimiter(text.rstrip().split("\n"))
     try:

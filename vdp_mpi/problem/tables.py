@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..formula import Table
-from . import limits
 from .place import Place
 from .spreadsheet import read_columns
 from .text import read_text
@@ -39,8 +38,6 @@ def read_table(
         rows = [(f"at[{k}]", *row) for k, row in enumerate(zip(at, values))]
     else:
         raise place.error("a table has either 'at' and 'values', or 'file'", "'column' and 'decimal' go with 'file'.")
-    if len(rows) > limits.TABLE_ROWS:
-        raise place.error(f"it has more than {limits.TABLE_ROWS:,} rows", "Thin it out.")
     rows.sort(key=lambda row: row[1])
     for (first, x, y), (second, next_x, next_y) in pairwise(rows):
         if x == next_x and y != next_y:

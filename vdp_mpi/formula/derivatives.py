@@ -1,0 +1,47 @@
+"""Derivatives of formulas, by the chain rule over the slopes in the table of operations."""
+
+from functools import cache
+
+from .algebra import total
+from .operations import OPERATIONS, apply, substitute
+from .parser import Names, parse
+from .tree import ONE, ZERO, Expr, Symbol, nodes, variable
+
+
+class _Arguments(Names):
+    def value(self, name: str) -> Expr:
+        return variable(Symbol("argument", "abc".index(name)))
+
+
+@cache
+def _slope_formula(text: str) -> Expr:
+    return parse(text, _Arguments())
+
+
+def _slope(expr: Expr, k: int) -> Expr:
+    """The partial derivative of a node in its k-th argument."""
+    arg = expr.args[k]
+    if expr.op == "whole_power":
+        return apply("*", expr.data, apply("^", arg, expr.data - 1))
+    if expr.op == "table":
+        return apply("table", arg, data=expr.data.slope())
+    if expr.op != "call" and (text := OPERATIONS[expr.op].slopes[k]):
+        return substitute(_slope_formula(text), {Symbol("argument", j): a for j, a in enumerate(expr.args)})
+    step = apply("*", 1e-6, apply("max", apply("abs", arg), 1e-2))
+    after, before = (
+        apply(expr.op, *expr.args[:k], apply(sign, arg, step), *expr.args[k + 1 :], data=expr.data) for sign in "+-"
+    )
+    return apply("/", apply("-", after, before), apply("*", 2, step))
+
+
+def differentiate(root: Expr, symbol: Symbol) -> Expr:
+    found = {variable(symbol): ONE}
+    for expr in nodes([root], lambda e: symbol not in e.symbols):
+        if expr.args and symbol in expr.symbols:
+            inner = [found.get(arg, ZERO) for arg in expr.args]
+            if expr.op == "where":  # the branch not taken may have no derivative
+                found[expr] = apply("where", expr.args[0], *inner[1:])
+                continue
+            links = [(_slope(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
+            found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
+    return found.get(root, ZERO)
