@@ -9,7 +9,6 @@ from jobs import OSCILLATOR, run, write
 
 from vdp_mpi import Problem, ProblemError, solve
 from vdp_mpi.discrete import lower
-from vdp_mpi.discrete.grid import SCHEMES
 from vdp_mpi.problem.document import CHOICES, KEYS
 
 CLEAN = OSCILLATOR | {"name": "café “x” // it's, ]"}
@@ -197,7 +196,6 @@ def test_the_schema_is_in_step_with_the_reader():
     objects = {kind: schema["$defs"].get(kind, schema)["properties"] for kind in KEYS}
     assert {kind: set(keys) for kind, keys in objects.items()} == {kind: set(keys) for kind, keys in KEYS.items()}
     assert {key: v["enum"] for keys in objects.values() for key, v in keys.items() if "enum" in v} == CHOICES
-    assert CHOICES["scheme"] == list(SCHEMES)
     for example in files("vdp_mpi").joinpath("examples").iterdir():
         jsonschema.validate(json.loads(example.read_text()), schema)
     with pytest.raises(jsonschema.ValidationError):

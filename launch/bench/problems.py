@@ -39,12 +39,13 @@ def heater(steps: int) -> Document:
     }
 
 
+SINE = "cos(2*(t-s)) / (1+t-s) * (u + sin(x))"
 BAND = oscillator(15, levels=41, max_rate=0.1875)
 KINDS = {
     "oscillator": oscillator(19),
     "two states, M = 2": fishing(29),
     "M = 21, 7 steps": oscillator(7, levels=21),
-    "sine of the state": oscillator(18, "cos(2*(t-s)) / (1+t-s) * (u + sin(x))"),
+    "sine of the state": oscillator(18, SINE),
     "does not factor": oscillator(17, "sin((t-s)*x + u) - 0.3*x"),
     "4 substeps, midpoint": fishing(25) | {"substeps": 4, "scheme": "midpoint"},
     "state constraint": oscillator(18) | {"constraints": ["-0.9 <= x <= 0.9"]},

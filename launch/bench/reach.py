@@ -14,7 +14,7 @@ def search_once(problem: Document, seconds: float, ranks: int) -> Document:
 
 
 def search() -> Document:
-    pairs = [[search_once(heater(80), 10, ranks)["nodes"] for ranks in (1, 2)] for _ in range(3)]
+    pairs = [[search_once(heater(80), 10, ranks)["nodes"] for ranks in (1, 2)] for _ in range(5)]
     return {
         "own_sizes": {name: search_once(problem, 20, 2) for name, problem in LARGE.items()},
         "longer": {

@@ -17,7 +17,7 @@ from vdp_mpi.discrete import count_histories, lower
 from vdp_mpi.kernels import Layout, build
 from vdp_mpi.kernels.generate import generate
 
-from .problems import BAND, KINDS, Document, oscillator
+from .problems import BAND, KINDS, SINE, Document, oscillator
 from .runs import solve, sweep
 
 HERE = Path(__file__).parent
@@ -150,10 +150,9 @@ def paper() -> Document:
 
 
 def growth() -> Document:
-    rounds = [
-        [solve(oscillator(n, levels=10), "--method", "full", "--store-limit", "128KiB") for n in (9, 10, 11)]
-        for _ in range(3)
-    ]
+    """With a sine, so that even the shortest run is long beside the fixed cost of its stages."""
+    problems = [oscillator(n, SINE, levels=10) for n in (9, 10, 11)]
+    rounds = [[solve(p, "--method", "full", "--store-limit", "128KiB") for p in problems] for _ in range(3)]
     times = [median(run["seconds"]["solve"] for run in runs) / 10**k for k, runs in enumerate(zip(*rounds))]
     return {"ns_per_history": times, "peak_mb": [run["peak"] for run in rounds[0]]}
 

@@ -61,6 +61,7 @@ class Team:
         self._post = Post(comm, local or {}) if self.size > 1 else None
         self._thread = futures.ThreadPoolExecutor(1)
         self._running: futures.Future[Any] | None = None
+        self._submitted = 0.0
 
     def lead(self, work: Callable[["Team"], Outcome]) -> Outcome:
         """Every rank calls this once. Rank 0 does the work, and the others serve it."""
@@ -84,6 +85,7 @@ class Team:
         if self._post and (others := [rank for rank in ranks if rank]):
             self._post.send(others, ("task", task))
         self.busy.update(ranks)
+        self._submitted = time.monotonic()
         if 0 in ranks:
             self._start(task)
 
@@ -101,7 +103,8 @@ class Team:
                 return rank, reply
             if (left := since + seconds - time.monotonic()) <= 0:
                 return None
-            self._sleep(min(pause(since, 0.002) if self.busy - {0} else 0.1, left))
+            # Each look for a message interrupts the master's own task.
+            self._sleep(min(pause(self._submitted, 0.005) if self.busy - {0} else 0.1, left))
 
     def ask(self, ranks: Iterable[int], task: Task, deadline: float = np.inf) -> list[Any]:
         """Run one task on each of these idle ranks. If any fails, raise the error of the lowest."""
