@@ -10,6 +10,7 @@ from ..outputs import write_csv, write_json
 from ..parallel import Team
 from ..progress import in_count, in_time
 from ..report import plots
+from ..report.verdict import plural
 from ..scaling import Foreseen, Point, Study, cores
 from ..store import environment, next_beside, replace_file, writing
 from ..sweep import StageRow
@@ -45,7 +46,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     by_stage = ([point.ranks, *astuple(row)] for point in points for row in point.stages)
     write_csv(folder / "scale-stages.csv", ["ranks", *(field.name for field in fields(StageRow))], by_stage)
     replace_file(folder / "scale.png", plots.image(plots.scaling(points, foreseen)), durable=False)
-    if by_ranks := {f"{point.ranks} ranks, {_kind(point)}": point.stages for point in points if point.stages}:
+    if by_ranks := {f"{plural(point.ranks, 'rank')}, {_kind(point)}": point.stages for point in points if point.stages}:
         replace_file(folder / "scale-stages.png", plots.image(plots.stages(by_ranks)), durable=False)
     console.answer(document, _lines(every, folder, moved))
     return 0
