@@ -40,6 +40,7 @@ def to_the_end(script, *args, flags=()):
     for _ in range(400):
         fields = dict(re.findall(r"(\w+)=(\S*)", slurm("scontrol", "show", "job", job)))
         if fields["JobState"] == "PENDING" and fields["Reason"] == "BeginTime":
+            time.sleep(3)  # a job that restarts within the second finds its credential revoked
             slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
         elif fields["JobState"] not in ("PENDING", "RUNNING", "COMPLETING"):
             break

@@ -84,6 +84,7 @@ def _worst_violation(path: Trajectory) -> tuple[float, str | None]:
     return worst, where
 
 
+@np.errstate(all="ignore")
 def replay(problem: Problem, discrete: Discrete, controls: Floats) -> Replay:
     """`controls` is controls × steps."""
     formulas = [*(term.g for term in discrete.terms), *(kind.cost for kind in discrete.kinds)]
@@ -100,8 +101,7 @@ def replay(problem: Problem, discrete: Discrete, controls: Floats) -> Replay:
         except ProblemError as error:
             cause, *_, cure = str(error).splitlines()
             return answer if answer.cost is not None else replace(answer, reason=f"{cause} {cure}".rstrip("."))
-        with np.errstate(all="ignore"):
-            cost, scale = float(path.costs().sum()), float(np.abs(path.costs()).sum())
+        cost, scale = float(path.costs().sum()), float(np.abs(path.costs()).sum())
         if math.isfinite(cost) and np.isfinite(path.x).all():
             if costs and abs(costs[-1]) > 100 * scale > 0:  # the coarser grids were unstable, and say nothing
                 costs, answer = [], Replay(None, None, None, "the equation needs shorter steps than there was time for")
