@@ -12,6 +12,7 @@ from .analysis.stiffness import stiffness_warning
 from .arrays import Floats
 from .discrete import Discrete, Simulator, Trajectory
 from .errors import Stopped
+from .formula import evenly_spaced
 from .kernels.tree import History
 from .parallel import Team
 from .problem import Problem
@@ -39,7 +40,7 @@ class Outcome:
 
 
 def stage_times(problem: Problem) -> Floats:
-    return np.linspace(0, problem.horizon, problem.steps + 1)
+    return evenly_spaced(0.0, problem.horizon, problem.steps + 1)
 
 
 def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..formula import evenly_spaced
 from ..problem.schemes import Node
 
 
@@ -36,7 +37,7 @@ class Grid:
 
     @cached_property
     def times(self) -> Floats:
-        return np.arange(self.last + 1) * self.gap
+        return evenly_spaced(0.0, self.horizon, self.last + 1)
 
     @cached_property
     def lasting(self) -> Bools:

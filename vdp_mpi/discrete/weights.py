@@ -50,7 +50,7 @@ class PairTables:
             convolution = factor.only("t-s") and kernel.only("t-s")
             size, offset, cells = self._layout(convolution, source)
             gap, data = self.grid.gap, np.zeros(size)
-            at = {T: cells.p * gap, S: cells.q * gap, LAG: (cells.p - cells.q) * gap}
+            at = {T: self.grid.times[cells.p], S: self.grid.times[cells.q], LAG: (cells.p - cells.q) * gap}
             check_tables(factor, at, source)
             with np.errstate(all="ignore"):
                 data[cells.slot] = fm.evaluate(factor, at) * (self._integrals(kernel, term, cells) if term else 1)
@@ -80,7 +80,7 @@ class PairTables:
         dt, order = self.grid.dt, term.order
         if term.kernel is None or (kernel.op == "constant" and math.isfinite(kernel.data)):
             return kernel.data * dt**order * (cells.high**order - cells.low**order) / math.gamma(order + 1)
-        t, low, high = cells.p * self.grid.gap, cells.low * dt, cells.high * dt
+        t, low, high = self.grid.times[cells.p], cells.low * dt, cells.high * dt
         for lag in low + 1e-11 * dt, high - 1e-11 * dt:
             check_tables(kernel, {T: t, S: t - lag, LAG: lag}, term.kernel)
         program = fm.Program([kernel])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial, reduce
 from typing import NamedTuple
 
+from .decimals import decimal_sum
 from .operations import FUNCTIONS, apply, compare
 from .tree import Expr, constant
 
@@ -108,6 +109,12 @@ def _tokens(text: str) -> Iterator[Token]:
     yield Token("end", "", len(text))
 
 
+def _combined(op: str, left: Expr, right: Expr) -> Expr:
+    if op in ("+", "-") and left.op == right.op == "constant":
+        return constant(decimal_sum(left.data, right.data if op == "+" else -right.data))
+    return apply(op, left, right)
+
+
 class _Parser:
     def __init__(self, text: str, names: Names) -> None:
         self.names, self.stream = names, _tokens(text)
@@ -139,7 +146,8 @@ class _Parser:
                     left = self.chain(left)
                 else:
                     op = self.take().text
-                    left = apply(op, left, self.expression(binding - (op == "^")))
+                    groups_from_right = op == "^"
+                    left = _combined(op, left, self.expression(binding - 1 if groups_from_right else binding))
             return left
         finally:
             self.names.nesting -= 1

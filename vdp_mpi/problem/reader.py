@@ -184,7 +184,7 @@ def _even_levels(scope: Scope, count: Any, span: tuple[float, float], reach: flo
         if not reach:
             raise (place / "levels").error('"auto" needs a positive max_rate', "Add one, or give a number of levels.")
         count = max(math.ceil(min((high - low) / reach, 1e15) - 1e-9), int(high > low)) + 1
-    return np.linspace(low, high, scope.whole(count, place / "levels", 1 + (high > low), limits.LEVELS))
+    return fm.evenly_spaced(low, high, scope.whole(count, place / "levels", 1 + (high > low), limits.LEVELS))
 
 
 def _conditions(scope: Scope, key: str, context: Context) -> tuple[Formula, ...]:
