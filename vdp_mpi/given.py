@@ -44,7 +44,7 @@ def level_numbers(problem: Problem, values: Floats) -> History:
     for control, row in zip(problem.controls, values):
         levels = control.levels
         nearest = np.array([np.abs(levels - value).argmin() for value in row], int)
-        spacing = np.diff(np.unique(levels)).min(initial=np.abs(levels).max() + 1e-9)
+        spacing = control.spacing if control.spacing < np.inf else abs(levels[0]) + 1e-9
         for step in np.flatnonzero(np.abs(levels[nearest] - row) > 0.01 * spacing)[:1]:
             cause = f"{row[step]:g}, at step {step}, is not a level of {control.name}"
             raise ProblemError(f"history: {cause}.\nThe nearest is {levels[nearest[step]]:.10g}.")
@@ -61,11 +61,10 @@ def broken_rule(problem: Problem, values: Floats) -> str | None:
 def _broken(control: Control, row: Floats, h: float) -> tuple[int, str] | None:
     last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: -h})
     previous = np.append(last, row)[: len(row)]
-    switches = np.flatnonzero((row < fm.lower_edge(previous)) | (row > fm.upper_edge(previous)))
-    rate = np.inf if control.max_rate is None else control.max_rate
+    switches = np.flatnonzero(control.switches(previous, row))
     steps = {
-        "max_rate": np.flatnonzero(np.abs(row - previous) > fm.upper_edge(rate * h)),
-        "min_dwell": switches[1:][np.diff(switches) * h < fm.lower_edge(control.min_dwell or 0.0)],
+        "max_rate": np.flatnonzero(np.abs(row - previous) > control.reach(h)),
+        "min_dwell": switches[1:][control.too_soon(np.diff(switches) * h)],
         "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
     }
     found = [(int(at[0]), f"{rule} of {control.name} at t = {at[0] * h:g}") for rule, at in steps.items() if len(at)]

@@ -145,10 +145,10 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     count = len(values)
     if not control.has_rules:
         return _rules(count, np.array([0, count]), np.arange(count), np.zeros(count))
-    dwell = 1 + int(np.count_nonzero(np.arange(1, steps) * h < fm.lower_edge(control.min_dwell or 0.0)))
+    dwell = 1 + int(np.count_nonzero(control.too_soon(np.arange(1, steps) * h)))
     binding = control.max_switches is not None and control.max_switches < steps
     budgets = control.max_switches + 1 if binding and control.max_switches is not None else 1
-    reach = fm.upper_edge(math.inf if control.max_rate is None else control.max_rate * h)
+    reach = control.reach(h)
     start = math.nan
     if control.before:
         check_tables(control.before.expr, {fm.S: -h}, control.before)
@@ -163,7 +163,7 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     origin, level = np.arange(count + 1).repeat(high - low), order[ragged_range(low, high - low)]
     near = ~(np.abs(values[level] - last[origin]) > reach)
     origin, level = origin[near], level[near]
-    moved = (values[level] < fm.lower_edge(last[origin])) | (values[level] > fm.upper_edge(last[origin]))
+    moved = control.switches(last[origin], values[level])
 
     def mode(level: Ints, wait: Ints | int, used: Ints | int) -> Ints:
         return 1 + (level * dwell + wait) * budgets + used

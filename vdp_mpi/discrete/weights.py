@@ -121,7 +121,7 @@ def _pieces(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, F
     count = max(min(math.ceil(FINEST * (high - low).max() / high.max()), MAX_CUTS // 16 // len(t)), 1)
     cells, shares = [np.arange(len(t)).repeat(count)], [np.tile(np.arange(count) / count, len(t))]
     for part in (part for part in fm.nodes([kernel]) if part.op == "table"):
-        rows = fm.lower_edge(part.data.at) if part.data.hold else part.data.at
+        rows = part.data.starts
         a, b = (fm.evaluate(part.args[0], {T: t, S: t - lag, LAG: lag}) + 0 * t for lag in (low, high))
         first, end = np.searchsorted(rows, [np.minimum(a, b), np.maximum(a, b)])
         if (end - first).sum() <= MAX_CUTS:

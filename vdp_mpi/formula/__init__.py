@@ -7,13 +7,13 @@ from .intervals import Interval, nonzero
 from .operations import FUNCTIONS, OPERATIONS, apply, compare, rewrite, substitute
 from .parser import FormulaError, Names, is_name, parse
 from .program import Program, enclose, evaluate, point
-from .tables import Table, lower_edge, upper_edge
+from .tables import Table
 from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 
 __all__ = [
     "EPSILON", "evenly_spaced",
     "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "ZERO", "Expr", "FormulaError", "Interval", "Names", "Program", "S",
     "Symbol", "T", "Table", "addends", "apply", "compare", "constant", "differentiate", "enclose", "evaluate",
-    "factor", "in_terms_of_lag", "is_name", "lower_edge", "nodes", "nonzero", "parse", "point", "regroup", "rewrite",
-    "substitute", "total", "upper_edge", "variable",
+    "factor", "in_terms_of_lag", "is_name", "nodes", "nonzero", "parse", "point", "regroup", "rewrite",
+    "substitute", "total", "variable",
 ]  # fmt: skip

@@ -188,13 +188,12 @@ def look_up(table: Table, a: Interval) -> Interval:
     ends = table.within(left), table.within(right)
     first, last = table.row(left) + 1, table.row(right) + 1
     edges, padded = np.stack([first, last], axis=-1).ravel(), np.append(table.values, 0.0)
-    pad = SLACK * np.abs(table.values).max() * (not table.hold)
+    pad = 0.0 if table.hold else SLACK * np.abs(table.values).max()
     bounds = []
     for pick, side in (np.minimum, -1), (np.maximum, 1):
         between = pick.reduceat(padded, edges)[::2].reshape(left.shape)
         bound = np.where(first < last, pick(pick(*ends), between), pick(*ends)) + side * pad
-        if table.outside is not None and not np.isnan(table.outside):
+        if table.outside is not None and not table.has_gaps:
             bound = np.where(table.covers(left) & table.covers(right), bound, pick(bound, table.outside))
         bounds.append(bound)
-    gives_nan = table.outside is not None and np.isnan(table.outside)
-    return Interval(bounds[0], bounds[1], a.nan | gives_nan & ~(table.covers(left) & table.covers(right)))
+    return Interval(bounds[0], bounds[1], a.nan | table.has_gaps & ~(table.covers(left) & table.covers(right)))

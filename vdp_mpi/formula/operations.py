@@ -13,8 +13,11 @@ from typing import Any
 import numpy as np
 
 from . import intervals as iv
-from .tables import RELATIVE, Table
+from .tables import Table
 from .tree import Expr, Symbol, constant, node, nodes
+
+
+RELATIVE = 1e-9
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,15 @@
-"""Measured data as a function, and the tolerance that look-ups share with comparisons."""
+"""Measured data as a function."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
-
-RELATIVE = 1e-9
-
-
-def upper_edge(b: Any, tolerance: Any = 1e-12) -> Any:
-    """The largest a that counts as equal to b: a - b ≤ tolerance + 1e-9·max(|a|, |b|), solved for a."""
-    return np.maximum((b + tolerance) * (1 / (1 - RELATIVE)), b * (1 - RELATIVE) + tolerance)
-
-
-def lower_edge(b: Any, tolerance: Any = 1e-12) -> Any:
-    return -upper_edge(-b, tolerance)
+from .decimals import EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +21,53 @@ class Table:
     outside: float | None
     """The value out of range, NaN if the user gave none; None keeps the value at the nearer end."""
 
+    @cached_property
+    def _slack(self) -> Floats:
+        """How near an argument must come to a row to be on it. Nine digits will do, as a spreadsheet may keep no
+        more; but where that is a visible part of the spacing, the rows have an offset and it takes more."""
+        size = np.abs(self.at)
+        spacing = np.diff(self.at).min() if len(self.at) > 1 else size[0]
+        return np.maximum(np.minimum(1e-9 * np.maximum(size, spacing), 1e-6 * spacing), 16 * EPSILON * size)
+
+    @cached_property
+    def starts(self) -> Floats:
+        """The least argument that falls in each row."""
+        return np.maximum.accumulate(self.at - self._slack) if self.hold else self.at
+
+    @cached_property
+    def held_until(self) -> float:
+        """The end of the last row, if it lasts as long as the one before it: 24 hourly values cover a day."""
+        return float(2 * self.at[-1] - self.at[-2] if self.hold and len(self.at) > 1 else self.at[-1])
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.outside is not None and bool(np.isnan(self.outside))
+
+    @cached_property
+    def end(self) -> float:
+        """Where the data stops. A number given as `outside` takes over at the last argument."""
+        return self.held_until if self.has_gaps else float(self.at[-1])
+
+    @cached_property
+    def domain(self) -> tuple[float, float]:
+        return float(self.at[0] - self._slack[0]), float(self.end + self._slack[-1])
+
     def covers(self, x: Any) -> Any:
-        return (x >= lower_edge(self.at[0])) & (x <= upper_edge(self.at[-1]))
+        return (x >= self.domain[0]) & (x <= self.domain[1])
 
     def gap(self, x: Any) -> tuple[str, str] | None:
         """The cause and the cure, if the table has no value for some of these arguments."""
         asked = np.ravel(x)
         beyond = asked[~self.covers(asked) & ~np.isnan(asked)]
-        if self.outside is None or not np.isnan(self.outside) or not len(beyond):
+        if not self.has_gaps or not len(beyond):
             return None
-        worst = beyond.max() if beyond.max() > self.at[-1] else beyond.min()
-        cause = f"the table '{self.name}' is asked for {worst:g}, but covers {self.at[0]:g} to {self.at[-1]:g}"
+        worst = beyond.max() if beyond.max() > self.end else beyond.min()
+        cause = f"the table '{self.name}' is asked for {worst:g}, but covers {self.at[0]:g} to {self.end:g}"
         return cause, 'Extend it, or give it "outside": a number or "hold".'
 
     def row(self, x: Any) -> Any:
         """The last row whose argument is at most x, or the first."""
-        return np.maximum(np.searchsorted(self.at, upper_edge(x) if self.hold else x, "right") - 1, 0)
+        return np.maximum(np.searchsorted(self.starts, x, "right") - 1, 0)
 
     def within(self, x: Any) -> Any:
         return self.values[self.row(x)] if self.hold else np.interp(x, self.at, self.values)
@@ -57,5 +79,5 @@ class Table:
         return np.where(np.isnan(x), np.nan, y)[()]
 
     def slope(self) -> Table:
-        slopes = np.diff(self.values) / np.diff(self.at) * (not self.hold)
+        slopes = np.zeros(len(self.at) - 1) if self.hold else np.diff(self.values) / np.diff(self.at)
         return Table(self.name, self.at, np.append(slopes, slopes[-1:] if len(slopes) else 0.0), True, 0.0)

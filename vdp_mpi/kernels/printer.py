@@ -24,8 +24,8 @@ class Data:
         self.tables: dict[Table, int] = {}
         for table in (expr.data for expr in fm.nodes(layout.discrete.formulas) if expr.op == "table"):
             if table not in self.tables:
-                head = [fm.lower_edge(table.at[0]), fm.upper_edge(table.at[-1]), table.outside or 0.0]
-                self.tables[table] = self._add(np.concatenate([head, table.at, table.values]))
+                head = [*table.domain, table.outside or 0.0]
+                self.tables[table] = self._add(np.concatenate([head, table.starts, table.values]))
 
     def _add(self, numbers: Floats) -> int:
         self._parts.append(numbers.ravel())

@@ -81,13 +81,13 @@ INLINE double modulo(double a, double b) {
   return r == 0 ? copysign(0, b) : (r < 0) != (b < 0) ? r + b : r;
 }
 
-/* `table` is: the two ends of its range, the value outside, `rows` arguments, `rows` values. */
+/* `table` is: the two ends of its range, the value outside, where each of `rows` starts, `rows` values. */
 static __attribute__((unused)) vec look_up(const double *table, int rows, int hold, int has_outside, vec x) {
   const double *at = table + 3, *values = at + rows;
-  vec key = hold ? maximum((x + 1e-12) * (1 / (1 - 1e-9)), x * (1 - 1e-9) + 1e-12) : x, y;
+  vec y;
   FOR_LANES {
     int row = 0;
-    for (int n = rows; n > 1; n -= n / 2) row += at[row + n / 2] <= key[l] ? n / 2 : 0;
+    for (int n = rows; n > 1; n -= n / 2) row += at[row + n / 2] <= x[l] ? n / 2 : 0;
     y[l] = values[row];
     if (!hold && row < rows - 1 && x[l] > at[row])
       y[l] += (values[row + 1] - values[row]) / (at[row + 1] - at[row]) * (x[l] - at[row]);

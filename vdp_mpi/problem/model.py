@@ -9,18 +9,23 @@ from __future__ import annotations
 import copy
 import hashlib
 import json
+import math
 import os
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats
-from ..formula import Expr
+from ..formula import EPSILON, Expr
 from .place import Place
 
 Functions = Mapping[str, Callable[..., Any]]
+RULE_SLACK = 1e-9  # a rule is kept if it is missed by less than this share of its own limit
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,29 @@ class Control:
     @property
     def counts_switches(self) -> bool:
         return bool(self.min_dwell) or self.max_switches is not None
+
+    @cached_property
+    def spacing(self) -> float:
+        """The least distance between two levels; inf if there is only one."""
+        with np.errstate(all="ignore"):
+            gaps = np.diff(np.unique(self.levels))
+            return float(gaps[gaps > self._round_off].min(initial=np.inf))
+
+    @cached_property
+    def _round_off(self) -> float:
+        return 4 * EPSILON * float(np.abs(self.levels).max())
+
+    def reach(self, h: float) -> float:
+        """The largest change in one step that max_rate allows."""
+        return math.inf if self.max_rate is None else self.max_rate * h * (1 + RULE_SLACK) + self._round_off
+
+    def switches(self, old: Any, new: Any) -> Any:
+        unit = self.spacing if self.spacing < math.inf else abs(self.levels[0])
+        return np.abs(new - old) > RULE_SLACK * unit + self._round_off
+
+    def too_soon(self, held_for: Any) -> Any:
+        """Whether a switch after this time breaks min_dwell."""
+        return held_for < (self.min_dwell or 0.0) * (1 - RULE_SLACK)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -155,7 +155,8 @@ def _control(scope: Scope, name: str) -> Control:
         for key in ("max_rate", "min_dwell")
     )
     switches = scope.whole(entry["max_switches"], place / "max_switches", 0, 10**9) if "max_switches" in entry else None
-    reach = None if rate is None else rate * scope.grid("horizon") / scope.grid("steps")
+    h = scope.grid("horizon") / scope.grid("steps")
+    reach = None if rate is None else rate * h
     span = None
     if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
         raise place.error("a control has either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
@@ -166,14 +167,13 @@ def _control(scope: Scope, name: str) -> Control:
         _require(entry, place, "min", "max", "levels")
         span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
         levels = _even_levels(scope, entry["levels"], span, reach, place)
-    with np.errstate(all="ignore"):
-        gaps = np.diff(np.unique(levels))
-        if reach is not None and len(gaps) and gaps.min() > fm.upper_edge(reach):
-            scope.warnings.append(
-                f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {gaps.min():g} apart."
-                ' Take more levels, or "levels": "auto".'
-            )
-    return Control(name, levels, span, _optional(scope, entry, place, "before", TIME), rate, dwell, switches)
+    control = Control(name, levels, span, _optional(scope, entry, place, "before", TIME), rate, dwell, switches)
+    if control.reach(h) < control.spacing < math.inf:
+        scope.warnings.append(
+            f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {control.spacing:g} apart."
+            ' Take more levels, or "levels": "auto".'
+        )
+    return control
 
 
 def _even_levels(scope: Scope, count: Any, span: tuple[float, float], reach: float | None, place: Place) -> Any:
