@@ -1,11 +1,12 @@
 """The few rearrangements that keep a formula's meaning where it is not finite."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from .operations import apply, rewrite
 from .tree import LAG, ONE, ZERO, Expr, S, T, constant, nodes, variable
 
 MAX_FACTORS = 16
+MAX_ADDENDS = 200
 
 
 def total(parts: Iterable[Expr]) -> Expr:
@@ -18,23 +19,26 @@ def total(parts: Iterable[Expr]) -> Expr:
     return result
 
 
-def addends(expr: Expr, most: int = 200) -> list[Expr]:
-    """The terms of the outermost sum, with their signs."""
-    found, stack = [], [(expr, False)]
-    while stack:
+def regroup(expr: Expr) -> list[Expr]:
+    """The outermost sum as two: the terms with states and no control, which siblings can share, and the others.
+
+    This may change the sum by the round-off of a term that has a state, and by no more: u - 300000 stays in one piece.
+    """
+    if not (expr.uses("state") and expr.uses("control")):
+        return [expr]
+    shared: list[Expr] = []
+    others: list[Expr] = []
+    stack = [(expr, False)]
+    for _ in range(MAX_ADDENDS):
+        if not stack:
+            return [half for half in (total(shared), total(others)) if half is not ZERO]
         part, negative = stack.pop()
-        most -= 1
-        if part.op in ("+", "-") and most > 0:
+        if part.op in ("+", "-") and part.uses("state") and part.uses("control"):
             stack += [(part.args[1], negative != (part.op == "-")), (part.args[0], negative)]
         else:
-            found.append(apply("negate", part) if negative else part)
-    return found
-
-
-def regroup(expr: Expr, late: Callable[[Expr], bool]) -> tuple[Expr, Expr]:
-    """The outermost sum as (early terms, late terms), so that a loop need only add the late ones."""
-    parts = addends(expr)
-    return total(p for p in parts if not late(p)), total(p for p in parts if late(p))
+            half = shared if part.uses("state") and not part.uses("control") else others
+            half.append(apply("negate", part) if negative else part)
+    return [expr]
 
 
 def _product(op: str, left: dict[Expr, Expr], right: dict[Expr, Expr]) -> dict[Expr, Expr] | None:
@@ -88,12 +92,18 @@ def _linear(expr: Expr, known: dict[Expr, tuple[float, ...]]) -> tuple[float, ..
     return None
 
 
-def in_terms_of_lag(root: Expr) -> Expr:
-    """Write t - s as LAG. That shows a convolution, and keeps a lag of 1e-100 from rounding to zero."""
+def linear_in_time(root: Expr) -> dict[Expr, tuple[float, ...]]:
+    """(a, b, c) for each part that is a·t + b·s + c."""
     known: dict[Expr, tuple[float, ...]] = {}
     for expr in nodes([root]):
         if (form := _linear(expr, known)) is not None:
             known[expr] = form
+    return known
+
+
+def in_terms_of_lag(root: Expr) -> Expr:
+    """Write t - s as LAG. That shows a convolution, and keeps a lag of 1e-100 from rounding to zero."""
+    known = linear_in_time(root)
 
     def replace(expr: Expr) -> Expr | None:
         a, b, c = known.get(expr, (0, 0, 0))

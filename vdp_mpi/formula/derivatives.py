@@ -18,7 +18,7 @@ def _slope_formula(text: str) -> Expr:
     return parse(text, _Arguments())
 
 
-def _slope(expr: Expr, k: int) -> Expr:
+def partial_derivative(expr: Expr, k: int) -> Expr:
     """The partial derivative of a node in its k-th argument."""
     arg = expr.args[k]
     if expr.op == "whole_power":
@@ -42,6 +42,6 @@ def differentiate(root: Expr, symbol: Symbol) -> Expr:
             if expr.op == "where":  # the branch not taken may have no derivative
                 found[expr] = apply("where", expr.args[0], *inner[1:])
                 continue
-            links = [(_slope(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
+            links = [(partial_derivative(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
             found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
     return found.get(root, ZERO)

@@ -17,9 +17,6 @@ from .tables import Table
 from .tree import Expr, Symbol, constant, node, nodes
 
 
-RELATIVE = 1e-9
-
-
 @dataclass(frozen=True)
 class Operation:
     numpy: Callable[..., Any]
@@ -58,6 +55,10 @@ def _libm(name: str, numpy: Callable[[Any], Any], slope: str, interval: Any = No
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
     return np.where(condition != 0, a, b)[()]
+
+
+def _third(_kind: str, _a: Any, _b: Any, value: Any) -> Any:
+    return value
 
 
 def _falling_acos(a: iv.Interval) -> iv.Interval:
@@ -106,7 +107,7 @@ OPERATIONS = FUNCTIONS | {
     "/": Operation(operator.truediv, "{0} / {1}", ("1/b", "-a/b^2"), iv.divide),
     "^": Operation(np.power, "MATH2(pow, {0}, {1})", ("b*a^(b - 1)", "a^b*log(a)"), iv.power),
     "negate": Operation(operator.neg, "-{0}", ("-1",), iv.negate, strict=True),
-    # Exact comparisons; `compare` builds the language's tolerant ones from them.
+    # Exact comparisons; comparisons.py builds the language's tolerant ones from them.
     "<": Operation(lambda a, b: 1.0 * (a < b), "truth({0} < {1})", _FLAT, iv.ordered(np.less)),
     "<=": Operation(lambda a, b: 1.0 * (a <= b), "truth({0} <= {1})", _FLAT, iv.ordered(np.less_equal)),
     "within": Operation(
@@ -121,6 +122,7 @@ OPERATIONS = FUNCTIONS | {
     # These take the node's data as a first argument.
     "whole_power": Operation(_whole_power, "whole_power({data}, {0})", (None,), iv.whole_power, strict=True),
     "table": Operation(Table.__call__, "look_up({data}, {0})", (None,), iv.look_up),
+    "allowance": Operation(_third, "{2}", ("0", "0", "0"), _third),  # see comparisons.py; lowering removes it
     "call": Operation(lambda function, *args: function(*args), "", (), iv.anything),
 }
 
@@ -148,23 +150,6 @@ def apply(op: str, *operands: Expr | float, data: Any = None) -> Expr:
     if op == "*" and constant(1) in args:
         return args[args[0] is constant(1)]
     return node(op, args, data)
-
-
-def compare(op: str, a: Expr, b: Expr, tolerance: float) -> Expr:
-    """A comparison under which a and b are equal when |a - b| ≤ tolerance + 1e-9·max(|a|, |b|)."""
-    if len(a.symbols) < len(b.symbols):  # the edges of the simpler side cost less, and nothing if it is constant
-        return compare(op.translate({60: 62, 62: 60}), b, a, tolerance)
-
-    def edge(shift: float, pick: str) -> Expr:
-        outward = apply("*", apply("+", b, shift), 1 / (1 - RELATIVE))
-        return apply(pick, outward, apply("+", apply("*", b, 1 - RELATIVE), shift))
-
-    low, high = edge(-tolerance, "min"), edge(tolerance, "max")
-    if op in ("==", "!="):
-        equal = apply("within", a, low, high)
-        return equal if op == "==" else apply("not", equal)
-    exact = {"<": ("<", a, low), "<=": ("<=", a, high), ">": ("<", high, a), ">=": ("<=", low, a)}
-    return apply(*exact[op])
 
 
 def rewrite(root: Expr, replace: Callable[[Expr], Expr | None]) -> Expr:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from functools import partial, reduce
 from typing import NamedTuple
 
+from .comparisons import JUMPING, Kind, compare, jumping
 from .decimals import decimal_sum
-from .operations import FUNCTIONS, apply, compare
-from .tree import Expr, constant
+from .operations import FUNCTIONS, apply
+from .tree import ZERO, Expr, constant
 
 MAX_NESTING = 100
 _PASTED = {
@@ -64,6 +65,8 @@ class Names:
         wanted = len(FUNCTIONS[name].slopes)
         if len(args) != wanted:
             raise FormulaError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}")
+        if name in JUMPING:
+            return jumping(name, args, partial(self.allowance, Kind.JUMP))
         return apply(name, *args)
 
     def check_function(self, name: str) -> None:
@@ -74,8 +77,11 @@ class Names:
         """`name` as it was `lag` earlier; None is one control step."""
         raise FormulaError(f"'{name}' has no past")
 
-    def tolerance(self, operands: list[Expr]) -> float:
-        return 0.0
+    def comparison(self, op: str, a: Expr, b: Expr) -> Expr:
+        return compare(op, a, b, partial(self.allowance, Kind.COMPARISON), Kind.COMPARISON)
+
+    def allowance(self, kind: Kind, a: Expr, b: Expr) -> Expr:
+        return ZERO
 
 
 class Token(NamedTuple):
@@ -157,8 +163,7 @@ class _Parser:
         while self.token.text in _COMPARISONS:
             ops.append(self.take().text)
             operands.append(self.expression(_BINDING["<"]))
-        tolerance = self.names.tolerance(operands)
-        links = (compare(op, a, b, tolerance) for op, a, b in zip(ops, operands, operands[1:]))
+        links = map(self.names.comparison, ops, operands, operands[1:])
         return reduce(partial(apply, "and"), links)
 
     def operand(self) -> Expr:

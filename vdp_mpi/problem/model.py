@@ -34,6 +34,10 @@ class Formula:
     text: str
     expr: Expr
 
+    @property
+    def label(self) -> str:
+        return f"{self.place.key} ({self.text})"
+
 
 @dataclass(frozen=True)
 class Term:
@@ -112,8 +116,6 @@ class Problem:
     step_cost: Formula
     constraints: tuple[Formula, ...]
     terminal_constraints: tuple[Formula, ...]
-    compared: dict[int, float]
-    """For each state in a comparison with the default tolerance, the size that the tolerance assumes."""
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
 
@@ -141,6 +143,17 @@ class Problem:
         meaning = {key: value for key, value in self.document.items() if key not in ("name", "description", "$schema")}
         text = json.dumps([sorted(meaning.items()), uuid.uuid4().hex if self.functions else None])
         return hashlib.sha256(text.encode()).hexdigest()
+
+    @property
+    def dynamics(self) -> list[Formula]:
+        """The integrands and derivatives."""
+        return [term.integrand for state in self.states for term in state.terms]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """All that may name a state or a control."""
+        costs = self.running_cost, self.step_cost, self.terminal_cost
+        return [*self.dynamics, *costs, *self.constraints, *self.terminal_constraints]
 
     @property
     def h(self) -> float:

@@ -58,7 +58,7 @@ def read(
         raise (place / "horizon").error(f"{horizon:g} is out of range", "Choose another unit of time.")
     for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
         scope.named(name)
-    scope.tolerance([])
+    scope.tolerance()
     return Problem(
         place,
         _standing_alone(scope),
@@ -66,14 +66,13 @@ def read(
         steps,
         substeps,
         document.get("scheme", "euler"),
-        states=tuple(_state(scope, number, name) for number, name in enumerate(document["states"])),
+        states=tuple(_state(scope, name) for name in document["states"]),
         controls=_controls(scope),
         running_cost=scope.formula(document.get("running_cost", 0), place / "running_cost", NOW),
         terminal_cost=scope.formula(document.get("terminal_cost", 0), place / "terminal_cost", END),
         step_cost=scope.formula(document.get("step_cost", 0), place / "step_cost", NOW),
         constraints=_conditions(scope, "constraints", NOW),
         terminal_constraints=_conditions(scope, "terminal_constraints", END),
-        compared=scope.compared,
         warnings=(*warnings, *scope.warnings),
         functions=scope.functions,
     )
@@ -100,7 +99,7 @@ def _optional(scope: Scope, entry: dict[str, Any], place: Place, key: str, conte
     return scope.formula(entry[key], place / key, context) if key in entry else None
 
 
-def _state(scope: Scope, number: int, name: str) -> State:
+def _state(scope: Scope, name: str) -> State:
     entry, place = scope.document["states"][name], scope.place / "states" / name
     forms = [key for key in ("integrand", "terms", "derivative") if key in entry]
     if len(forms) != 1:
@@ -119,7 +118,8 @@ def _state(scope: Scope, number: int, name: str) -> State:
         terms = [_term(scope, term, place / "terms" / k) for k, term in enumerate(entry["terms"])]
     else:
         terms = [_term(scope, entry, place)]
-    return State(name, scope.initial(number), _optional(scope, entry, place, "before", TIME), tuple(terms))
+    initial = scope.formula(entry["initial"], place / "initial", TIME)
+    return State(name, initial, _optional(scope, entry, place, "before", TIME), tuple(terms))
 
 
 def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,6 @@ class Scope(fm.Names):
         self.document, self.place, self.functions = document, place, functions
         self.folder = folder
         self.warnings: list[str] = []
-        self.compared: dict[int, float] = {}
         self._context = CONSTANT
         self._known: dict[str, Any] = {}
         self._open: list[str] = []
@@ -63,7 +63,7 @@ class Scope(fm.Names):
 
     def formula(self, value: Any, place: Place, context: Context) -> Formula:
         expr = self._parse(value, place, context)
-        size = len(fm.nodes([expr]))
+        size = len(fm.nodes([expr], lambda part: part.op == "allowance"))
         self._size += size
         if size > limits.FORMULA_SIZE or self._size > limits.PROBLEM_SIZE:
             cure = f"The limits are {limits.FORMULA_SIZE:,} operations in one, and {limits.PROBLEM_SIZE:,} in all."
@@ -229,20 +229,24 @@ class Scope(fm.Names):
         cause = f"the lag {lag:g} of delayed is not a whole number of integration steps of {lag / count:g}"
         raise FormulaError(cause, cure)
 
-    def tolerance(self, operands: list[Expr]) -> float:
-        if "tolerance" in self.document:
-            value, place = self.document["tolerance"], self.place / "tolerance"
-            return float(self.once("the tolerance", lambda: self.positive(value, place, or_zero=True)))
-        states = {symbol.number for operand in operands for symbol in operand.symbols if symbol.kind == "state"}
-        size = max([1.0, *(abs(self.start(number)) for number in states)])
-        self.compared |= {number: min(size, self.compared.get(number, size)) for number in states}
-        return 1e-12 * size
+    def tolerance(self) -> float | None:
+        if "tolerance" not in self.document:
+            return None
+        value, place = self.document["tolerance"], self.place / "tolerance"
+        return float(self.once("the tolerance", lambda: self.positive(value, place, or_zero=True)))
 
-    def initial(self, number: int) -> Formula:
-        name, state = list(self.document["states"].items())[number]
-        place = self.place / "states" / name / "initial"
-        initial: Formula = self.once(f"the start of {name}", lambda: self.formula(state["initial"], place, TIME))
-        return initial
+    def comparison(self, op: str, a: Expr, b: Expr) -> Expr:
+        kind = fm.Kind.COMPARISON if self.tolerance() is None else fm.Kind.TOLERANCE
+        return fm.compare(op, a, b, partial(self.allowance, kind), kind)
 
-    def start(self, number: int) -> float:
-        return float(fm.evaluate(self.initial(number).expr, {S: 0.0}))
+    def allowance(self, kind: fm.Kind, a: Expr, b: Expr) -> Expr:
+        """Its value is final for formulas of time. For states and controls it is only a start."""
+        difference = fm.apply("-", a, b)
+        if kind is fm.Kind.TOLERANCE:
+            value = fm.constant(self.tolerance() or 0.0)
+        elif difference.only("t", "s"):
+            horizon = self.grid("horizon") if difference.symbols else 0.0
+            value = fm.apply("*", fm.SAFETY, fm.total(fm.rounding_error(side, horizon) for side in (a, b)))
+        else:
+            value = fm.constant(fm.SAFETY * fm.number_error(b.data) if b.op == "constant" else 0.0)
+        return fm.apply("allowance", a, b, value, data=kind)

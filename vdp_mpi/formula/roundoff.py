@@ -1,0 +1,75 @@
+"""How far round-off can take a formula from its exact value, to first order:
+
+    error(f(a, b)) = |∂f/∂a|·error(a) + |∂f/∂b|·error(b) + ε·|f(a, b)|
+
+Whole numbers and the results of comparisons are exact, so a big-M term that is switched off adds nothing.
+"""
+
+from collections.abc import Callable, Iterable
+
+from .algebra import linear_in_time, total
+from .decimals import EPSILON, storage_error, typing_error
+from .derivatives import partial_derivative
+from .operations import apply
+from .tree import ZERO, Expr, Symbol, constant, nodes
+
+SAFETY = 8
+"""An allowance is this many times the error, which is only an estimate."""
+
+_WHOLE = ("<", "<=", "within", "and", "or", "not", "floor", "ceil", "sign", "allowance")
+_EXACT = ("negate", "abs", "min", "max")
+_GENTLE = (*_EXACT, "+", "-", "*", "whole_power", "exp", "sin", "cos", "atan", "sinh", "cosh", "tanh", "erf")
+
+
+def number_error(number: float) -> float:
+    """The digits that were not typed are known for certain to be few, so they need no SAFETY."""
+    return storage_error(number) + typing_error(number) / SAFETY
+
+
+def finite_part(expr: Expr) -> Expr:
+    """0 in place of NaN and inf. A slope may not exist, as that of sqrt at 0."""
+    return apply("where", apply("<", expr, float("inf")), expr, 0)
+
+
+def rounding_error(root: Expr, horizon: float, of_symbol: Callable[[Symbol], Expr] = lambda _: ZERO) -> Expr:
+    """A formula for the error of `root`. `of_symbol` gives the errors of states and controls."""
+    linear = linear_in_time(root)
+    errors: dict[Expr, Expr] = {}
+    for expr in nodes([root], lambda part: part.op in _WHOLE or part in linear):
+        if expr.op == "constant":
+            error = constant(number_error(expr.data))
+        elif expr in linear:  # a constant, so that a function of t - s stays one
+            of_t, of_s, offset = linear[expr]
+            error = constant(2 * EPSILON * (abs(of_t) + abs(of_s)) * horizon + number_error(offset))
+        elif expr.op == "variable":
+            error = of_symbol(expr.data)
+        elif expr.op in _WHOLE:
+            error = ZERO
+        elif expr.op == "where":
+            error = apply("where", expr.args[0], errors[expr.args[1]], errors[expr.args[2]])
+        else:
+            error = _of_operation(expr, [errors[arg] for arg in expr.args])
+        errors[expr] = error
+    return finite_part(errors[root])
+
+
+def _of_operation(expr: Expr, of_arguments: list[Expr]) -> Expr:
+    parts = [] if expr.op in _EXACT else [apply("*", EPSILON, apply("abs", expr))]
+    for k, error in enumerate(of_arguments):
+        if error is not ZERO:
+            parts.append(finite_part(apply("*", apply("abs", partial_derivative(expr, k)), error)))
+    return total(parts)
+
+
+def is_delicate(formulas: Iterable[Expr]) -> bool:
+    """Whether the last bit of a state can make one of these formulas jump, or cease to be finite."""
+    for expr in nodes(formulas):
+        if expr.op == "/":
+            watched = expr.args[1:]
+        elif expr.op == "where":
+            watched = expr.args[:1]
+        else:
+            watched = () if expr.op in _GENTLE else expr.args
+        if any(arg.uses("state") for arg in watched):
+            return True
+    return False
