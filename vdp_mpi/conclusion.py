@@ -110,10 +110,6 @@ def conclude(
 
 def _checked_cost(problem: Problem, path: Trajectory, kernel_cost: float, reporter: Reporter) -> float:
     """The plain simulator's cost, which is also a check on the kernel."""
-    for number, size in problem.compared.items():
-        if (reached := np.abs(path.x[number]).max()) > 1000 * size:
-            name = problem.states[number].name
-            reporter.warn(f'{name} grows to {reached:.3g}, so round-off may decide its comparisons. Set "tolerance".')
     cost = path.cost()
     if not abs(cost - kernel_cost) <= 1e-7 * np.nansum(np.abs(path.costs())) + 1e-14:
         reporter.warn(

@@ -32,10 +32,10 @@ def _mixed(discrete: Discrete, expr: fm.Expr, q: int, x: list[Any], weights: lis
             found[e] = fm.OPERATIONS[e.op].numpy(*data, *map(found.get, e.args)) if e.args else leaf
         return found[part]
 
-    early, late = fm.regroup(expr, lambda part: part.uses("control"))
-    return value(early, 0) + sum(
-        weight * value(late, level) for level, weight in enumerate(weights) if late is not fm.ZERO
-    )
+    def mixture(part: fm.Expr) -> Any:
+        return sum(weight * value(part, level) for level, weight in enumerate(weights))
+
+    return sum(mixture(part) if part.uses("control") else value(part, 0) for part in fm.regroup(expr))
 
 
 def _model(discrete: Discrete, weights: Any, define: Callable[[Any, tuple[int, int] | None], Any]) -> list[Any]:

@@ -8,8 +8,10 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import Discrete, Simulator, Trajectory, lower, violation
+from ..discrete.grid import Grid
 from ..errors import ProblemError
 from ..problem import Problem
+from ..problem.schemes import SCHEMES
 
 # Budgets, in seconds of the model in _work. A model and not a clock, so that a replay gives the same figures each time.
 USUAL, LONGEST = 0.25, 3.0
@@ -32,12 +34,12 @@ class Replay:
 
 def refined(problem: Problem, controls: Floats, substeps: int) -> Trajectory:
     """A control with max_rate is interpolated by (4.1), and keeps its last value in the last step. Others are held."""
-    discrete = lower(problem, substeps, "midpoint")
-    u = np.repeat(controls, discrete.grid.per_stage, axis=1)
+    grid = Grid(problem.horizon, problem.steps, substeps, SCHEMES["midpoint"])
+    u = np.repeat(controls, grid.per_stage, axis=1)
     for k, control in enumerate(problem.controls):
         if control.max_rate is not None:
-            u[k] = np.interp(np.arange(u.shape[1]) / discrete.grid.per_stage, np.arange(problem.steps), controls[k])
-    return Simulator(discrete)(u)
+            u[k] = np.interp(np.arange(u.shape[1]) / grid.per_stage, np.arange(problem.steps), controls[k])
+    return Simulator(lower(problem, grid, u))(u)
 
 
 def settled(values: list[float]) -> tuple[float, float] | None:

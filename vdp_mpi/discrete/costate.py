@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..formula import Expr, Program, Symbol, differentiate
-from .simulate import Trajectory
+from .simulate import Trajectory, finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +40,6 @@ def _against_later_points(path: Trajectory, program: Program, q: int, weights: F
     return [weights[used] @ np.broadcast_to(value, shape)[used] for value in values]
 
 
-def _finite(slopes: Floats) -> Floats:
-    """A slope that does not exist, as of sqrt at 0, is left out."""
-    return np.where(np.isfinite(slopes), slopes, 0.0)
-
-
 @np.errstate(all="ignore")
 def costate(path: Trajectory) -> Costate:
     discrete, relaxed = path.discrete, path.mix is not None
@@ -52,12 +47,12 @@ def costate(path: Trajectory) -> Costate:
     gradient = {"state": np.zeros(path.x.shape), "control": np.zeros(path.u.shape)}
     for number, kind in enumerate(discrete.kinds):
         points, (symbols, slopes) = discrete.points_of(number), _slopes(kind.cost, relaxed)
-        for symbol, slope in zip(symbols, _finite(path.mixed(slopes, points))):
+        for symbol, slope in zip(symbols, finite(path.mixed(slopes, points))):
             np.add.at(gradient[symbol.kind][symbol.number], np.maximum(points - symbol.lag, 0), slope)
     psi, terms = np.zeros((len(discrete.terms), len(inner))), []
     for term in discrete.terms:
         symbols, slopes = _slopes(term.g, relaxed)
-        known = Program(slopes) if term.g.uses("pair") else _finite(path.mixed(slopes, inner)).T.tolist()
+        known = Program(slopes) if term.g.uses("pair") else finite(path.mixed(slopes, inner)).T.tolist()
         targets = [(gradient[symbol.kind][symbol.number], symbol.lag) for symbol in symbols]
         terms.append((gradient["state"][term.state], discrete.by_pair[term.weights], targets, known))
     for q in range(len(inner) - 1, -1, -1):
@@ -65,7 +60,7 @@ def costate(path: Trajectory) -> Costate:
             psi[k, q] = price = prices[q + 1 :].dot(weights.column(q))
             if isinstance(known, Program):
                 parts = _against_later_points(path, known, q, prices[q + 1 :] * weights.column(q), path.levels)
-                parts = _finite(np.array([part if path.mix is None else part @ path.mix[q] for part in parts]))
+                parts = finite(np.array([part if path.mix is None else part @ path.mix[q] for part in parts]))
             else:
                 parts = [price * slope for slope in known[q]]
             for (row, lag), part in zip(targets, parts):

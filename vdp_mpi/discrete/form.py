@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..formula import Expr
+from ..formula import ZERO, Expr, Kind
 from .grid import Grid
 from .rules import Rules
 
@@ -32,6 +32,16 @@ class Pairs:
         start = self.offset[q]
         return self.data[start + q + 1 : start + len(self.offset) + 1]
 
+    @cached_property
+    def nearest(self) -> Floats:
+        """W[q+1, q] for each q."""
+        return self.data[self.offset + np.arange(1, len(self.offset) + 1)]
+
+    @cached_property
+    def largest(self) -> Floats:
+        """The largest |W[p, q]| for each q."""
+        return np.array([np.fmax.reduce(np.abs(self.column(q))) for q in range(len(self.offset))])
+
     def row(self, p: int) -> Floats:
         """For q = 0 to p-1."""
         return self.data[self.offset[:p] + p]
@@ -43,6 +53,24 @@ class Term:
     weights: int
     """Its entry of `by_pair`."""
     g: Expr
+    error: Expr = ZERO
+    """The round-off of g and of its weight, in the units of g. Only kept where some comparison needs it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Two formulas that count as equal when |a - b| ≤ allowance + kind.relative·|b|."""
+
+    label: str
+    points: Ints
+    kind: Kind
+    a: Expr
+    b: Expr
+    error: Expr
+    """The round-off in computing a - b, if the states had none of their own."""
+    allowance: Expr
+    estimated: bool
+    """Whether the allowance is a row of `by_point` that `allowances.py` fills."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +102,11 @@ class Discrete:
     levels: Floats
     """Controls × M."""
     rules: Rules
+    delicate: bool
+    """The last bit of a state can decide a comparison, or whether a formula is finite. No sum may then be regrouped."""
+    comparisons: tuple[Comparison, ...]
+    x0_error: Floats
+    """For each state, the round-off of x0."""
 
     @property
     def steps(self) -> int:
@@ -92,5 +125,5 @@ class Discrete:
         return np.flatnonzero(self.kind_of == kind)
 
     def held(self, history: Ints) -> Floats:
-        """The controls at each point before T, for the level numbers of each stage."""
+        """The controls at each point before T, for the level numbers of each stage; a second axis is a batch."""
         return np.repeat(self.levels[:, history], self.grid.per_stage, axis=1)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..formula import evenly_spaced
 from ..problem.schemes import Node
 
@@ -34,6 +34,10 @@ class Grid:
     def gap(self) -> float:
         """The time between two points."""
         return self.dt / len(self.nodes)
+
+    def position(self, points: Ints) -> Floats:
+        """The times of these points, in units of dt. They may lie before 0."""
+        return points / len(self.nodes)
 
     @cached_property
     def times(self) -> Floats:

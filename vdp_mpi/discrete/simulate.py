@@ -11,6 +11,11 @@ from ..formula import Expr, Program, Symbol
 from .form import Condition, Discrete
 
 
+def finite(slopes: Floats) -> Floats:
+    """A slope that does not exist, as of sqrt at 0, is left out."""
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """`x` is states × points and `u` is controls × points; any further axis is a batch of controls.
