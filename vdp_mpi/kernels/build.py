@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..errors import RunError
 
-_BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+_BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
 _UNSAFE = ("-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only", "-fno-honor-")
 _WIDE = ["-march=native", "-mprefer-vector-width=512"]
 _ATTEMPTS = [([*_WIDE, "-DVECTOR_MATH"], ["-lmvec"]), (_WIDE, []), (["-mcpu=native"], []), ([], [])]
@@ -27,9 +27,13 @@ def compiler() -> list[str]:
     raise RunError(f"the C compiler '{named[0]}' that CC names was not found" if named else "no C compiler was found")
 
 
-def commands() -> list[tuple[list[str], list[str]]]:
-    """The ways to build, best first: what goes before the source file, and what after."""
+def commands(fuse: bool = True) -> list[tuple[list[str], list[str]]]:
+    """The ways to build, best first: what goes before the source file, and what after.
+
+    With `fuse`, a·b + c may be rounded once. That is quicker, and gives other last bits than NumPy does.
+    """
     extra = [flag for flag in shlex.split(os.environ.get("CFLAGS", "")) if not flag.startswith(_UNSAFE)]
+    extra = ["-ffp-contract=fast", *extra] if fuse else [*extra, "-ffp-contract=off"]
     return [([*compiler(), *_BASE, *flags, *extra], [*libraries, "-lm"]) for flags, libraries in _ATTEMPTS]
 
 
@@ -50,9 +54,9 @@ def _cache() -> Path | None:
     return None
 
 
-def load(source: str) -> ctypes.CDLL:
+def load(source: str, fuse: bool) -> ctypes.CDLL:
     try:
-        ways = commands()
+        ways = commands(fuse)
     except ValueError as error:
         raise RunError(f"CC or CFLAGS cannot be read: {error}") from None
     stamp = os.stat(ways[0][0][0])

@@ -28,7 +28,7 @@ class _Context(ctypes.Structure):
 class CompiledKernel(Kernel):
     def __init__(self, layout: Layout, plan: str, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
-        self._library = build.load(plan)
+        self._library = build.load(plan, fuse=not layout.discrete.delicate)
         data, rules = Data(layout), self.rules
         kinds = self.discrete.kind_of.astype(np.int32)
         self._arrays = [data.array(), data.pair_start, kinds, rules.first, rules.level, rules.target, stop]

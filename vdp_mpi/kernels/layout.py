@@ -41,7 +41,8 @@ class Move:
     and `level`. In `later`, the new pending sums for a later point, they are also the old sum `later`, and `pair`."""
 
     states: list[Expr]
-    cost: Expr
+    costs: list[Expr]
+    """Φ, in the parts that a loop may add one at a time."""
     holds: Expr
     sums: list[Expr]
     records: list[Expr]
@@ -55,14 +56,12 @@ class Move:
     def tally(self) -> tuple[Expr, Expr]:
         """What to add to the cost, and whether the history is still ALIVE. A state that is not finite spoils the
         cost, unless the history has already broken a constraint."""
-        before = fm.variable(ALIVE)
+        before, cost = fm.variable(ALIVE), fm.total(self.costs)
         if self.holds is fm.ONE:
-            shown = strict_parts([self.cost])
-            return fm.total([self.cost, trap([x for x in self.states if x not in shown])]), before
+            shown = strict_parts([cost])
+            return fm.total([cost, trap([x for x in self.states if x not in shown])]), before
         after = fm.apply("and", before, self.holds)
-        return fm.total(
-            [fm.apply("where", before, trap(self.states), 0), fm.apply("where", after, self.cost, 0)]
-        ), after
+        return fm.total([fm.apply("where", before, trap(self.states), 0), fm.apply("where", after, cost, 0)]), after
 
 
 class Layout:
@@ -137,30 +136,34 @@ class Layout:
                 return read("past", rings.index(expr.data._replace(lag=0)), expr.data.lag)
             return states[expr.data.number] if expr.op == "variable" and expr.data.kind == "state" else None
 
-        cost = fm.rewrite(kind.cost, placed)
+        def parts_of(expr: Expr) -> list[Expr]:
+            return [fm.rewrite(part, placed) for part in ([expr] if self.discrete.delicate else fm.regroup(expr))]
+
+        costs = parts_of(kind.cost)
         conditions = [fm.rewrite(condition.holds, placed) for condition in kind.conditions]
         holds = reduce(partial(fm.apply, "and"), conditions) if conditions else fm.ONE
         if at_end:
-            return Move(states, cost, holds, [], [], [], [], False)
+            return Move(states, costs, holds, [], [], [], [], False)
         sums = {key: [fm.apply("*", key[1], read("row", k))] if key[1] else [] for k, key in enumerate(self.sums)}
         later = {state: [read("later", channel)] for channel, state in enumerate(self.channels)}
         split = {state: list(parts) for state, parts in later.items()}
         for term in self.discrete.terms:
-            halves = fm.regroup(term.g, lambda part: part.uses("control"))
-            parts = [fm.rewrite(half, placed) for half in halves if half is not fm.ZERO]
+            parts = parts_of(term.g)
             if (ratio := self._ratio(term)) is None:
                 later[term.state].append(fm.apply("*", read("pair", term.weights), fm.total(parts)))
                 split[term.state] += [fm.apply("*", read("pair", term.weights), part) for part in parts]
             else:
-                weights = self.discrete.by_pair[term.weights]
-                nearest = self._point_table(weights.data[weights.offset + np.arange(1, self.last + 1)])
+                nearest = self._point_table(self.discrete.by_pair[term.weights].nearest)
                 sums[term.state, ratio if kind.lasting else None] += [fm.apply("*", nearest, part) for part in parts]
         records = [fm.rewrite(fm.variable(symbol), placed) for symbol in rings]
         new_sums, new_later, new_split = (
-            [fm.total(sorted(parts, key=lambda part: part.uses("level"))) for parts in found.values()]
-            for found in (sums, later, split)
+            [self._sum(parts) for parts in found.values()] for found in (sums, later, split)
         )
-        return Move(states, cost, holds, new_sums, records, new_later, new_split, kind.lasting)
+        return Move(states, costs, holds, new_sums, records, new_later, new_split, kind.lasting)
+
+    def _sum(self, parts: list[Expr]) -> Expr:
+        """With the parts that depend on the level last, where the order is free, so that siblings share the rest."""
+        return fm.total(parts if self.discrete.delicate else sorted(parts, key=lambda part: part.uses("level")))
 
     def splits(self, q: int) -> bool:
         """Whether point q is better served by `later_split`."""

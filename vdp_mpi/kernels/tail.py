@@ -62,7 +62,7 @@ def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
         loop = loops[chosen if move.holds.uses("level") else known]
         if move.holds is not fm.ONE:
             loop.holds = at(move.holds) if loop.holds is fm.ONE else fm.apply("and", loop.holds, at(move.holds))
-        for part in fm.addends(move.cost):
+        for part in move.costs:
             loops[chosen if part.uses("level") else known].costs.append(at(part))
         updates = dict(enumerate(map(at, move.sums)))
         updates |= {layout.ring_row(ring, q): at(value) for ring, value in enumerate(move.records)}
