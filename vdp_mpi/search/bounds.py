@@ -178,5 +178,12 @@ def _anywhere(discrete: Discrete) -> Bound:
 
 def _keeper(dual: _Dual, bound: Bound, ceiling: float) -> Callable[[int, Cells], Bools]:
     """J = B + Σ (H − m), and no term is negative. So a cell is out once its own term exceeds ceiling − B."""
-    slopes, room = dual.slopes(bound.prices), ceiling - bound.at_root(dual.discrete)
-    return lambda q, cells: ~(cells.lowest(slopes[:, :, q]) - bound.least[:, q, None] > room[:, None]).any(axis=0)
+    slopes = dual.slopes(bound.prices)
+    room = ceiling - bound.at_root(dual.discrete) + 10 * ROUND_OFF * np.abs(bound.least).sum(axis=1)
+
+    def worth_keeping(q: int, cells: Cells) -> Bools:
+        # m is less its allowance, which makes H − m larger. So H must lose one of its own.
+        lowest = cells.lowest(slopes[:, :, q]) - 10 * ROUND_OFF * cells.size(slopes[:, :, q])
+        return ~(lowest - bound.least[:, q, None] > room[:, None]).any(axis=0)
+
+    return worth_keeping

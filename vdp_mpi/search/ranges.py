@@ -34,6 +34,10 @@ class Cells:
             return self.cost + np.maximum(slopes, 0) @ self.low + np.minimum(slopes, 0) @ self.high
         return self.cost + _times(slopes[:, :, None], self.low, self.high)[0].sum(axis=1)
 
+    def size(self, slopes: Floats) -> Floats:
+        """The sum of the magnitudes of the terms of `lowest`, to which its round-off is in proportion."""
+        return _size(self.cost, self.cost) + np.abs(slopes) @ _size(self.low, self.high)
+
     def only(self, keep: Bools) -> "Cells":
         return self if keep.all() else Cells(self.cost[keep], self.low[:, keep], self.high[:, keep])
 
