@@ -156,6 +156,14 @@ class Problem:
         return [*self.dynamics, *costs, *self.constraints, *self.terminal_constraints]
 
     @property
+    def every_formula(self) -> list[Formula]:
+        """Those, and the formulas of time alone."""
+        kernels = [term.kernel for state in self.states for term in state.terms]
+        of_time = [*kernels, *(state.initial for state in self.states), *(state.before for state in self.states)]
+        of_time += [control.before for control in self.controls]
+        return [*self.formulas, *filter(None, of_time)]
+
+    @property
     def h(self) -> float:
         return self.horizon / self.steps
 

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from .. import formula as fm
 from . import limits
 from .document import override, tidy
+from .misreadings import misreadings
 from .model import Control, Formula, Functions, Problem, State, Term
 from .place import Place, shown
 from .scope import END, INTEGRAND, KERNEL, NOW, TIME, Context, Scope
@@ -59,7 +61,7 @@ def read(
     for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
         scope.named(name)
     scope.tolerance()
-    return Problem(
+    problem = Problem(
         place,
         _standing_alone(scope),
         horizon,
@@ -76,6 +78,7 @@ def read(
         warnings=(*warnings, *scope.warnings),
         functions=scope.functions,
     )
+    return replace(problem, warnings=(*problem.warnings, *misreadings(problem)))
 
 
 def _require(entry: dict[str, Any], place: Place, *keys: str) -> None:

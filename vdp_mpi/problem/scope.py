@@ -53,6 +53,8 @@ class Scope(fm.Names):
         self._known: dict[str, Any] = {}
         self._open: list[str] = []
         self._outer_time: dict[str, str] = {}  # definition → the one within it that has t and no s
+        self._times_written: set[str] = set()  # of t and s, in the text that is being parsed
+        self._with_both_times: set[str] = set()  # the definitions whose own text has both
         self._characters = self._size = 0
         self._section_of: dict[str, str] = {}
         for section in ("states", "controls", "parameters", "definitions"):
@@ -62,7 +64,12 @@ class Scope(fm.Names):
                 self._section_of[name] = section
 
     def formula(self, value: Any, place: Place, context: Context) -> Formula:
-        expr = self._parse(value, place, context)
+        expr, both_times = self._parse_timed(value, place, context)
+        if both_times and not context.two_times:
+            self.warnings.append(
+                f"{place.key}: t and s are both the present time here, so t - s is 0. For an integral over the past, "
+                'give a state of its own that formula as its "integrand".'
+            )
         size = len(fm.nodes([expr], lambda part: part.op == "allowance"))
         self._size += size
         if size > limits.FORMULA_SIZE or self._size > limits.PROBLEM_SIZE:
@@ -113,10 +120,25 @@ class Scope(fm.Names):
             return fm.constant(self.once(name, lambda: self.number(value, place)))
         if section != "definitions":
             return fm.variable(Symbol(section[:-1], list(self.document[section]).index(name)))
-        expr: Expr = self.once(name, lambda: self._parse(value, place, DEFINITION))
+        expr: Expr = self.once(name, lambda: self._definition(name, value, place))
+        if name in self._with_both_times:
+            self._times_written |= {"t", "s"}
         if T in expr.symbols and S not in expr.symbols:
             self._outer_time.setdefault(name, name)
         return expr
+
+    def _definition(self, name: str, value: Any, place: Place) -> Expr:
+        expr, both_times = self._parse_timed(value, place, DEFINITION)
+        if both_times:
+            self._with_both_times.add(name)
+        return expr
+
+    def _parse_timed(self, value: Any, place: Place, context: Context) -> tuple[Expr, bool]:
+        """Also whether both t and s are written in it."""
+        outer, self._times_written = self._times_written, set()
+        expr = self._parse(value, place, context)
+        written, self._times_written = self._times_written, outer
+        return expr, len(written) == 2
 
     def table(self, name: str) -> fm.Table:
         entry, place = self.document["tables"][name], self.place / "tables" / name
@@ -155,6 +177,7 @@ class Scope(fm.Names):
 
     def value(self, name: str) -> Expr:
         if name in ("t", "s"):
+            self._times_written.add(name)
             return self._allowed(name, fm.variable(Symbol(name)))
         if name in self._section_of:
             expr = self._allowed(name, self.named(name))

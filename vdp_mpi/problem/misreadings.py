@@ -1,0 +1,72 @@
+"""Warnings for a file that is legal, and probably does not say what its author meant. No number changes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import formula as fm
+from ..formula import Symbol
+from .model import Problem
+
+
+def misreadings(problem: Problem) -> Iterator[str]:
+    yield from _unread_before(problem)
+    yield from _missing_before(problem)
+    yield from _last_row_cut_short(problem)
+
+
+def _looked_back_at(problem: Problem) -> set[Symbol]:
+    symbols = frozenset().union(*(formula.expr.symbols for formula in problem.formulas))
+    return {symbol._replace(lag=0) for symbol in symbols if symbol.lag}
+
+
+def _unread_before(problem: Problem) -> Iterator[str]:
+    read = _looked_back_at(problem)
+    for number, state in enumerate(problem.states):
+        if state.before and Symbol("state", number) not in read:
+            yield (
+                f"{state.before.place.key}: nothing reads it. Only delayed and prev do; an integral starts at t = 0. "
+                'Add what the earlier past gives to the "initial" of the state that integrates it, or remove "before".'
+            )
+    for number, control in enumerate(problem.controls):
+        if control.before and not control.has_rules and Symbol("control", number) not in read:
+            yield (
+                f"{control.before.place.key}: nothing reads it. Only delayed, prev and the rules do; an integral "
+                'starts at t = 0. Add what the earlier past gives to a state\'s "initial", or remove "before".'
+            )
+
+
+def _missing_before(problem: Problem) -> Iterator[str]:
+    """prev(u) in a cost or a constraint needs none: it only makes the first step free of a switch."""
+    delayed = set()
+    dynamics = problem.dynamics
+    for formula in [*dynamics, problem.running_cost, problem.step_cost, *problem.constraints]:
+        for symbol in formula.expr.symbols:
+            if symbol.kind == "control" and symbol.lag and (symbol.lag != problem.substeps or formula in dynamics):
+                delayed.add(symbol.number)
+    for number, control in enumerate(problem.controls):
+        if number in delayed and control.before is None:
+            yield (
+                f'controls.{control.name}: it is delayed and has no "before", so its first value also fills the whole '
+                'lag, at no cost. Give "before", its value at negative times.'
+            )
+
+
+def _last_row_cut_short(problem: Problem) -> Iterator[str]:
+    """A number given as `outside` takes over at the last argument, so a `hold` table's last value lasts no time."""
+    times = {fm.S: np.linspace(0, problem.horizon, 1000)}
+    for table, argument in table_uses(problem):
+        if table.outside is None or table.end == table.held_until or table.outside == table.values[-1]:
+            continue
+        asked = fm.evaluate(argument, times) if argument.only("s") else table.held_until
+        if np.any(asked > table.domain[1]):
+            yield (
+                f'tables.{table.name}: "outside" takes over at {table.end:g}, so the last value, {table.values[-1]:g}, '
+                f"is never held. To hold it, add a row at {table.held_until:g}."
+            )
+
+
+def table_uses(problem: Problem) -> list[tuple[fm.Table, fm.Expr]]:
+    """Each table, with each argument that it is given."""
+    parts = fm.nodes(formula.expr for formula in problem.every_formula)
+    return [(part.data, part.args[0]) for part in parts if part.op == "table"]
