@@ -2,12 +2,13 @@
 
 from .costate import Costate, costate, hamiltonian
 from .form import Condition, Discrete, Pairs, PointKind, Term
+from .grid import Grid
 from .lower import lower
 from .margins import margins, soften, violation
 from .rules import Rules, count_histories, histories_by_stage
 from .simulate import Simulator, Trajectory
 
 __all__ = [
-    "Condition", "Costate", "Discrete", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory", "costate",
-    "count_histories", "hamiltonian", "histories_by_stage", "lower", "margins", "soften", "violation",
+    "Condition", "Costate", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory",
+    "costate", "count_histories", "hamiltonian", "histories_by_stage", "lower", "margins", "soften", "violation",
 ]  # fmt: skip

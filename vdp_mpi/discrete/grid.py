@@ -1,6 +1,6 @@
-"""The evaluation points: the nodes of the scheme, in each integration step."""
+"""The evaluation points: the nodes of the scheme, in each integration step or in each piece of one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +10,35 @@ from ..formula import evenly_spaced
 from ..problem.schemes import Node
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     horizon: float
     steps: int
     substeps: int
     nodes: tuple[Node, ...]
+    cuts: Floats = field(default_factory=lambda: np.array([[0.0, 1.0]]))
+    """The ends of the pieces of an integration step, from 0 to 1: one row for all steps, or a row for each.
+
+    Only a replay cuts its steps. The kernels take them whole.
+    """
+
+    @property
+    def is_cut(self) -> bool:
+        return self.cuts.shape[1] > 2
+
+    @property
+    def repeats(self) -> bool:
+        """Whether all integration steps are alike, so that a function of t - s needs few columns."""
+        return len(self.cuts) == 1
+
+    @property
+    def per_step(self) -> int:
+        """The points in an integration step."""
+        return (self.cuts.shape[1] - 1) * len(self.nodes)
 
     @property
     def per_stage(self) -> int:
-        return self.substeps * len(self.nodes)
+        return self.substeps * self.per_step
 
     @property
     def last(self) -> int:
@@ -30,20 +49,31 @@ class Grid:
     def dt(self) -> float:
         return self.horizon / self.steps / self.substeps
 
-    @property
-    def gap(self) -> float:
-        """The time between two points."""
-        return self.dt / len(self.nodes)
-
     def position(self, points: Ints) -> Floats:
         """The times of these points, in units of dt. They may lie before 0."""
-        return points / len(self.nodes)
+        step, place = np.divmod(points, self.per_step)
+        piece, node = np.divmod(place, len(self.nodes))
+        row = step % len(self.cuts)
+        left, right = self.cuts[row, piece], self.cuts[row, piece + 1]
+        return step + left + (right - left) * node / len(self.nodes)
+
+    @cached_property
+    def positions(self) -> Floats:
+        return self.position(np.arange(self.last + 1))
+
+    def stands_for(self, points: Ints) -> tuple[Ints, Ints]:
+        """The two points between which the integrand that is taken at each of these counts."""
+        node = points % len(self.nodes)
+        lengths = np.array([round(each.span * len(self.nodes)) for each in self.nodes])
+        return points - node, points - node + lengths[node]
 
     @cached_property
     def times(self) -> Floats:
+        if self.is_cut:
+            return np.minimum(self.positions * self.dt, self.horizon)
         return evenly_spaced(0.0, self.horizon, self.last + 1)
 
     @cached_property
     def lasting(self) -> Bools:
         """For each point before T."""
-        return np.tile([node.lasting for node in self.nodes], self.steps * self.substeps)
+        return np.tile([node.lasting for node in self.nodes], self.last // len(self.nodes))

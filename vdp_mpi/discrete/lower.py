@@ -77,6 +77,10 @@ def _running_cost(problem: Problem, tabling: Tabling, delicate: bool) -> fm.Expr
     if source.expr is fm.ZERO:
         return fm.ZERO
     points = tabling.inner[grid.lasting]
+    if grid.is_cut:
+        start, end = grid.stands_for(points)
+        lengths = tabling.row(points, (grid.positions[end] - grid.positions[start]) * grid.dt)
+        return fm.apply("*", lengths, tabling.lowered(source, points))
     parts = [source.expr] if delicate else fm.regroup(source.expr)
     return fm.total(tabling.lowered(source, points, fm.apply("*", grid.dt, part)) for part in parts)
 

@@ -47,10 +47,11 @@ class PairTables:
         kernel = fm.in_terms_of_lag(term.kernel.expr) if term and term.kernel else fm.ONE
         key = (factor, kernel, term and term.order)
         if key not in self._numbers:
-            convolution = factor.only("t-s") and kernel.only("t-s")
+            convolution = factor.only("t-s") and kernel.only("t-s") and self.grid.repeats
             size, offset, cells = self._layout(convolution, source)
-            gap, data = self.grid.gap, np.zeros(size)
-            at = {T: self.grid.times[cells.p], S: self.grid.times[cells.q], LAG: (cells.p - cells.q) * gap}
+            grid, data = self.grid, np.zeros(size)
+            lags = (grid.positions[cells.p] - grid.positions[cells.q]) * grid.dt
+            at = {T: grid.times[cells.p], S: grid.times[cells.q], LAG: lags}
             check_tables(factor, at, source)
             with np.errstate(all="ignore"):
                 data[cells.slot] = fm.evaluate(factor, at) * (self._integrals(kernel, term, cells) if term else 1)
@@ -59,7 +60,7 @@ class PairTables:
         return self._numbers[key]
 
     def _layout(self, convolution: bool, source: Formula) -> tuple[int, Any, _Cells]:
-        grid, per_step = self.grid, len(self.grid.nodes)
+        grid, per_step = self.grid, self.grid.per_step
         points = np.arange(grid.last)
         columns = points[:per_step] if convolution else points
         lengths = grid.last - columns
@@ -72,8 +73,8 @@ class PairTables:
         needed = np.where(grid.lasting[columns], lengths, 1)
         q = np.repeat(columns, needed)
         p = q + 1 + np.arange(len(q)) - np.repeat(np.cumsum(needed) - needed, needed)
-        high = (p - q + q % per_step) / per_step
-        low = high - np.array([node.span for node in grid.nodes])[q % per_step]
+        start, end = (np.repeat(grid.positions[point], needed) for point in grid.stands_for(columns))
+        low, high = grid.positions[p] - end, grid.positions[p] - start
         return int(lengths.sum()), offset, _Cells(offset[q] + p, p, q, low, high)
 
     def _integrals(self, kernel: Expr, term: Term, cells: _Cells) -> Floats:
@@ -102,7 +103,7 @@ class PairTables:
     def _ratio(self, data: Floats) -> float | None:
         """The ρ of an exponential kernel. The column is then made exactly geometric, so that all code agrees."""
         column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
-        if len(column) < 2 or not np.isfinite(data).all() or column[0] == 0:
+        if self.grid.is_cut or len(column) < 2 or not np.isfinite(data).all() or column[0] == 0:
             return None
         with np.errstate(all="ignore"):
             ratio = 1.0 if abs(column[1] / column[0] - 1) < 1e-14 else float(column[1] / column[0])
