@@ -7,14 +7,14 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Discrete, Simulator, Trajectory, lower, violation
-from ..discrete.grid import Grid
+from ..discrete import Trajectory, violation
 from ..errors import ProblemError
 from ..problem import Problem
-from ..problem.schemes import SCHEMES
+from .refinement import Refinement
 
-# Budgets, in seconds of the model in _work. A model and not a clock, so that a replay gives the same figures each time.
-USUAL, LONGEST = 0.25, 3.0
+# Budgets, in seconds of Refinement.work: once there is a good answer, a rough one, and none.
+USUAL, WHILE_ROUGH, LONGEST = 0.25, 1.2, 3.0
+ROUGH = 5e-3  # an error above this share of the cost is worth more work
 _JUMPS = ("<", "<=", "within", "floor", "ceil", "sign", "mod", "call")
 
 
@@ -32,17 +32,7 @@ class Replay:
     """Of the finest grid."""
 
 
-def refined(problem: Problem, controls: Floats, substeps: int) -> Trajectory:
-    """A control with max_rate is interpolated by (4.1), and keeps its last value in the last step. Others are held."""
-    grid = Grid(problem.horizon, problem.steps, substeps, SCHEMES["midpoint"])
-    u = np.repeat(controls, grid.per_stage, axis=1)
-    for k, control in enumerate(problem.controls):
-        if control.max_rate is not None:
-            u[k] = np.interp(np.arange(u.shape[1]) / grid.per_stage, np.arange(problem.steps), controls[k])
-    return Simulator(lower(problem, grid, u))(u)
-
-
-def settled(values: list[float]) -> tuple[float, float] | None:
+def settled(values: list[float], smooth: bool) -> tuple[float, float] | None:
     """The limit and its error, from values at halved steps; None if they do not converge."""
     if len(values) < 3:
         return None
@@ -54,26 +44,12 @@ def settled(values: list[float]) -> tuple[float, float] | None:
         limits = values[-len(ratios) :] + changes[-len(ratios) :] / (ratios - 1)  # Richardson, at the observed order
         doubt = np.ptp(limits) if len(ratios) > 1 else abs(changes[-1])
         return float(limits[-1]), float(abs(limits[-1] - values[-1]) + doubt + noise)
+    if smooth and len(ratios) == 2 and ratios.min() > 1.8:  # not yet at its order, but shrinking at least as h does
+        rest = changes[-1] / (min(ratios.min(), 4) - 1)
+        return float(values[-1] + changes[-1] / (ratios[-1] - 1)), float(2 * abs(rest) + noise)
     if abs(changes[-1]) <= max(0.8 * np.abs(changes[:-1]).max(), noise):
         return values[-1], float(2 * (np.abs(changes[::-1]) / 2.0 ** np.arange(len(changes))).max() + noise)
     return None
-
-
-def _work(discrete: Discrete, substeps: int) -> float:
-    points = 2 * discrete.steps * substeps
-    linear = 4e-6 * (2 + len(discrete.terms)) + 3e-7 * len(fm.nodes(term.g for term in discrete.terms))
-    quadratic = sum(2e-9 * len(fm.nodes([term.g])) if term.g.uses("pair") else 2e-10 for term in discrete.terms)
-    quadratic += sum(1e-7 for table in discrete.by_pair if len(table.data) > 2 * discrete.grid.last)
-    return points * linear + points**2 * quadratic
-
-
-def _first_substeps(problem: Problem, discrete: Discrete) -> int:
-    """The problem's own, or fewer on a long grid, as far as the lags allow."""
-    lags = [symbol.lag // len(discrete.grid.nodes) for formula in discrete.formulas for symbol in formula.symbols]
-    least = problem.substeps // math.gcd(problem.substeps, *lags)
-    fitting = range(least, min(problem.substeps, 128 // problem.steps) + 1, least)
-    substeps = max((r for r in fitting if problem.substeps % r == 0), default=least)
-    return substeps << max(4 - (substeps * problem.steps).bit_length() + 1, 0)
 
 
 def _worst_violation(path: Trajectory) -> tuple[float, str | None]:
@@ -86,51 +62,72 @@ def _worst_violation(path: Trajectory) -> tuple[float, str | None]:
     return worst, where
 
 
+def _is_smooth(refinement: Refinement) -> bool:
+    """Whether no jump falls inside a step. If one does, the error goes up and down as the steps shrink."""
+    problem = refinement.problem
+    for part in fm.nodes(formula.expr for formula in [*problem.dynamics, problem.running_cost]):
+        if part.op in _JUMPS or (part.op == "table" and part.data.hold):
+            cut = refinement.cut_at_every_edge and part.op != "call" and part.symbols == {fm.S}
+            if part.uses("s", "t", "state") and not cut:
+                return False
+    return True
+
+
+def _budget(answer: Replay, grids: int, scale: float) -> float:
+    if answer.error is None or grids < 4:
+        return LONGEST
+    return WHILE_ROUGH if answer.error > ROUGH * scale else USUAL
+
+
+def _failed(reason: str) -> Replay:
+    return Replay(None, None, None, reason)
+
+
 @np.errstate(all="ignore")
-def replay(problem: Problem, discrete: Discrete, controls: Floats) -> Replay:
+def replay(refinement: Refinement, controls: Floats) -> Replay:
     """`controls` is controls × steps."""
-    formulas = [*(term.g for term in discrete.terms), *(kind.cost for kind in discrete.kinds)]
-    sources = [problem.running_cost.expr, *(term.integrand.expr for state in problem.states for term in state.terms)]
-    parts = fm.nodes([*formulas, *sources])
-    jumps = any((e.op in _JUMPS and e.uses("s", "t", "state")) or (e.op == "table" and e.data.hold) for e in parts)
-    substeps, spent, costs, violations = _first_substeps(problem, discrete), 0.0, list[float](), [0.0]
-    answer = Replay(None, None, None, "the grid is too long to refine within a few seconds")
-    while (spent := spent + _work(discrete, substeps)) <= (
-        USUAL if answer.cost is not None and len(costs) > 3 else LONGEST
-    ):
+    smooth = _is_smooth(refinement)
+    costs: list[float] = []
+    spent = scale = last_violation = 0.0
+    answer = _failed("the grid is too long to refine within a few seconds")
+    for substeps in refinement.levels():
+        spent += refinement.work(substeps)
+        if spent > _budget(answer, len(costs), scale):
+            break
         try:
-            path = refined(problem, controls, substeps)
+            path = refinement.path(controls, substeps)
         except ProblemError as error:
             cause, *_, cure = str(error).splitlines()
-            return answer if answer.cost is not None else replace(answer, reason=f"{cause} {cure}".rstrip("."))
+            answer = answer if answer.cost is not None else replace(answer, reason=f"{cause} {cure}".rstrip("."))
+            break
         cost, scale = float(path.costs().sum()), float(np.abs(path.costs()).sum())
-        if math.isfinite(cost) and np.isfinite(path.x).all():
-            if costs and abs(costs[-1]) > 100 * scale > 0:  # the coarser grids were unstable, and say nothing
-                costs, answer = [], Replay(None, None, None, "the equation needs shorter steps than there was time for")
-            costs.append(cost)
-            worst, where = _worst_violation(path)
-            violations.append(worst)
-            if found := settled(costs):
-                real = worst > 3 * abs(violations[-1] - violations[-2]) + 1e-9 * np.abs(path.x).max()
-                answer = Replay(*found, worst, None, where if real else None, substeps)
-                if len(costs) > 3 and found[1] <= 1e-6 * abs(cost) and not jumps:
-                    break
-            elif len(costs) > 2:
-                answer = Replay(None, None, None, f"its cost does not settle: {costs[-2]:.6g}, then {cost:.6g}")
-        else:
+        if not (math.isfinite(cost) and np.isfinite(path.x).all()):
             bad = np.append(np.flatnonzero(~np.isfinite(path.x.sum(axis=0) + path.costs())), -1)[0]
-            reason = f"a state or the cost is not finite from t = {path.discrete.grid.times[bad]:.4g}"
-            costs, answer = [], Replay(None, None, None, reason)
+            costs = []
+            answer = _failed(f"a state or the cost is not finite from t = {path.discrete.grid.times[bad]:.4g}")
             spent += USUAL  # give up sooner on a blow-up
-        substeps *= 2
+            continue
+        if costs and abs(costs[-1]) > 100 * scale > 0:  # the coarser grids were unstable, and say nothing
+            costs = []
+            answer = _failed("the equation needs shorter steps than there was time for")
+        costs.append(cost)
+        worst, where = _worst_violation(path)
+        if found := settled(costs, smooth):
+            real = worst > 3 * abs(worst - last_violation) + 1e-9 * np.abs(path.x).max()
+            answer = Replay(*found, worst, None, where if real else None, substeps)
+            if smooth and len(costs) > 3 and found[1] <= 1e-6 * abs(cost):
+                break
+        elif len(costs) > 2:
+            answer = _failed(f"its cost does not settle: {costs[-2]:.6g}, then {cost:.6g}")
+        last_violation = worst
+    if answer.substeps and (missed := refinement.missed(answer.substeps)):
+        return _failed(f"{missed[0].key} has more narrow pulses than there was time to resolve")
     return answer
 
 
 def advice(problem: Problem, cost: float, scale: float, found: Replay) -> list[str]:
     """Warnings for a grid that misleads. `scale` is the sum of |Φ|, which means something when the cost is near 0."""
-    finer = 'Raise "substeps"' + (', or set "scheme": "midpoint".' if problem.scheme == "euler" else ".")
-    if any(control.max_rate is not None for control in problem.controls):
-        finer = finer[:-1] + '; and raise "steps", since the replay ramps a control with max_rate that the grid holds.'
+    finer = _finer(problem)
     if found.cost is None or found.error is None:
         return [f"The control could not be replayed on the continuous problem: {found.reason}."]
     warnings = []
@@ -140,8 +137,20 @@ def advice(problem: Problem, cost: float, scale: float, found: Replay) -> list[s
         )
     elif found.error > 0.2 * max(scale, abs(found.cost)) > 0:
         warnings.append(f"The replay is too rough to confirm the cost: {found.cost:.3g} ± {found.error:.1e}. {finer}")
-    if found.violated:
-        warnings.append(
-            f"On the continuous problem this control breaks {found.violated}, by {found.worst_violation:.3g}. {finer}"
-        )
-    return warnings
+    return warnings + violation_warning(problem, found, "this control")
+
+
+def violation_warning(problem: Problem, found: Replay, whose: str) -> list[str]:
+    if not found.violated:
+        return []
+    broken = f"{found.violated}, by {found.worst_violation:.3g}"
+    return [f"On the continuous problem {whose} breaks {broken}. {_finer(problem)}"]
+
+
+def _finer(problem: Problem) -> str:
+    cure = 'Raise "substeps"'
+    if problem.scheme == "euler":
+        cure += ', or set "scheme": "midpoint"'
+    if any(control.max_rate is not None for control in problem.controls):
+        cure += '; and raise "steps", since the replay ramps a control with max_rate that the grid holds'
+    return f"{cure}."

@@ -78,6 +78,14 @@ class Table:
             y = np.where(self.covers(x), y, self.outside)
         return np.where(np.isnan(x), np.nan, y)[()]
 
+    @cached_property
+    def row_numbers(self) -> Table:
+        """A table that changes exactly where this one passes a row."""
+        if len(self.at) == 1:
+            return self
+        at = np.append(2 * self.at[0] - self.at[1], self.at)
+        return Table(self.name, at, np.arange(len(at), dtype=float), True, None)
+
     def slope(self) -> Table:
         slopes = np.zeros(len(self.at) - 1) if self.hold else np.diff(self.values) / np.diff(self.at)
         return Table(self.name, self.at, np.append(slopes, slopes[-1:] if len(slopes) else 0.0), True, 0.0)

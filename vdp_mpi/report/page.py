@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import __version__
 from ..analysis.extremum import Extremum, extremum
-from ..analysis.replay import refined
+from ..analysis.refinement import Refinement
 from ..discrete import lower
 from ..progress import in_count, in_time
 from ..result import Result
@@ -46,7 +46,7 @@ def page(result: Result, title: str) -> tuple[str, Extremum | None]:
     if result.controls:
         controls = np.array(list(result.controls.values()))
         substeps = result.replay and result.replay.substeps
-        replayed = refined(problem, controls, substeps) if substeps else None
+        replayed = Refinement(problem).path(controls, substeps) if substeps else None
         found = extremum(lower(problem), controls)
         figures = {part: plots.paths(result, part, replayed) for part in ("states", "controls")}
         figures["costates"] = plots.costates(result, found)

@@ -16,7 +16,8 @@ def replayed(replay: Replay | None) -> str:
         return "continuous problem: unknown"
     error = max(replay.error, 1e-9 * abs(replay.cost))
     digits = max(math.ceil(math.log10(abs(replay.cost) / error)) + 1, 2) if replay.cost else 1
-    return f"continuous problem: {replay.cost:.{digits}g} ± {error:.1e}"
+    text = f"continuous problem: {replay.cost:.{digits}g} ± {error:.1e}"
+    return f"{text}, but it breaks a constraint by {replay.worst_violation:.3g}" if replay.violated else text
 
 
 def verdict(problem: Problem, result: Result) -> list[str]:

@@ -1,0 +1,145 @@
+"""The times at which a problem's formulas jump or bend, and the stretches between them that a grid never samples.
+
+Each condition on time, and each table, has an *indicator*: a formula that is constant between its edges. Interval
+bisection finds where an indicator changes, so no pulse is too narrow to be found.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats
+from ..formula import Expr, S, T
+from ..problem import Formula, Problem
+
+RESOLUTION = 1e-11  # of the horizon
+SAME_TIME = 5e-9  # of the horizon: edges this close are one, since a tolerance may move a condition by 1e-9
+MAX_CELLS = 50_000
+MAX_PULSES = 1_000
+STANDS_OUT = 0.1  # of a formula's whole range: a missed value this far beyond the samples around it is a pulse
+
+
+@dataclass(frozen=True)
+class Missed:
+    """A stretch of time in which a formula does something that no sample shows."""
+
+    key: str
+    start: float
+    end: float
+
+
+def _indicator(expr: Expr) -> Expr | None:
+    match expr.op:
+        case "<" | "<=" | "within" | "floor" | "ceil" | "sign":
+            return expr
+        case "mod":
+            return fm.apply("floor", fm.apply("/", *expr.args))
+        case "table":
+            return fm.apply("table", expr.args[0], data=expr.data.row_numbers)
+    return None
+
+
+def _soft_indicator(expr: Expr) -> Expr | None:
+    """For the functions that make a pulse with no jump: a tent, or a bell to five times its width."""
+    match expr.op:
+        case "abs":
+            return fm.apply("sign", expr.args[0])
+        case "min" | "max":
+            return fm.apply("<", *expr.args)
+        case "exp":
+            depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 25)
+            return fm.apply("floor", fm.apply("sqrt", depth))
+    return None
+
+
+def _changes(indicator: Expr, horizon: float) -> Floats:
+    """None are found for an indicator that changes too often to follow."""
+    program = fm.Program([indicator], "interval")
+    starts, width = np.zeros(1), horizon
+    while width > RESOLUTION * horizon and 0 < len(starts) <= MAX_CELLS:
+        parts = 64 if len(starts) < 100 else 4
+        width /= parts
+        starts = np.add.outer(starts, width * np.arange(parts)).ravel()
+        low, high, _ = program([fm.Interval(starts, starts + width * (1 + 1e-3))])[0]
+        starts = starts[low < high]
+    return starts + width / 2 if len(starts) <= MAX_CELLS else np.zeros(0)
+
+
+def _merged(times: list[Floats], horizon: float) -> Floats:
+    """In order, each once, and none at 0 or at T."""
+    found = np.sort(np.concatenate([[0.0], *times]))
+    found = found[1:][np.diff(found) > SAME_TIME * horizon]
+    return found[found < horizon * (1 - SAME_TIME)]
+
+
+def _parts_in_time(formula: Formula) -> list[Expr]:
+    """The parts that depend on one time alone, as formulas of s. Those inside a comparison's allowance are left out."""
+    parts = fm.nodes([formula.expr], lambda part: part.op in ("allowance", "call"))
+    of_one_time = [part for part in parts if part.symbols in ({S}, {T}) and part.args and part.op != "allowance"]
+    return [fm.substitute(part, {T: fm.variable(S)}) for part in of_one_time]
+
+
+class Edges:
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Problem) -> None:
+        self.horizon = horizon = problem.horizon
+        self._formulas: list[tuple[Formula, list[Expr], Floats]] = []
+        hard = []
+        starts = [state.initial for state in problem.states]
+        for formula in [*problem.dynamics, *starts, problem.running_cost, *problem.constraints]:
+            parts = _parts_in_time(formula)
+            own = [_changes(indicator, horizon) for indicator in set(map(_indicator, parts)) if indicator]
+            soft = [_changes(indicator, horizon) for indicator in set(map(_soft_indicator, parts)) if indicator]
+            hard += own
+            self._formulas.append((formula, parts, _merged(own + soft, horizon)))
+        self.times = _merged(hard, horizon)
+        """Of the conditions and the tables."""
+
+    @np.errstate(all="ignore")
+    def missed(self, samples: Floats) -> list[Missed]:
+        """The stretches between two edges that hold none of these times, and whose values stand out."""
+        found = []
+        for formula, parts, edges in self._formulas:
+            ends = np.concatenate([[0], edges, [self.horizon]]) - SAME_TIME * self.horizon
+            following = np.searchsorted(samples, ends)
+            unsampled = np.flatnonzero(np.diff(following) == 0)
+            if not len(edges) or not len(unsampled):
+                continue
+            middles, after = (ends[unsampled] + ends[unsampled + 1]) / 2, following[unsampled]
+            around = np.clip([after - 1, after], 0, len(samples) - 1)
+            stands_out = np.zeros(len(unsampled), bool)
+            for part in parts:
+                if _may_pulse(part):
+                    seen, unseen = (fm.evaluate(part, {S: times}) for times in (samples, middles))
+                    beyond = np.maximum(unseen - seen[around].max(axis=0), seen[around].min(axis=0) - unseen)
+                    stands_out |= beyond > STANDS_OUT * np.ptp(np.append(seen, unseen))
+            ends += SAME_TIME * self.horizon
+            found += [Missed(formula.place.key, ends[k], ends[k + 1]) for k in unsampled[stands_out]]
+        return found
+
+    def around(self, missed: list[Missed]) -> Floats:
+        """Every edge, soft ones too, of a formula within a few widths of a stretch that it has in `missed`."""
+        found = []
+        for formula, _, edges in self._formulas:
+            for stretch in missed[:MAX_PULSES]:
+                if stretch.key == formula.place.key:
+                    reach = 4 * (stretch.end - stretch.start)
+                    found.append(edges[(edges > stretch.start - reach) & (edges < stretch.end + reach)])
+        return _merged(found, self.horizon)
+
+
+def _may_pulse(part: Expr) -> bool:
+    return any(_indicator(inner) or _soft_indicator(inner) for inner in fm.nodes([part]) if inner.symbols)
+
+
+def missed_warning(missed: list[Missed], problem: Problem) -> list[str]:
+    if not missed:
+        return []
+    first = min(missed, key=lambda stretch: stretch.start)
+    others = f", and in {len(missed) - 1} more stretches" if len(missed) > 1 else ""
+    needed = np.ceil(problem.h / min(stretch.end - stretch.start for stretch in missed))
+    return [
+        f"The grid misses what {first.key} does from t = {first.start:.6g} to {first.end:.6g}{others}: no point falls "
+        f'there, so the answer ignores it. Raise "substeps" to {needed:.0f} or more, or spread it over a whole step.'
+    ]

@@ -1,0 +1,115 @@
+"""Finer and finer midpoint grids for one problem, cut at the edges of its formulas as far as time allows."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats
+from ..discrete import Grid, Simulator, Trajectory, lower
+from ..problem import Problem
+from ..problem.schemes import SCHEMES
+from .edges import SAME_TIME, Edges, Missed
+
+FEW_CUTS = 6  # this many can be repeated in every step, which keeps convolutions cheap and lags exact
+CUT_BUDGET = 1.5  # seconds of `work` that the first four grids may take with their cuts
+
+
+def sampled_times(grid: Grid) -> Floats:
+    """Where the integrands are taken, and T."""
+    return grid.times[np.append(grid.lasting, True)]
+
+
+class Refinement:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.edges = problem, Edges(problem)
+        self.coarsest = _first_substeps(problem)
+        self._cuts = np.array([[0.0, 1.0]])
+        pulses = self.edges.around(self.missed(self.coarsest))
+        every = np.union1d(self.edges.times, pulses)
+        self.cut_at_every_edge = self._cut_at(every)
+        if not self.cut_at_every_edge:
+            self._cut_at(pulses)
+
+    def levels(self) -> Iterator[int]:
+        """The `substeps` of each grid in turn."""
+        return (self.coarsest << k for k in range(30))
+
+    def grid(self, substeps: int) -> Grid:
+        """A grid that is cut halves its pieces, so that a narrow one is refined with the rest."""
+        problem, parts = self.problem, substeps // self.coarsest
+        if self._cuts.shape[1] == 2 or substeps % self.coarsest:
+            return Grid(problem.horizon, problem.steps, substeps, SCHEMES["midpoint"])
+        inner = self._cuts[:, :-1, None] + np.diff(self._cuts)[:, :, None] * np.arange(parts) / parts
+        cuts = np.column_stack([inner.reshape(len(inner), -1), self._cuts[:, -1]])
+        return Grid(problem.horizon, problem.steps, self.coarsest, SCHEMES["midpoint"], cuts)
+
+    def missed(self, substeps: int) -> list[Missed]:
+        return self.edges.missed(sampled_times(self.grid(substeps)))
+
+    def path(self, controls: Floats, substeps: int) -> Trajectory:
+        """A control with max_rate is ramped by (4.1), and keeps its last value in the last step. Others are held."""
+        grid = self.grid(substeps)
+        u = np.repeat(controls, grid.per_stage, axis=1)
+        for k, control in enumerate(self.problem.controls):
+            if control.max_rate is not None:
+                u[k] = np.interp(grid.positions[:-1] / grid.substeps, np.arange(grid.steps), controls[k])
+        return Simulator(lower(self.problem, grid, u))(u)
+
+    def work(self, substeps: int) -> float:
+        """Seconds for one path, by a model and not a clock, so that a replay gives the same figures each time."""
+        grid, terms = self.grid(substeps), [term for state in self.problem.states for term in state.terms]
+        each_point = 8e-6 + 3e-7 * len(fm.nodes(term.integrand.expr for term in terms))
+        each_pair = 0.0
+        columns = grid.per_step if grid.repeats else grid.last / 2
+        for term in terms:
+            kernel = fm.in_terms_of_lag(term.kernel.expr) if term.kernel else fm.ONE
+            for outer, g in fm.factor(term.integrand.expr):
+                each_point += 4e-6
+                each_pair += 2e-9 * len(fm.nodes([g])) if g.uses("t") else 2e-10
+                if not all(fm.in_terms_of_lag(part).only("t-s") for part in (kernel, outer)):
+                    each_pair += 1e-7
+                elif kernel.symbols or outer.symbols or term.order != 1:
+                    each_point += columns * 2e-7
+        each_point += columns * 4e-8
+        return grid.last * each_point + grid.last**2 * each_pair
+
+    def _cut_at(self, times: Floats) -> bool:
+        """Returns whether there is time for that."""
+        count = self.problem.steps * self.coarsest
+        step, share = np.divmod(times / self.problem.horizon * count, 1)
+        inside = np.abs(share - 0.5) < 0.5 - SAME_TIME * count
+        step, share = step[inside].astype(int), share[inside]
+        uncut, ordered = self._cuts, np.sort(share)
+        distinct = ordered[np.diff(ordered, prepend=-1) > SAME_TIME * count]
+        if len(distinct) <= FEW_CUTS:
+            self._cuts = np.concatenate([[0], distinct, [1]])[None]
+        elif (most := np.bincount(step).max()) * count < 10_000:
+            self._cuts = np.array([_padded(share[step == k], most) for k in range(count)])
+        else:
+            return False
+        if len(distinct) and sum(self.work(self.coarsest << k) for k in range(4)) > CUT_BUDGET:
+            self._cuts = uncut
+            return False
+        return True
+
+
+def _padded(shares: Floats, count: int) -> Floats:
+    """0, these cuts and 1, with the longest piece halved until there are `count` cuts."""
+    ends = np.concatenate([[0], shares, [1]])
+    while len(ends) < count + 2:
+        k = np.diff(ends).argmax()
+        ends = np.insert(ends, k + 1, (ends[k] + ends[k + 1]) / 2)
+    return ends
+
+
+def _first_substeps(problem: Problem) -> int:
+    """The problem's own, or fewer on a long grid, as far as the lags allow. At least 16 steps in all."""
+    lags = [symbol.lag for formula in problem.formulas for symbol in formula.expr.symbols]
+    least = problem.substeps // math.gcd(problem.substeps, *lags)
+    fitting = range(least, min(problem.substeps, 128 // problem.steps) + 1, least)
+    substeps = max((count for count in fitting if problem.substeps % count == 0), default=least)
+    while substeps * problem.steps < 16:
+        substeps *= 2
+    return substeps
