@@ -6,11 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .analysis.close_calls import round_off_warning
+from .analysis.edges import missed_warning
 from .analysis.polish import polish
-from .analysis.replay import Replay, advice, replay
-from .analysis.stiffness import stiffness_warning
+from .analysis.refinement import Refinement, sampled_times
+from .analysis.replay import Replay, advice, replay, violation_warning
+from .analysis.stiffness import grid_to_blame, stiffness_warning
 from .arrays import Floats
 from .discrete import Discrete, Simulator, Trajectory
+from .discrete.probes import probes
 from .errors import Stopped
 from .formula import evenly_spaced
 from .kernels.tree import History
@@ -66,22 +70,29 @@ def conclude(
     if outcome.met_non_finite:
         reporter.warn("Some histories led to a state or a cost that is not finite, and were left out as inadmissible.")
     cost, states, controls, replayed, polished = None, Paths(), Paths(), None, None
+    if not outcome.stopped:
+        refinement = Refinement(problem)
+        reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
     if found:
         path = Simulator(discrete)(discrete.held(np.array(outcome.history)))
         cost, (states, controls) = _checked_cost(problem, path, outcome.cost, reporter), by_name(problem, path)
         values = np.array(list(controls.values()))
-        replayed = (
-            Replay(None, None, None, "the run was stopped") if outcome.stopped else replay(problem, discrete, values)
-        )
-        scale = float(np.abs(path.costs()).sum())
-        for warning in [] if outcome.stopped else advice(problem, cost, scale, replayed) + stiffness_warning(path):
-            reporter.warn(warning)
+        replayed = Replay(None, None, None, "the run was stopped")
+        if not outcome.stopped:
+            replayed = replay(refinement, values)
+            reporter.warn(*round_off_warning(discrete, [np.array(outcome.history)], cost))
+            reporter.warn(*advice(problem, cost, float(np.abs(path.costs()).sum()), replayed), *stiffness_warning(path))
         if polishing and not outcome.stopped:
-            polished = _polished(team, problem, discrete, values, reporter)
+            polished = _polished(team, refinement, discrete, values, reporter)
     elif outcome.proven:
         reason = "No history is admissible."
         with suppress(Stopped):
-            reason = team.ask([0], why_infeasible)[0]
+            diagnosis = team.ask([0], why_infeasible)[0]
+            reason = diagnosis.reason
+            reporter.warn(*round_off_warning(discrete, diagnosis.histories, math.inf))
+            reporter.warn(*grid_to_blame(problem, discrete, diagnosis.histories))
+    elif not outcome.stopped:
+        reporter.warn(*grid_to_blame(problem, discrete, list(probes(discrete).T)))
     bound = (
         cost if outcome.proven and outcome.method == "full" else min(outcome.floor, math.inf if cost is None else cost)
     )
@@ -119,11 +130,14 @@ def _checked_cost(problem: Problem, path: Trajectory, kernel_cost: float, report
     return cost if cost < math.inf else kernel_cost
 
 
-def _polished(team: Team, problem: Problem, discrete: Discrete, start: Floats, reporter: Reporter) -> Polished:
+def _polished(team: Team, refinement: Refinement, discrete: Discrete, start: Floats, reporter: Reporter) -> Polished:
+    problem = refinement.problem
     reporter.progress("Polishing", None)
     values, why = polish(problem, discrete, start, lambda: team.seat.signalled)
     if why:
         reporter.warn(f"Polishing changed nothing: {why}.")
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
     states, controls = by_name(problem, path)
-    return Polished(float(path.costs().sum()), controls, states, replay(problem, discrete, values))
+    replayed = replay(refinement, values)
+    reporter.warn(*violation_warning(problem, replayed, "the polished control"))
+    return Polished(float(path.costs().sum()), controls, states, replayed)

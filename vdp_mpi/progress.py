@@ -8,10 +8,11 @@ class Reporter:
     def __init__(self) -> None:
         self.warnings: list[str] = []
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
-            self.show_warning(text)
+    def warn(self, *texts: str) -> None:
+        for text in texts:
+            if text not in self.warnings:
+                self.warnings.append(text)
+                self.show_warning(text)
 
     def show_warning(self, text: str) -> None:
         logging.getLogger("vdp_mpi").warning(text)

@@ -5,37 +5,86 @@ further up it is unstable. The winner may then be just the control that leaves t
 perfectly. So the replay cannot show this.
 """
 
+import math
+
 import numpy as np
 
-from ..discrete import Trajectory
-from ..formula import Program, differentiate
+from ..arrays import Ints
+from ..discrete import Discrete, Grid, Simulator, Trajectory, lower
+from ..discrete.costate import next_point_slopes
+from ..discrete.probes import affordable
+from ..discrete.simulate import finite
+from ..errors import ProblemError
+from ..problem import Problem
+from ..problem.schemes import SCHEMES
 
 SAMPLES = 32
 TOO_LONG = 1.1
+TRIED = 5  # failed histories whose stiffness is measured
+FINER, MOST_FINE_STEPS = 8, 1000  # a second opinion on a grid that takes a fraction of a second
 
 
 @np.errstate(all="ignore")
-def stiffness(path: Trajectory) -> float:
-    """The radius that a quarter of the horizon reaches. A moment, as when sqrt passes 0, is too short to do harm."""
+def stiffness(path: Trajectory, until: int | None = None) -> float:
+    """The radius that a quarter of the points before `until` reach.
+
+    A moment, as when sqrt passes 0, is too short to do harm.
+    """
     discrete = path.discrete
-    lasting = np.flatnonzero(discrete.grid.lasting)
-    points = lasting[:: -(-len(lasting) // SAMPLES)]
+    lasting = np.flatnonzero(discrete.grid.lasting[:until])
+    if not len(lasting):
+        return 0.0
+    points = lasting[:: math.ceil(len(lasting) / SAMPLES)]
     gains = np.zeros((len(points), len(path.x), len(path.x)))
-    for term in discrete.terms:
-        states = [symbol for symbol in sorted(term.g.symbols) if symbol.kind == "state" and not symbol.lag]
-        slopes = Program([differentiate(term.g, symbol) for symbol in states])
-        for gain, q in zip(gains, points):
-            values = slopes([np.ravel(path.value_of(symbol, q))[:1] for symbol in slopes.inputs])
-            for symbol, slope in zip(states, values):
-                gain[term.state, symbol.number] += discrete.by_pair[term.weights].column(q)[0] * np.ravel(slope)[0]
-    radii = np.abs(np.linalg.eigvals(np.nan_to_num(gains, posinf=0, neginf=0).clip(-1e100, 1e100))).max(axis=1)
+    for gain, q in zip(gains, points):
+        for term in discrete.terms:
+            for symbol, slope in next_point_slopes(path, term, q):
+                gain[term.state, symbol.number] += slope
+    radii = np.abs(np.linalg.eigvals(finite(gains).clip(-1e100, 1e100))).max(axis=1)
     return float(np.quantile(radii, 0.75))
+
+
+def _too_long(radius: float) -> str:
+    return f"too long for this equation: one step changes a disturbance by {radius:.2g} times its size"
 
 
 def stiffness_warning(path: Trajectory) -> list[str]:
     if (radius := stiffness(path)) <= TOO_LONG:
         return []
     return [
-        f"The integration steps are too long for this equation: one step changes a disturbance by {radius:.2g} times "
-        'its size. A good control may look bad on this grid. Raise "substeps" until this warning goes.'
+        f"The integration steps are {_too_long(radius)}. A good control may look bad on this grid. "
+        'Raise "substeps" until this warning goes.'
     ]
+
+
+def grid_to_blame(problem: Problem, discrete: Discrete, histories: list[Ints]) -> list[str]:
+    """A warning if these histories, which all fail, seem to fail through the grid and not through the model."""
+    simulate = Simulator(discrete)
+    radii = []
+    for history in histories[:TRIED]:
+        path = simulate(discrete.held(history))
+        if failure := path.first_failure():
+            radii.append(stiffness(path, failure.point))
+    if radii and (radius := float(np.median(radii))) > TOO_LONG:
+        return [
+            f"The grid is the likely cause, and not the model. Its steps are {_too_long(radius)}. "
+            'Raise "substeps" until this warning goes.'
+        ]
+    if histories and _admissible_on_a_finer_grid(problem, histories):
+        return ['The grid is the likely cause: a control that fails here passes on a finer one. Raise "substeps".']
+    return []
+
+
+def _admissible_on_a_finer_grid(problem: Problem, histories: list[Ints]) -> bool:
+    finer = FINER * problem.substeps
+    if problem.steps * finer > MOST_FINE_STEPS:
+        return False
+    try:
+        fine = lower(problem, Grid(problem.horizon, problem.steps, finer, SCHEMES["midpoint"]))
+    except ProblemError:
+        return False
+    kept = [history for history in histories if fine.rules.modes_along(history)[-1] >= 0]
+    if not kept:
+        return False
+    batch = np.array(kept[: affordable(fine, len(kept))]).T
+    return not Simulator(fine)(fine.held(batch)).broken().any(axis=0).all()

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..formula import Expr, Program, Symbol, differentiate
+from .form import Term
 from .simulate import Trajectory, finite
 
 
@@ -38,6 +39,17 @@ def _against_later_points(path: Trajectory, program: Program, q: int, weights: F
     values = program.on(lambda symbol: path.value_of(symbol, q, levels))
     used, shape = weights != 0, (len(weights), *(() if levels is None else levels.shape[1:]))
     return [weights[used] @ np.broadcast_to(value, shape)[used] for value in values]
+
+
+def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol, float]]:
+    """W[q+1, q]·∂g/∂x(q), for each state that g takes with no lag."""
+    weight = path.discrete.by_pair[term.weights].nearest[q]
+    found = []
+    for symbol, slope in zip(*_slopes(term.g, relaxed=False)):
+        if symbol.kind == "state" and not symbol.lag:
+            value = Program([slope]).on(lambda read: np.ravel(path.value_of(read, q))[0])[0]
+            found.append((symbol, weight * value))
+    return found
 
 
 @np.errstate(all="ignore")

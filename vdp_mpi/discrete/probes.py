@@ -7,6 +7,7 @@ from .form import Discrete
 
 CONSTANT = 9  # probes that hold one level throughout
 LEAST, MOST = 6, 64
+MOST_AROUND, MOST_NEIGHBOURS = 2048, 128
 WORK = 4e8  # multiply-adds for one batch: a fraction of a second
 
 
@@ -28,3 +29,28 @@ def probes(discrete: Discrete) -> Ints:
         taken = rng.choice(levels, runs, p=rng.dirichlet(np.ones(3)))
         histories.append(taken[np.arange(steps) * runs // steps])
     return np.array(histories).T
+
+
+def around(discrete: Discrete, histories: list[Ints]) -> Ints:
+    """Stages × a batch that starts with these histories.
+
+    Then come all others that keep the rules, if they are few; or else some that differ from these in a stage or two.
+    """
+    rules, steps = discrete.rules, discrete.steps
+    count = affordable(discrete, MOST_AROUND)
+    given = np.array(histories[:count]).T
+    others, modes = np.zeros((0, 1), int), np.zeros(1, int)
+    while len(others) < steps and rules.degree[modes].sum() <= count:
+        parents, levels, modes = rules.moves(modes)
+        others = np.vstack([others[:, parents], levels])
+    if len(others) < steps:
+        rng = np.random.default_rng(0)
+        count = min(count, MOST_NEIGHBOURS)
+        others = given[:, rng.integers(given.shape[1], size=count)]
+        for changed in np.arange(count), np.arange(0, count, 2):
+            others[rng.integers(steps, size=len(changed)), changed] = rng.integers(rules.level_count, size=len(changed))
+        modes = np.zeros(count, int)
+        for levels in others:
+            modes = rules.after(modes, levels)
+        others = others[:, modes >= 0]
+    return np.hstack([given, others])

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..formula import Expr, Program, Symbol
 from .form import Condition, Discrete
 
@@ -14,6 +14,13 @@ from .form import Condition, Discrete
 def finite(slopes: Floats) -> Floats:
     """A slope that does not exist, as of sqrt at 0, is left out."""
     return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+class Failure(NamedTuple):
+    """Where a history ceases to be admissible, and why."""
+
+    point: int
+    cause: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +77,24 @@ class Trajectory:
         for number, kind in enumerate(self.discrete.kinds):
             yield from ((condition, self.discrete.points_of(number)) for condition in kind.conditions)
 
-    def first_failure(self) -> tuple[int, str] | None:
-        """The first point at which the history is not admissible, and why."""
-        failures = [(p, "a state that is not finite") for p in np.flatnonzero(~np.isfinite(self.x).all(axis=0))[:1]]
+    def _failures(self) -> Iterator[tuple[str, Ints, Bools]]:
+        """Each way to be inadmissible, the points at which it is checked, and where it happens."""
+        everywhere = np.arange(self.x.shape[1])
+        yield "a state that is not finite", everywhere, ~np.isfinite(self.x).all(axis=0)
         for condition, points in self.conditions():
-            failures += [(p, condition.label) for p in points[self.evaluate([condition.holds], points)[0] == 0][:1]]
-        failures += [(p, "a cost that is not finite") for p in np.flatnonzero(~np.isfinite(self.costs()))[:1]]
-        return min(failures, key=lambda failure: failure[0], default=None)
+            yield condition.label, points, self.evaluate([condition.holds], points)[0] == 0
+        yield "a cost that is not finite", everywhere, ~np.isfinite(self.costs())
+
+    def broken(self) -> Bools:
+        """Whether the history is inadmissible at each point: points, and then the batch."""
+        broken = np.zeros(self.x.shape[1:], bool)
+        for _, points, fails in self._failures():
+            broken[points] |= fails
+        return broken
+
+    def first_failure(self) -> Failure | None:
+        failures = [Failure(points[fails][0], cause) for cause, points, fails in self._failures() if fails.any()]
+        return min(failures, key=lambda failure: failure.point, default=None)
 
     def cost(self) -> float:
         """J, or inf for a history that is not admissible."""

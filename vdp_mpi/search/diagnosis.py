@@ -2,11 +2,13 @@
 
 import time
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete import Simulator
-from ..kernels import Span, Walk
+from ..arrays import Ints
+from ..discrete import Discrete, Simulator
+from ..kernels import Kernel, Span, Walk
 from ..kernels.tree import History
 from ..parallel import Seat
 
@@ -14,33 +16,60 @@ SECONDS = 2.0
 SAMPLE = 32
 
 
-def why_infeasible(seat: Seat) -> str:
+@dataclass(frozen=True)
+class Diagnosis:
+    reason: str
+    histories: list[Ints]
+    """Some of those that live longest, each continued to T with its last level."""
+
+
+def why_infeasible(seat: Seat) -> Diagnosis:
     kernel = seat.kept["kernel"]
     discrete, deadline = kernel.discrete, time.monotonic() + SECONDS
     if not discrete.rules.degree[0]:
-        return "At t = 0, max_rate or max_switches allows no level after the value that `before` gives."
-    walk, deepest, histories, whole = Walk(kernel, Span(), discrete.steps), 0, list[History](), True
+        return Diagnosis("At t = 0, max_rate or max_switches allows no level after the value that `before` gives.", [])
+    found, all_walked = _longest_lived(kernel, deadline)
+    histories = [_continued(history, discrete.steps) for history in found]
+    which = "The last histories" if all_walked else "The longest-lived histories found"
+    return Diagnosis(_reason(discrete, histories, which, deadline + 1), histories)
+
+
+def _continued(history: History, steps: int) -> Ints:
+    last = history[-1] if history else 0
+    return np.array([*history, *[last] * (steps - len(history))])
+
+
+def _longest_lived(kernel: Kernel, deadline: float) -> tuple[list[History], bool]:
+    """Also whether the walk ended before the deadline."""
+    steps = kernel.discrete.steps
+    walk = Walk(kernel, Span(), steps)
+    deepest = 0
+    histories: list[History] = []
     for block in walk:
         if block.stage > deepest:
             deepest, histories = block.stage, []
         if block.stage == deepest and len(histories) < SAMPLE:
             histories += map(block.history, np.unique(np.linspace(0, len(block) - 1, SAMPLE).astype(int)))
-        if block.stage == discrete.steps and len(live := block.live()):
-            histories = [block.history(node) for node in live[:SAMPLE]]
-            break
-        if block.stage < discrete.steps:
+        if block.stage < steps:
             walk.open(block, np.flatnonzero(block.so_far < np.inf))
-        if not (whole := time.monotonic() < deadline or not histories):
-            break
+        elif len(live := block.live()):
+            spread = np.unique(np.linspace(0, len(live) - 1, SAMPLE).astype(int))
+            return [block.history(node) for node in live[spread]], True
+        if histories and time.monotonic() > deadline:
+            return histories, False
+    return histories, True
+
+
+def _reason(discrete: Discrete, histories: list[Ints], which: str, deadline: float) -> str:
     simulate, failures = Simulator(discrete), []
     for history in histories:
-        padded = np.array(history + (history[-1:] or (0,)) * (discrete.steps - len(history)))
-        failures += [failure] if (failure := simulate(discrete.held(padded)).first_failure()) else []
-        if time.monotonic() > deadline + 1:
+        if failure := simulate(discrete.held(history)).first_failure():
+            failures.append(failure)
+        if time.monotonic() > deadline:
             break
     if not failures:
         return "No history keeps every constraint."
-    last = max(point for point, _ in failures)
-    causes = " or ".join(cause for cause, _ in Counter(c for point, c in failures if point == last).most_common(3))
-    which = "The last histories" if whole else "The longest-lived histories found"
-    return f"{which} are stopped at t = {discrete.grid.times[last]:g} by {causes}."
+    last = max(failure.point for failure in failures)
+    causes = Counter(failure.cause for failure in failures if failure.point == last)
+    named = " or ".join(cause for cause, _ in causes.most_common(3))
+    return f"{which} are stopped at t = {discrete.grid.times[last]:g} by {named}."
