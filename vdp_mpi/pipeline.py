@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from .analysis.first_rule import changed_since_first_rule
 from .conclusion import Outcome, conclude
-from .discrete import count_histories, lower
+from .discrete import Discrete, count_histories, lower
 from .equip import equip
 from .errors import Stopped
 from .options import Options
 from .outputs import write_result
 from .parallel import Team
 from .problem import Problem
+from .problem.model import COMPARISON_RULE
 from .progress import Reporter, in_count
 from .result import Result, Seconds
 from .search import Search, State
@@ -49,13 +51,14 @@ def solve(team: Team, read: Callable[[], Problem], options: Options, reporter: R
     began, problem = time.monotonic(), read()
     for warning in problem.warnings:
         reporter.warn(warning)
-    discrete, fingerprint = lower(problem), problem.fingerprint
+    discrete = lower(problem)
     histories = count_histories(discrete.rules, problem.steps)
     if options.method == "full" and histories[-1] >= 2**63:
         cause = f"{in_count(histories[-1])} histories are more than the 2^63 that --method full can number"
         raise (problem.place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
     with ExitStack() as stack:
         folder = stack.enter_context(RunFolder(options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))))
+        fingerprint = _fingerprint(problem, discrete, folder, options.method, reporter)
         begun = folder.begun(fingerprint, options.method)
         method = begun[1].method if begun else choose_method(options.method, problem, histories, team.size)
         limit = time_limit(options, method)
@@ -64,7 +67,7 @@ def solve(team: Team, read: Callable[[], Problem], options: Options, reporter: R
             reporter.note(f"Method {method}: {how} {in_count(histories[-1])} histories.")
         backend = equip(team, discrete, options.backend, reporter)
         folder.open(fingerprint, method, options.store_limit)
-        archive = stack.enter_context(ArchiveWriter(folder.path, folder.manifest.run))
+        archive = stack.enter_context(ArchiveWriter(folder.path, folder.manifest.run, COMPARISON_RULE))
         ready = time.monotonic()
         if method == "full":
             schedule = Schedule(discrete, histories, folder.manifest.store_limit, team.size, options.grain, backend)
@@ -81,6 +84,19 @@ def solve(team: Team, read: Callable[[], Problem], options: Options, reporter: R
         if outcome.proven:
             folder.finish()
     return Solved(problem, result, histories[-1], folder.moved_to)
+
+
+def _fingerprint(problem: Problem, discrete: Discrete, folder: RunFolder, method: str, reporter: Reporter) -> str:
+    """That of an unfinished run of version 1.0, if there is one and its work is still right; otherwise our own."""
+    if folder.begun(problem.fingerprint, method) or not folder.begun(problem.first_fingerprint, method):
+        return problem.fingerprint
+    if place := changed_since_first_rule(problem, discrete):
+        reporter.warn(
+            f"A new run begins, and the unfinished one of version 1.0 is kept: that version's rule for comparisons "
+            f"could misjudge {place}."
+        )
+        return problem.fingerprint
+    return problem.first_fingerprint
 
 
 def _sweep(sweep: Sweep, archive: ArchiveWriter) -> Outcome:

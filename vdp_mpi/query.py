@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import formula as fm
+from .analysis.first_rule import changed_since_first_rule
 from .arrays import Floats
 from .discrete import Discrete, Simulator, lower
 from .equip import equip
@@ -35,6 +36,8 @@ def query(team: Team, result: Result, given: Any, time_limit: float, reporter: R
     if discrete.rules.modes_along(history)[-1] < 0:
         rule = broken_rule(problem, discrete.levels[:, list(history)])
         raise ProblemError(f"history: it breaks {rule}.\nOnly histories that keep the rules have a value.")
+    if _is_outdated(result, problem, discrete, reporter):  # nothing in it can be relied on, so search from the start
+        result = replace(result, status="unknown", method="search", cost=None, controls={})
     if result.status == "infeasible":
         value, whole, bound, proven = math.inf, history, math.inf, True
     elif result.method == "full":
@@ -48,6 +51,17 @@ def query(team: Team, result: Result, given: Any, time_limit: float, reporter: R
     names = [control.name for control in problem.controls]
     control = {name: float(row[0]) for name, row in zip(names, rest) if len(row)}
     return Answer(value, control, dict(zip(names, rest)), proven, bound)
+
+
+def _is_outdated(result: Result, problem: Problem, discrete: Discrete, reporter: Reporter) -> bool:
+    if result._archive is None or result._archive.comparison_rule() > 1:
+        return False
+    if place := changed_since_first_rule(problem, discrete):
+        reporter.warn(
+            f"Version 1.0 made this run, and its rule for comparisons could misjudge {place}. "
+            "This answer comes from a new search. Solve the problem again to replace the run."
+        )
+    return bool(place)
 
 
 def _equip(team: Team, result: Result, discrete: Discrete, reporter: Reporter) -> None:

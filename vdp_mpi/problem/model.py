@@ -25,6 +25,7 @@ from ..formula import EPSILON, Expr
 from .place import Place
 
 Functions = Mapping[str, Callable[..., Any]]
+COMPARISON_RULE = 2  # raise it with any change in what a comparison gives; analysis/first_rule.py has rule 1
 RULE_SLACK = 1e-9  # a rule is kept if it is missed by less than this share of its own limit
 
 
@@ -140,6 +141,11 @@ class Problem:
     @property
     def fingerprint(self) -> str:
         """Equal for two problems only if one's unfinished work serves the other. A callable cannot be compared."""
+        return f"{self.first_fingerprint}-{COMPARISON_RULE}"
+
+    @property
+    def first_fingerprint(self) -> str:
+        """As version 1.0 wrote it."""
         meaning = {key: value for key, value in self.document.items() if key not in ("name", "description", "$schema")}
         text = json.dumps([sorted(meaning.items()), uuid.uuid4().hex if self.functions else None])
         return hashlib.sha256(text.encode()).hexdigest()

@@ -69,12 +69,13 @@ class _Patient(io.FileIO):
 class ArchiveWriter:
     """Builds the file under another name. Nothing shows until `commit`."""
 
-    def __init__(self, folder: Path, run: str) -> None:
-        self._path, self._temporary, self._run = folder / "store.h5", folder / f".{uuid.uuid4().hex}.part", run
+    def __init__(self, folder: Path, run: str, comparison_rule: int) -> None:
+        self._path, self._temporary = folder / "store.h5", folder / f".{uuid.uuid4().hex}.part"
+        self._run, self._comparison_rule = run, comparison_rule
 
     def __enter__(self) -> ArchiveWriter:
         with self._open("w") as file:
-            file.attrs.update({"format": FORMAT, "run": self._run})
+            file.attrs.update({"format": FORMAT, "run": self._run, "comparisons": self._comparison_rule})
             file.attrs.update({key: json.dumps(value) for key, value in environment().items()})
             file.create_group("stages")
         return self
@@ -163,6 +164,10 @@ class Archive:
                 json.loads(file["problem"][()]),
                 json.loads(file["result"][()]),
             )
+
+    def comparison_rule(self) -> int:
+        with self._open() as file:
+            return int(file.attrs.get("comparisons", 1))
 
     def entry(self, stage: int, name: str, number: int) -> Any:
         """One number of a stage's `value` or `policy`."""
