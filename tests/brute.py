@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 from scipy import integrate, special
 
-NUMPY_NAMES = "abs sign floor ceil mod sqrt exp log log10 sin cos tan sinh cosh tanh"
+NUMPY_NAMES = "abs sign floor ceil sqrt exp log log10 sin cos tan sinh cosh tanh"
 BUILT_IN = {name: getattr(np, name) for name in NUMPY_NAMES.split()} | {
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2, "erf": special.erf,
     "gamma": special.gamma, "min": np.minimum, "max": np.maximum, "where": lambda c, a, b: np.where(c != 0, a, b),
@@ -23,10 +23,14 @@ BUILT_IN = {name: getattr(np, name) for name in NUMPY_NAMES.split()} | {
 
 
 def same(a, b):
-    return (a == b) | np.isfinite(a) & np.isfinite(b) & (abs(a - b) <= 1e-12 + 1e-9 * np.maximum(abs(a), abs(b)))
+    """For numbers near 1. exact.py judges other scales."""
+    return (a == b) | np.isfinite(a) & np.isfinite(b) & (
+        abs(a - b) <= 1e-14 * np.maximum(np.maximum(abs(a), abs(b)), 1)
+    )
 
 
 BUILT_IN |= {
+    "mod": lambda a, b: np.where(same(np.mod(a, b), b), 0, np.mod(a, b)),
     "Eq": lambda a, b: 1.0 * same(a, b), "NotEq": lambda a, b: 1.0 - same(a, b),
     "LtE": lambda a, b: 1.0 * ((a < b) | same(a, b)), "GtE": lambda a, b: 1.0 * ((a > b) | same(a, b)),
     "Lt": lambda a, b: 1.0 * ((a < b) & ~same(a, b)), "Gt": lambda a, b: 1.0 * ((a > b) & ~same(a, b)),

@@ -39,7 +39,7 @@ def truth(formula, x, y):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_each_operation_has_its_value_on_each_back_end(formula, backend):
-    x, y = np.array(np.meshgrid(*[[-2.5, -1, -0.3, 0, 0.5, 0.5 + 1e-13, 1, 2, 3.7]] * 2)).reshape(2, -1)
+    x, y = np.array(np.meshgrid(*[[-2.5, -1, -0.3, 0, 0.5, 0.5 + 2e-16, 1, 2, 3.7]] * 2)).reshape(2, -1)
     layout = Layout(lower(problem_with(formula, steps=2)))
     kernel = BACKENDS[backend](layout, BACKENDS[backend].prepare(layout), np.zeros(1, np.int32))
     got = kernel.to_go(2, np.array([x, y]), np.zeros(len(x), int), np.arange(len(x)))[0]

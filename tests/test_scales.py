@@ -1,0 +1,56 @@
+"""No unit, offset or back end may change an answer. SCALE_SEEDS=0:100000 runs more seeds than the usual few."""
+
+import math
+import os
+import random
+
+import exact
+import numpy as np
+import pytest
+from wide_problems import Units, random_units, wide_problem
+
+import vdp_mpi
+
+SEEDS = range(*map(int, os.environ.get("SCALE_SEEDS", "0:60").split(":")))
+
+
+def history_of(result, problem):
+    levels = np.array(exact.levels(problem["controls"]["U"]), float)
+    return tuple(int(np.abs(levels - value).argmin()) for value in result.controls.get("U", []))
+
+
+def is_doubted(result):
+    return any("Round-off" in warning for warning in result.warnings)
+
+
+def assert_is_best(result, problem, costs):
+    best = min(costs.values())
+    assert result.status == ("optimal" if best < math.inf else "infeasible")
+    if best < math.inf:
+        assert float(costs[history_of(result, problem)]) == pytest.approx(float(best), 1e-8, 1e-8)
+        assert result.cost == pytest.approx(float(best), 1e-7, 1e-7)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_back_end_and_method_agrees_with_exact_arithmetic(seed):
+    problem = wide_problem(seed)
+    costs = exact.costs(problem)
+    for backend in ["numpy", "c"] if seed % 4 == 0 else ["numpy"]:
+        for method in "full", "search":
+            assert_is_best(vdp_mpi.solve(problem, backend=backend, method=method, store_limit=100), problem, costs)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_rescaling_or_shifting_changes_neither_the_status_nor_the_control(seed):
+    plain, other = wide_problem(seed, Units()), wide_problem(seed, random_units(random.Random(-seed - 1)))
+    first, second = (vdp_mpi.solve(problem, backend="numpy") for problem in (plain, other))
+    assert first.status == second.status
+    if history_of(first, plain) != history_of(second, other):  # then the two must tie
+        levels = vdp_mpi.Problem.from_dict(plain).controls[0].levels
+        assert vdp_mpi.simulate(plain, levels[list(history_of(second, other))]).cost == pytest.approx(
+            first.cost, 1e-8, 1e-8
+        )
+
+
+def test_exact_ties_seldom_raise_a_doubt():
+    assert sum(is_doubted(vdp_mpi.solve(wide_problem(seed), backend="numpy")) for seed in range(60)) <= 2
