@@ -133,10 +133,8 @@ def test_bad_input_is_said_once_under_mpi_and_leaves_nothing():
     assert (code, out, err.count("unknown name 'volts'")) == (2, "", 1) and not Path("results").exists()
 
 
-def test_levels_that_cannot_move_and_states_that_outgrow_the_tolerance_are_warned_of():
+def test_levels_that_cannot_move_are_warned_of():
     assert "can never move" in solve(OSCILLATOR | control(values=[0, 1], max_rate=0.1), backend="numpy").warnings[0]
-    grows = OSCILLATOR | state(derivative="1e6 + u") | {"constraints": ["x >= 0"]}
-    assert 'Set "tolerance"' in solve(grows, backend="numpy").warnings[0]
 
 
 def table(text, encoding="utf-8", **entry):

@@ -13,16 +13,19 @@ from ..discrete import Discrete, Simulator, Trajectory
 from ..discrete.allowances import RoundOff
 from ..discrete.form import Comparison
 from ..discrete.probes import around
+from ..discrete.simulate import finite
 
 CLOSE = 100  # times the round-off, which is an estimate, and here a low one may do harm
 SWAMPED = 1e-4  # an error above this share of what the controls can change leaves them too few digits
 
 
-def _moved_by_controls(values: Floats) -> Floats:
-    """For each point, how far apart the batch's values typically are."""
-    sound = np.where(np.isfinite(values), values, values[..., :1])
-    low, high = np.quantile(sound, [0.1, 0.9], axis=-1, keepdims=True)
-    return np.where(high > low, high - low, np.inf)
+def _moved_by_controls(comparison: Comparison, round_off: RoundOff) -> Floats:
+    """How far the batch's controls move a - b through the states; inf where they do not."""
+    x = round_off.path.x
+    spread = finite(np.fmax.reduce(np.ptp(x, axis=2), axis=1))
+    difference = fm.apply("-", comparison.a, comparison.b)
+    moved = round_off.through_states(difference, comparison.points, np.broadcast_to(spread[:, None, None], x.shape))
+    return np.where(moved > 0, moved, np.inf)
 
 
 def _in_doubt(comparison: Comparison, plain: RoundOff, amplified: RoundOff) -> Bools:
@@ -35,8 +38,7 @@ def _in_doubt(comparison: Comparison, plain: RoundOff, amplified: RoundOff) -> B
     if comparison.kind is fm.Kind.TOLERANCE:  # the user's own edge is the one that may be crossed
         return (np.abs(gap - allowance) < 2 * worst) & np.isfinite(gap)
     near = gap <= CLOSE * np.maximum(allowance, worst)
-    moved = _moved_by_controls(plain.evaluate(fm.apply("-", comparison.a, comparison.b), points))
-    swamped = (gap <= allowance) & (allowance > SWAMPED * moved)
+    swamped = (gap <= allowance) & (allowance > SWAMPED * _moved_by_controls(comparison, plain))
     return np.isfinite(gap) & (near & ((gap > 2 * error) | (worst > 2 * allowance)) | swamped)
 
 
@@ -64,8 +66,10 @@ def _blurred_cost(path: Trajectory, amplified: RoundOff) -> str | None:
     error = fm.EPSILON * np.abs(costs[:, 0]).sum()
     for number, kind in enumerate(discrete.kinds):
         error += amplified.through_states(kind.cost, discrete.points_of(number), amplified.of_states)[:, 0].sum()
-    totals = costs.sum(axis=0)[~path.broken().any(axis=0)]
-    if len(totals) > 1 and error > max(1e-6 * abs(totals[0]), SWAMPED * np.median(np.abs(totals[1:] - totals[0]))):
+    totals = costs.sum(axis=0)
+    rivals = totals[~path.broken().any(axis=0) & (path.u != path.u[..., :1]).any(axis=(0, 1))]
+    leads = np.abs(rivals - totals[0])
+    if len(leads) and leads.min() <= error and error > max(1e-6 * abs(totals[0]), SWAMPED * leads.mean()):
         return f"the cost is uncertain by about {error:.1g}, which is too much to rank the controls"
     return None
 

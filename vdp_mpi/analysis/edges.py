@@ -48,7 +48,7 @@ def _soft_indicator(expr: Expr) -> Expr | None:
         case "min" | "max":
             return fm.apply("<", *expr.args)
         case "exp":
-            depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 25)
+            depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 30)
             return fm.apply("floor", fm.apply("sqrt", depth))
     return None
 

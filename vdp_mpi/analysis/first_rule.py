@@ -92,4 +92,4 @@ def _differs(comparison: Comparison, round_off: RoundOff) -> bool:
     if comparison.kind is not Kind.COMPARISON:
         return False
     size = np.nanmedian(np.maximum(np.abs(a), np.abs(b)), axis=1).max()
-    return bool(np.any(new > old) or 0 < size < ABSOLUTE * start / VISIBLE)
+    return bool(np.any(new > 100 * old) or 0 < size < ABSOLUTE * start / VISIBLE)
