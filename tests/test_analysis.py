@@ -8,9 +8,9 @@ from random_problems import random_problem
 from scipy import special
 
 import vdp_mpi
-from vdp_mpi.analysis.converge import GridRun, converge
 from vdp_mpi.analysis.extremum import extremum
 from vdp_mpi.discrete import Simulator, costate, hamiltonian, lower
+from vdp_mpi.studies.converge import GridRun, converge
 
 
 def fixed(state, horizon=1, **more):

@@ -38,6 +38,6 @@ def test_imports_point_one_way():
 
 
 def test_a_worker_loads_no_heavy_library():
-    program = "import sys, vdp_mpi.cli, vdp_mpi.sweep, vdp_mpi.search, vdp_mpi.equip; print(*sys.modules)"
+    program = "import sys, vdp_mpi.cli, vdp_mpi.sweep, vdp_mpi.search, vdp_mpi.run.install; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
     assert "h5py" in loaded and not loaded & {"scipy", "rich", "matplotlib", "jinja2", "charset_normalizer"}

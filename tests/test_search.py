@@ -12,10 +12,10 @@ from random_problems import random_problem
 
 import vdp_mpi
 from vdp_mpi.discrete import Simulator, count_histories, lower
-from vdp_mpi.equip import equip
 from vdp_mpi.kernels import Span, Walk, tree
 from vdp_mpi.parallel import Team
 from vdp_mpi.progress import Reporter
+from vdp_mpi.run.install import install_kernel
 from vdp_mpi.search import Search, State, bounds, reachable_ranges
 from vdp_mpi.search.bounds import NodeBound, tighten
 from vdp_mpi.search.prove import prove
@@ -35,7 +35,7 @@ FISHING = {
 
 def equipped(problem, backend="numpy"):
     team, discrete = Team(), lower(vdp_mpi.Problem.from_dict(problem))
-    equip(team, discrete, backend, Reporter())
+    install_kernel(team, discrete, backend, Reporter())
     return team, discrete
 
 

@@ -7,12 +7,12 @@ if TYPE_CHECKING:
     from .api import load_result, simulate, solve
     from .errors import ProblemError
     from .problem import Problem
-    from .result import Result
+    from .run.record import Result
 
 __version__ = "1.0.0"
 __all__ = ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
 
-_HOMES = {"Problem": "problem", "ProblemError": "errors", "Result": "result"}
+_HOMES = {"Problem": "problem", "ProblemError": "errors", "Result": "run.record"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from . import pipeline
-from .conclusion import by_name, stage_times
 from .discrete import Simulator, lower
 from .errors import ProblemError
-from .given import broken_rule, control_values
-from .options import DEFAULT_STORE_LIMIT, Options
 from .parallel import Team
 from .problem import Problem
 from .problem.model import Functions
 from .problem.reader import ProblemLike, as_problem
 from .progress import Reporter
-from .result import Result, Simulation, restored
+from .run import pipeline
+from .run.conclusion import by_name, stage_times
+from .run.controls import broken_rule, control_values
+from .run.options import DEFAULT_STORE_LIMIT, Options
+from .run.record import Result, Simulation, restored
 from .store import Archive
 
 

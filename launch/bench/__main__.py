@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 from vdp_mpi.report import plots
-from vdp_mpi.result import plain
+from vdp_mpi.run.record import plain
 from vdp_mpi.store import environment
 
 from . import peers, reach, speed

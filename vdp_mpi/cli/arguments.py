@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import ProblemError
-from ..options import DEFAULT_STORE_LIMIT, Options
 from ..problem import Problem
 from ..problem.place import suggest
 from ..problem.reader import as_problem
+from ..run.options import DEFAULT_STORE_LIMIT, Options
 
 COMMANDS = {
     "solve": "solve a problem file; the word solve may be left out",

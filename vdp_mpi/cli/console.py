@@ -11,7 +11,7 @@ from typing import Any
 
 from ..problem.place import printable
 from ..progress import Reporter, in_count, in_time
-from ..result import plain
+from ..run.record import plain
 from ..sweep import StageRow
 
 PLAIN_EVERY = 3.0  # seconds between progress lines in a log, at first; later a twentieth of the time so far

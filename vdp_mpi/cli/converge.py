@@ -6,14 +6,14 @@ from contextlib import suppress
 from dataclasses import astuple, fields, replace
 from pathlib import Path
 
-from .. import pipeline
-from ..analysis.converge import Convergence, GridRun, converge
 from ..errors import ProblemError, Stopped
-from ..outputs import write_csv, write_json
 from ..parallel import Team
 from ..progress import Reporter, in_time
 from ..report import plots
+from ..run import pipeline
+from ..run.files import write_csv, write_json
 from ..store import replace_file
+from ..studies.converge import Convergence, GridRun, converge
 from .arguments import options_of, problem_of
 from .console import Console, near, table
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from ..api import load_result
 from ..errors import ProblemError, Stopped
-from ..options import Options
 from ..parallel import Team
-from ..query import query
-from ..result import Answer
+from ..run.options import Options
+from ..run.record import Answer
+from ..studies.query import query
 from .console import Console, values
 
 

@@ -6,13 +6,13 @@ from dataclasses import astuple, fields
 from pathlib import Path
 
 from ..errors import ProblemError
-from ..outputs import write_csv, write_json
 from ..parallel import Team
 from ..progress import in_count, in_time
 from ..report import plots
 from ..report.verdict import plural
-from ..scaling import Foreseen, Point, Study, cores
+from ..run.files import write_csv, write_json
 from ..store import environment, next_beside, replace_file, writing
+from ..studies.scale import Foreseen, Point, Study, cores
 from ..sweep import StageRow
 from .arguments import options_of, problem_of
 from .console import Console, near, table

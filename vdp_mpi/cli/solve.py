@@ -4,12 +4,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
-from .. import pipeline
 from ..errors import Stopped
 from ..parallel import Team
 from ..progress import in_count, in_time
 from ..report.verdict import plural, verdict
-from ..result import Result
+from ..run import pipeline
+from ..run.record import Result
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 

@@ -13,7 +13,7 @@ from ..analysis.extremum import Extremum, extremum
 from ..analysis.refinement import Refinement
 from ..discrete import lower
 from ..progress import in_count, in_time
-from ..result import Result
+from ..run.record import Result
 from . import plots
 from .verdict import plural, verdict
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.converge import Convergence
 from ..analysis.extremum import Extremum
 from ..discrete import Trajectory
-from ..result import Result
+from ..run.record import Result
+from ..studies.converge import Convergence
 from ..sweep import StageRow
 
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home, and copes

@@ -4,7 +4,7 @@ import math
 
 from ..analysis.replay import Replay
 from ..problem import Problem
-from ..result import Result
+from ..run.record import Result
 
 
 def plural(count: int, noun: str) -> str:

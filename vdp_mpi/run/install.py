@@ -4,11 +4,11 @@ import platform
 from functools import partial
 from typing import Any
 
-from .discrete import Discrete
-from .errors import RunError, Stopped
-from .kernels import BACKENDS, Layout
-from .parallel import Seat, Team
-from .progress import Reporter
+from ..discrete import Discrete
+from ..errors import RunError, Stopped
+from ..kernels import BACKENDS, Layout
+from ..parallel import Seat, Team
+from ..progress import Reporter
 
 
 def _host(seat: Seat) -> str:
@@ -20,7 +20,7 @@ def _install(backend: str, layout: Layout, plan: Any, seat: Seat) -> None:
     seat.kept["kernel"] = BACKENDS[backend](layout, plan, seat.stop)
 
 
-def equip(team: Team, discrete: Discrete, backend: str, reporter: Reporter) -> str:
+def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Reporter) -> str:
     """Returns the back end that every rank now has as `kept["kernel"]`."""
     layout, everyone = Layout(discrete), range(team.size)
     builders = {host: rank for rank, host in reversed(list(enumerate(team.ask(everyone, _host))))}.values()

@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .discrete import count_histories
-from .discrete.rules import rules_of
-from .errors import ProblemError, RunError
-from .options import Options
-from .outputs import write_json
-from .parallel import Team
-from .planning import measure
-from .problem import Problem
-from .problem.reader import as_problem
-from .progress import Reporter
-from .store import environment
-from .sweep import StageRow
-from .sweep.forecast import forecast
+from ..discrete import count_histories
+from ..discrete.rules import rules_of
+from ..errors import ProblemError, RunError
+from ..parallel import Team
+from ..problem import Problem
+from ..problem.reader import as_problem
+from ..progress import Reporter
+from ..run.files import write_json
+from ..run.options import Options
+from ..store import environment
+from ..sweep import StageRow
+from ..sweep.forecast import forecast
+from .plan import measure
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .analysis.replay import Replay
-from .arrays import Floats
-from .errors import ProblemError
-from .problem import Problem
-from .problem.model import Functions
-from .store import FORMAT, Archive
-from .sweep import StageRow
+from ..analysis.replay import Replay
+from ..arrays import Floats
+from ..errors import ProblemError
+from ..problem import Problem
+from ..problem.model import Functions
+from ..store import FORMAT, Archive
+from ..sweep import StageRow
 
 Paths = dict[str, Floats]
 
@@ -113,9 +113,9 @@ class Result:
 
         After a search this may search again, for at most `time_limit` seconds.
         """
-        from .parallel import Team
-        from .progress import Reporter
-        from .query import query
+        from ..parallel import Team
+        from ..progress import Reporter
+        from ..studies.query import query
 
         return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
 

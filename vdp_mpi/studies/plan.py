@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .discrete import count_histories, lower
-from .equip import equip
-from .kernels import Layout
-from .options import Options
-from .parallel import Team
-from .pipeline import choose_method, time_limit
-from .problem import Problem
-from .progress import Reporter
-from .search import reachable_ranges
-from .sweep import Schedule, StageRow
-from .sweep.calibrate import Rates, calibrate
-from .sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
+from ..discrete import count_histories, lower
+from ..kernels import Layout
+from ..parallel import Team
+from ..problem import Problem
+from ..progress import Reporter
+from ..run.install import install_kernel
+from ..run.options import Options
+from ..run.pipeline import choose_method, time_limit
+from ..search import reachable_ranges
+from ..sweep import Schedule, StageRow
+from ..sweep.calibrate import Rates, calibrate
+from ..sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter
     if not histories[-1]:
         cause = "max_rate or max_switches allows no level after the value that `before` gives"
         raise (problem.place / "controls").error(cause, "Change `before`, the levels or the rule.")
-    backend = equip(team, discrete, options.backend, reporter)
+    backend = install_kernel(team, discrete, options.backend, reporter)
     schedule = Schedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
     return schedule, team.ask([0], partial(calibrate, schedule, options.out or Path()))[0]
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from . import formula as fm
-from .arrays import Floats
-from .errors import ProblemError
-from .kernels.tree import History
-from .problem import Control, Problem
-from .problem.place import suggest
+from .. import formula as fm
+from ..arrays import Floats
+from ..errors import ProblemError
+from ..kernels.tree import History
+from ..problem import Control, Problem
+from ..problem.place import suggest
 
 
 def control_values(problem: Problem, given: Any, what: str) -> Floats:

@@ -6,24 +6,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .analysis.close_calls import round_off_warning
-from .analysis.edges import missed_warning
-from .analysis.polish import polish
-from .analysis.refinement import Refinement, sampled_times
-from .analysis.replay import Replay, advice, replay, violation_warning
-from .analysis.stiffness import grid_to_blame, stiffness_warning
-from .arrays import Floats
-from .discrete import Discrete, Simulator, Trajectory
-from .discrete.probes import probes
-from .errors import Stopped
-from .formula import evenly_spaced
-from .kernels.tree import History
-from .parallel import Team
-from .problem import Problem
-from .progress import Reporter
-from .result import Paths, Polished, Result, Seconds
-from .search import why_infeasible
-from .sweep import StageRow
+from ..analysis.close_calls import round_off_warning
+from ..analysis.edges import missed_warning
+from ..analysis.polish import polish
+from ..analysis.refinement import Refinement, sampled_times
+from ..analysis.replay import Replay, advice, replay, violation_warning
+from ..analysis.stiffness import grid_to_blame, stiffness_warning
+from ..arrays import Floats
+from ..discrete import Discrete, Simulator, Trajectory
+from ..discrete.probes import probes
+from ..errors import Stopped
+from ..formula import evenly_spaced
+from ..kernels.tree import History
+from ..parallel import Team
+from ..problem import Problem
+from ..progress import Reporter
+from ..search import why_infeasible
+from ..sweep import StageRow
+from .record import Paths, Polished, Result, Seconds
 
 
 @dataclass

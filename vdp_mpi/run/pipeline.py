@@ -9,21 +9,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from .analysis.first_rule import changed_since_first_rule
+from ..analysis.first_rule import changed_since_first_rule
+from ..discrete import Discrete, count_histories, lower
+from ..errors import Stopped
+from ..parallel import Team
+from ..problem import Problem
+from ..problem.model import COMPARISON_RULE
+from ..progress import Reporter, in_count
+from ..search import Search, State
+from ..store import ArchiveWriter, RunFolder
+from ..sweep import Schedule, Sweep, continuation
 from .conclusion import Outcome, conclude
-from .discrete import Discrete, count_histories, lower
-from .equip import equip
-from .errors import Stopped
+from .files import write_result
+from .install import install_kernel
 from .options import Options
-from .outputs import write_result
-from .parallel import Team
-from .problem import Problem
-from .problem.model import COMPARISON_RULE
-from .progress import Reporter, in_count
-from .result import Result, Seconds
-from .search import Search, State
-from .store import ArchiveWriter, RunFolder
-from .sweep import Schedule, Sweep, continuation
+from .record import Result, Seconds
 
 FULL_PER_RANK = 10**11
 AUTO_TIME_LIMIT = 60.0
@@ -65,7 +65,7 @@ def solve(team: Team, read: Callable[[], Problem], options: Options, reporter: R
         if options.method == "auto":
             how = "a sweep of all" if method == "full" else f"a search, for at most {limit:g} s, among"
             reporter.note(f"Method {method}: {how} {in_count(histories[-1])} histories.")
-        backend = equip(team, discrete, options.backend, reporter)
+        backend = install_kernel(team, discrete, options.backend, reporter)
         folder.open(fingerprint, method, options.store_limit)
         archive = stack.enter_context(ArchiveWriter(folder.path, folder.manifest.run, COMPARISON_RULE))
         ready = time.monotonic()

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .errors import ProblemError
-from .kernels import BACKENDS
+from ..errors import ProblemError
+from ..kernels import BACKENDS
 
 METHODS = ("auto", "full", "search")
 DEFAULT_STORE_LIMIT = "64MiB"

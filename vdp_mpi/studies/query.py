@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from . import formula as fm
-from .analysis.first_rule import changed_since_first_rule
-from .arrays import Floats
-from .discrete import Discrete, Simulator, lower
-from .equip import equip
-from .errors import ProblemError
-from .given import broken_rule, control_values, level_numbers
-from .kernels.tree import History
-from .parallel import Team
-from .problem import Problem
-from .progress import Reporter
-from .result import Answer, Result
-from .search import Found, Search, State
-from .sweep import continuation
+from .. import formula as fm
+from ..analysis.first_rule import changed_since_first_rule
+from ..arrays import Floats
+from ..discrete import Discrete, Simulator, lower
+from ..errors import ProblemError
+from ..kernels.tree import History
+from ..parallel import Team
+from ..problem import Problem
+from ..progress import Reporter
+from ..run.controls import broken_rule, control_values, level_numbers
+from ..run.install import install_kernel
+from ..run.record import Answer, Result
+from ..search import Found, Search, State
+from ..sweep import continuation
 
 PROVEN_WITHIN = 1e-7
 
@@ -64,8 +64,8 @@ def _is_outdated(result: Result, problem: Problem, discrete: Discrete, reporter:
     return bool(place)
 
 
-def _equip(team: Team, result: Result, discrete: Discrete, reporter: Reporter) -> None:
-    equip(team, discrete, "auto" if result.backend == "c" else result.backend, reporter)
+def _install(team: Team, result: Result, discrete: Discrete, reporter: Reporter) -> None:
+    install_kernel(team, discrete, "auto" if result.backend == "c" else result.backend, reporter)
 
 
 def _from_store(
@@ -74,7 +74,7 @@ def _from_store(
     archive, deepest = result._archive, len(result.stages) - 1
     if archive is None:
         raise ProblemError("This run was stopped before its end.\nSolve it again with the same out= to finish it.")
-    _equip(team, result, discrete, reporter)
+    _install(team, result, discrete, reporter)
     value, whole = team.ask([0], lambda seat: continuation(seat.kept["kernel"], archive, deepest, history))[0]
     if value != math.inf:  # the tables carry no checksum, but a value and a policy must fit each other
         costs = _costs_from(discrete, whole, len(history))
@@ -100,7 +100,7 @@ def _by_search(
         state = State(Found(value, best), value - gap)
     if not _close(state):
         forced = _after(discrete, history)
-        _equip(team, result, forced, reporter)
+        _install(team, result, forced, reporter)
         Search(team, forced, reporter, deadline, lambda _: None).run(state)
     return state
 

@@ -9,9 +9,9 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from .result import Result, plain
-from .store import replace_file
-from .sweep import StageRow
+from ..store import replace_file
+from ..sweep import StageRow
+from .record import Result, plain
 
 
 def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:

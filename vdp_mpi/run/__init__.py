@@ -1,0 +1,1 @@
+"""One solve from start to finish. Begin at `pipeline.solve`."""

@@ -1,0 +1,1 @@
+"""What is built on runs: queries, forecasts, scaling studies and convergence studies."""
