@@ -4,15 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import load_result, simulate, solve
+    from .api import Result, load_result, simulate, solve
     from .errors import ProblemError
     from .problem import Problem
-    from .run.record import Result
 
 __version__ = "1.0.0"
 __all__ = ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
 
-_HOMES = {"Problem": "problem", "ProblemError": "errors", "Result": "run.record"}
+_HOMES = {"Problem": "problem", "ProblemError": "errors"}
 
 
 def __getattr__(name: str) -> Any:

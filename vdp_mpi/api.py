@@ -2,26 +2,36 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .arrays import Floats
 from .discrete import Simulator, lower
 from .errors import ProblemError
 from .parallel import Team
-from .problem import Problem
-from .problem.model import Functions
-from .problem.reader import ProblemLike, as_problem
+from .problem import Functions, Problem, ProblemLike, as_problem
 from .progress import Reporter
 from .run import pipeline
 from .run.conclusion import by_name, stage_times
 from .run.controls import broken_rule, control_values
 from .run.options import DEFAULT_STORE_LIMIT, Options
-from .run.record import Result, Simulation, restored
-from .store import Archive
+from .run.record import Answer, Record, Simulation, load_record
+from .studies.query import query
+
+
+class Result(Record):
+    """What `solve` returns: the fields of result.json, and `query`."""
+
+    def query(self, history: Sequence[Any] | Mapping[str, Any] | Floats, time_limit: float = 10) -> Answer:
+        """The best way on after these control values: a list, or with several controls a dict of lists.
+
+        After a search this may search again, for at most `time_limit` seconds.
+        """
+        return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
 
 
 def solve(
@@ -44,11 +54,12 @@ def solve(
     """
     functions = dict(problem.functions if isinstance(problem, Problem) else {}) | dict(functions or {})
 
-    def work(team: Team) -> Result:
+    def work(team: Team) -> Record:
         options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish)
         return pipeline.solve(team, lambda: as_problem(problem, set, functions), options, Reporter()).result
 
-    return replace(Team(comm, local=functions).lead(work), _functions=functions)
+    record = Team(comm, local=functions).lead(work)
+    return Result(**vars(replace(record, _functions=functions)))
 
 
 def simulate(problem: ProblemLike, controls: Any) -> Simulation:
@@ -66,13 +77,4 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
 
 def load_result(path: str | os.PathLike[str], functions: Functions | None = None) -> Result:
     """The result in a run folder, or in its store.h5. `query` needs the `functions` that the problem had, if any."""
-    place = Path(path)
-    store = (place / "store.h5" if place.is_dir() else place).absolute()
-    if not store.is_file() or store.suffix in (".json", ".csv"):
-        if (place / "unfinished").exists():
-            raise ProblemError(f"{place}: this run is unfinished.\nRun the same solve command again to finish it.")
-        raise ProblemError(
-            f"{place}: this is not a run folder with a store.h5.\nGive the folder that a solve has written."
-        )
-    archive, document, data = Archive(store).contents()
-    return restored(data, document, archive, functions or {})
+    return Result(**vars(load_record(Path(path), functions or {})))

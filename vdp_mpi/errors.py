@@ -6,6 +6,19 @@ class ProblemError(ValueError):
 
     exit_status = 2
 
+    @property
+    def headline(self) -> str:
+        """The place and the cause."""
+        return str(self).splitlines()[0]
+
+    @property
+    def cure(self) -> str:
+        return str(self).splitlines()[-1]
+
+
+class UnknownFunction(ProblemError):
+    """A formula calls a function that is neither built in nor given."""
+
 
 class RunError(RuntimeError):
     """The input is good, but the machine let the run down: a full disk, no compiler."""

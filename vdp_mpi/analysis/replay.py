@@ -1,7 +1,7 @@
 """Theorem 4.1: run a control on the continuous problem, by the midpoint scheme on finer and finer grids."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -97,8 +97,8 @@ def replay(refinement: Refinement, controls: Floats) -> Replay:
         try:
             path = refinement.path(controls, substeps)
         except ProblemError as error:
-            cause, *_, cure = str(error).splitlines()
-            answer = answer if answer.cost is not None else replace(answer, reason=f"{cause} {cure}".rstrip("."))
+            if answer.cost is None:
+                answer = _failed(f"{error.headline} {error.cure}".rstrip("."))
             break
         cost, scale = float(path.costs().sum()), float(np.abs(path.costs()).sum())
         if not (math.isfinite(cost) and np.isfinite(path.x).all()):

@@ -8,9 +8,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import ProblemError
-from ..problem import Problem
+from ..problem import Problem, as_problem
 from ..problem.place import suggest
-from ..problem.reader import as_problem
 from ..run.options import DEFAULT_STORE_LIMIT, Options
 
 COMMANDS = {

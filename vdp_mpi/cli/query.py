@@ -5,11 +5,10 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from ..api import load_result
 from ..errors import ProblemError, Stopped
 from ..parallel import Team
 from ..run.options import Options
-from ..run.record import Answer
+from ..run.record import Answer, load_record
 from ..studies.query import query
 from .console import Console, values
 
@@ -29,7 +28,7 @@ def _history(given: list[str]) -> Any:
 
 def run(team: Team, args: Namespace, console: Console) -> int:
     Options.checked(time_limit=args.time_limit)
-    answer = query(team, load_result(args.run), _history(args.history), args.time_limit, console)
+    answer = query(team, load_record(args.run, {}), _history(args.history), args.time_limit, console)
     console.answer(answer, _lines(answer))
     if team.seat.signalled:
         return Stopped.exit_status

@@ -2,15 +2,15 @@
 
 from argparse import Namespace
 
-from ..api import load_result
 from ..parallel import Team
 from ..report.page import page
+from ..run.record import load_record
 from ..store import replace_file
 from .console import Console, near
 
 
 def run(team: Team, args: Namespace, console: Console) -> int:
-    result, folder = load_result(args.run), args.run if args.run.is_dir() else args.run.parent
+    result, folder = load_record(args.run, {}), args.run if args.run.is_dir() else args.run.parent
     text, found = page(result, folder.resolve().name)
     replace_file(folder / "report.html", text.encode(errors="replace"), durable=False)
     document = {"path": folder / "report.html"}

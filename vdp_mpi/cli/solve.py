@@ -9,12 +9,12 @@ from ..parallel import Team
 from ..progress import in_count, in_time
 from ..report.verdict import plural, verdict
 from ..run import pipeline
-from ..run.record import Result
+from ..run.record import Record
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 
 
-def exit_status(result: Result) -> int:
+def exit_status(result: Record) -> int:
     return Stopped.exit_status if result.interrupted else {"infeasible": 3, "unknown": 4}.get(result.status, 0)
 
 

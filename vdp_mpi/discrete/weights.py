@@ -9,8 +9,7 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..formula import LAG, Expr, S, T
-from ..problem import Formula, limits
-from ..problem.model import Term
+from ..problem import Formula, Term, limits
 from .coverage import check_tables
 from .form import Pairs
 from .grid import Grid

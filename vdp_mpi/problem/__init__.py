@@ -1,5 +1,6 @@
 """A file or a dict to a checked, frozen Problem."""
 
-from .model import Control, Formula, Problem, State, Term
+from .interface import Problem, ProblemLike, as_problem
+from .model import Control, Formula, Functions, State, Term
 
-__all__ = ["Control", "Formula", "Problem", "State", "Term"]
+__all__ = ["Control", "Formula", "Functions", "Problem", "ProblemLike", "State", "Term", "as_problem"]

@@ -6,21 +6,21 @@ import numpy as np
 
 from .. import formula as fm
 from ..formula import Symbol
-from .model import Problem
+from .model import Model
 
 
-def misreadings(problem: Problem) -> Iterator[str]:
+def misreadings(problem: Model) -> Iterator[str]:
     yield from _unread_before(problem)
     yield from _missing_before(problem)
     yield from _last_row_cut_short(problem)
 
 
-def _looked_back_at(problem: Problem) -> set[Symbol]:
+def _looked_back_at(problem: Model) -> set[Symbol]:
     symbols = frozenset().union(*(formula.expr.symbols for formula in problem.formulas))
     return {symbol._replace(lag=0) for symbol in symbols if symbol.lag}
 
 
-def _unread_before(problem: Problem) -> Iterator[str]:
+def _unread_before(problem: Model) -> Iterator[str]:
     read = _looked_back_at(problem)
     for number, state in enumerate(problem.states):
         if state.before and Symbol("state", number) not in read:
@@ -36,7 +36,7 @@ def _unread_before(problem: Problem) -> Iterator[str]:
             )
 
 
-def _missing_before(problem: Problem) -> Iterator[str]:
+def _missing_before(problem: Model) -> Iterator[str]:
     """prev(u) in a cost or a constraint needs none: it only makes the first step free of a switch."""
     delayed = set()
     dynamics = problem.dynamics
@@ -52,7 +52,7 @@ def _missing_before(problem: Problem) -> Iterator[str]:
             )
 
 
-def _last_row_cut_short(problem: Problem) -> Iterator[str]:
+def _last_row_cut_short(problem: Model) -> Iterator[str]:
     """A number given as `outside` takes over at the last argument, so a `hold` table's last value lasts no time."""
     times = {fm.S: np.linspace(0, problem.horizon, 1000)}
     for table, argument in table_uses(problem):
@@ -66,7 +66,7 @@ def _last_row_cut_short(problem: Problem) -> Iterator[str]:
             )
 
 
-def table_uses(problem: Problem) -> list[tuple[fm.Table, fm.Expr]]:
+def table_uses(problem: Model) -> list[tuple[fm.Table, fm.Expr]]:
     """Each table, with each argument that it is given."""
     parts = fm.nodes(formula.expr for formula in problem.every_formula)
     return [(part.data, part.args[0]) for part in parts if part.op == "table"]

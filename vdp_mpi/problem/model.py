@@ -6,16 +6,13 @@ kernels and integrands. A symbol's lag counts integration steps.
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import json
 import math
-import os
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -101,8 +98,8 @@ class Control:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
-    """A checked problem. Its interface is `from_file`, `from_dict` and `to_dict`; the fields may change."""
+class Model:
+    """All that a document says, checked."""
 
     place: Place
     document: dict[str, Any]
@@ -119,24 +116,6 @@ class Problem:
     terminal_constraints: tuple[Formula, ...]
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
-
-    @staticmethod
-    def from_file(path: str | os.PathLike[str], functions: Functions | None = None) -> Problem:
-        """Read a problem file. `functions` names NumPy-vectorised callables that formulas may call."""
-        from .reader import as_problem
-
-        return as_problem(Path(path), None, functions)
-
-    @staticmethod
-    def from_dict(data: Mapping[str, Any], functions: Functions | None = None) -> Problem:
-        """The same from a dict, which may hold NumPy arrays. Table files are relative to the working folder."""
-        from .reader import as_problem
-
-        return as_problem(data, None, functions)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The problem as plain JSON data that stands alone: its tables are written out."""
-        return copy.deepcopy(self.document)
 
     @property
     def fingerprint(self) -> str:
@@ -172,7 +151,3 @@ class Problem:
     @property
     def h(self) -> float:
         return self.horizon / self.steps
-
-    def __repr__(self) -> str:
-        names = [", ".join(part.name for part in parts) for parts in (self.states, self.controls)]
-        return f"<Problem: states {names[0]}; controls {names[1]}; {self.steps} steps>"

@@ -19,14 +19,21 @@ class Place:
         step = f"[{part}]" if isinstance(part, int) else f".{part}" if self.key else part
         return Place(self.source, self.key + step)
 
-    def error(self, cause: str, cure: str = "", text: str = "", position: int | None = None) -> ProblemError:
+    def error(
+        self,
+        cause: str,
+        cure: str = "",
+        text: str = "",
+        position: int | None = None,
+        kind: type[ProblemError] = ProblemError,
+    ) -> ProblemError:
         lines = [": ".join(filter(None, [self.source, self.key, cause]))]
         if text and position is not None:
             start = max(0, position - 50)
-            before = "…" * (start > 0) + text[start:position]
-            after = text[position : position + 40] + "…" * (len(text) > position + 40)
+            before = ("…" if start else "") + text[start:position]
+            after = text[position : position + 40] + ("…" if len(text) > position + 40 else "")
             lines += ["    " + before + after, "    " + " " * len(before) + "^"]
-        return ProblemError("\n".join(printable(line) for line in [*lines, cure] if line))
+        return kind("\n".join(printable(line) for line in [*lines, cure] if line))
 
 
 def printable(text: str) -> str:
@@ -43,5 +50,5 @@ def suggest(word: str, known: Iterable[str]) -> str:
     names = list(known)
     by_case = {name.lower(): name for name in names}
     close = difflib.get_close_matches(word[:100].lower(), by_case, n=1)
-    listed = ", ".join(names[:20]) + ", …" * (len(names) > 20)
+    listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
     return f"Known here: {listed or 'none'}." + (f" Did you mean '{by_case[close[0]]}'?" if close else "")

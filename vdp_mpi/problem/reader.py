@@ -1,7 +1,6 @@
-"""A tidy document to a Problem: which keys go together, and what their values may be."""
+"""A tidy document to a Model: which keys go together, and what their values may be."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,31 +12,15 @@ from .. import formula as fm
 from . import limits
 from .document import override, tidy
 from .misreadings import misreadings
-from .model import Control, Formula, Functions, Problem, State, Term
+from .model import Control, Formula, Functions, Model, State, Term
 from .place import Place, shown
 from .scope import END, INTEGRAND, KERNEL, NOW, TIME, Context, Scope
 from .text import parse_json, read_text
 
 _CONDITIONS = ("<", "<=", "within", "and", "or", "not")
-ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
 
-def as_problem(
-    given: ProblemLike, changes: Mapping[str, Any] | None = None, functions: Functions | None = None
-) -> Problem:
-    """`changes` sets top-level keys or parameters anew."""
-    if not isinstance(changes or {}, Mapping):
-        raise Place("set").error(f"expected a dict, not {shown(changes)}", 'Write set={"steps": 20}.')
-    if isinstance(given, Problem):
-        if not changes:
-            return given
-        return read(given.document, given.place, Path(), given.functions, changes)
-    if isinstance(given, str | os.PathLike):
-        return read_file(Path(given), functions or {}, changes or {})
-    return read(given, Place("problem"), Path(), functions or {}, changes or {})
-
-
-def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Problem:
+def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
     place, warnings = Place(str(path)), list[str]()
     data = parse_json(read_text(path, Place(""), warnings), place)
     return read(data, place, path.parent, functions, changes, *warnings)
@@ -45,7 +28,7 @@ def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> P
 
 def read(
     data: Any, place: Place, folder: Path, functions: Functions, changes: Mapping[str, Any], *warnings: str
-) -> Problem:
+) -> Model:
     document = tidy(data, "problem", place)
     document = override(document, changes, place) if changes else document
     _require(document, place, "horizon", "steps", "states", "controls")
@@ -61,7 +44,7 @@ def read(
     for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
         scope.named(name)
     scope.tolerance()
-    problem = Problem(
+    model = Model(
         place,
         _standing_alone(scope),
         horizon,
@@ -78,7 +61,7 @@ def read(
         warnings=(*warnings, *scope.warnings),
         functions=scope.functions,
     )
-    return replace(problem, warnings=(*problem.warnings, *misreadings(problem)))
+    return replace(model, warnings=(*model.warnings, *misreadings(model)))
 
 
 def _require(entry: dict[str, Any], place: Place, *keys: str) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
+from ..errors import ProblemError, UnknownFunction
 from ..formula import Expr, FormulaError, S, Symbol, T
 from . import limits
 from .model import Formula, Functions
@@ -40,6 +41,10 @@ INTEGRAND = Context(_ALL, two_times=True)
 DEFINITION = Context(_ALL, two_times=True)
 NOW = Context(_ALL)
 END = Context(("t", "s", "state", "past control"), "No control acts at T. Write prev(...) for its last value.")
+
+
+class _NoSuchFunction(FormulaError):
+    pass
 
 
 class Scope(fm.Names):
@@ -157,7 +162,8 @@ class Scope(fm.Names):
             try:
                 return fm.parse(value, self)
             except FormulaError as error:
-                raise place.error(error.cause, error.cure, value, error.position) from None
+                kind = UnknownFunction if isinstance(error, _NoSuchFunction) else ProblemError
+                raise place.error(error.cause, error.cure, value, error.position, kind) from None
 
     @contextmanager
     def _inside(self, context: Context) -> Iterator[None]:
@@ -207,7 +213,7 @@ class Scope(fm.Names):
         if name in self._section_of or name in ("t", "s", "pi", "T", "h"):
             raise FormulaError(f"'{name}' is not a function", f"Write {name}*(...) for a product.")
         cure = "Write log for the natural logarithm." if name == "ln" else suggest(name, self._callable())
-        raise FormulaError(f"unknown function '{name}'", cure)
+        raise _NoSuchFunction(f"unknown function '{name}'", cure)
 
     def call(self, name: str, args: list[Expr]) -> Expr:
         if name in self.document.get("tables", {}):

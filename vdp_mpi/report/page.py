@@ -13,7 +13,7 @@ from ..analysis.extremum import Extremum, extremum
 from ..analysis.refinement import Refinement
 from ..discrete import lower
 from ..progress import in_count, in_time
-from ..run.record import Result
+from ..run.record import Record
 from . import plots
 from .verdict import plural, verdict
 
@@ -41,7 +41,7 @@ def _text(value: Any, joiner: str = ", ") -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def page(result: Result, title: str) -> tuple[str, Extremum | None]:
+def page(result: Record, title: str) -> tuple[str, Extremum | None]:
     problem, figures, found = result._problem(), {}, None
     if result.controls:
         controls = np.array(list(result.controls.values()))

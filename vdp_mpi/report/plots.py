@@ -11,7 +11,7 @@ import numpy as np
 
 from ..analysis.extremum import Extremum
 from ..discrete import Trajectory
-from ..run.record import Result
+from ..run.record import Record
 from ..studies.converge import Convergence
 from ..sweep import StageRow
 
@@ -51,7 +51,7 @@ def _legend(figure: Figure, axis: Any) -> None:
     figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
 
 
-def paths(result: Result, part: str, replayed: Trajectory | None) -> Figure:
+def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
     """`part` is states or controls."""
     found = list(getattr(result, part).items())[:MAX_PANELS]
     figure, axes = panels(len(found), height=2.2 if part == "states" else 1.6, sharex=True)
@@ -79,7 +79,7 @@ def paths(result: Result, part: str, replayed: Trajectory | None) -> Figure:
     return figure
 
 
-def costates(result: Result, found: Extremum) -> Figure:
+def costates(result: Record, found: Extremum) -> Figure:
     names = list(result.states)[:MAX_PANELS]
     figure, axes = panels(len(names) + 2, height=1.4, sharex=True)
     rows = [*((f"ψ of {name}", psi) for name, psi in zip(names, found.costate)), ("H", found.hamiltonian)]

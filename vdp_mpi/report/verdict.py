@@ -4,7 +4,7 @@ import math
 
 from ..analysis.replay import Replay
 from ..problem import Problem
-from ..run.record import Result
+from ..run.record import Record
 
 
 def plural(count: int, noun: str) -> str:
@@ -20,7 +20,7 @@ def replayed(replay: Replay | None) -> str:
     return f"{text}, but it breaks a constraint by {replay.worst_violation:.3g}" if replay.violated else text
 
 
-def verdict(problem: Problem, result: Result) -> list[str]:
+def verdict(problem: Problem, result: Record) -> list[str]:
     levels = math.prod(len(control.levels) for control in problem.controls)
     grid = f"over {plural(problem.steps, 'step')} and {plural(levels, 'level')}"
     bound = (

@@ -1,4 +1,4 @@
-"""From what a method found to a Result: simulate the control, check it, replay it and polish it."""
+"""From what a method found to a Record: simulate the control, check it, replay it and polish it."""
 
 import math
 from contextlib import suppress
@@ -23,7 +23,7 @@ from ..problem import Problem
 from ..progress import Reporter
 from ..search import why_infeasible
 from ..sweep import StageRow
-from .record import Paths, Polished, Result, Seconds
+from .record import Paths, Polished, Record, Seconds
 
 
 @dataclass
@@ -61,7 +61,7 @@ def conclude(
     outcome: Outcome,
     polishing: bool,
     reporter: Reporter,
-) -> Result:
+) -> Record:
     if not outcome.cost > -math.inf:
         raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
     found = outcome.cost < math.inf
@@ -96,7 +96,7 @@ def conclude(
     bound = (
         cost if outcome.proven and outcome.method == "full" else min(outcome.floor, math.inf if cost is None else cost)
     )
-    return Result(
+    return Record(
         status,
         cost,
         bound if bound is not None and math.isfinite(bound) else None,

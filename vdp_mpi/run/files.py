@@ -11,7 +11,7 @@ from typing import Any
 
 from ..store import replace_file
 from ..sweep import StageRow
-from .record import Result, plain
+from .record import Record, plain
 
 
 def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -25,7 +25,7 @@ def write_json(path: Path, content: Any) -> None:
     replace_file(path, (json.dumps(plain(content), indent=1, allow_nan=False) + "\n").encode(), durable=False)
 
 
-def write_result(folder: Path, result: Result) -> None:
+def write_result(folder: Path, result: Record) -> None:
     """No control acts at T, so the last row of trajectory.csv leaves those cells empty."""
     columns = {"t": result.times, **result.states, **result.controls}
     if result.polished:

@@ -23,7 +23,7 @@ from .conclusion import Outcome, conclude
 from .files import write_result
 from .install import install_kernel
 from .options import Options
-from .record import Result, Seconds
+from .record import Record, Seconds
 
 FULL_PER_RANK = 10**11
 AUTO_TIME_LIMIT = 60.0
@@ -32,7 +32,7 @@ AUTO_TIME_LIMIT = 60.0
 @dataclass(frozen=True)
 class Solved:
     problem: Problem
-    result: Result
+    result: Record
     histories: int
     moved_to: Path | None
 

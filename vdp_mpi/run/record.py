@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,8 @@ import numpy as np
 
 from ..analysis.replay import Replay
 from ..arrays import Floats
-from ..errors import ProblemError
-from ..problem import Problem
-from ..problem.model import Functions
+from ..errors import ProblemError, UnknownFunction
+from ..problem import Functions, Problem
 from ..store import FORMAT, Archive
 from ..sweep import StageRow
 
@@ -76,7 +75,7 @@ class Answer:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Record:
     """The fields of result.json; docs/commands.md explains each."""
 
     status: str
@@ -108,28 +107,15 @@ class Result:
         """The contents of result.json."""
         return {"format": FORMAT, **plain(self)}
 
-    def query(self, history: Sequence[Any] | Mapping[str, Any] | Floats, time_limit: float = 10) -> Answer:
-        """The best way on after these control values: a list, or with several controls a dict of lists.
-
-        After a search this may search again, for at most `time_limit` seconds.
-        """
-        from ..parallel import Team
-        from ..progress import Reporter
-        from ..studies.query import query
-
-        return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
-
     def _problem(self) -> Problem:
         try:
             return Problem.from_dict(self._document, self._functions)
-        except ProblemError as error:
-            if "unknown function" not in str(error):
-                raise
+        except UnknownFunction as error:
             cure = "A run does not store Python functions. Query it from Python: load_result(folder, functions=...)."
-            raise ProblemError(f"{str(error).splitlines()[0]}\n{cure}") from None
+            raise ProblemError(f"{error.headline}\n{cure}") from None
 
 
-def restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, functions: Functions) -> Result:
+def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, functions: Functions) -> Record:
     def paths(owner: dict[str, Any]) -> dict[str, Paths]:
         return {key: {name: np.array(v, float) for name, v in owner[key].items()} for key in ("states", "controls")}
 
@@ -141,5 +127,18 @@ def restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, f
         "replay": data["replay"] and Replay(**data["replay"]),
         "polished": polished and Polished(polished["cost"], **paths(polished), replay=Replay(**polished["replay"])),
     }
-    known = {f.name: data[f.name] for f in fields(Result) if f.name in data}
-    return Result(**known | parts, _document=document, _archive=archive, _functions=functions)
+    known = {f.name: data[f.name] for f in fields(Record) if f.name in data}
+    return Record(**known | parts, _document=document, _archive=archive, _functions=functions)
+
+
+def load_record(place: Path, functions: Functions) -> Record:
+    """From a run folder, or from its store.h5."""
+    store = (place / "store.h5" if place.is_dir() else place).absolute()
+    if not store.is_file() or store.suffix in (".json", ".csv"):
+        if (place / "unfinished").exists():
+            raise ProblemError(f"{place}: this run is unfinished.\nRun the same solve command again to finish it.")
+        raise ProblemError(
+            f"{place}: this is not a run folder with a store.h5.\nGive the folder that a solve has written."
+        )
+    archive, document, data = Archive(store).contents()
+    return _restored(data, document, archive, functions)

@@ -18,14 +18,14 @@ from ..problem import Problem
 from ..progress import Reporter
 from ..run.controls import broken_rule, control_values, level_numbers
 from ..run.install import install_kernel
-from ..run.record import Answer, Result
+from ..run.record import Answer, Record
 from ..search import Found, Search, State
 from ..sweep import continuation
 
 PROVEN_WITHIN = 1e-7
 
 
-def query(team: Team, result: Result, given: Any, time_limit: float, reporter: Reporter) -> Answer:
+def query(team: Team, result: Record, given: Any, time_limit: float, reporter: Reporter) -> Answer:
     problem, deadline = result._problem(), time.monotonic() + time_limit
     values = control_values(problem, given, "history")
     if values.shape[1] > problem.steps:
@@ -53,7 +53,7 @@ def query(team: Team, result: Result, given: Any, time_limit: float, reporter: R
     return Answer(value, control, dict(zip(names, rest)), proven, bound)
 
 
-def _is_outdated(result: Result, problem: Problem, discrete: Discrete, reporter: Reporter) -> bool:
+def _is_outdated(result: Record, problem: Problem, discrete: Discrete, reporter: Reporter) -> bool:
     if result._archive is None or result._archive.comparison_rule() > 1:
         return False
     if place := changed_since_first_rule(problem, discrete):
@@ -64,12 +64,12 @@ def _is_outdated(result: Result, problem: Problem, discrete: Discrete, reporter:
     return bool(place)
 
 
-def _install(team: Team, result: Result, discrete: Discrete, reporter: Reporter) -> None:
+def _install(team: Team, result: Record, discrete: Discrete, reporter: Reporter) -> None:
     install_kernel(team, discrete, "auto" if result.backend == "c" else result.backend, reporter)
 
 
 def _from_store(
-    team: Team, result: Result, discrete: Discrete, history: History, reporter: Reporter
+    team: Team, result: Record, discrete: Discrete, history: History, reporter: Reporter
 ) -> tuple[float, History]:
     archive, deepest = result._archive, len(result.stages) - 1
     if archive is None:
@@ -85,7 +85,7 @@ def _from_store(
 
 def _by_search(
     team: Team,
-    result: Result,
+    result: Record,
     problem: Problem,
     discrete: Discrete,
     history: History,

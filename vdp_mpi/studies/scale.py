@@ -16,8 +16,7 @@ from ..discrete import count_histories
 from ..discrete.rules import rules_of
 from ..errors import ProblemError, RunError
 from ..parallel import Team
-from ..problem import Problem
-from ..problem.reader import as_problem
+from ..problem import Problem, as_problem
 from ..progress import Reporter
 from ..run.files import write_json
 from ..run.options import Options

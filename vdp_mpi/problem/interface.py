@@ -1,0 +1,57 @@
+"""The Problem that users hold, and the ways to come by one."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .model import Functions, Model
+from .place import Place, shown
+from .reader import read, read_file
+
+
+class Problem(Model):
+    """A checked problem. Its interface is `from_file`, `from_dict` and `to_dict`; the fields may change."""
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str], functions: Functions | None = None) -> Problem:
+        """Read a problem file. `functions` names NumPy-vectorised callables that formulas may call."""
+        return as_problem(Path(path), None, functions)
+
+    @staticmethod
+    def from_dict(data: Mapping[str, Any], functions: Functions | None = None) -> Problem:
+        """The same from a dict, which may hold NumPy arrays. Table files are relative to the working folder."""
+        return as_problem(data, None, functions)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem as plain JSON data that stands alone: its tables are written out."""
+        return copy.deepcopy(self.document)
+
+    def __repr__(self) -> str:
+        states = ", ".join(state.name for state in self.states)
+        controls = ", ".join(control.name for control in self.controls)
+        return f"<Problem: states {states}; controls {controls}; {self.steps} steps>"
+
+
+ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def as_problem(
+    source: ProblemLike, changes: Mapping[str, Any] | None = None, functions: Functions | None = None
+) -> Problem:
+    """`changes` sets top-level keys or parameters anew."""
+    changes = changes or {}
+    if not isinstance(changes, Mapping):
+        raise Place("set").error(f"expected a dict, not {shown(changes)}", 'Write set={"steps": 20}.')
+    if isinstance(source, Problem):
+        if not changes:
+            return source
+        model = read(source.document, source.place, Path(), source.functions, changes)
+    elif isinstance(source, str | os.PathLike):
+        model = read_file(Path(source), functions or {}, changes)
+    else:
+        model = read(source, Place("problem"), Path(), functions or {}, changes)
+    return Problem(**vars(model))
