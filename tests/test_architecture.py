@@ -1,40 +1,77 @@
 import ast
+import graphlib
 import subprocess
 import sys
 
 from jobs import ROOT
 
-SHARED = {"arrays", "errors", "progress", ""}
-MAY_IMPORT = {
+PACKAGE = ROOT / "vdp_mpi"
+SHARED = {"arrays", "errors", "progress"}
+LOWER = {"formula", "problem", "discrete"}
+MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "formula": set(),
     "problem": {"formula"},
     "discrete": {"formula", "problem"},
     "kernels": {"formula", "discrete"},
-    "parallel": set(),
+    "parallel": {"kernels"},
     "store": set(),
     "sweep": {"formula", "discrete", "kernels", "parallel", "store"},
     "search": {"formula", "discrete", "kernels", "parallel"},
-    "analysis": {"formula", "problem", "discrete"},
+    "analysis": LOWER,
+    "run": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis"},
+    "studies": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis", "run"},
+    "report": LOWER | {"sweep", "analysis", "run", "studies"},
+    "api": LOWER | {"parallel", "run", "studies"},
+    "cli": LOWER | {"parallel", "store", "sweep", "run", "studies", "report"},
+    "__init__": {"api", "problem"},
+    "__main__": {"cli"},
 }
 
 
 def imports():
-    """(the importing part, the part or library imported, whether it is ours)."""
-    for path in (ROOT / "vdp_mpi").rglob("*.py"):
-        parts = path.relative_to(ROOT / "vdp_mpi").with_suffix("").parts
+    """(a module, what it imports): one of our modules as a path, or a library by name. Late imports count too."""
+    for path in PACKAGE.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((parts[0], alias.name.split(".")[0], False) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and node.level in (0, len(parts)):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    yield parts[0], name.split(".")[0].removeprefix("__version__"), node.level > 0
+                yield from ((path, alias.name.split(".")[0]) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                yield path, node.module.split(".")[0]
+            elif isinstance(node, ast.ImportFrom):
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for name in {alias.name for alias in node.names} - {"__version__"}:
+                    options = (
+                        base / f"{name}.py",
+                        base / name / "__init__.py",
+                        base.with_suffix(".py"),
+                        base / "__init__.py",
+                    )
+                    yield path, next(option for option in options if option.exists())
+
+
+def part(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts[0]
 
 
 def test_imports_point_one_way():
-    found = set(imports())
-    assert not [(a, b) for a, b, ours in found if ours and a in MAY_IMPORT and b not in MAY_IMPORT[a] | SHARED]
-    assert not [a for a, b, ours in found if ours and b in ("cli", "report") and a not in ("cli", "__main__")]
-    assert {(a, b) for a, b, _ in found if b in ("mpi4py", "h5py")} == {("parallel", "mpi4py"), ("store", "h5py")}
+    assert {part(path) for path in PACKAGE.rglob("*.py")} == set(MAY_IMPORT)
+    ours = {(part(a), part(b)) for a, b in imports() if not isinstance(b, str)}
+    assert not [(a, b) for a, b in ours if b not in {a, *MAY_IMPORT[a], *SHARED}]
+    assert {(part(a), b) for a, b in imports() if b in ("mpi4py", "h5py")} == {
+        ("parallel", "mpi4py"),
+        ("store", "h5py"),
+    }
+
+
+def test_no_module_is_in_a_circle():
+    sorter = graphlib.TopologicalSorter()
+    for module, imported in imports():
+        sorter.add(module, imported)
+    assert set(sorter.static_order()) >= {PACKAGE / "api.py"}
+
+
+def test_the_architecture_page_shows_every_folder():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    assert not [path.parent for path in PACKAGE.glob("*/**/__init__.py") if f"{path.parent.name}/" not in page]
 
 
 def test_a_worker_loads_no_heavy_library():

@@ -12,7 +12,7 @@ from scipy import special
 
 import vdp_mpi
 from vdp_mpi.discrete import lower
-from vdp_mpi.search.bounds import tighten
+from vdp_mpi.search.bounding.bound import tighten
 
 
 def problem(derivative, values, horizon=1, steps=4, initial=0, **more):

@@ -16,10 +16,10 @@ from vdp_mpi.kernels import Span, Walk, tree
 from vdp_mpi.parallel import Team
 from vdp_mpi.progress import Reporter
 from vdp_mpi.run.install import install_kernel
-from vdp_mpi.search import Search, State, bounds, reachable_ranges
-from vdp_mpi.search.bounds import NodeBound, tighten
-from vdp_mpi.search.prove import prove
-from vdp_mpi.search.ranges import Ranges
+from vdp_mpi.search import Search, State, bounding, reachable_ranges
+from vdp_mpi.search.bounding.bound import NodeBound, tighten
+from vdp_mpi.search.bounding.ranges import Ranges
+from vdp_mpi.search.tree.explore import explore
 
 FISHING = {
     "horizon": 12,
@@ -55,13 +55,13 @@ def test_no_bound_drops_a_history_that_beats_a_poor_control(seed):
     costs = brute.costs.sum(axis=0)
     finite = np.sort(costs[costs < np.inf])
     ceiling = finite[len(finite) // [2, 8, 1000][seed % 3]] if len(finite) else np.inf
-    bound = tighten(discrete, ceiling, 10, True, team.seat.stop)
+    bound = tighten(discrete, ceiling, 10, True, team.worker.stop)
     assert bound.at_root(discrete).max() <= brute.optimum + 1e-8
     best = {}
     for history, cost in zip(brute.histories, costs):
         for i in range(len(history) + 1):
             best[history[:i]] = min(best.get(history[:i], np.inf), cost)
-    kernel = team.seat.kept["kernel"]
+    kernel = team.worker.kernel
     walk, by_node = Walk(kernel, Span(), discrete.steps), NodeBound(bound, kernel.layout)
     with np.errstate(all="ignore"):
         for block in walk if len(finite) else []:
@@ -84,9 +84,9 @@ def test_a_walk_from_the_worst_control_loses_nothing_wherever_it_is_stopped(seed
     brute, (team, discrete) = Brute(problem), equipped(problem)
     costs = brute.costs.sum(axis=0)
     best = costs[costs < np.inf].max(initial=-np.inf) if brute.optimum < np.inf else np.inf
-    bound, spans = tighten(discrete, best, 10, seed % 2 == 0, team.seat.stop), [Span()]
+    bound, spans = tighten(discrete, best, 10, seed % 2 == 0, team.worker.stop), [Span()]
     while spans:
-        walked = prove(spans.pop(seed % len(spans)), bound, best, 0, True, team.seat)
+        walked = explore(spans.pop(seed % len(spans)), bound, best, 0, True, team.worker)
         best, spans = min(best, walked.found.cost), spans + walked.left
     assert best == pytest.approx(brute.optimum, 1e-7, 1e-8)
 
@@ -97,7 +97,7 @@ def test_the_bound_stays_below_the_optimum_at_any_time_limit_and_across_resumes(
     team, discrete = equipped(problem)
     for seconds in 0.002 * 1.5 ** np.arange(30):
         saved = []
-        Search(team, discrete, Reporter(), time.monotonic() + seconds, saved.append).run(state)
+        Search(team, discrete, state, Reporter(), saved.append).run(time.monotonic() + seconds)
         state = State.restored(saved[-1])
         assert state.floor <= optimum <= state.best.cost + 1e-12
     assert state.proven
@@ -157,7 +157,7 @@ def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
 
 
 def test_a_bound_that_a_known_control_refutes_is_no_proof(monkeypatch):
-    monkeypatch.setattr(bounds, "reachable_ranges", lambda d, *_: Ranges(d.x0, d.x0, None))
+    monkeypatch.setattr(bounding.bound, "reachable_ranges", lambda d, *_: Ranges(d.x0, d.x0, None))
     problem = chain("cos(pi*t)", 13)
     assert vdp_mpi.solve(problem, method="search").cost == pytest.approx(vdp_mpi.solve(problem, method="full").cost)
 

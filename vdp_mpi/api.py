@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +17,7 @@ from .parallel import Team
 from .problem import Functions, Problem, ProblemLike, as_problem
 from .progress import Reporter
 from .run import pipeline
-from .run.conclusion import by_name, stage_times
-from .run.controls import broken_rule, control_values
+from .run.controls import broken_rule, by_name, control_values, stage_times
 from .run.options import DEFAULT_STORE_LIMIT, Options
 from .run.record import Answer, Record, Simulation, load_record
 from .studies.query import query
@@ -56,7 +56,8 @@ def solve(
 
     def work(team: Team) -> Record:
         options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish)
-        return pipeline.solve(team, lambda: as_problem(problem, set, functions), options, Reporter()).result
+        began = time.monotonic()
+        return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 
     record = Team(comm, local=functions).lead(work)
     return Result(**vars(replace(record, _functions=functions)))
@@ -69,8 +70,9 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
     if values.shape[1] != problem.steps:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
-    failure = path.first_failure()
-    reason = broken_rule(problem, values) or (failure and f"{failure[1]} at t = {discrete.grid.times[failure[0]]:g}")
+    reason = broken_rule(problem, values)
+    if not reason and (failure := path.first_failure()):
+        reason = f"{failure.cause} at t = {discrete.grid.times[failure.point]:g}"
     states, named = by_name(problem, path)
     return Simulation(math.inf if reason else path.cost(), stage_times(problem), states, named, reason)
 

@@ -14,6 +14,10 @@ class Reporter:
                 self.warnings.append(text)
                 self.show_warning(text)
 
+    def warn_of_grid(self, *texts: str) -> None:
+        """Of how the replay differs from the grid, which a convergence study shows in its table instead."""
+        self.warn(*texts)
+
     def show_warning(self, text: str) -> None:
         logging.getLogger("vdp_mpi").warning(text)
 
@@ -22,6 +26,10 @@ class Reporter:
 
     def progress(self, text: str, share: float | None) -> None:
         """Called often; `share` is the part done, where that is known."""
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def in_count(count: int) -> str:

@@ -125,19 +125,18 @@ def replay(refinement: Refinement, controls: Floats) -> Replay:
     return answer
 
 
-def advice(problem: Problem, cost: float, scale: float, found: Replay) -> list[str]:
+def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> list[str]:
     """Warnings for a grid that misleads. `scale` is the sum of |Φ|, which means something when the cost is near 0."""
     finer = _finer(problem)
     if found.cost is None or found.error is None:
         return [f"The control could not be replayed on the continuous problem: {found.reason}."]
-    warnings = []
     if abs(found.cost - cost) > 0.05 * max(scale, abs(found.cost)) + found.error:
-        warnings.append(
+        return [
             f"The grid misleads: this control costs {found.cost:.6g} on the continuous problem, not {cost:.6g}. {finer}"
-        )
-    elif found.error > 0.2 * max(scale, abs(found.cost)) > 0:
-        warnings.append(f"The replay is too rough to confirm the cost: {found.cost:.3g} ± {found.error:.1e}. {finer}")
-    return warnings + violation_warning(problem, found, "this control")
+        ]
+    if found.error > 0.2 * max(scale, abs(found.cost)) > 0:
+        return [f"The replay is too rough to confirm the cost: {found.cost:.3g} ± {found.error:.1e}. {finer}"]
+    return []
 
 
 def violation_warning(problem: Problem, found: Replay, whose: str) -> list[str]:

@@ -8,10 +8,10 @@ def main() -> int:
     for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS":
         os.environ.setdefault(name, "1")  # before NumPy loads: each rank has one core
     from ..errors import ProblemError
-    from ..parallel import Seat, Team, catch_signals, world
+    from ..parallel import Team, Worker, world
 
-    seat = Seat()
-    catch_signals(seat)
+    worker = Worker()
+    worker.catch_signals()
     from .. import sweep  # noqa: F401  Loaded by all ranks at once, and not inside the first timed slice.
 
     def lead(team: Team) -> int:
@@ -24,4 +24,4 @@ def main() -> int:
     except ProblemError as error:
         print(error, file=sys.stderr)
         return error.exit_status
-    return Team(comm, seat).lead(lead)
+    return Team(comm, worker).lead(lead)

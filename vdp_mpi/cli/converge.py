@@ -3,17 +3,16 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import astuple, fields, replace
+from dataclasses import astuple, fields
 from pathlib import Path
 
-from ..errors import ProblemError, Stopped
+from ..errors import ProblemError
 from ..parallel import Team
-from ..progress import Reporter, in_time
+from ..progress import in_time
 from ..report import plots
-from ..run import pipeline
 from ..run.files import write_csv, write_json
 from ..store import replace_file
-from ..studies.converge import Convergence, GridRun, converge
+from ..studies.converge import Convergence, GridRun, converge, solve_grid
 from .arguments import options_of, problem_of
 from .console import Console, near, table
 
@@ -24,24 +23,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     counts = args.steps or _default_steps(args)
     problems = {count: problem_of(args, steps=count) for count in counts}  # so that a bad grid fails before any work
 
-    class OneGrid(Reporter):
-        progress = console.progress
-
-        def show_warning(self, text: str) -> None:
-            if not text.startswith("The grid misleads"):  # the table shows that
-                console.warn(text)
-
-    def solve(steps: int) -> GridRun:
-        own = replace(options, out=folder / f"steps-{steps}")
-        result = pipeline.solve(team, lambda: problems[steps], own, OneGrid()).result
-        if result.interrupted:
-            raise Stopped(f"{result.reason} Run the same command again to go on.")
-        replay = (result.polished or result).replay
-        cost = (result.polished or result).cost
-        status = "polished" if result.polished else result.status
-        return GridRun(steps, status, cost, replay and replay.cost, replay and replay.error, result.seconds.solve)  # type: ignore
-
-    study = converge(solve, counts)
+    study = converge(lambda steps: solve_grid(team, problems[steps], options, console), counts)
     write_json(folder / "converge.json", study)
     write_csv(folder / "converge.csv", [field.name for field in fields(GridRun)], map(astuple, study.runs))
     replace_file(folder / "converge.png", plots.image(plots.convergence(study)), durable=False)

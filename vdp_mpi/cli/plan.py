@@ -5,8 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from ..parallel import Team
-from ..progress import in_bytes, in_count, in_time
-from ..report.verdict import plural
+from ..progress import in_bytes, in_count, in_time, plural
 from ..studies.plan import Plan, plan
 from .arguments import options_of, problem_of
 from .console import Console, stage_table

@@ -30,7 +30,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     Options.checked(time_limit=args.time_limit)
     answer = query(team, load_record(args.run, {}), _history(args.history), args.time_limit, console)
     console.answer(answer, _lines(answer))
-    if team.seat.signalled:
+    if team.worker.signalled:
         return Stopped.exit_status
     return 0 if answer.value < math.inf else 3 if answer.proven else 4
 

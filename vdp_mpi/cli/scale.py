@@ -7,9 +7,8 @@ from pathlib import Path
 
 from ..errors import ProblemError
 from ..parallel import Team
-from ..progress import in_count, in_time
+from ..progress import in_count, in_time, plural
 from ..report import plots
-from ..report.verdict import plural
 from ..run.files import write_csv, write_json
 from ..store import environment, next_beside, replace_file, writing
 from ..studies.scale import Foreseen, Point, Study, cores

@@ -1,13 +1,15 @@
 """`solve`."""
 
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import Stopped
 from ..parallel import Team
-from ..progress import in_count, in_time
-from ..report.verdict import plural, verdict
+from ..problem import Problem
+from ..progress import in_count, in_time, plural
+from ..report.verdict import verdict
 from ..run import pipeline
 from ..run.record import Record
 from .arguments import options_of, problem_of
@@ -20,11 +22,13 @@ def exit_status(result: Record) -> int:
 
 def run(team: Team, args: Namespace, console: Console) -> int:
     options = options_of(args)
-    solved = pipeline.solve(team, lambda: problem_of(args), options, console)
+    began = time.monotonic()
+    problem = problem_of(args)
+    solved = pipeline.solve(team, problem, options, console, began)
     if console.as_json:
         for line in filter(None, [solved.result.reason, *_afterword(solved)]):
             console.note(line)
-    console.answer(solved.result.to_dict(), _summary(solved, options.out or Path()))
+    console.answer(solved.result.to_dict(), _summary(problem, solved, options.out or Path()))
     return exit_status(solved.result)
 
 
@@ -35,17 +39,26 @@ def _afterword(solved: pipeline.Solved) -> Iterator[str]:
         yield "Run the same command again to go on, on any number of ranks."
 
 
-def _summary(solved: pipeline.Solved, folder: Path) -> Iterator[str]:
+def _summary(problem: Problem, solved: pipeline.Solved, folder: Path) -> Iterator[str]:
     result = solved.result
-    yield from verdict(solved.problem, result)
+    yield from verdict(problem, result)
     yield from (values(name, row) for name, row in result.controls.items())
     if result.polished:
         yield from (values(f"{name} (polished)", row) for name, row in result.polished.controls.items())
-    work = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
-    work += f", searched through {plural(result.nodes, 'node')}" * (result.method == "search")
-    work = "Ran" if result.method == "full" and result.interrupted else work
-    took = f"{'for' if work == 'Ran' else 'in'} {in_time(result.seconds.solve)} on {plural(result.ranks, 'rank')}"
-    yield f"{work} {took}{', after resuming' * result.resumed}.  Saved in {near(folder)}"
+    yield f"{_effort(solved)}.  Saved in {near(folder)}"
     yield from _afterword(solved)
     if result.stages:
         yield "\n" + stage_table(result.stages)
+
+
+def _effort(solved: pipeline.Solved) -> str:
+    result = solved.result
+    took = f"{in_time(result.seconds.solve)} on {plural(result.ranks, 'rank')}"
+    if result.resumed:
+        took += ", after resuming"
+    if result.method == "full" and result.interrupted:
+        return f"Ran for {took}"
+    work = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
+    if result.method == "search":
+        work += f", searched through {plural(result.nodes, 'node')}"
+    return f"{work} in {took}"

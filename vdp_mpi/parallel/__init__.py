@@ -1,6 +1,7 @@
 """The only place that imports mpi4py: starting, messages, waiting, failure and signals."""
 
 from .launch import launched, world
-from .team import Seat, Team, catch_signals, checked
+from .team import Team
+from .worker import Task, Worker
 
-__all__ = ["Seat", "Team", "catch_signals", "checked", "launched", "world"]
+__all__ = ["Task", "Team", "Worker", "launched", "world"]

@@ -5,42 +5,38 @@ task, and the master hands out work while it computes. Whatever the leader retur
 """
 
 import pickle
-import signal
 import time
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from concurrent import futures
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import Enum
 from typing import Any, TypeVar
 
-import numpy as np
-
-from ..arrays import Ints
 from ..errors import ProblemError, RunError, Stopped
-from .post import Post, pause
+from .messages import Channel, pause
+from .worker import Reply, Task, Worker
 
 Outcome = TypeVar("Outcome")
 
 
-@dataclass
-class Seat:
-    """What a rank's tasks share."""
-
-    stop: Ints = field(default_factory=lambda: np.zeros(1, np.int32))
-    """Set to ask the running task to end."""
-    signalled: bool = False
-    kept: dict[str, Any] = field(default_factory=dict)
+class _Order(Enum):
+    RUN = "a task"
+    HALT = "end the running task early"
+    END = "the leader's outcome"
 
 
-Task = Callable[[Seat], Any]
+@dataclass(frozen=True)
+class _Ending:
+    """What a task or the leader returned, or else what it raised."""
 
+    value: Any = None
+    error: BaseException | None = None
 
-def catch_signals(seat: Seat) -> None:
-    def handler(*_: Any) -> None:
-        seat.signalled, seat.stop[0] = True, 1
-
-    for number in signal.SIGUSR1, signal.SIGTERM, signal.SIGINT:
-        signal.signal(number, handler)
+    def reply(self) -> Any:
+        if self.error:
+            raise self.error
+        return self.value
 
 
 def _portable(error: BaseException, rank: int) -> BaseException:
@@ -53,12 +49,12 @@ def _portable(error: BaseException, rank: int) -> BaseException:
 
 
 class Team:
-    def __init__(self, comm: Any = None, seat: Seat | None = None, local: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, comm: Any = None, worker: Worker | None = None, local: Mapping[str, Any] | None = None) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.seat = seat or Seat()
-        self.busy: set[int] = set()
-        self._post = Post(comm, local or {}) if self.size > 1 else None
+        self.worker = worker or Worker()
+        self._receivers: dict[int, Callable[[int, Any], None]] = {}
+        self._channel = Channel(comm, local or {}) if self.size > 1 else None
         self._thread = futures.ThreadPoolExecutor(1)
         self._running: futures.Future[Any] | None = None
         self._submitted = 0.0
@@ -67,76 +63,102 @@ class Team:
         """Every rank calls this once. Rank 0 does the work, and the others serve it."""
         try:
             if self.rank:
-                return self._serve()
+                return self._serve().reply()
             try:
                 outcome = work(self)
-                self._dismiss(outcome)
+                self._dismiss(_Ending(outcome))
             except BaseException as error:
-                self._dismiss(_portable(error, 0))
+                self._dismiss(_Ending(error=_portable(error, 0)))
                 raise
             return outcome
         finally:
             self._thread.shutdown()
-            if self._post:
-                self._post.close()
+            if self._channel:
+                self._channel.close()
 
-    def submit(self, ranks: Iterable[int], task: Task) -> None:
+    @property
+    def idle(self) -> list[int]:
+        return [rank for rank in range(self.size) if rank not in self._receivers]
+
+    @property
+    def busy(self) -> Set[int]:
+        return self._receivers.keys()
+
+    def submit(self, ranks: Iterable[int], task: Task[Reply], receive: Callable[[int, Reply], None]) -> None:
+        """Start the task on these idle ranks. `wait` or `halt` hands `receive` each rank with its reply."""
         ranks = list(ranks)
-        if self._post and (others := [rank for rank in ranks if rank]):
-            self._post.send(others, ("task", task))
-        self.busy.update(ranks)
+        if self._channel and (others := [rank for rank in ranks if rank]):
+            self._channel.send(others, (_Order.RUN, task))
+        self._receivers |= dict.fromkeys(ranks, receive)
         self._submitted = time.monotonic()
         if 0 in ranks:
             self._start(task)
 
-    def wait(self, seconds: float) -> tuple[int, Any] | None:
-        """The next rank to finish and what its task returned or raised; None if none does in time."""
+    def wait(self, seconds: float) -> int | None:
+        """Take the next reply, and return its rank; None if none comes in time. Raises what the task raised."""
+        finished = self._next_to_finish(seconds)
+        if finished is None:
+            return None
+        rank, ending = finished
+        self._receivers.pop(rank)(rank, ending.reply())
+        return rank
+
+    def ask(self, ranks: Iterable[int], task: Task[Reply]) -> list[Reply]:
+        """Run one task on each of these idle ranks. If any fails, raise the error of the lowest."""
+        replies: dict[int, Reply] = {}
+        errors: dict[int, BaseException] = {}
+        self.submit(ranks, task, replies.__setitem__)
+        while self.busy:
+            errors |= self.halt() if self.worker.signalled else self._take_without_raising(0.1)
+        if errors:
+            raise errors[min(errors)]
+        return [replies[rank] for rank in sorted(replies)]
+
+    def halt(self) -> dict[int, BaseException]:
+        """Ask the running tasks to end, and take their replies. Returns the errors of those that gave none."""
+        self.worker.stop[0] = 1
+        if self._channel:
+            self._channel.send(sorted(self.busy - {0}), (_Order.HALT, None))
+        errors: dict[int, BaseException] = {}
+        while self.busy:
+            errors |= self._take_without_raising(1)
+        return errors
+
+    def _take_without_raising(self, seconds: float) -> dict[int, BaseException]:
+        if finished := self._next_to_finish(seconds):
+            rank, ending = finished
+            receive = self._receivers.pop(rank)
+            if ending.error:
+                return {rank: ending.error}
+            receive(rank, ending.value)
+        return {}
+
+    def _next_to_finish(self, seconds: float) -> tuple[int, _Ending] | None:
         since = time.monotonic()
         while True:
             if self._running and self._running.done():
-                self.busy.remove(0)
                 return 0, self._finish()
-            if self._post and (message := self._post.receive()):
-                rank, (reply, signalled) = message
-                self.busy.remove(rank)
-                self.seat.signalled |= signalled
-                return rank, reply
+            if self._channel and (message := self._channel.receive()):
+                rank, (ending, signalled) = message
+                self.worker.signalled |= signalled
+                return rank, ending
             if (left := since + seconds - time.monotonic()) <= 0:
                 return None
             # Each look for a message interrupts the master's own task.
             self._sleep(min(pause(self._submitted, 0.005) if self.busy - {0} else 0.1, left))
 
-    def ask(self, ranks: Iterable[int], task: Task, deadline: float = np.inf) -> list[Any]:
-        """Run one task on each of these idle ranks. If any fails, raise the error of the lowest."""
-        self.submit(ranks, task)
-        replies: dict[int, Any] = {}
-        while self.busy:
-            if self.seat.signalled or time.monotonic() > deadline:
-                replies |= self.halt()
-            elif finished := self.wait(0.1):
-                replies[finished[0]] = finished[1]
-        return [checked(replies[rank]) for rank in sorted(replies)]
+    def _start(self, task: Task[Any]) -> None:
+        self.worker.stop[0] = 0
+        if self.worker.signalled:
+            self.worker.stop[0] = 1
+        self._running = self._thread.submit(task, self.worker)
 
-    def halt(self) -> dict[int, Any]:
-        """Ask the running tasks to end, and collect what they return or raise."""
-        self.seat.stop[0] = 1
-        if self._post:
-            self._post.send(sorted(self.busy - {0}), ("halt", None))
-        replies: dict[int, Any] = {}
-        while self.busy:
-            replies.update([finished] if (finished := self.wait(1)) else [])
-        return replies
-
-    def _start(self, task: Task) -> None:
-        self.seat.stop[0] = 0
-        if self.seat.signalled:
-            self.seat.stop[0] = 1
-        self._running = self._thread.submit(task, self.seat)
-
-    def _finish(self) -> Any:
+    def _finish(self) -> _Ending:
         assert self._running
         done, self._running = self._running, None
-        return done.exception() or done.result()
+        if error := done.exception():
+            return _Ending(error=_portable(error, self.rank) if self.rank else error)
+        return _Ending(done.result())
 
     def _sleep(self, seconds: float) -> None:
         if self._running:
@@ -144,46 +166,38 @@ class Team:
         else:
             time.sleep(seconds)
 
-    def _dismiss(self, outcome: Any) -> None:
+    def _dismiss(self, ending: _Ending) -> None:
+        self._receivers = dict.fromkeys(self.busy, lambda rank, reply: None)
         self.halt()
-        if self._post:
-            self._post.send(list(range(1, self.size)), ("end", outcome))
+        if self._channel:
+            self._channel.send(list(range(1, self.size)), (_Order.END, ending))
 
-    def _serve(self) -> Any:
-        assert self._post
+    def _serve(self) -> _Ending:
+        assert self._channel
         since = time.monotonic()
         while True:
             try:
                 if self._running and self._running.done():
-                    reply = self._finish()
-                    reply = _portable(reply, self.rank) if isinstance(reply, BaseException) else reply
-                    self._post.send([0], (reply, self.seat.signalled))
+                    self._channel.send([0], (self._finish(), self.worker.signalled))
                     since = time.monotonic()
-                elif message := self._post.receive():
-                    kind, content = message[1]
-                    if kind == "end":
-                        break
-                    if kind == "task":
+                elif message := self._channel.receive():
+                    order, content = message[1]
+                    if order is _Order.END:
+                        return content
+                    if order is _Order.RUN:
                         self._start(content)
                     else:
-                        self.seat.stop[0] = 1
+                        self.worker.stop[0] = 1
                 else:
                     self._sleep(0.1 if self._running else pause(since))
             except KeyboardInterrupt:
-                self.seat.signalled, self.seat.stop[0] = True, 1
+                self.worker.interrupt()
             except (pickle.PickleError, KeyError, ImportError, AttributeError) as error:  # the ranks' programs differ
-                self._post.send([0], (_portable(error, self.rank), False))
+                self._channel.send([0], (_Ending(error=_portable(error, self.rank)), False))
             except BaseException:
                 traceback.print_exc()
-                self._post.comm.Abort(1)
-        return checked(content)
+                self._channel.comm.Abort(1)
 
     def check(self, deadline: float) -> None:
-        if self.seat.signalled or time.monotonic() > deadline:
-            raise Stopped("Stopped by a signal" if self.seat.signalled else "Stopped at the time limit")
-
-
-def checked(reply: Any) -> Any:
-    if isinstance(reply, BaseException):
-        raise reply
-    return reply
+        if self.worker.signalled or time.monotonic() > deadline:
+            raise Stopped("Stopped by a signal" if self.worker.signalled else "Stopped at the time limit")

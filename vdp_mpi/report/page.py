@@ -12,10 +12,10 @@ from .. import __version__
 from ..analysis.extremum import Extremum, extremum
 from ..analysis.refinement import Refinement
 from ..discrete import lower
-from ..progress import in_count, in_time
+from ..progress import in_count, in_time, plural
 from ..run.record import Record
 from . import plots
-from .verdict import plural, verdict
+from .verdict import verdict
 
 
 def _shown(document: dict[str, Any]) -> list[tuple[str, str]]:

@@ -4,11 +4,8 @@ import math
 
 from ..analysis.replay import Replay
 from ..problem import Problem
+from ..progress import plural
 from ..run.record import Record
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def replayed(replay: Replay | None) -> str:

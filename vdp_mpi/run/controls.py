@@ -1,4 +1,4 @@
-"""Control values that a user hands in, for `simulate` and `query`."""
+"""Controls as users see them, by name and by value, and as the solver does, by level number."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,30 +7,32 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
+from ..discrete import Trajectory
 from ..errors import ProblemError
 from ..kernels.tree import History
 from ..problem import Control, Problem
 from ..problem.place import suggest
+from .record import Paths
 
 
-def control_values(problem: Problem, given: Any, what: str) -> Floats:
+def control_values(problem: Problem, named: Any, what: str) -> Floats:
     """Controls × steps, from a dict of lists, or from one list if there is one control."""
     names = [control.name for control in problem.controls]
-    if not isinstance(given, Mapping):
-        if len(names) > 1 and np.size(given):
+    if not isinstance(named, Mapping):
+        if len(names) > 1 and np.size(named):
             raise ProblemError(
                 f"{what}: the problem has several controls.\nGive values for each of {', '.join(names)}."
             )
-        given = dict.fromkeys(names, given)
-    for name in [*given, *names]:
+        named = dict.fromkeys(names, named)
+    for name in [*named, *names]:
         if name not in names:
             raise ProblemError(f"{what}: there is no control called {name!r}.\n{suggest(str(name), names)}")
-        if name not in given:
+        if name not in named:
             raise ProblemError(
                 f"{what}: the values of {name} are missing.\nGive values for each of {', '.join(names)}."
             )
     try:
-        values = np.array([given[name] for name in names], float)
+        values = np.array([named[name] for name in names], float)
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 2 or not np.isfinite(values).all():
@@ -45,7 +47,9 @@ def level_numbers(problem: Problem, values: Floats) -> History:
         levels = control.levels
         nearest = np.array([np.abs(levels - value).argmin() for value in row], int)
         spacing = control.spacing if control.spacing < np.inf else abs(levels[0]) + 1e-9
-        for step in np.flatnonzero(np.abs(levels[nearest] - row) > 0.01 * spacing)[:1]:
+        astray = np.abs(levels[nearest] - row) > 0.01 * spacing
+        if astray.any():
+            step = astray.argmax()
             cause = f"{row[step]:g}, at step {step}, is not a level of {control.name}"
             raise ProblemError(f"history: {cause}.\nThe nearest is {levels[nearest[step]]:.10g}.")
         numbers = numbers * len(levels) + nearest
@@ -69,3 +73,14 @@ def _broken(control: Control, row: Floats, h: float) -> tuple[int, str] | None:
     }
     found = [(int(at[0]), f"{rule} of {control.name} at t = {at[0] * h:g}") for rule, at in steps.items() if len(at)]
     return min(found, default=None)
+
+
+def stage_times(problem: Problem) -> Floats:
+    return fm.evenly_spaced(0.0, problem.horizon, problem.steps + 1)
+
+
+def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:
+    """The states and the controls at the stages."""
+    stride = path.discrete.grid.per_stage
+    states = {state.name: row[::stride].copy() for state, row in zip(problem.states, path.x)}
+    return states, {control.name: row[::stride].copy() for control, row in zip(problem.controls, path.u)}

@@ -7,36 +7,37 @@ from typing import Any
 from ..discrete import Discrete
 from ..errors import RunError, Stopped
 from ..kernels import BACKENDS, Layout
-from ..parallel import Seat, Team
+from ..parallel import Team, Worker
 from ..progress import Reporter
 
 
-def _host(seat: Seat) -> str:
+def _host(worker: Worker) -> str:
     return platform.node()
 
 
-def _install(backend: str, layout: Layout, plan: Any, seat: Seat) -> None:
-    seat.kept.clear()
-    seat.kept["kernel"] = BACKENDS[backend](layout, plan, seat.stop)
+def _install(backend: str, layout: Layout, plan: Any, worker: Worker) -> None:
+    worker.kernel = BACKENDS[backend](layout, plan, worker.stop)
 
 
 def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Reporter) -> str:
-    """Returns the back end that every rank now has as `kept["kernel"]`."""
+    """Returns the back end that every worker now has."""
     layout, everyone = Layout(discrete), range(team.size)
-    builders = {host: rank for rank, host in reversed(list(enumerate(team.ask(everyone, _host))))}.values()
-    *preferred, last_resort = BACKENDS if backend == "auto" else [backend]
-    for name in [*preferred, last_resort]:
+    first_on_host: dict[str, int] = {}
+    for rank, host in enumerate(team.ask(everyone, _host)):
+        first_on_host.setdefault(host, rank)
+    builders = set(first_on_host.values())
+    names = list(BACKENDS) if backend == "auto" else [backend]
+    for name in names:
         try:
             task = partial(_install, name, layout, BACKENDS[name].prepare(layout))
             team.ask(builders, task)
-            team.ask(set(everyone) - set(builders), task)
+            team.ask(set(everyone) - builders, task)
             break
         except Stopped:
             raise
         except RunError as error:
-            if name == last_resort:
-                raise RunError(
-                    f"The {name} back end cannot run: {error}.\nMend that, or use --backend numpy."
-                ) from None
+            if name == names[-1]:
+                cure = "Mend that, or use --backend numpy."
+                raise RunError(f"The {name} back end cannot run: {error}.\n{cure}") from None
             reporter.warn(f"Using the NumPy back end, which is many times slower: {error}.")
     return name

@@ -1,63 +1,44 @@
-"""A solve from start to finish, as the master runs it: read, lower, equip, sweep or search, analyse, write."""
+"""A solve from start to finish, as the master runs it: lower, install the kernel, sweep or search, assess, write."""
 
 import math
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 from ..analysis.first_rule import changed_since_first_rule
 from ..discrete import Discrete, count_histories, lower
-from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_count
-from ..search import Search, State
 from ..store import ArchiveWriter, RunFolder
-from ..sweep import Schedule, Sweep, continuation
-from .conclusion import Outcome, conclude
+from ..sweep import Schedule, Sweep
+from .assessment import Assessment, assess
+from .controls import stage_times
 from .files import write_result
 from .install import install_kernel
+from .methods import Outcome, by_search, by_sweep, choose_method, time_limit
 from .options import Options
 from .record import Record, Seconds
-
-FULL_PER_RANK = 10**11
-AUTO_TIME_LIMIT = 60.0
 
 
 @dataclass(frozen=True)
 class Solved:
-    problem: Problem
     result: Record
     histories: int
     moved_to: Path | None
 
 
-def choose_method(asked: str, problem: Problem, histories: list[int], ranks: int) -> str:
-    if asked == "auto":
-        return "full" if sum(histories) * problem.substeps <= FULL_PER_RANK * ranks else "search"
-    return asked
-
-
-def time_limit(options: Options, method: str) -> float:
-    return options.time_limit or (AUTO_TIME_LIMIT if (options.method, method) == ("auto", "search") else math.inf)
-
-
-def solve(team: Team, read: Callable[[], Problem], options: Options, reporter: Reporter) -> Solved:
-    began, problem = time.monotonic(), read()
-    for warning in problem.warnings:
-        reporter.warn(warning)
+def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
+    """`began` is when the clock started, before the problem was read."""
+    reporter.warn(*problem.warnings)
     discrete = lower(problem)
-    histories = count_histories(discrete.rules, problem.steps)
-    if options.method == "full" and histories[-1] >= 2**63:
-        cause = f"{in_count(histories[-1])} histories are more than the 2^63 that --method full can number"
-        raise (problem.place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
+    histories = _count(problem, discrete, options)
     with ExitStack() as stack:
-        folder = stack.enter_context(RunFolder(options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))))
+        place = options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder = stack.enter_context(RunFolder(place))
         fingerprint = _fingerprint(problem, discrete, folder, options.method, reporter)
         begun = folder.begun(fingerprint, options.method)
         method = begun[1].method if begun else choose_method(options.method, problem, histories, team.size)
@@ -71,19 +52,28 @@ def solve(team: Team, read: Callable[[], Problem], options: Options, reporter: R
         ready = time.monotonic()
         if method == "full":
             schedule = Schedule(discrete, histories, folder.manifest.store_limit, team.size, options.grain, backend)
-            outcome = _sweep(Sweep(team, schedule, folder, reporter, began + limit), archive)
+            outcome = by_sweep(Sweep(team, schedule, folder, reporter, began + limit), archive)
         else:
-            outcome = _search(Search(team, discrete, reporter, began + limit, partial(folder.save, "search")), folder)
-        seconds = Seconds(ready - began, time.monotonic() - ready, 0.0)
-        result = conclude(team, problem, discrete, replace(outcome, backend=backend), options.polish, reporter)
-        result = replace(result, seconds=replace(seconds, total=time.monotonic() - began))
+            outcome = by_search(team, discrete, folder, began + limit, reporter)
+        solved = time.monotonic()
+        assessment = assess(team, problem, discrete, outcome, options.polish, reporter)
+        seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)
+        result = _record(problem, outcome, assessment, backend, team.size, seconds, reporter.warnings)
         if method == "search" or not outcome.stopped:
             stored = archive.commit(problem.document, result.to_dict())
             write_result(folder.path, result)
             result = replace(result, _archive=stored if options.out else stored.in_memory())
         if outcome.proven:
             folder.finish()
-    return Solved(problem, result, histories[-1], folder.moved_to)
+    return Solved(result, histories[-1], folder.moved_to)
+
+
+def _count(problem: Problem, discrete: Discrete, options: Options) -> list[int]:
+    histories = count_histories(discrete.rules, problem.steps)
+    if options.method == "full" and histories[-1] >= 2**63:
+        cause = f"{in_count(histories[-1])} histories are more than the 2^63 that --method full can number"
+        raise (problem.place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
+    return histories
 
 
 def _fingerprint(problem: Problem, discrete: Discrete, folder: RunFolder, method: str, reporter: Reporter) -> str:
@@ -99,26 +89,35 @@ def _fingerprint(problem: Problem, discrete: Discrete, folder: RunFolder, method
     return problem.first_fingerprint
 
 
-def _sweep(sweep: Sweep, archive: ArchiveWriter) -> Outcome:
-    schedule, outcome = sweep.schedule, Outcome("full")
-    try:
-        if schedule.histories[-1]:
-            outcome.resumed = sweep.prepare()
-            outcome.stages = sweep.run(archive)
-            outcome.cost, outcome.history = sweep.team.ask(
-                [0], lambda seat: continuation(seat.kept["kernel"], archive.so_far, schedule.deepest, ())
-            )[0]
-    except Stopped:
-        return Outcome(
-            "full", resumed=outcome.resumed, stopped="a signal" if sweep.team.seat.signalled else "the time limit"
-        )
-    return replace(outcome, proven=True, met_non_finite=sweep.met_non_finite, nodes=schedule.reached[-1])
-
-
-def _search(search: Search, folder: RunFolder) -> Outcome:
-    saved = folder.load("search")
-    state = search.run(State.restored(saved) if saved else State())
-    stopped = "a signal" if search.team.seat.signalled and not state.proven else None
-    cost, history = state.best
-    outcome = Outcome("search", history=history, cost=cost, floor=state.floor, proven=state.proven, stopped=stopped)
-    return replace(outcome, resumed=bool(saved), met_non_finite=state.met_non_finite, nodes=state.nodes)
+def _record(
+    problem: Problem,
+    outcome: Outcome,
+    assessment: Assessment,
+    backend: str,
+    ranks: int,
+    seconds: Seconds,
+    warnings: list[str],
+) -> Record:
+    cost = assessment.cost
+    bound = cost if outcome.proven and outcome.method == "full" else min(outcome.floor, cost)
+    return Record(
+        status=outcome.status,
+        cost=cost if math.isfinite(cost) else None,
+        lower_bound=bound if math.isfinite(bound) else None,
+        times=stage_times(problem),
+        states=assessment.states,
+        controls=assessment.controls,
+        method=outcome.method,
+        backend=backend,
+        ranks=ranks,
+        resumed=outcome.resumed,
+        interrupted=bool(outcome.stopped),
+        nodes=outcome.nodes,
+        stages=outcome.stages,
+        seconds=seconds,
+        replay=assessment.replay,
+        polished=assessment.polished,
+        reason=f"Stopped by {outcome.stopped}." if outcome.stopped else assessment.reason,
+        warnings=warnings,
+        _document=problem.document,
+    )

@@ -1,8 +1,9 @@
 """Beyond M^N: a good control first, then bounds, then the tree without the histories that cannot win."""
 
-from .diagnosis import why_infeasible
-from .improve import Found
-from .master import Search, State
-from .ranges import reachable_ranges
+from .bounding.ranges import reachable_ranges
+from .incumbent import Incumbent
+from .master import Search
+from .state import State
+from .tree.diagnosis import why_infeasible
 
-__all__ = ["Found", "Search", "State", "reachable_ranges", "why_infeasible"]
+__all__ = ["Incumbent", "Search", "State", "reachable_ranges", "why_infeasible"]

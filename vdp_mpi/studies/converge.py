@@ -1,9 +1,19 @@
 """Theorems 3.2 and 4.1 as an experiment: solve on several grids, and fit cost(N) = limit + C·N^(-order)."""
 
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
+
+from ..analysis.replay import Replay
+from ..errors import Stopped
+from ..parallel import Team
+from ..problem import Problem
+from ..progress import Reporter
+from ..run import pipeline
+from ..run.options import Options
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,38 @@ def converge(solve: Callable[[int], GridRun], steps: list[int]) -> Convergence:
     if not found or not earlier or abs(found[0] - earlier[0]) > 0.5 * found[0]:
         note = "No order: the costs do not settle like a power of the step. Try finer grids or more levels."
         return Convergence(None, None, runs, note)
-    doubts = ["Some costs are not proven, and the order rests on them."] * any(run.status != "optimal" for run in runs)
-    doubts += ["Three grids leave nothing to check the fit against; add a fourth."] * (len(runs) == 3)
+    doubts = []
+    if any(run.status != "optimal" for run in runs):
+        doubts.append("Some costs are not proven, and the order rests on them.")
+    if len(runs) == 3:
+        doubts.append("Three grids leave nothing to check the fit against; add a fourth.")
     return Convergence(*found, runs, " ".join(doubts) or None)
+
+
+class _OneGrid(Reporter):
+    """Keeps each run's own list of warnings, and passes on those that the study's table does not show."""
+
+    def __init__(self, study: Reporter) -> None:
+        super().__init__()
+        self._study = study
+
+    def warn_of_grid(self, *texts: str) -> None:
+        self.warnings += texts
+
+    def show_warning(self, text: str) -> None:
+        self._study.warn(text)
+
+    def progress(self, text: str, share: float | None) -> None:
+        self._study.progress(text, share)
+
+
+def solve_grid(team: Team, problem: Problem, options: Options, reporter: Reporter) -> GridRun:
+    """One run, in a folder of its own inside the study's."""
+    own = replace(options, out=(options.out or Path()) / f"steps-{problem.steps}")
+    result = pipeline.solve(team, problem, own, _OneGrid(reporter), time.monotonic()).result
+    if result.interrupted:
+        raise Stopped(f"{result.reason} Run the same command again to go on.")
+    answer = result.polished or result
+    status = "polished" if result.polished else result.status
+    replay = answer.replay or Replay(None, None, None)
+    return GridRun(problem.steps, status, answer.cost, replay.cost, replay.error, result.seconds.solve)

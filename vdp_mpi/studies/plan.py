@@ -10,8 +10,8 @@ from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter
 from ..run.install import install_kernel
+from ..run.methods import choose_method, time_limit
 from ..run.options import Options
-from ..run.pipeline import choose_method, time_limit
 from ..search import reachable_ranges
 from ..sweep import Schedule, StageRow
 from ..sweep.calibrate import Rates, calibrate

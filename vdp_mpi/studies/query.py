@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,15 @@ from ..progress import Reporter
 from ..run.controls import broken_rule, control_values, level_numbers
 from ..run.install import install_kernel
 from ..run.record import Answer, Record
-from ..search import Found, Search, State
+from ..search import Incumbent, Search, State
 from ..sweep import continuation
 
 PROVEN_WITHIN = 1e-7
 
 
-def query(team: Team, result: Record, given: Any, time_limit: float, reporter: Reporter) -> Answer:
+def query(team: Team, result: Record, raw_history: Any, time_limit: float, reporter: Reporter) -> Answer:
     problem, deadline = result._problem(), time.monotonic() + time_limit
-    values = control_values(problem, given, "history")
+    values = control_values(problem, raw_history, "history")
     if values.shape[1] > problem.steps:
         raise ProblemError(
             f"history: it has {values.shape[1]} values.\nGive at most {problem.steps}, one for each step."
@@ -75,7 +76,7 @@ def _from_store(
     if archive is None:
         raise ProblemError("This run was stopped before its end.\nSolve it again with the same out= to finish it.")
     _install(team, result, discrete, reporter)
-    value, whole = team.ask([0], lambda seat: continuation(seat.kept["kernel"], archive, deepest, history))[0]
+    value, whole = team.ask([0], partial(continuation, archive, deepest, history))[0]
     if value != math.inf:  # the tables carry no checksum, but a value and a policy must fit each other
         costs = _costs_from(discrete, whole, len(history))
         if not abs(costs.sum() - value) <= 1e-7 * np.abs(costs).sum() + 1e-14:
@@ -97,11 +98,11 @@ def _by_search(
     if result.cost is not None and best[: len(history)] == history:  # the run's bound holds for this subtree too
         value = float(_costs_from(discrete, best, len(history)).sum())
         gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
-        state = State(Found(value, best), value - gap)
+        state = State(Incumbent(value, best), value - gap)
     if not _close(state):
         forced = _after(discrete, history)
         _install(team, result, forced, reporter)
-        Search(team, forced, reporter, deadline, lambda _: None).run(state)
+        Search(team, forced, state, reporter, lambda _: None).run(deadline)
     return state
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..discrete import Rules
 from ..kernels import Block, Kernel, Span
 from ..kernels.tree import History
-from ..parallel import Seat
+from ..parallel import Worker
 from ..store import Shards, writing
 from .schedule import FULL_VECTORS, Schedule, policy_type, ratio
 from .worker import Timers, slice_values
@@ -107,8 +107,8 @@ def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
     return float(np.median(times[:5], axis=0).sum()), float(write), float(read)
 
 
-def calibrate(schedule: Schedule, folder: Path, seat: Seat) -> Rates:
-    kernel, histories, reached = seat.kept["kernel"], schedule.histories, schedule.reached
+def calibrate(schedule: Schedule, folder: Path, worker: Worker) -> Rates:
+    kernel, histories, reached = worker.kernel, schedule.histories, schedule.reached
     each = [ratio(reached[-1] - above, n) * schedule.seconds_per_node + 2e-8 for above, n in zip(reached, histories)]
     highest = next(stage for stage, seconds in enumerate(each) if seconds <= SUBTREE_SECONDS)
     probe = max(highest, schedule.deepest)

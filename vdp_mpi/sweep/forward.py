@@ -4,12 +4,14 @@ import numpy as np
 
 from ..kernels import Block, Kernel
 from ..kernels.tree import BLOCK, History
+from ..parallel import Worker
 from ..store import Archive
 
 
-def continuation(kernel: Kernel, archive: Archive, deepest: int, history: History) -> tuple[float, History]:
+def continuation(archive: Archive, deepest: int, history: History, worker: Worker) -> tuple[float, History]:
     """V(i, β), and β with its best continuation; or inf and β. `deepest` is the last stored stage."""
-    rules, steps, given = kernel.rules, kernel.discrete.steps, history
+    kernel, start = worker.kernel, history
+    rules, steps = kernel.rules, kernel.discrete.steps
     value = None
     if len(history) <= deepest:
         value = archive.entry(len(history), "value", rules.rank(history))
@@ -20,7 +22,7 @@ def continuation(kernel: Kernel, archive: Archive, deepest: int, history: Histor
     while value is None or (value != np.inf and len(history) < steps):
         below, history = _some_way_down(kernel, history)
         if below == np.inf:
-            return below, given
+            return below, start
         value = below if value is None else value
     return value, history
 
@@ -34,4 +36,6 @@ def _some_way_down(kernel: Kernel, history: History) -> tuple[float, History]:
         block = block.children(kernel, live)
     live, total = block.live(), np.full(len(block), np.inf)
     total[live] = block.so_far[live] + kernel.to_go(block.stage, block.nodes, block.modes, live)[0]
-    return float(total.min()), history + block.history(int(total.argmin())) * bool(total.min() < np.inf)
+    if total.min() == np.inf:
+        return np.inf, history
+    return float(total.min()), history + block.history(int(total.argmin()))

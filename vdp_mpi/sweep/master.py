@@ -5,16 +5,18 @@ import time
 from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from functools import partial
+from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import ProblemError, RunError
-from ..parallel import Seat, Team, checked
-from ..progress import Reporter, in_bytes, in_time
+from ..parallel import Team, Worker
+from ..progress import Reporter, in_bytes, in_time, plural
 from ..store import ArchiveWriter, DamagedShard, RunFolder, Shard, sees
 from .schedule import FULL_VECTORS, Schedule, slice_size
 from .worker import Done, Slice, solve_slice
@@ -35,7 +37,30 @@ class StageRow:
     wall: float
 
 
-def _sees(probe: Any, seat: Seat) -> bool:
+@dataclass
+class _Pace:
+    """How the stage in hand is going."""
+
+    unfinished: int
+    timed: int = 0
+    seconds: float = 0.0
+    clock: float = field(default_factory=time.monotonic)
+
+    @property
+    def seconds_each(self) -> float | None:
+        return self.seconds / self.timed if self.timed else None
+
+    def add(self, done: Done) -> float:
+        """Returns the master's seconds since the slice before."""
+        count = done.shard.stop - done.shard.start
+        self.unfinished -= count
+        self.timed += count
+        self.seconds += done.timers.total
+        before, self.clock = self.clock, time.monotonic()
+        return self.clock - before
+
+
+def _sees(probe: Path, worker: Worker) -> bool:
     return sees(probe)
 
 
@@ -95,43 +120,52 @@ class Sweep:
                     archive.add_stage(stage, self.schedule.histories[stage], self._parts(stage), timings)
                 return [self._row(stage) for stage in reversed(stages)]
             except DamagedShard as error:
-                self._collect(self.team.halt())
+                self.team.halt()
                 shard = error.args[0]
                 self.reporter.warn(f"The shard {shard.name} was damaged or missing, and is solved again.")
                 self.folder.shards.discard(shard)
                 self._shards[shard.stage].remove(shard)
             except BaseException:
-                self._collect(self.team.halt())
+                self.team.halt()
                 raise
         raise RunError(f"{self.folder.path}: shards keep coming back damaged.\nCheck that disk, or use another.")
 
     def _solve(self, stage: int) -> None:
-        schedule, team, shards = self.schedule, self.team, self._shards[stage]
-        edges = [0, *(edge for shard in shards for edge in (shard.start, shard.stop)), schedule.histories[stage]]
-        gaps = [(start, stop) for start, stop in zip(edges[::2], edges[1::2]) if start < stop][::-1]
-        left = unfinished = sum(stop - start for start, stop in gaps)
+        schedule, team = self.schedule, self.team
+        gaps = self._gaps(stage)
+        left = sum(stop - start for start, stop in gaps)  # not yet handed out
         workers = min(schedule.workers(stage), left)
-        idle, waiting, timed, spent = list(range(workers))[::-1], workers, 0, 0.0
-        self._clock = time.monotonic()
-        while unfinished:
+        idle = list(reversed(range(workers)))
+        waiting = workers  # for their first slice
+        self._pace = pace = _Pace(unfinished=left)
+        while pace.unfinished:
             self.check()
             # Histories that broke a constraint early cost nothing, and say nothing about the rest.
-            each = max(spent / timed, schedule.guess(stage) / 4) if timed else 4 * schedule.guess(stage)
+            guess = schedule.guess(stage)
+            each = 4 * guess if pace.seconds_each is None else max(pace.seconds_each, guess / 4)
             while idle and left:
                 whole = each * schedule.histories[stage] / workers
                 size = slice_size(left, workers, waiting, each, whole, schedule.most_in_slice(stage))
                 start, stop = gaps.pop()
-                gaps += [(start + size, stop)] if start + size < stop else []
-                piece = self._slice(stage, start, min(start + size, stop))
-                team.submit([idle.pop()], partial(solve_slice, self.folder.shards, piece))
-                left, waiting = left - (piece.stop - start), waiting - 1
-            if finished := team.wait(0.1):
-                rank, done = finished[0], checked(finished[1])
-                self._collect({rank: done})
+                if start + size < stop:
+                    gaps.append((start + size, stop))
+                    stop = start + size
+                task = partial(solve_slice, self.folder.shards, self._slice(stage, start, stop))
+                team.submit([idle.pop()], task, self._receive)
+                left -= stop - start
+                waiting -= 1
+            if (rank := team.wait(0.1)) is not None:
                 idle.append(rank)
-                count = done.shard.stop - done.shard.start
-                unfinished, timed, spent = unfinished - count, timed + count, spent + done.timers.total
-            self._show(stage, workers, unfinished, spent / timed if timed else None)
+            self._show(stage, workers, pace.unfinished, pace.seconds_each)
+
+    def _gaps(self, stage: int) -> list[tuple[int, int]]:
+        """The runs of histories that have no shard yet, the last first."""
+        gaps, covered = [], 0
+        for shard in self._shards[stage]:
+            gaps.append((covered, shard.start))
+            covered = shard.stop
+        gaps.append((covered, self.schedule.histories[stage]))
+        return [(start, stop) for start, stop in reversed(gaps) if start < stop]
 
     def _slice(self, stage: int, start: int, stop: int) -> Slice:
         if stage == self.schedule.deepest:
@@ -139,19 +173,16 @@ class Sweep:
         rules, below = self.schedule.discrete.rules, self._shards[stage + 1]
         first = rules.first_child(stage, start)
         end = rules.first_child(stage, stop) if stop < self.schedule.histories[stage] else below[-1].stop
-        key = lambda shard: shard.start  # noqa: E731
+        key = attrgetter("start")
         sources = below[bisect_right(below, first, key=key) - 1 : bisect_left(below, end, key=key)]
         return Slice(stage, start, stop, sources, first)
 
-    def _collect(self, replies: dict[int, Any]) -> None:
-        for rank, done in replies.items():
-            if isinstance(done, Done):
-                insort(self._shards[done.shard.stage], done.shard)
-                before, self._clock = self._clock, time.monotonic()
-                entry = {"shard": done.shard, "rank": rank, "seconds": astuple(done.timers)}
-                entry |= {"wall": self._clock - before, "met_non_finite": done.met_non_finite}
-                self._account(entry)
-                self.folder.log(entry)
+    def _receive(self, rank: int, done: Done) -> None:
+        insort(self._shards[done.shard.stage], done.shard)
+        entry = {"shard": done.shard, "rank": rank, "seconds": astuple(done.timers)}
+        entry |= {"wall": self._pace.add(done), "met_non_finite": done.met_non_finite}
+        self._account(entry)
+        self.folder.log(entry)
 
     def _account(self, entry: dict[str, Any]) -> None:
         stage, start, stop, _ = entry["shard"]
@@ -173,4 +204,4 @@ class Sweep:
         above = sum(self._guessed[:stage])
         share = 1 - (unfinished * self.schedule.guess(stage) + above) / sum(self._guessed)
         left = "" if each is None else f", about {in_time(max((unfinished * each + above) / workers, 1))} left"
-        self.reporter.progress(f"Stage {stage} on {workers} worker{'s' * (workers > 1)}: {share:.0%} done{left}", share)
+        self.reporter.progress(f"Stage {stage} on {plural(workers, 'worker')}: {share:.0%} done{left}", share)

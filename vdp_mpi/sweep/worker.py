@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..kernels import Block, Kernel, Span, Walk
-from ..parallel import Seat
+from ..parallel import Worker
 from ..store import Shard, Shards
 from .schedule import policy_type
 
@@ -57,8 +57,8 @@ def bellman_step(step_cost: Floats, value_next: Floats) -> tuple[Floats, Ints]:
     return candidates.min(axis=0), candidates.argmin(axis=0)
 
 
-def solve_slice(shards: Shards, piece: Slice, seat: Seat) -> Done:
-    kernel, timers = seat.kept["kernel"], Timers()
+def solve_slice(shards: Shards, piece: Slice, worker: Worker) -> Done:
+    kernel, timers = worker.kernel, Timers()
     value_next = None
     if piece.sources is not None:
         with timers.on("comm"):

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import formula as fm
-from ..arrays import Bools, Floats
-from ..discrete import Discrete
-from ..formula import Interval, Symbol
+from ... import formula as fm
+from ...arrays import Bools, Floats
+from ...discrete import Discrete
+from ...formula import Interval, Symbol
 
 MAX_LEVEL_GROUPS = 48
 ROUND_OFF = 1e-13  # of a short sum, against the size of its terms

@@ -1,23 +1,15 @@
 """Good controls without a proof: a beam, and a descent that tries thousands of neighbours at a time in the kernel."""
 
 import time
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import Stopped
-from ..kernels import Block, Kernel
-from ..kernels.tree import History
+from ...arrays import Floats, Ints
+from ...errors import Stopped
+from ...kernels import Block, Kernel
+from ...kernels.tree import History
+from ..incumbent import NO_INCUMBENT, Incumbent
 from . import moves
-
-
-class Found(NamedTuple):
-    cost: float
-    history: History
-
-
-NOTHING = Found(np.inf, ())
 
 
 def best_of(score: Floats, modes: Ints, width: int) -> Ints:
@@ -28,12 +20,12 @@ def best_of(score: Floats, modes: Ints, width: int) -> Ints:
     return np.sort(order[np.lexsort((score[order], place))[:width]])
 
 
-class Improver:
+class LocalSearch:
     """Raises Stopped when the time is up; `best` is what it had found by then."""
 
     def __init__(self, kernel: Kernel, seed: int, deadline: float) -> None:
         self.kernel, self.rng, self.deadline = kernel, np.random.default_rng(seed), deadline
-        self.best = NOTHING
+        self.best = NO_INCUMBENT
         discrete, layout = kernel.discrete, kernel.layout
         self._levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)[:, None]
         self._most = int(np.clip(4e8 / layout.last / (30 + layout.rows(0)), 64, min(2**14, 2**21 // discrete.steps)))
@@ -61,17 +53,17 @@ class Improver:
             result[chosen[live]] = so_far[live] + kernel.to_go(steps, nodes, zeros, live)[0]
         return result
 
-    def _best_among(self, candidates: Ints, current: Found) -> Found:
+    def _best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:
         costs = self.costs(candidates)
         if costs.min() < current.cost - 1e-13 * abs(costs.min()):
-            current = Found(float(costs.min()), tuple(candidates[:, costs.argmin()].tolist()))
+            current = Incumbent(float(costs.min()), tuple(candidates[:, costs.argmin()].tolist()))
             self.best = min(self.best, current)
         return current
 
-    def offer(self, history: History) -> Found:
-        return self._best_among(np.array(history, np.int32)[:, None], Found(np.inf, history))
+    def offer(self, history: History) -> Incumbent:
+        return self._best_among(np.array(history, np.int32)[:, None], Incumbent(np.inf, history))
 
-    def descend(self, current: Found, count: int) -> Found:
+    def descend(self, current: Incumbent, count: int) -> Incumbent:
         """Until a whole round of windows and other moves, `count` candidates each, finds nothing better."""
         steps, level_count, count = len(current.history), self._levels.shape[1], min(count, self._most)
         stride = max(moves.window_length(level_count, count) // 2, 1)
@@ -89,7 +81,7 @@ class Improver:
             if current is before:
                 return current
 
-    def wander(self, current: Found) -> None:
+    def iterate(self, current: Incumbent) -> None:
         """Until the time is up: jump to a worse neighbour, descend from there, and go on from the better."""
         while True:
             self.check()
@@ -104,10 +96,10 @@ class Improver:
             start = current
             if len(order):
                 k = order[int(len(order) * self.rng.random() ** 2)]
-                start = Found(float(costs[k]), tuple(candidates[:, k].tolist()))
+                start = Incumbent(float(costs[k]), tuple(candidates[:, k].tolist()))
             current = min(current, self.descend(start, count))
 
-    def beam(self, width: int, prices: Floats | None = None) -> Found:
+    def beam(self, width: int, prices: Floats | None = None) -> Incumbent:
         """Keep the best few histories of each stage: by cost so far, plus what a co-state says the past is worth."""
         kernel, block, chosen = self.kernel, Block.at(self.kernel), np.zeros(1, int)
         slopes = None if prices is None else kernel.layout.priced(prices[None])[0]
@@ -119,5 +111,5 @@ class Improver:
             worth = 0 if slopes is None else np.nan_to_num(slopes[block.stage][0] @ block.nodes)
             chosen = best_of(block.so_far + worth, block.modes, width)
         if not len(chosen):
-            return NOTHING
-        return self._best_among(np.array([block.history(node) for node in chosen], np.int32).T, NOTHING)
+            return NO_INCUMBENT
+        return self._best_among(np.array([block.history(node) for node in chosen], np.int32).T, NO_INCUMBENT)

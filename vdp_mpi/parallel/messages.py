@@ -18,7 +18,7 @@ def until(ready: Callable[[], Any]) -> None:
         time.sleep(pause(since))
 
 
-class Post:
+class Channel:
     """`local` names objects that each rank has its own copy of, and that travel by name: a lambda cannot be pickled."""
 
     def __init__(self, comm: Any, local: Mapping[str, Any]) -> None:

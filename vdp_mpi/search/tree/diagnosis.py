@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Ints
-from ..discrete import Discrete, Simulator
-from ..kernels import Kernel, Span, Walk
-from ..kernels.tree import History
-from ..parallel import Seat
+from ...arrays import Ints
+from ...discrete import Discrete, Simulator
+from ...kernels import Kernel, Span, Walk
+from ...kernels.tree import History
+from ...parallel import Worker
 
 SECONDS = 2.0
 SAMPLE = 32
@@ -23,8 +23,8 @@ class Diagnosis:
     """Some of those that live longest, each continued to T with its last level."""
 
 
-def why_infeasible(seat: Seat) -> Diagnosis:
-    kernel = seat.kept["kernel"]
+def why_infeasible(worker: Worker) -> Diagnosis:
+    kernel = worker.kernel
     discrete, deadline = kernel.discrete, time.monotonic() + SECONDS
     if not discrete.rules.degree[0]:
         return Diagnosis("At t = 0, max_rate or max_switches allows no level after the value that `before` gives.", [])

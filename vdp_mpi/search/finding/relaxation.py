@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..discrete import Discrete, Simulator, Trajectory, costate, hamiltonian, margins, soften
-from ..errors import Stopped
-from ..kernels.tree import History
-from .improve import best_of
+from ...arrays import Floats, Ints
+from ...discrete import Discrete, Simulator, Trajectory, costate, hamiltonian, margins, soften
+from ...errors import Stopped
+from ...kernels.tree import History
+from .local_search import best_of
 
 MAX_LEVELS = 24
 ROUNDING_BEAM = 48

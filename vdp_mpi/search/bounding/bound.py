@@ -15,26 +15,25 @@ from typing import Any
 
 import numpy as np
 
-from .. import formula as fm
-from ..arrays import Bools, Floats
-from ..discrete import Discrete
-from ..errors import Stopped
-from ..kernels import Block, Layout
+from ... import formula as fm
+from ...arrays import Bools, Floats
+from ...discrete import Discrete
+from ...errors import Stopped
+from ...kernels import Block, Layout
+from ..incumbent import TOLERANCE
 from .ranges import ROUND_OFF, Cells, Ranges, reachable_ranges
 
-TOLERANCE = 1e-9
-"""A proof shows that no history is better by more than this share of the cost."""
 MAX_MATRIX = 8e6  # entries of W; past that only λ = 0 is used
 SAMPLES = 4e4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Bound:
     """It holds for the histories that cost no more than `ceiling`. The first co-state is 0: the cost so far."""
 
-    prices: Floats
+    prices: Floats = field(compare=False)
     """λ: co-states × states × points."""
-    least: Floats
+    least: Floats = field(compare=False)
     """m, less an allowance for round-off: co-states × points."""
     ceiling: float
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -50,7 +49,6 @@ class Bound:
 
 class NodeBound:
     def __init__(self, bound: Bound, layout: Layout) -> None:
-        self.name = bound.name
         self._slopes, constants = layout.priced(bound.prices[1:])
         ahead = np.cumsum(bound.least[:, ::-1], axis=1)[:, :: -layout.per_stage].T
         self._plain, self._offsets = ahead[:, 0], ahead[:, 1:] + constants

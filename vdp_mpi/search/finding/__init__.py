@@ -1,0 +1,1 @@
+"""Finding good controls. Nothing here is proven, and nothing here prunes."""

@@ -1,0 +1,21 @@
+"""The best control known, and what it takes to beat it."""
+
+import math
+from typing import NamedTuple
+
+from ..kernels.tree import History
+
+TOLERANCE = 1e-9
+"""A proof shows that no history is better by more than this share of the cost."""
+
+
+class Incumbent(NamedTuple):
+    cost: float
+    history: History
+
+
+NO_INCUMBENT = Incumbent(math.inf, ())
+
+
+def to_beat(cost: float) -> float:
+    return cost - TOLERANCE * abs(cost) if math.isfinite(cost) else cost

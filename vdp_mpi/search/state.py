@@ -1,0 +1,66 @@
+"""What a search knows. Its fields are the keys of unfinished/search.json."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..kernels import Span
+from .incumbent import NO_INCUMBENT, Incumbent, to_beat
+from .tree.targets import Round, next_target
+
+
+@dataclass
+class State:
+    best: Incumbent = NO_INCUMBENT
+    floor: float = -math.inf
+    """No history costs less."""
+    target: float = math.inf
+    open: list[Span] = field(default_factory=list)
+    """What this round has not yet shown to cost at least `cutoff`."""
+    rounds: list[Round] = field(default_factory=list)
+    """The last few, ending with this one."""
+    nodes: int = 0
+    met_non_finite: bool = False
+
+    @staticmethod
+    def restored(saved: dict[str, Any]) -> State:
+        state = State(**saved)
+        cost, history = state.best
+        state.best = Incumbent(cost, tuple(history))
+        state.open = [Span(tuple(first), tuple(last)) for first, last in state.open]
+        return state
+
+    @property
+    def proven(self) -> bool:
+        return self.floor >= to_beat(self.best.cost)
+
+    @property
+    def cutoff(self) -> float:
+        return min(self.target, to_beat(self.best.cost))
+
+    @property
+    def standing(self) -> str:
+        cost, floor = self.best.cost, min(self.floor, self.best.cost)
+        parts = [f"Best {cost:.8g}" if cost < math.inf else "No control yet"]
+        parts.append(f"bound {floor:.8g}" if math.isfinite(floor) else "no bound yet")
+        if math.isfinite(cost - floor):
+            parts.append(f"gap {cost - floor:.2g}")
+        return f"{', '.join(parts)}; {self.nodes:,} nodes"
+
+    def offer(self, found: Incumbent) -> None:
+        if found.cost < math.inf:
+            self.best = min(self.best, found)
+
+    def begin_round(self) -> None:
+        self.target = next_target(self.floor, self.best.cost, self.rounds)
+        self.open = [Span()]
+        self.rounds = [*self.rounds[-2:], (self.target, 0)]
+
+    def count(self, nodes: int) -> None:
+        self.nodes += nodes
+        self.rounds[-1] = self.target, self.rounds[-1][1] + nodes
+
+    def end_round(self) -> None:
+        self.floor = max(self.floor, self.cutoff)

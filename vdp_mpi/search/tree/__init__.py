@@ -1,0 +1,1 @@
+"""Walking the tree of histories, without those that a bound rules out."""

@@ -1,0 +1,34 @@
+"""The target of the next round of the tree.
+
+A finished round proves that nothing costs less than its target, so the lower bound rises while memory stays flat. A
+target of inf stands for the incumbent's cost, and that round is the proof.
+"""
+
+import math
+
+GROWTH = 5  # of the nodes from one round to the next: the earlier rounds then add a quarter to the last
+FEW_NODES = 1e5  # a round this small takes no time, and says little about the growth
+LEAST_STRETCH, MOST_STRETCH = 0.3, 2  # of the step from one round to the next
+NEARLY = 1.6  # a gap under this many steps is closed at once
+
+Round = tuple[float, int]
+"""A target, and the nodes walked for it."""
+
+
+def next_target(floor: float, cost: float, rounds: list[Round]) -> float:
+    gap = cost - floor
+    step = _step(gap, rounds)
+    return floor + step if 1e-6 * gap < NEARLY * step < gap < math.inf else math.inf
+
+
+def _step(gap: float, rounds: list[Round]) -> float:
+    if not rounds:
+        return gap / 4
+    if len(rounds) == 1 or rounds[-1][0] <= rounds[-2][0]:
+        return gap / 8
+    (earlier_target, earlier_nodes), (target, nodes) = rounds[-2:]
+    stretch: float = MOST_STRETCH
+    if nodes >= FEW_NODES:
+        growth = max(nodes / max(earlier_nodes, 1), 1.01)
+        stretch = min(max(math.log(GROWTH) / math.log(growth), LEAST_STRETCH), MOST_STRETCH)
+    return (target - earlier_target) * stretch
