@@ -66,7 +66,8 @@ def solve(
 def simulate(problem: ProblemLike, controls: Any) -> Simulation:
     """The states and the discrete cost of a control: name to N values, which need not be levels."""
     problem = as_problem(problem)
-    values, discrete = control_values(problem, controls, "controls"), lower(problem)
+    values = control_values(problem, controls, "controls")
+    discrete = lower(problem)
     if values.shape[1] != problem.steps:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))

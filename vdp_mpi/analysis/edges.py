@@ -106,7 +106,8 @@ class Edges:
             unsampled = np.flatnonzero(np.diff(following) == 0)
             if not len(edges) or not len(unsampled):
                 continue
-            middles, after = (ends[unsampled] + ends[unsampled + 1]) / 2, following[unsampled]
+            middles = (ends[unsampled] + ends[unsampled + 1]) / 2
+            after = following[unsampled]
             around = np.clip([after - 1, after], 0, len(samples) - 1)
             stands_out = np.zeros(len(unsampled), bool)
             for part in parts:

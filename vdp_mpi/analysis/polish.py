@@ -76,7 +76,9 @@ class _Variables:
 
 class _Polisher:
     def __init__(self, problem: Problem, discrete: Discrete, start: Floats, stopped: Callable[[], bool]) -> None:
-        self.variables, self.simulator, self.stopped = _Variables(problem, start), Simulator(discrete), stopped
+        self.variables = _Variables(problem, start)
+        self.simulator = Simulator(discrete)
+        self.stopped = stopped
         self.deadline = time.monotonic() + SECONDS
         path = self.path(start)
         self.best, self.best_cost = start, path.cost()
@@ -111,9 +113,10 @@ class _Polisher:
             step = np.where(z < 0.5, 1e-7, -1e-7)
             controls = self.variables.controls(np.column_stack([z, z[:, None] + np.diag(step)]))
             rows: dict[bool, list[Floats]] = {False: self.variables.rate_margins(controls), True: []}
-            path = self.path(controls) if self.conditions else None
-            for margin, equal, points, size in self.conditions:
-                rows[equal].append(np.nan_to_num(path.evaluate([margin], points)[0] / size, nan=-1.0))  # type: ignore
+            if self.conditions:
+                path = self.path(controls)
+                for margin, equal, points, size in self.conditions:
+                    rows[equal].append(np.nan_to_num(path.evaluate([margin], points)[0] / size, nan=-1.0))
             tables = {key: np.concatenate([np.zeros((0, len(z) + 1)), *parts]) for key, parts in rows.items()}
             self._last = z.tobytes(), {key: (t[:, 0], (t[:, 1:] - t[:, :1]) / step) for key, t in tables.items()}
         return self._last[1][equalities]
@@ -124,13 +127,14 @@ class _Polisher:
         constraints = [
             {
                 "type": "eq" if equal else "ineq",
-                "fun": lambda z, equal=equal: self.margins(z, equal)[0] - safety * (not equal),
+                "fun": lambda z, equal=equal: self.margins(z, equal)[0] - (0 if equal else safety),
                 "jac": lambda z, equal=equal: self.margins(z, equal)[1],
             }
             for equal in (False, True)
             if (self.conditions or min(self.variables.reach) < np.inf) and len(self.margins(z, equal)[0])
         ]
-        method, options = "SLSQP" if constraints else "L-BFGS-B", {"maxiter": 500, "ftol": 1e-12}
+        method = "SLSQP" if constraints else "L-BFGS-B"
+        options = {"maxiter": 500, "ftol": 1e-12}
         return minimize(
             self.objective, z, (), method, True, bounds=[(0, 1)] * len(z), constraints=constraints, options=options
         ).x

@@ -13,7 +13,9 @@ from ..problem import Problem
 from .refinement import Refinement
 
 # Budgets, in seconds of Refinement.work: once there is a good answer, a rough one, and none.
-USUAL, WHILE_ROUGH, LONGEST = 0.25, 1.2, 3.0
+USUAL = 0.25
+WHILE_ROUGH = 1.2
+LONGEST = 3.0
 ROUGH = 5e-3  # an error above this share of the cost is worth more work
 _JUMPS = ("<", "<=", "within", "floor", "ceil", "sign", "mod", "call")
 

@@ -21,7 +21,8 @@ from ..problem.schemes import SCHEMES
 SAMPLES = 32
 TOO_LONG = 1.1
 TRIED = 5  # failed histories whose stiffness is measured
-FINER, MOST_FINE_STEPS = 8, 1000  # a second opinion on a grid that takes a fraction of a second
+FINER = 8  # a second opinion on a grid that takes a fraction of a second
+MOST_FINE_STEPS = 1000
 
 
 @np.errstate(all="ignore")

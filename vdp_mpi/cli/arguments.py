@@ -25,8 +25,10 @@ COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        hint = " A key of the problem is changed with --set KEY=VALUE." * ("unrecognized arguments: --" in message)
-        raise ProblemError(f"{self.prog}: {message}.\nSee {self.prog} --help.{hint}")
+        raise self.refusal(message)
+
+    def refusal(self, cause: str, hint: str = "") -> ProblemError:
+        return ProblemError(f"{self.prog}: {cause}.\nSee {self.prog} --help.{hint}")
 
 
 def _count(text: str) -> int:
@@ -89,7 +91,34 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
     add("--polish", action="store_true", help="then free the min/max controls from their levels; not proven")
 
 
-def parse(argv: list[str]) -> argparse.Namespace:
+def _scale_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--ranks", type=_counts, metavar="1,2,4", help="default: powers of two up to the cores")
+    add("--weak", action="store_true", help="let the steps grow with the ranks")
+    add("--repeats", type=_count, default=3, metavar="N", help="runs at each point; the median counts (default: 3)")
+    add("--launcher", default="mpirun -n {ranks}", metavar="COMMAND", help="default: '%(default)s'")
+    add("--forecast", type=_counts, default=[], metavar="64,4096", help="add the model's forecast for these ranks")
+
+
+def _query_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--history",
+        action="append",
+        default=[],
+        metavar="0,1,-1",
+        help="the values so far; NAME=0,1,-1 for each of several controls",
+    )
+    add(
+        "--time-limit",
+        type=float,
+        default=10.0,
+        metavar="SECONDS",
+        help="after a search, for searching again (default: 10)",
+    )
+
+
+def _parser() -> _Parser:
     top = _Parser(
         prog="vdp-mpi",
         description="Proven optimal control of systems with memory. Run it alone, or under mpirun or srun.",
@@ -111,41 +140,34 @@ def parse(argv: list[str]) -> argparse.Namespace:
     sub["converge"].add_argument(
         "--steps", type=_counts, metavar="4,8,16", help="default: a quarter, a half and all of the file's"
     )
-    add = sub["scale"].add_argument
-    add("--ranks", type=_counts, metavar="1,2,4", help="default: powers of two up to the cores")
-    add("--weak", action="store_true", help="let the steps grow with the ranks")
-    add("--repeats", type=_count, default=3, metavar="N", help="runs at each point; the median counts (default: 3)")
-    add("--launcher", default="mpirun -n {ranks}", metavar="COMMAND", help="default: '%(default)s'")
-    add("--forecast", type=_counts, default=[], metavar="64,4096", help="add the model's forecast for these ranks")
+    _scale_options(sub["scale"])
     for name in "query", "report":
         sub[name].add_argument("run", type=Path, metavar="RUN", help="a run folder")
-    add = sub["query"].add_argument
-    add(
-        "--history",
-        action="append",
-        default=[],
-        metavar="0,1,-1",
-        help="the values so far; NAME=0,1,-1 for each of several controls",
-    )
-    add(
-        "--time-limit",
-        type=float,
-        default=10.0,
-        metavar="SECONDS",
-        help="after a search, for searching again (default: 10)",
-    )
+    _query_options(sub["query"])
     sub["example"].add_argument("name", nargs="?", metavar="NAME")
     for parser in sub.values():
         parser.add_argument("--json", action="store_true", help="print one JSON document")
-    return top.parse_args(_spelt_out(argv))
+    return top
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    parser = _parser()
+    args, unknown = parser.parse_known_args(_spelt_out(argv))
+    if unknown:
+        hint = " A key of the problem is changed with --set KEY=VALUE." if unknown[0].startswith("--") else ""
+        raise parser.refusal(f"unrecognized arguments: {' '.join(unknown)}", hint)
+    return args
 
 
 def _spelt_out(argv: list[str]) -> list[str]:
     """With the command first, and --history joined to its value, which may start with a minus sign."""
     words: list[str] = []
     for word in argv:
-        words += [f"{words.pop()}={word}"] if words[-1:] == ["--history"] else [word]
-    if words[:1] == ["--json"] and words[1:2] and words[1] in COMMANDS:
+        if words and words[-1] == "--history":
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    if len(words) > 1 and words[0] == "--json" and words[1] in COMMANDS:
         words = [words[1], words[0], *words[2:]]
     if "--version" in words:
         return ["--version"]
@@ -153,7 +175,9 @@ def _spelt_out(argv: list[str]) -> list[str]:
         raise ProblemError(
             f"vdp-mpi: {words[0]!r} is neither a command nor a file.\n{suggest(words[0], list(COMMANDS))}"
         )
-    return ["--help"] if not words else words if words[0] in (*COMMANDS, "-h", "--help") else ["solve", *words]
+    if not words:
+        return ["--help"]
+    return words if words[0] in (*COMMANDS, "-h", "--help") else ["solve", *words]
 
 
 def options_of(args: argparse.Namespace, suffix: str = "") -> Options:

@@ -98,7 +98,9 @@ def stage_table(stages: list[StageRow]) -> str:
 
 def values(name: str, numbers: Iterable[float], most: int = 40) -> str:
     words = [f"{number + 0.0:.6g}" for number in numbers]
-    return f"{name}: {' '.join(words[:most])}" + " …" * (len(words) > most)
+    if len(words) > most:
+        words[most:] = ["…"]
+    return f"{name}: {' '.join(words)}"
 
 
 def near(path: Path) -> str:

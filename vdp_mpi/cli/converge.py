@@ -29,7 +29,9 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     replace_file(folder / "converge.png", plots.image(plots.convergence(study)), durable=False)
     console.answer(study, _lines(study, folder))
     statuses = {run.status for run in study.runs}
-    return 3 if statuses == {"infeasible"} else 4 if statuses <= {"infeasible", "unknown"} else 0
+    if statuses == {"infeasible"}:
+        return 3
+    return 4 if statuses <= {"infeasible", "unknown"} else 0
 
 
 def _default_steps(args: Namespace) -> list[int]:

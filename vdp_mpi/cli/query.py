@@ -32,7 +32,9 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     console.answer(answer, _lines(answer))
     if team.worker.signalled:
         return Stopped.exit_status
-    return 0 if answer.value < math.inf else 3 if answer.proven else 4
+    if answer.value < math.inf:
+        return 0
+    return 3 if answer.proven else 4
 
 
 def _lines(answer: Answer) -> Iterator[str]:

@@ -10,7 +10,8 @@ from .console import Console, near
 
 
 def run(team: Team, args: Namespace, console: Console) -> int:
-    result, folder = load_record(args.run, {}), args.run if args.run.is_dir() else args.run.parent
+    result = load_record(args.run, {})
+    folder = args.run if args.run.is_dir() else args.run.parent
     text, found = page(result, folder.resolve().name)
     replace_file(folder / "report.html", text.encode(errors="replace"), durable=False)
     document = {"path": folder / "report.html"}

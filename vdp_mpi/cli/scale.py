@@ -63,7 +63,9 @@ def _make_way(folder: Path) -> Path | None:
 
 
 def _kind(point: Point | Foreseen) -> str:
-    return "forecast" if isinstance(point, Foreseen) else "oversubscribed" if point.oversubscribed else "measured"
+    if isinstance(point, Foreseen):
+        return "forecast"
+    return "oversubscribed" if point.oversubscribed else "measured"
 
 
 def _lines(points: list[Point | Foreseen], folder: Path, moved: Path | None) -> Iterator[str]:

@@ -53,7 +53,8 @@ class RoundOff:
 
     def of_comparison(self, comparison: Comparison) -> tuple[Floats, Floats]:
         """|a - b| and its round-off: points × the batch."""
-        difference, points = fm.apply("-", comparison.a, comparison.b), comparison.points
+        difference = fm.apply("-", comparison.a, comparison.b)
+        points = comparison.points
         error = self.evaluate(comparison.error, points) + self.through_states(difference, points, self.of_states)
         return np.abs(self.evaluate(difference, points)), error
 

@@ -37,7 +37,8 @@ def _slopes(expr: Expr, relaxed: bool) -> tuple[list[Symbol], list[Expr]]:
 def _against_later_points(path: Trajectory, program: Program, q: int, weights: Floats, levels: Floats | None) -> Any:
     """Σ over p of weights(p)·formula(p, q), for formulas that keep their p."""
     values = program.on(lambda symbol: path.value_of(symbol, q, levels))
-    used, shape = weights != 0, (len(weights), *(() if levels is None else levels.shape[1:]))
+    used = weights != 0
+    shape = (len(weights), *(() if levels is None else levels.shape[1:]))
     return [weights[used] @ np.broadcast_to(value, shape)[used] for value in values]
 
 
@@ -58,7 +59,8 @@ def costate(path: Trajectory) -> Costate:
     inner = np.arange(discrete.grid.last)
     gradient = {"state": np.zeros(path.x.shape), "control": np.zeros(path.u.shape)}
     for number, kind in enumerate(discrete.kinds):
-        points, (symbols, slopes) = discrete.points_of(number), _slopes(kind.cost, relaxed)
+        points = discrete.points_of(number)
+        (symbols, slopes) = _slopes(kind.cost, relaxed)
         for symbol, slope in zip(symbols, finite(path.mixed(slopes, points))):
             np.add.at(gradient[symbol.kind][symbol.number], np.maximum(points - symbol.lag, 0), slope)
     psi, terms = np.zeros((len(discrete.terms), len(inner))), []

@@ -1,11 +1,11 @@
 """Conditions as numbers that say how well they hold, for gradient methods and for reporting a violation."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 
 from .. import formula as fm
 from ..formula import Expr
-from .form import Condition, Discrete
+from .form import Discrete
 
 
 def margins(holds: Expr) -> list[tuple[Expr, bool]]:
@@ -40,10 +40,10 @@ def violation(holds: Expr) -> Expr:
     return fm.apply("where", holds, 0, fm.apply("negate", _margin(holds, 20)))
 
 
-def soften(discrete: Discrete, weight: Callable[[Condition], float], power: int) -> Discrete:
-    """The problem with each condition turned into a cost, weight × violation^power."""
+def soften(discrete: Discrete, weights: Mapping[str, float], power: int) -> Discrete:
+    """The problem with each condition turned into a cost, violation^power × the weight of its label."""
     kinds = []
     for kind in discrete.kinds:
-        penalties = [fm.apply("*", weight(c), fm.apply("^", violation(c.holds), power)) for c in kind.conditions]
+        penalties = [fm.apply("*", weights[c.label], fm.apply("^", violation(c.holds), power)) for c in kind.conditions]
         kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
     return replace(discrete, kinds=tuple(kinds))

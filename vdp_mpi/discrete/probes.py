@@ -19,7 +19,9 @@ def affordable(discrete: Discrete, most: int) -> int:
 
 def probes(discrete: Discrete) -> Ints:
     """Stages × probes. Each mixes three levels in its own proportions and at its own pace. The rules are ignored."""
-    count, steps, level_count = affordable(discrete, MOST), discrete.steps, discrete.levels.shape[1]
+    count = affordable(discrete, MOST)
+    steps = discrete.steps
+    level_count = discrete.levels.shape[1]
     rng = np.random.default_rng(0)
     constant = np.unique(np.linspace(0, level_count - 1, min(CONSTANT, count // 3)).round().astype(int))
     histories = [np.full(steps, level) for level in constant]

@@ -33,7 +33,9 @@ _NODES, _GAUSS, _LOBATTO = _rules()
 
 def _bisect(kernel: Kernel, t: Floats, low: Floats, high: Floats, depth: int) -> Floats:
     """Halve every piece on which the two rules differ. NaN where that does not settle within `depth` halvings."""
-    result, cell, size = np.zeros(len(t)), np.arange(len(t)), np.zeros(len(t))
+    result = np.zeros(len(t))
+    cell = np.arange(len(t))
+    size = np.zeros(len(t))
     for level in range(depth + 1):
         width = high - low
         values = kernel(t[cell, None], low[:, None] + width[:, None] * _NODES) + np.zeros((len(cell), len(_NODES)))
@@ -47,9 +49,13 @@ def _bisect(kernel: Kernel, t: Floats, low: Floats, high: Floats, depth: int) ->
         size += np.bincount(cell[~unsettled], np.abs(estimate[~unsettled]), len(t))
         if not unsettled.any():
             break
-        cell, low, high = cell[unsettled], low[unsettled], high[unsettled]
+        cell = cell[unsettled]
+        low = low[unsettled]
+        high = high[unsettled]
         middle = (low + high) / 2
-        cell, low, high = np.tile(cell, 2), np.append(low, middle), np.append(middle, high)
+        cell = np.tile(cell, 2)
+        low = np.append(low, middle)
+        high = np.append(middle, high)
     return result
 
 

@@ -141,7 +141,9 @@ def _check_size(moves: int, problem: Problem) -> None:
 
 
 def _of_control(control: Control, problem: Problem) -> Rules:
-    values, h, steps = control.levels, problem.h, problem.steps
+    values = control.levels
+    h = problem.h
+    steps = problem.steps
     count = len(values)
     if not control.has_rules:
         return _rules(count, np.array([0, count]), np.arange(count), np.zeros(count))
@@ -160,7 +162,8 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     low = np.searchsorted(values[order], np.fmax(last - reach * (1 + 1e-12), -np.inf), "left")
     high = np.searchsorted(values[order], np.fmin(last + reach * (1 + 1e-12), np.inf), "right")
     _check_size(int((high - low).sum() + count * (dwell - 1)) * budgets, problem)
-    origin, level = np.arange(count + 1).repeat(high - low), order[ragged_range(low, high - low)]
+    origin = np.arange(count + 1).repeat(high - low)
+    level = order[ragged_range(low, high - low)]
     near = ~(np.abs(values[level] - last[origin]) > reach)
     origin, level = origin[near], level[near]
     moved = control.switches(last[origin], values[level])
@@ -170,11 +173,12 @@ def _of_control(control: Control, problem: Problem) -> Rules:
 
     parts = []
     for used in range(budgets):
-        free = (origin > 0) | (used == 0)
+        free = (origin > 0) | (used == 0)  # the moves out of a mode that need not wait
         free &= ~moved | (not binding) | (used + 1 < budgets)
         source = np.where(origin == 0, 0, mode(origin - 1, 0, used))
         parts.append(np.array([source, level, mode(level, moved * (dwell - 1), used + moved * binding)])[:, free])
-        stay, wait = np.flatnonzero(~moved & (origin > 0))[:, None], np.arange(1, dwell)
+        stay = np.flatnonzero(~moved & (origin > 0))[:, None]
+        wait = np.arange(1, dwell)
         waiting = mode(origin[stay] - 1, wait, used), level[stay] + 0 * wait, mode(level[stay], wait - 1, used)
         parts.append(np.array(waiting).reshape(3, -1))
     return _sorted(count, 1 + count * dwell * budgets, *np.concatenate(parts, axis=1))

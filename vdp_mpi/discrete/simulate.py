@@ -108,7 +108,7 @@ class Simulator:
 
     def __call__(self, u: Floats, mix: Floats | None = None, levels: Floats | None = None) -> Trajectory:
         discrete, batch = self.discrete, u.shape[2:]
-        x = np.zeros(discrete.x0.shape + batch) + discrete.x0[(..., *[None] * len(batch))]
+        x = np.multiply.outer(discrete.x0, np.ones(batch))
         trajectory = Trajectory(discrete, x, u, mix, levels)
         readers = [self._reader(trajectory, symbol) for symbol in self._program.inputs]
         terms = [(x[term.state], discrete.by_pair[term.weights]) for term in discrete.terms]
@@ -126,9 +126,15 @@ class Simulator:
         """A quick function from a point to the symbol's value there."""
         levels = trajectory.levels
         if symbol.kind == "pair":
-            table, lasting = self.discrete.by_pair[symbol.number], self.discrete.grid.lasting
+            table = self.discrete.by_pair[symbol.number]
+            lasting = self.discrete.grid.lasting
             spread = levels is not None or trajectory.x.ndim > 2
-            return lambda q: table.column(q)[(slice(None if lasting[q] else 1), *[None] * spread)]
+
+            def reached(q: int) -> Floats:
+                column = table.column(q) if lasting[q] else table.column(q)[:1]
+                return column[:, None] if spread else column
+
+            return reached
         if symbol.kind == "control" and levels is not None and not symbol.lag:
             return lambda q, values=levels[symbol.number]: values
         path = {"point": self.discrete.by_point, "state": trajectory.x, "control": trajectory.u}[symbol.kind]

@@ -80,13 +80,15 @@ class PairTables:
         dt, order = self.grid.dt, term.order
         if term.kernel is None or (kernel.op == "constant" and math.isfinite(kernel.data)):
             return kernel.data * dt**order * (cells.high**order - cells.low**order) / math.gamma(order + 1)
-        t, low, high = self.grid.times[cells.p], cells.low * dt, cells.high * dt
+        t = self.grid.times[cells.p]
+        low = cells.low * dt
+        high = cells.high * dt
         for lag in low + 1e-11 * dt, high - 1e-11 * dt:
             check_tables(kernel, {T: t, S: t - lag, LAG: lag}, term.kernel)
         program = fm.Program([kernel])
 
         def function(t: Any, lag: Any) -> Any:
-            return program.on(lambda symbol: lag if symbol == LAG else t if symbol == T else t - lag)[0]
+            return program.on({LAG: lag, T: t, S: t - lag}.__getitem__)[0]
 
         cell, *lags = _pieces(kernel, t, low, high)
         result = np.bincount(cell, integrate(function, t[cell], *lags))
@@ -119,7 +121,8 @@ def _pieces(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, F
     Returns each piece's cell and its two lags.
     """
     count = max(min(math.ceil(FINEST * (high - low).max() / high.max()), MAX_CUTS // 16 // len(t)), 1)
-    cells, shares = [np.arange(len(t)).repeat(count)], [np.tile(np.arange(count) / count, len(t))]
+    cells = [np.arange(len(t)).repeat(count)]
+    shares = [np.tile(np.arange(count) / count, len(t))]
     for part in (part for part in fm.nodes([kernel]) if part.op == "table"):
         rows = part.data.starts
         a, b = (fm.evaluate(part.args[0], {T: t, S: t - lag, LAG: lag}) + 0 * t for lag in (low, high))

@@ -64,7 +64,10 @@ def factor(root: Expr) -> list[tuple[Expr, Expr]]:
         elif T in expr.symbols and expr.op in ("+", "-"):
             terms = dict(found[expr.args[0]])
             for a, g in found[expr.args[1]].items():
-                terms[a] = apply(expr.op, terms[a], g) if a in terms else g if expr.op == "+" else apply("negate", g)
+                if a in terms:
+                    terms[a] = apply(expr.op, terms[a], g)
+                else:
+                    terms[a] = g if expr.op == "+" else apply("negate", g)
         elif T in expr.symbols and expr.op in ("*", "/"):
             terms = _product(expr.op, found[expr.args[0]], found[expr.args[1]])
         found[expr] = terms if terms and len(terms) <= MAX_FACTORS else {ONE: expr}

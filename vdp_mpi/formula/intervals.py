@@ -97,7 +97,8 @@ def power(a: Interval, b: Interval) -> Interval:
     base = Interval(np.maximum(a.low, 0.0), np.maximum(a.high, 0.0))
     low, high = _corners(np.power, base, b)
     one = a.nan | b.nan  # NaN^0 and 1^NaN are 1
-    low, high = np.where(one, np.minimum(low, 1.0), low), np.where(one, np.maximum(high, 1.0), high)
+    low = np.where(one, np.minimum(low, 1.0), low)
+    high = np.where(one, np.maximum(high, 1.0), high)
     return unless(whole, rounded(low, high, a, b, nan=a.low < 0))
 
 
@@ -187,7 +188,8 @@ def look_up(table: Table, a: Interval) -> Interval:
     left, right = np.broadcast_arrays(a.low, a.high)
     ends = table.within(left), table.within(right)
     first, last = table.row(left) + 1, table.row(right) + 1
-    edges, padded = np.stack([first, last], axis=-1).ravel(), np.append(table.values, 0.0)
+    edges = np.stack([first, last], axis=-1).ravel()
+    padded = np.append(table.values, 0.0)
     pad = 0.0 if table.hold else SLACK * np.abs(table.values).max()
     bounds = []
     for pick, side in (np.minimum, -1), (np.maximum, 1):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial, reduce
 from typing import NamedTuple
 
+from ..progress import plural
 from .comparisons import JUMPING, Kind, compare, jumping
 from .decimals import decimal_sum
 from .operations import FUNCTIONS, apply
@@ -48,7 +49,9 @@ class FormulaError(Exception):
 
     def __init__(self, cause: str, cure: str = "", position: int | None = None) -> None:
         super().__init__(cause)
-        self.cause, self.cure, self.position = cause, cure, position
+        self.cause = cause
+        self.cure = cure
+        self.position = position
 
 
 class Names:
@@ -64,7 +67,7 @@ class Names:
             return reduce(partial(apply, name), args)
         wanted = len(FUNCTIONS[name].slopes)
         if len(args) != wanted:
-            raise FormulaError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}")
+            raise FormulaError(f"{name} takes {plural(wanted, 'argument')}, not {len(args)}")
         if name in JUMPING:
             return jumping(name, args, partial(self.allowance, Kind.JUMP))
         return apply(name, *args)
@@ -101,7 +104,9 @@ def is_name(text: str) -> bool:
 def _tokens(text: str) -> Iterator[Token]:
     start = 0
     while match := _TOKEN.match(text, start):
-        kind, word, end = match.lastgroup or "", match.group(), match.end()
+        kind = match.lastgroup or ""
+        word = match.group()
+        end = match.end()
         if word.isidentifier():
             while end < len(text) and _continues_name(text[end]):
                 end += 1

@@ -15,7 +15,9 @@ class Symbol(NamedTuple):
     lag: int = 0
 
 
-T, S, LAG = Symbol("t"), Symbol("s"), Symbol("t-s")
+T = Symbol("t")
+S = Symbol("s")
+LAG = Symbol("t-s")
 
 
 class Expr:
@@ -43,11 +45,17 @@ _KNOWN: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 
 
 def node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
-    key = (op, args, data.hex() if op == "constant" else id(data) if op == "call" else data)
+    key = (op, args, data)
+    if op == "constant":  # 0 and -0 differ, and NaN is itself
+        key = (op, args, data.hex())
+    elif op == "call":  # a callable need not be hashable
+        key = (op, args, id(data))
     expr = _KNOWN.get(key)
     if expr is None:
         expr = Expr()
-        expr.op, expr.args, expr.data = op, args, data
+        expr.op = op
+        expr.args = args
+        expr.data = data
         expr.symbols = frozenset([data]) if op == "variable" else frozenset().union(*(arg.symbols for arg in args))
         _KNOWN[key] = expr
     return expr

@@ -56,7 +56,8 @@ class CompiledKernel(Kernel):
     def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
         count, stages = len(parents), len(levels)
         room = -(-count // (2 * LANES)) * 2 * LANES + LANES  # an odd number of cache lines, so rows share no cache set
-        children, costs = np.empty((self.layout.rows(stage + stages), room)), np.empty(room)
+        children = np.empty((self.layout.rows(stage + stages), room))
+        costs = np.empty(room)
         inputs = np.ascontiguousarray(so_far, float), np.ascontiguousarray(parents, np.int64), count
         moves = np.ascontiguousarray(levels, np.int32), stages
         self._call("advance", self.layout.rows(stage), stage, *_strided(nodes), *inputs, *moves, children, room, costs)

@@ -17,7 +17,9 @@ class Kernel(ABC):
     """
 
     def __init__(self, layout: Layout, plan: Any, stop: Ints) -> None:
-        self.layout, self.discrete, self.rules = layout, layout.discrete, layout.discrete.rules
+        self.layout = layout
+        self.discrete = layout.discrete
+        self.rules = layout.discrete.rules
         self.stop = stop
         """One int32. Once it is set, a running call soon raises Stopped."""
         self.met_non_finite = False

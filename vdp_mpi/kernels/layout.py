@@ -66,7 +66,9 @@ class Move:
 
 class Layout:
     def __init__(self, discrete: Discrete) -> None:
-        self.discrete, self.last, self.per_stage = discrete, discrete.grid.last, discrete.grid.per_stage
+        self.discrete = discrete
+        self.last = discrete.grid.last
+        self.per_stage = discrete.grid.per_stage
         running = [term for term in discrete.terms if self._ratio(term) is not None]
         self.channels = sorted({term.state for term in discrete.terms if term not in running})
         """The states that have pending sums."""
@@ -176,7 +178,8 @@ class Layout:
         """
         pending = prices[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(prices), self.rows(0) - self.fixed)
         fixed = np.zeros((self.last + 2, len(prices), self.fixed))
-        owners, ratios = [state for state, _ in self.sums], np.array([ratio or 0.0 for _, ratio in self.sums])
+        owners = [state for state, _ in self.sums]
+        ratios = np.array([ratio or 0.0 for _, ratio in self.sums])
         for p in range(self.last, -1, -1):
             fixed[p, :, : len(owners)] = prices[:, owners, p] + ratios * fixed[p + 1, :, : len(owners)]
         constants = np.cumsum((prices * self.base).sum(axis=1)[:, ::-1], axis=1)[:, :: -self.per_stage]

@@ -1,6 +1,5 @@
 """Formulas to C on vectors. No name or text of the user's gets here, and numbers keep every bit."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +8,8 @@ from .. import formula as fm
 from ..arrays import Floats
 from ..formula import Expr, Symbol, Table
 from .layout import Layout
+
+_NOT_FINITE = {"nan": "NAN", "inf": "INFINITY", "-inf": "-INFINITY"}
 
 
 class Data:
@@ -40,7 +41,9 @@ class Printer:
     """Prints each part of a formula once, in the outermost of the nested `blocks` that knows its symbols."""
 
     def __init__(self, data: Data, leaf: Callable[[Symbol], str], depth: Callable[[Symbol], int], blocks: int) -> None:
-        self.data, self.leaf, self.depth_of_symbol = data, leaf, depth
+        self.data = data
+        self.leaf = leaf
+        self.depth_of_symbol = depth
         self.blocks: list[list[str]] = [[] for _ in range(blocks)]
         self._names: dict[Expr, str] = {}
         self._masks: dict[str, str] = {}
@@ -67,8 +70,8 @@ class Printer:
 
     def _code(self, expr: Expr) -> str:
         if expr.op == "constant":
-            special = "NAN" if math.isnan(expr.data) else "-" * (expr.data < 0) + "INFINITY"
-            return f"splat({expr.data.hex() if math.isfinite(expr.data) else special})"
+            text = expr.data.hex()
+            return f"splat({_NOT_FINITE.get(text, text)})"
         if expr.op == "variable":
             return self.leaf(expr.data)
         data, template = expr.data, fm.OPERATIONS[expr.op].c

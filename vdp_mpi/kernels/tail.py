@@ -56,7 +56,8 @@ def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
     loops = [_Loop() for _ in range(stages + 1)]
     for q in range(first, layout.last + 1):
         move = layout.moves[layout.discrete.kind_of[q]]
-        known, chosen = -((first - q) // layout.per_stage), (q - first) // layout.per_stage + 1
+        known = -((first - q) // layout.per_stage)
+        chosen = (q - first) // layout.per_stage + 1
         at = partial(_placed, layout, data, rows, q, chosen)
         loops[known].states += [(at(x), loops[known].holds) for x in move.states]
         loop = loops[chosen if move.holds.uses("level") else known]
@@ -114,50 +115,74 @@ def tail_depth(layout: Layout, data: Data) -> int:
     return depth
 
 
-def tail(layout: Layout, data: Data, stages: int) -> list[str]:
-    """The body of a function that sets *value to V, and returns a number that is finite if all it met were."""
+def _leaf(symbol: Symbol) -> str:
+    if symbol.kind == "level":
+        return f"splat(data[BY_LEVEL + LEVEL(move{symbol.lag}) * LEVEL_TABLES + {symbol.number}])"
+    return f"frame[{symbol.number}]" if symbol.kind == "row" else f"splat(data[{symbol.number}])"
 
-    def leaf(symbol: Symbol) -> str:
-        if symbol.kind == "level":
-            return f"splat(data[BY_LEVEL + LEVEL(move{symbol.lag}) * LEVEL_TABLES + {symbol.number}])"
-        return f"frame[{symbol.number}]" if symbol.kind == "row" else f"splat(data[{symbol.number}])"
 
-    loops, numbers = _unroll(layout, data, stages), data.array()
-    printer = Printer(data, leaf, _depth, stages + 1)
+def _endings(layout: Layout, loops: list[_Loop], printer: Printer) -> list[list[str]]:
+    """For each loop, the lines that close its body: they update its least cost, and what it has seen."""
+    stages, numbers = len(loops) - 1, printer.data.array()
     shown = set() if layout.discrete.constrained else strict_parts([cost for loop in loops for cost in loop.costs])
-    judged_by_best, endings = stages > 0 and _all_or_none(loops[-1], layout), []
+    judged_by_best = stages > 0 and _all_or_none(loops[-1], layout)
+    endings = []
     for d, loop in enumerate(loops):
         cost = fm.total(loop.costs)
         traps = ((trap([x]), holds) for x, holds in dict.fromkeys(loop.states) if x not in shown)
         spoilt = fm.total(z if holds is fm.ONE else fm.apply("where", holds, z, 0) for z, holds in traps)
         # NaN and inf lose in least() by themselves. Only -inf must be turned into NaN.
         guard = fm.total([spoilt, trap([cost]) if _may_fall_without_bound(cost, layout, numbers) else fm.ZERO])
-        value = printer(fm.total([cost, guard])) + f" + best{d + 1}" * (d < stages)
-        seen = f"seen{d + 1}" if d < stages else printer(cost)
+        value = printer(fm.total([cost, guard]))
+        seen = printer(cost)
+        if d < stages:
+            value += f" + best{d + 1}"
+            seen = f"seen{d + 1}"
         if loop.holds is not fm.ONE:
             holds = printer.condition(loop.holds)
-            value, seen = f"choose({holds}, {value}, splat(INFINITY))", f"choose({holds}, {seen}, splat(0))"
-        seen += f" + {printer(spoilt)}" * (spoilt is not fm.ZERO)
+            value = f"choose({holds}, {value}, splat(INFINITY))"
+            seen = f"choose({holds}, {seen}, splat(0))"
+        if spoilt is not fm.ZERO:
+            seen += f" + {printer(spoilt)}"
         ending = [f"best{d} = least({value}, best{d});", f"seen{d} += {seen};"]
-        if judged_by_best and d >= stages - 1:
-            ending = ending[:1] if d == stages else [f"seen{stages} += best{stages};", *ending]
-        endings.append((printer(cost), ending))
+        if judged_by_best and d == stages:
+            ending.pop()
+        elif judged_by_best and d == stages - 1:
+            ending.insert(0, f"seen{stages} += best{stages};")
+        endings.append(ending)
+    return endings
+
+
+def _copies(layout: Layout, size: int, innermost: bool) -> int:
+    """How often to unroll a loop whose body has `size` operations."""
+    rules = layout.discrete.rules
+    if not rules.free:
+        return 1
+    if size * rules.level_count <= MAX_UNROLLED:
+        return rules.level_count
+    return 4 if innermost and size < 50 else 1
+
+
+def tail(layout: Layout, data: Data, stages: int) -> list[str]:
+    """The body of a function that sets *value to V, and returns a number that is finite if all it met were."""
+    loops = _unroll(layout, data, stages)
+    printer = Printer(data, _leaf, _depth, stages + 1)
+    endings = _endings(layout, loops, printer)
     lines: list[str] = []
-    size, rules = 0, layout.discrete.rules
+    size = 0
     for d in range(stages, -1, -1):
-        cost_name, ending = endings[d]
         if d < stages:
-            whole = rules.free and size * rules.level_count <= MAX_UNROLLED
-            copies = rules.level_count if whole else 4 if rules.free and d == stages - 1 and size < 50 else 1
+            copies = _copies(layout, size, innermost=d == stages - 1)
             size *= copies
-            mode, move = f"TARGET(move{d})" if d else "mode", f"move{d + 1}"
+            mode = f"TARGET(move{d})" if d else "mode"
+            move = f"move{d + 1}"
             lines = [
-                f"vec best{d + 1} = splat(INFINITY), seen{d + 1} = {cost_name};",
+                f"vec best{d + 1} = splat(INFINITY), seen{d + 1} = {printer(fm.total(loops[d].costs))};",
                 f"#pragma GCC unroll {copies}",
                 f"for (int {move} = FIRST_MOVE({mode}); {move} < END_MOVE({mode}); {move}++) {{",
                 *(f"  {line}" for line in lines),
                 "}",
             ]
         size += len(printer.blocks[d])
-        lines = [*printer.blocks[d], *lines, *ending]
+        lines = [*printer.blocks[d], *lines, *endings[d]]
     return ["vec best0 = splat(INFINITY), seen0 = splat(0);", *lines, "*value = best0;", "return seen0;"]

@@ -63,13 +63,16 @@ class Block:
         """The children of the chosen nodes, which must rise, as far as they lie in the span."""
         places, levels, modes = kernel.rules.moves(self.modes[chosen])
         parents, i = chosen[places], self.stage
-        keep, at_first, at_last = [0, len(parents)], False, False
+        keep = [0, len(parents)]
+        at_first = False
+        at_last = False
         if self.at_first and i < len(span.first) and chosen[0] == 0:
             own = levels[: np.searchsorted(places, 0, "right")]
             keep[0], at_first = int(np.searchsorted(own, span.first[i])), True
         if self.at_last and i < len(span.last) and chosen[-1] == len(self) - 1:
             own = levels[np.searchsorted(places, len(chosen) - 1) :]
-            keep[1], at_last = len(parents) - len(own) + int(np.searchsorted(own, span.last[i], "right")), True
+            keep[1] = len(parents) - len(own) + int(np.searchsorted(own, span.last[i], "right"))
+            at_last = True
         parents, levels, modes = (array[slice(*keep)] for array in (parents, levels, modes))
         nodes, so_far = kernel.advance(i, self.nodes, self.so_far, parents, levels[None])
         return Block(i + 1, nodes, so_far, modes, self, parents, levels, at_first, at_last)
@@ -115,7 +118,8 @@ class Walk:
             return []
         (block, chosen), (top, top_chosen) = self._stack[-1], self._stack[0]
         inside = block.at_first and chosen[0] == 0 and block.stage < len(self.span.first)
-        first, half = self.span.first if inside else block.history(chosen[0]), len(top_chosen) // 2
+        first = self.span.first if inside else block.history(chosen[0])
+        half = len(top_chosen) // 2
         if not split or (half == 0 and len(self._stack) == 1):
             return [Span(first, self.span.last)]
         before, node = (top, top_chosen[half - 1]) if half else (self._stack[1][0], self._stack[1][1][-1])

@@ -14,7 +14,7 @@ from .layout import Layout
 BLOCK = 2**15  # children at a time
 MEMORY = 2**23  # numbers in all the blocks on the way down
 
-Subtree = Generator["Subtree", Floats, tuple[Floats, Any]]
+Subtree = Generator["Subtree", Any, tuple[Floats, Any]]
 
 
 class NumpyKernel(Kernel):
@@ -33,8 +33,11 @@ class NumpyKernel(Kernel):
         self.check_stop()
         layout, channels = self.layout, len(self.layout.channels)
         shape = (*levels.shape[:-1], nodes.shape[-1])
-        rows, pending = list(nodes[: layout.fixed]), [nodes[layout.fixed + k :: channels] for k in range(channels)]
-        by_level, cost, alive = layout.by_level[:, levels], None, np.float64(1)
+        rows = list(nodes[: layout.fixed])
+        pending = [nodes[layout.fixed + k :: channels] for k in range(channels)]
+        by_level = layout.by_level[:, levels]
+        cost = None
+        alive = np.float64(1)
         first = stage * layout.per_stage
         for q in range(first, min(first + layout.per_stage, layout.last + 1)):
             kind = self.discrete.kind_of[q]
@@ -50,7 +53,9 @@ class NumpyKernel(Kernel):
                     return pending[number][-1 if kind == "pending" else later]
                 if kind in ("row", "past"):
                     return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
-                return alive if kind == "alive" else by_level[number] if kind == "level" else layout.by_point[number, q]
+                if kind == "alive":
+                    return alive
+                return by_level[number] if kind == "level" else layout.by_point[number, q]
 
             part, alive, *new = self._programs[kind][layout.splits(q)].on(value_of)
             cost = part if cost is None else cost + part
@@ -102,31 +107,37 @@ class NumpyKernel(Kernel):
         rows = sum(self.layout.rows(i) for i in range(stage, self.discrete.steps + 1))
         self._block = min(BLOCK, MEMORY // rows)
         # A stack of generators, because a tree may be deeper than Python can recurse.
-        stack, answer = [self._subtrees(stage, nodes[:, chosen], modes[chosen], True)], None
+        stack = [self._subtrees(stage, nodes[:, chosen], modes[chosen], True)]
+        answer = None
         while stack:
             try:
-                stack.append(stack[-1].send(None if answer is None else answer[0]))  # type: ignore[arg-type]
+                stack.append(stack[-1].send(None if answer is None else answer[0]))
                 answer = None
             except StopIteration as finished:
                 answer = finished.value
                 stack.pop()
-        return answer  # type: ignore[return-value]
+        assert answer
+        return answer
 
     def _subtrees(self, stage: int, nodes: Floats, modes: Ints, with_policy: bool = False) -> Subtree:
         count, rules = nodes.shape[1], self.rules
-        value, policy = np.empty(count), np.zeros(count * with_policy, int)
+        value, policy = np.empty(count), np.zeros(count if with_policy else 0, int)
         if stage == self.discrete.steps:
             cost = self._stage(stage, nodes, np.zeros(1, int))[1]
             return cost if cost.ndim else np.full(count, cost), policy
         width = rules.level_count if rules.free else int(rules.degree[modes].max(initial=1))
         choice, size = np.arange(width)[:, None], max(self._block // width, 1)
         for start in range(0, count, size):
-            part, moves, real = slice(start, start + size), choice, np.array(True)
+            part = slice(start, start + size)
+            moves = choice
+            real = np.array(True)
             if not rules.free:  # a mode with fewer moves repeats its last
                 degree = rules.degree[modes[part]]
-                moves, real = rules.first[modes[part]] + np.minimum(choice, degree - 1), choice < degree
+                moves = rules.first[modes[part]] + np.minimum(choice, degree - 1)
+                real = choice < degree
             children, cost, admissible = self._stage(stage, nodes[:, None, part], rules.level[moves])
-            shape, targets = children.shape[1:], modes if rules.free else rules.target[moves].ravel()
+            shape = children.shape[1:]
+            targets = modes if rules.free else rules.target[moves].ravel()
             children = children.reshape(len(children), -1)
             if admissible and rules.free:
                 below = yield self._subtrees(stage + 1, children, targets)

@@ -16,8 +16,9 @@ class Place:
     key: str = ""
 
     def __truediv__(self, part: str | int) -> Place:
-        step = f"[{part}]" if isinstance(part, int) else f".{part}" if self.key else part
-        return Place(self.source, self.key + step)
+        if isinstance(part, int):
+            return Place(self.source, f"{self.key}[{part}]")
+        return Place(self.source, f"{self.key}.{part}" if self.key else part)
 
     def error(
         self,

@@ -135,7 +135,8 @@ def _controls(scope: Scope) -> tuple[Control, ...]:
 
 
 def _control(scope: Scope, name: str) -> Control:
-    entry, place = scope.document["controls"][name], scope.place / "controls" / name
+    entry = scope.document["controls"][name]
+    place = scope.place / "controls" / name
     rate, dwell = (
         scope.positive(entry[key], place / key, or_zero=True) if key in entry else None
         for key in ("max_rate", "min_dwell")

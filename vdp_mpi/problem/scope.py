@@ -51,7 +51,9 @@ class Scope(fm.Names):
     """Resolves names on demand, so that they may come in any order."""
 
     def __init__(self, document: dict[str, Any], place: Place, folder: Path, functions: Functions) -> None:
-        self.document, self.place, self.functions = document, place, functions
+        self.document = document
+        self.place = place
+        self.functions = functions
         self.folder = folder
         self.warnings: list[str] = []
         self._context = CONSTANT

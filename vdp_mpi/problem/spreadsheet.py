@@ -122,7 +122,7 @@ def read_columns(text: str, column: str | None, point: str | None, place: Place)
             cure = f"Write plain numbers, with '{point}' as the decimal mark throughout, or delete the row."
             raise place.error(f"line {line}: {shown(cell)} is not a number", cure)
         numbers.append(number)
-    return [(f"line {row.line}", *numbers[2 * j : 2 * j + 2]) for j, row in enumerate(body)]  # type: ignore[misc]
+    return [(f"line {row.line}", x, y) for row, x, y in zip(body, numbers[::2], numbers[1::2])]
 
 
 def _looks_like_data(row: Row, has_header_above: bool) -> bool:

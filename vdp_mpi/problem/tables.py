@@ -44,6 +44,8 @@ def read_table(
             raise place.error(f"{first} and {second} give two values at {x:g}: {y:g} and {next_y:g}", "Keep one.")
     points = {x: y for _, x, y in rows}
     outside = entry.get("outside")
-    beyond = None if outside == "hold" else math.nan if outside is None else number(outside, place / "outside")
+    beyond = None
+    if outside != "hold":
+        beyond = math.nan if outside is None else number(outside, place / "outside")
     hold = entry.get("interpolation") == "hold"
     return Table(name, np.array(list(points), float), np.array(list(points.values()), float), hold, beyond)

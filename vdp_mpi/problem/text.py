@@ -50,7 +50,8 @@ def _encoding(data: bytes) -> str:
     if b"\0" in data[:200]:
         return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     # Western text has few accented letters in a row, and too few in all for a detector to work on.
-    for name in ["utf-8"] + ["cp1252"] * (not re.search(rb"[\x80-\xff]{3}", data)):
+    western = not re.search(rb"[\x80-\xff]{3}", data)
+    for name in ("utf-8", "cp1252") if western else ("utf-8",):
         try:
             data.decode(name)
         except UnicodeError:

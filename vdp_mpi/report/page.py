@@ -42,7 +42,9 @@ def _text(value: Any, joiner: str = ", ") -> str:
 
 
 def page(result: Record, title: str) -> tuple[str, Extremum | None]:
-    problem, figures, found = result._problem(), {}, None
+    problem = result._problem()
+    figures = {}
+    found = None
     if result.controls:
         controls = np.array(list(result.controls.values()))
         substeps = result.replay and result.replay.substeps

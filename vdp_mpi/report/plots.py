@@ -20,7 +20,10 @@ import matplotlib  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 from matplotlib.ticker import MaxNLocator  # noqa: E402
 
-BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2a8c5a", "#8a8f98"
+BLUE = "#1f5fa8"
+ORANGE = "#d9730d"
+GREEN = "#2a8c5a"
+GREY = "#8a8f98"
 MAX_PANELS = 12
 
 
@@ -70,9 +73,10 @@ def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
             )
         if polished is not None:
             style = {"color": GREEN, "ls": "--", "label": "polished, not proven"}
-            axis.plot(result.times, polished, **style) if part == "states" else axis.stairs(
-                polished, result.times, baseline=None, **style
-            )
+            if part == "states":
+                axis.plot(result.times, polished, **style)
+            else:
+                axis.stairs(polished, result.times, baseline=None, **style)
         axis.set_ylabel(name)
     axes[-1].set_xlabel("t")
     _legend(figure, axes[0])
@@ -126,7 +130,8 @@ def convergence(study: Convergence) -> Figure:
 
 def scaling(points: Sequence[Any], forecasts: Sequence[Any]) -> Figure:
     figure, axes = panels(1, 2, 3.4)
-    first, most = points[0].ranks, max(point.ranks for point in [*points, *forecasts])
+    first = points[0].ranks
+    most = max(point.ranks for point in [*points, *forecasts])
     axes[0].plot([first, most], [1, most / first], ":", color=GREY, label="ideal")
     series = [
         ("measured", [p for p in points if not p.oversubscribed], {"fmt": "o-", "color": BLUE}),

@@ -24,7 +24,8 @@ BEAMS = 6  # there are this many widths
 RELAXING_RANKS = 4  # only these load SciPy
 MANY_STEPS = 40  # beyond this, relaxations from random starts often find another basin
 STALE = 0.05  # a bound is tuned anew once the incumbent has closed this share of the gap
-LONG_TURN, SHORT_TURN = 0.5, 0.03  # seconds at the tree: short while some rank waits for a span to be split
+LONG_TURN = 0.5  # seconds at the tree: short while some rank waits for a span to be split
+SHORT_TURN = 0.03
 BLIND_NODES = 1e7  # a round that was begun with no bound is dropped for a better one, if it has cost less than this
 SAVE_EVERY = 2.0
 
@@ -37,7 +38,10 @@ class Search:
     def __init__(
         self, team: Team, discrete: Discrete, state: State, reporter: Reporter, save: Callable[[Any], None]
     ) -> None:
-        self.team, self.discrete, self.state, self.reporter = team, discrete, state, reporter
+        self.team = team
+        self.discrete = discrete
+        self.state = state
+        self.reporter = reporter
         self.bound = Bound.constant(discrete, -math.inf)
         self._save, self._saved_at = save, time.monotonic()
         self._bounded_for: float | None = None
@@ -140,7 +144,9 @@ class Search:
     # The tree
 
     def _explore_tree(self, seconds: float) -> None:
-        team, state, end = self.team, self.state, time.monotonic() + seconds
+        team = self.team
+        state = self.state
+        end = time.monotonic() + seconds
         while team.busy or not (state.proven or time.monotonic() > end):
             if not state.open and not team.busy:
                 state.begin_round()

@@ -70,7 +70,8 @@ class ArchiveWriter:
     """Builds the file under another name. Nothing shows until `commit`."""
 
     def __init__(self, folder: Path, run: str, comparison_rule: int) -> None:
-        self._path, self._temporary = folder / "store.h5", folder / f".{uuid.uuid4().hex}.part"
+        self._path = folder / "store.h5"
+        self._temporary = folder / f".{uuid.uuid4().hex}.part"
         self._run, self._comparison_rule = run, comparison_rule
 
     def __enter__(self) -> ArchiveWriter:

@@ -50,7 +50,9 @@ def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter
 
 def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> Plan:
     schedule, rates = measure(team, problem, options, ranks, reporter)
-    discrete, histories, found = schedule.discrete, schedule.histories, forecast(schedule, rates)
+    discrete = schedule.discrete
+    histories = schedule.histories
+    found = forecast(schedule, rates)
     method = choose_method(options.method, problem, histories, ranks)
     printed, corrected = paper_operations(discrete.rules.level_count, problem.steps)
     reach = reachable_ranges(discrete) if discrete.grid.last <= 5000 else None

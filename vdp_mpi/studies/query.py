@@ -40,7 +40,10 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
     if _is_outdated(result, problem, discrete, reporter):  # nothing in it can be relied on, so search from the start
         result = replace(result, status="unknown", method="search", cost=None, controls={})
     if result.status == "infeasible":
-        value, whole, bound, proven = math.inf, history, math.inf, True
+        value = math.inf
+        whole = history
+        bound = math.inf
+        proven = True
     elif result.method == "full":
         value, whole = _from_store(team, result, discrete, history, reporter)
         bound, proven = value, True

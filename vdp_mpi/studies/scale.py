@@ -78,7 +78,8 @@ def _histories(problem: Problem) -> int:
 
 def grown(problem: Problem, factor: float) -> Problem:
     """The problem with the steps whose histories come nearest to `factor` times as many."""
-    wanted, tried = math.log(_histories(problem) * factor), {problem: math.log(_histories(problem))}
+    wanted = math.log(_histories(problem) * factor)
+    tried = {problem: math.log(_histories(problem))}
     for steps in range(problem.steps + 1, 4 * problem.steps + 64):
         if max(tried.values()) >= wanted:
             break
@@ -122,8 +123,10 @@ class Study:
             if solved not in measured:
                 measured[solved] = measure(self.team, solved, self.options, count, self.reporter)
             schedule, rates = measured[solved]
-            found, histories = forecast(replace(schedule, ranks=count), rates), schedule.histories[-1]
-            gain, overheads = _gain(first, count, histories, found.seconds), (found.master, found.join, found.top)
+            found = forecast(replace(schedule, ranks=count), rates)
+            histories = schedule.histories[-1]
+            gain = _gain(first, count, histories, found.seconds)
+            overheads = (found.master, found.join, found.top)
             points.append(Foreseen(count, solved.steps, histories, found.seconds, *gain, *overheads, found.bottleneck))
         return points
 
@@ -137,11 +140,8 @@ class Study:
             if value
         ]
         env = dict(os.environ, PATH=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]))
-        env |= (
-            {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
-            if ranks > cores()
-            else {}
-        )
+        if ranks > cores():
+            env |= {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
         with tempfile.TemporaryDirectory(dir=self.folder) as scratch:
             write_json(Path(scratch, "problem.json"), problem.document)
             solve = [sys.executable, "-m", "vdp_mpi", f"{scratch}/problem.json", "--out", f"{scratch}/run", *flags]

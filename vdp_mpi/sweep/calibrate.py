@@ -58,14 +58,14 @@ def _timed(
     kernel: Kernel, schedule: Schedule, stage: int, seconds_each: float, deep: bool, seconds: float
 ) -> tuple[Timers, float, float]:
     """Solve random runs of siblings at this stage. Returns the timers, the nodes passed, and the children picked."""
-    rules, rng, timers = kernel.rules, np.random.default_rng(0), Timers()
+    rules = kernel.rules
+    rng = np.random.default_rng(0)
+    timers = Timers()
     nodes = children = 0.0
     while timers.total < seconds:
         history = _random_history(rules, schedule.histories, stage, rng)
-        modes, wanted = (
-            rules.modes_along(history),
-            min(SAMPLE_SECONDS / seconds_each, 2**18 / (1 if deep else rules.degree.max())),
-        )
+        modes = rules.modes_along(history)
+        wanted = min(SAMPLE_SECONDS / seconds_each, 2**18 / (1 if deep else rules.degree.max()))
         start = next((j for j in range(stage, 0, -1) if rules.paths(stage - j)[modes[j]] >= wanted / 2), 0)
         counts = [int(rules.paths(k)[modes[start]]) for k in range(stage - start + 2)]
         span = Span(history[:start], history[:start])
@@ -74,7 +74,8 @@ def _timed(
         below = np.ones(len(rules.degree))
         for j in range(kernel.discrete.steps - 1, start - 1, -1) if deep else ():
             below = rules.sum_over_moves(below) + (j >= stage)
-        nodes, children = nodes + (below[modes[start]] if deep else sum(counts)), children + counts[-1]
+        nodes = nodes + (below[modes[start]] if deep else sum(counts))
+        children = children + counts[-1]
         if not start and timers.total > SAMPLE_SECONDS:
             break
     return timers, nodes, children
@@ -82,7 +83,9 @@ def _timed(
 
 def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
     """Copies of one history fill the vectors, since this stage of a small problem may have too few."""
-    rng, seconds, nodes = np.random.default_rng(0), 0.0, 0
+    rng = np.random.default_rng(0)
+    seconds = 0.0
+    nodes = 0
     copies = np.zeros(8 * FULL_VECTORS, int)
     while seconds < 4 * SAMPLE_SECONDS:
         block = Block.at(kernel, _random_history(kernel.rules, histories, stage, rng))
@@ -108,7 +111,9 @@ def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
 
 
 def calibrate(schedule: Schedule, folder: Path, worker: Worker) -> Rates:
-    kernel, histories, reached = worker.kernel, schedule.histories, schedule.reached
+    kernel = worker.kernel
+    histories = schedule.histories
+    reached = schedule.reached
     each = [ratio(reached[-1] - above, n) * schedule.seconds_per_node + 2e-8 for above, n in zip(reached, histories)]
     highest = next(stage for stage, seconds in enumerate(each) if seconds <= SUBTREE_SECONDS)
     probe = max(highest, schedule.deepest)

@@ -36,7 +36,9 @@ class Forecast:
 
 def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float, float]:
     """The stage's row, the seconds that it waits for the master, and its shards."""
-    count, workers, deepest = schedule.histories[stage], schedule.workers(stage), stage == schedule.deepest
+    count = schedule.histories[stage]
+    workers = schedule.workers(stage)
+    deepest = stage == schedule.deepest
     share = ratio(count, workers)
     children = 0 if deepest else ratio(schedule.histories[stage + 1], workers)
     nodes = ratio(schedule.below + count if deepest else schedule.walked(stage), workers)
@@ -44,11 +46,12 @@ def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, floa
     if deepest:  # where stages grow slowly, the way down costs more than the subtrees
         work = max(work, ratio(schedule.reached[stage], workers) * rates.walk / 2)
     usual, least = slice_seconds(workers, min(work, 1e300))
-    shrinking = 2 * math.log(max(min(work / 2, usual) / least, 1)) * (workers > 1)
+    shrinking = 2 * math.log(max(min(work / 2, usual) / least, 1)) if workers > 1 else 0
     slices = max(work / usual + shrinking, max(share, children) / SLICE_HISTORIES, 1)
     compute = work + slices * rates.descent * (stage + 1)
-    comm, select = slices * rates.file + share * rates.write + children * rates.read, children * rates.select
-    busy = compute + comm + select + WAKE * min(slices, 1e9) * (workers > 1)
+    comm = slices * rates.file + share * rates.write + children * rates.read
+    select = children * rates.select
+    busy = compute + comm + select + (WAKE * min(slices, 1e9) if workers > 1 else 0)
     wall = max(busy, slices * workers * DISPATCH)
     return (
         StageRow(stage, count, workers, compute, comm, select, wall),
@@ -73,7 +76,9 @@ def useful_ranks(schedule: Schedule, rates: Rates) -> int:
 def steps_within(seconds: float, schedule: Schedule, rates: Rates, most: int = 1000) -> int:
     """The most steps, up to `most`, whose sweep fits; the rules are taken to allow the same moves in each step."""
     counts = list(takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), most + 1)))
-    low, high, rates = 0, len(counts) - 1, replace(rates, deep=rates.subtree)
+    low = 0
+    high = len(counts) - 1
+    rates = replace(rates, deep=rates.subtree)
     while low < high:
         middle = (low + high + 1) // 2
         fits = forecast(replace(schedule, histories=counts[: middle + 1]), rates).seconds <= seconds
@@ -89,7 +94,8 @@ def paper_operations(levels: int, steps: int, c0: int = 1, c1: int = 1, a: int =
     for i in range(steps - 1, -1, -1):
         histories //= levels
         cumulative += histories * (levels * (c0 + i * c1) + a)
-        printed += cumulative * (i > 0)
+        if i > 0:
+            printed += cumulative
     return printed, cumulative - (levels - 1) * last
 
 

@@ -66,7 +66,10 @@ def _sees(probe: Path, worker: Worker) -> bool:
 
 class Sweep:
     def __init__(self, team: Team, schedule: Schedule, folder: RunFolder, reporter: Reporter, deadline: float) -> None:
-        self.team, self.schedule, self.folder, self.reporter = team, schedule, folder, reporter
+        self.team = team
+        self.schedule = schedule
+        self.folder = folder
+        self.reporter = reporter
         self.check = partial(team.check, deadline)
         self.met_non_finite = False
         self._shards: dict[int, list[Shard]] = defaultdict(list)
@@ -197,8 +200,8 @@ class Sweep:
 
     def _row(self, stage: int) -> StageRow:
         rows = list(self._timings[stage].values())
-        means = np.mean(rows or [np.zeros(4)], axis=0)[1:].tolist()
-        return StageRow(stage, self.schedule.histories[stage], len(rows), *means, self._wall[stage])  # type: ignore
+        _, compute, comm, select = np.mean(rows or [np.zeros(4)], axis=0).tolist()
+        return StageRow(stage, self.schedule.histories[stage], len(rows), compute, comm, select, self._wall[stage])
 
     def _show(self, stage: int, workers: int, unfinished: int, each: float | None) -> None:
         above = sum(self._guessed[:stage])

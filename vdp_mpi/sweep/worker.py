@@ -77,7 +77,8 @@ def slice_values(
     kernel: Kernel, stage: int, span: Span, count: int, value_next: Floats | None, timers: Timers
 ) -> tuple[Floats, Ints]:
     """V and the policy of the span's `count` histories. Stage N has no policy."""
-    value, policy = np.empty(count), np.empty(count, policy_type(kernel.rules.level_count))
+    value = np.empty(count)
+    policy = np.empty(count, policy_type(kernel.rules.level_count))
     walk = Walk(kernel, span, stage + 1)
     done = 0
     for block in walk:
@@ -90,11 +91,11 @@ def slice_values(
         else:
             children = int(kernel.rules.degree[block.modes].sum())
             for chosen in np.array_split(np.arange(len(block)), min(-(-children // walk.size), len(block))):
-                found = _from_store(kernel, block, chosen, value_next, timers)
-                value[place][chosen], policy[place][chosen], value_next = found
+                value[place][chosen], policy[place][chosen] = _from_store(kernel, block, chosen, value_next, timers)
+                value_next = value_next[kernel.rules.degree[block.modes[chosen]].sum() :]
         done = place.stop
     policy[value == np.inf] = 0
-    return value, policy[: count * (stage < kernel.discrete.steps)]
+    return value, policy if stage < kernel.discrete.steps else policy[:0]
 
 
 def _from_subtrees(kernel: Kernel, block: Block, timers: Timers) -> tuple[Floats, Ints]:
@@ -105,10 +106,8 @@ def _from_subtrees(kernel: Kernel, block: Block, timers: Timers) -> tuple[Floats
     return value, policy
 
 
-def _from_store(
-    kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: Timers
-) -> tuple[Floats, Ints, Floats]:
-    """Also returns what is left of `below`, the values of V(i+1, ·) from the first child on."""
+def _from_store(kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: Timers) -> tuple[Floats, Ints]:
+    """`below` is V(i+1, ·) from the first child on."""
     children = replace(block, so_far=np.where(block.so_far < np.inf, 0.0, np.inf)).children(kernel, chosen)
     with timers.on("select"):  # a history with fewer children repeats its last
         degree = kernel.rules.degree[block.modes[chosen]]
@@ -116,4 +115,4 @@ def _from_store(
         picks = first + np.minimum(np.arange(degree.max())[:, None], degree - 1)
         step_cost, value_next = children.so_far[picks], below[picks]
     value, best = bellman_step(step_cost, value_next)
-    return value, children.levels[first + best], below[len(children) :]
+    return value, children.levels[first + best]

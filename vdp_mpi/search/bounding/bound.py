@@ -144,7 +144,9 @@ def tighten(discrete: Discrete, ceiling: float, seconds: float, with_prices: boo
         if stop[0] or time.monotonic() > deadline:
             raise Stopped
 
-    bound, ranges, value = _anywhere(discrete), None, -np.inf
+    bound = _anywhere(discrete)
+    ranges = None
+    value = -np.inf
     ceiling += TOLERANCE * abs(ceiling)
     with suppress(Stopped):
         for turn in range(8 if with_prices else 1):

@@ -24,7 +24,9 @@ class LocalSearch:
     """Raises Stopped when the time is up; `best` is what it had found by then."""
 
     def __init__(self, kernel: Kernel, seed: int, deadline: float) -> None:
-        self.kernel, self.rng, self.deadline = kernel, np.random.default_rng(seed), deadline
+        self.kernel = kernel
+        self.rng = np.random.default_rng(seed)
+        self.deadline = deadline
         self.best = NO_INCUMBENT
         discrete, layout = kernel.discrete, kernel.layout
         self._levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)[:, None]
@@ -38,7 +40,8 @@ class LocalSearch:
         """J of each column; what they all begin with is simulated once."""
         kernel, steps = self.kernel, len(candidates)
         start = min(int(np.append((candidates != candidates[:, :1]).any(axis=1), True).argmax()), steps - 1)
-        chosen, result = np.arange(candidates.shape[1]), np.full(candidates.shape[1], np.inf)
+        chosen = np.arange(candidates.shape[1])
+        result = np.full(candidates.shape[1], np.inf)
         if not kernel.rules.free:
             modes = np.full(len(chosen), kernel.rules.modes_along(candidates[:start, 0])[-1])
             for levels in candidates[start:]:
@@ -65,7 +68,9 @@ class LocalSearch:
 
     def descend(self, current: Incumbent, count: int) -> Incumbent:
         """Until a whole round of windows and other moves, `count` candidates each, finds nothing better."""
-        steps, level_count, count = len(current.history), self._levels.shape[1], min(count, self._most)
+        steps = len(current.history)
+        level_count = self._levels.shape[1]
+        count = min(count, self._most)
         stride = max(moves.window_length(level_count, count) // 2, 1)
         while True:
             before = current
@@ -101,7 +106,9 @@ class LocalSearch:
 
     def beam(self, width: int, prices: Floats | None = None) -> Incumbent:
         """Keep the best few histories of each stage: by cost so far, plus what a co-state says the past is worth."""
-        kernel, block, chosen = self.kernel, Block.at(self.kernel), np.zeros(1, int)
+        kernel = self.kernel
+        block = Block.at(self.kernel)
+        chosen = np.zeros(1, int)
         slopes = None if prices is None else kernel.layout.priced(prices[None])[0]
         width = int(np.clip(self._most * 4 // kernel.rules.degree.max(), 1, width))
         while block.stage < kernel.discrete.steps and len(chosen):

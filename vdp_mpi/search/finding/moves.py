@@ -64,12 +64,14 @@ def _stretches(steps: int, count: int, rng: Generator) -> tuple[Ints, Ints]:
 
 def spans(history: Ints, level_count: int, count: int, rng: Generator) -> Ints:
     """Two stretches set to one level each. The first may be a whole run, which frees switches for the second."""
-    candidates, stage = _copies(history, count), np.arange(len(history))[:, None]
+    candidates = _copies(history, count)
+    stage = np.arange(len(history))[:, None]
     edges = np.concatenate([[0], np.flatnonzero(np.diff(history)) + 1, [len(history)]])
     run = rng.integers(len(edges) - 1, size=count)
     first = (edges[run], edges[run + 1]) if rng.random() < 0.5 else _stretches(len(history), count, rng)
     for (start, end), used in (first, rng.random(count) < 0.7), (_stretches(len(history), count, rng), True):
-        anywhere, nearby = rng.integers(level_count, size=count), history + rng.choice([-1, 1])
+        anywhere = rng.integers(level_count, size=count)
+        nearby = history + rng.choice([-1, 1])
         level = anywhere if level_count < 4 or rng.random() < 0.5 else np.clip(nearby, 0, level_count - 1)[:, None]
         np.copyto(candidates, level, "unsafe", (start <= stage) & (stage < end) & used)
     return candidates
@@ -77,6 +79,7 @@ def spans(history: Ints, level_count: int, count: int, rng: Generator) -> Ints:
 
 def slides(history: Ints, level_count: int, count: int, rng: Generator) -> Ints:
     """A stretch moved a little earlier or later, which changes the phase of a control that chatters."""
-    stage, (start, end) = np.arange(len(history))[:, None], _stretches(len(history), count, rng)
+    stage = np.arange(len(history))[:, None]
+    (start, end) = _stretches(len(history), count, rng)
     moved = np.clip(stage + rng.choice([-2, -1, -1, 1, 1, 2], count), 0, len(history) - 1)
     return history[np.where((start <= stage) & (stage < end), moved, stage)]

@@ -26,7 +26,8 @@ class Relaxation:
         allowed = np.array(list(discrete.rules.reachable(discrete.steps)))
         spread = np.linspace(0, allowed.shape[1] - 1, MAX_LEVELS).round().astype(int)
         self.chosen = np.union1d(spread, allowed.argmax(axis=1))
-        self.allowed, self.levels = allowed[:, self.chosen], discrete.levels[:, self.chosen]
+        self.allowed = allowed[:, self.chosen]
+        self.levels = discrete.levels[:, self.chosen]
         self.weights = self.allowed / 2.0
         self.prices = np.zeros(discrete.x0.shape)
 
@@ -56,7 +57,9 @@ class Relaxation:
             sizes[condition.label] = max(sizes.get(condition.label, 0), values[np.isfinite(values)].max(initial=0))
         strengths = [1e1, 1e3] if sizes else [0]
         for strength in strengths:
-            soft = soften(self.discrete, lambda c, k=strength: k * scale / (sizes[c.label] or 1.0) ** 2, 2)  # type: ignore
+            soft = soften(
+                self.discrete, {label: strength * scale / (size or 1.0) ** 2 for label, size in sizes.items()}, 2
+            )
             self._minimise(Simulator(soft), scale, time.monotonic() + seconds / len(strengths))
 
     def _minimise(self, simulator: Simulator, scale: float, deadline: float) -> None:
@@ -78,13 +81,16 @@ class Relaxation:
             slopes = np.nan_to_num(by_point.reshape(shape[0], -1, shape[1]).sum(axis=1), posinf=0, neginf=0)
             total = weights.sum(axis=1, keepdims=True)
             if cost < best:
-                best, self.weights, self.prices = cost, weights, prices.x
+                best = cost
+                self.weights = weights
+                self.prices = prices.x
             return cost * unit, (
                 (slopes - (slopes * weights).sum(axis=1, keepdims=True) / total) / total
             ).ravel() * unit
 
         with suppress(Stopped):
-            bounds, options = Bounds(0, 1.0 * self.allowed.ravel()), {"ftol": 1e-8, "gtol": 1e-5, "maxcor": 20}
+            bounds = Bounds(0, 1.0 * self.allowed.ravel())
+            options = {"ftol": 1e-8, "gtol": 1e-5, "maxcor": 20}
             minimize(
                 objective, np.minimum(self.weights, 1).ravel(), (), "L-BFGS-B", True, bounds=bounds, options=options
             )
@@ -95,7 +101,9 @@ class Relaxation:
         mix = self.weights / self.weights.sum(axis=1, keepdims=True)
         by_value = not rules.free or len(self.chosen) < rules.level_count
         marks = (levels / np.maximum(np.ptp(levels, axis=1), 1e-300)[:, None]).T if by_value else np.eye(mix.shape[1])
-        modes, owed, score = np.zeros(1, int), np.zeros((1, marks.shape[1])), np.zeros(1)
+        modes = np.zeros(1, int)
+        owed = np.zeros((1, marks.shape[1]))
+        score = np.zeros(1)
         trail: list[tuple[Ints, Ints]] = []
         width = int(np.clip(2**14 // rules.degree.max(), 1, ROUNDING_BEAM))
         for wanted in mix @ marks[self.chosen]:
@@ -103,7 +111,9 @@ class Relaxation:
             owed = owed[parents] + wanted - marks[taken]
             score = score[parents] + (owed**2).sum(axis=1)
             kept = best_of(score, modes, width)
-            modes, owed, score = modes[kept], owed[kept], score[kept]
+            modes = modes[kept]
+            owed = owed[kept]
+            score = score[kept]
             trail.append((parents[kept], taken[kept]))
         node, history = score.argmin(), []
         for parents, taken in reversed(trail):

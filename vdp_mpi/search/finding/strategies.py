@@ -1,6 +1,7 @@
 """A worker's turn at finding a better control, in one of several ways."""
 
 import time
+from collections import defaultdict
 from contextlib import suppress
 from enum import Enum
 from functools import lru_cache
@@ -64,7 +65,7 @@ def _by_relaxation(local: LocalSearch, relaxation: Relaxation, seconds: float) -
 
 @lru_cache(maxsize=1)
 def _softened(kernel: Kernel) -> Kernel:
-    layout = Layout(soften(kernel.discrete, lambda _: PENALTY, 1))
+    layout = Layout(soften(kernel.discrete, defaultdict(lambda: PENALTY), 1))
     return type(kernel)(layout, kernel.prepare(layout), kernel.stop)
 
 

@@ -8,7 +8,8 @@ import math
 
 GROWTH = 5  # of the nodes from one round to the next: the earlier rounds then add a quarter to the last
 FEW_NODES = 1e5  # a round this small takes no time, and says little about the growth
-LEAST_STRETCH, MOST_STRETCH = 0.3, 2  # of the step from one round to the next
+LEAST_STRETCH = 0.3  # of the step from one round to the next
+MOST_STRETCH = 2
 NEARLY = 1.6  # a gap under this many steps is closed at once
 
 Round = tuple[float, int]
