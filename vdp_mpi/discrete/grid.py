@@ -1,5 +1,7 @@
 """The evaluation points: the nodes of the scheme, in each integration step or in each piece of one."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..formula import evenly_spaced
-from ..problem.schemes import Node
+from ..problem.schemes import SCHEMES, Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,10 @@ class Grid:
     @property
     def dt(self) -> float:
         return self.horizon / self.steps / self.substeps
+
+    def with_plain_points(self, per_stage: int) -> Grid:
+        """A grid whose points all last, for a problem that is derived from another."""
+        return Grid(self.horizon, self.steps, per_stage, SCHEMES["euler"])
 
     def position(self, points: Ints) -> Floats:
         """The times of these points, in units of dt. They may lie before 0."""

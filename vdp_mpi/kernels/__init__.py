@@ -3,9 +3,9 @@
 from .compiled import CompiledKernel
 from .kernel import Kernel
 from .layout import Layout
-from .tree import Block, Span, Walk
+from .tree import Block, Span, Walk, costs_of
 from .vectorised import NumpyKernel
 
 BACKENDS: dict[str, type[Kernel]] = {"c": CompiledKernel, "numpy": NumpyKernel}  # `auto` takes the first that works
 
-__all__ = ["BACKENDS", "Block", "Kernel", "Layout", "Span", "Walk"]
+__all__ = ["BACKENDS", "Block", "Kernel", "Layout", "Span", "Walk", "costs_of"]

@@ -26,6 +26,8 @@ class _Context(ctypes.Structure):
 
 
 class CompiledKernel(Kernel):
+    SECONDS_PER_OPERATION = 1e-11
+
     def __init__(self, layout: Layout, plan: str, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
         self._library = build.load(plan, fuse=not layout.discrete.delicate)

@@ -10,7 +10,7 @@ from .tail import tail, tail_depth
 
 def generate(layout: Layout) -> str:
     data, rules = Data(layout), layout.discrete.rules
-    depth = tail_depth(layout, data)
+    depth = tail_depth(layout, data) if layout.unrolls else 0
     sizes = {
         "STEPS": layout.discrete.steps,
         "PER_STAGE": layout.per_stage,

@@ -1,11 +1,13 @@
 """The protocol between the algorithms and a back end."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from .. import formula as fm
 from ..arrays import Floats, Ints
+from ..discrete import Discrete
 from ..errors import Stopped
 from .layout import Layout
 
@@ -15,6 +17,8 @@ class Kernel(ABC):
 
     No result depends on which other histories share a call.
     """
+
+    SECONDS_PER_OPERATION: ClassVar[float]
 
     def __init__(self, layout: Layout, plan: Any, stop: Ints) -> None:
         self.layout = layout
@@ -30,6 +34,12 @@ class Kernel(ABC):
     def prepare(layout: Layout) -> Any:
         """Work that one rank does for all. The constructor gets it as `plan`. RunError if the back end cannot serve."""
         return None
+
+    @classmethod
+    def seconds_per_node(cls, discrete: Discrete) -> float:
+        """A rough guess for a sweep, to size work with."""
+        operations = len(fm.nodes(discrete.formulas)) * discrete.grid.per_stage
+        return operations * cls.SECONDS_PER_OPERATION * (1 if discrete.rules.free else 3)
 
     @abstractmethod
     def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:

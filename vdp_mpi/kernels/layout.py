@@ -65,7 +65,9 @@ class Move:
 
 
 class Layout:
-    def __init__(self, discrete: Discrete) -> None:
+    def __init__(self, discrete: Discrete, unrolls: bool = True) -> None:
+        self.unrolls = unrolls
+        """Whether whole subtrees will be swept, so that it pays to compile the last stages as nested loops."""
         self.discrete = discrete
         self.last = discrete.grid.last
         self.per_stage = discrete.grid.per_stage

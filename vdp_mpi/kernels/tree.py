@@ -59,6 +59,14 @@ class Block:
             node, block = block.parents[node], block.above
         return tuple(reversed(levels))
 
+    def histories(self, nodes: Ints) -> Ints:
+        """Stages × these nodes."""
+        levels, block = [], self
+        while block.above is not None:
+            levels.append(block.levels[nodes])
+            nodes, block = block.parents[nodes], block.above
+        return np.array(levels[::-1], np.int32)
+
     def children(self, kernel: Kernel, chosen: Ints, span: Span = Span()) -> Block:  # noqa: B008
         """The children of the chosen nodes, which must rise, as far as they lie in the span."""
         places, levels, modes = kernel.rules.moves(self.modes[chosen])
@@ -124,3 +132,24 @@ class Walk:
             return [Span(first, self.span.last)]
         before, node = (top, top_chosen[half - 1]) if half else (self._stack[1][0], self._stack[1][1][-1])
         return [Span(first, before.history(node)), Span(top.history(top_chosen[half]), self.span.last)]
+
+
+def costs_of(kernel: Kernel, histories: Ints) -> Floats:
+    """J of each column, and inf where it is not admissible. What they all begin with is simulated once."""
+    steps, count = histories.shape
+    differs = (histories != histories[:, :1]).any(axis=1)
+    start = int(differs.argmax()) if differs.any() else steps - 1
+    chosen, costs = np.arange(count), np.full(count, np.inf)
+    if not kernel.rules.free:
+        modes = np.full(count, kernel.rules.modes_along(histories[:start, 0])[-1])
+        for levels in histories[start:]:
+            modes = kernel.rules.after(modes, levels[chosen])
+            chosen, modes = chosen[modes >= 0], modes[modes >= 0]
+        histories = histories[:, chosen]
+    if len(chosen):
+        zeros, root = np.zeros(len(chosen), int), kernel.layout.root[:, None]
+        nodes, so_far = kernel.advance(0, root, np.zeros(1), zeros[:1], histories[:start, :1])
+        nodes, so_far = kernel.advance(start, nodes, so_far, zeros, histories[start:])
+        live = np.flatnonzero(so_far < np.inf)
+        costs[chosen[live]] = so_far[live] + kernel.to_go(steps, nodes, zeros, live)[0]
+    return costs

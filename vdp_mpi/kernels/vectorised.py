@@ -18,6 +18,8 @@ Subtree = Generator["Subtree", Any, tuple[Floats, Any]]
 
 
 class NumpyKernel(Kernel):
+    SECONDS_PER_OPERATION = 2e-10
+
     def __init__(self, layout: Layout, plan: None, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
         self._programs = [

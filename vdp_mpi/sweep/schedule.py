@@ -7,8 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from .. import formula as fm
 from ..discrete import Discrete
+from ..kernels import BACKENDS
 
 SLICE_HISTORIES = 2**20  # 9 MB of V and policy, written or read
 SLICE_SECONDS = 1.0
@@ -85,8 +85,7 @@ class Schedule:
 
     @cached_property
     def seconds_per_node(self) -> float:
-        operations = len(fm.nodes(self.discrete.formulas)) * self.discrete.grid.per_stage
-        return operations * (1e-11 if self.backend == "c" else 2e-10) * (1 if self.discrete.rules.free else 3)
+        return BACKENDS[self.backend].seconds_per_node(self.discrete)
 
     def guess(self, stage: int) -> float:
         """Seconds for each history, before any has been timed. It only sizes the work; `plan` measures."""

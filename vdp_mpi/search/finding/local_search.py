@@ -1,12 +1,13 @@
 """Good controls without a proof: a beam, and a descent that tries thousands of neighbours at a time in the kernel."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from ...arrays import Floats, Ints
 from ...errors import Stopped
-from ...kernels import Block, Kernel
+from ...kernels import Block, Kernel, costs_of
 from ...kernels.tree import History
 from ..incumbent import NO_INCUMBENT, Incumbent
 from . import moves
@@ -36,28 +37,8 @@ class LocalSearch:
         if time.monotonic() > self.deadline:
             raise Stopped
 
-    def costs(self, candidates: Ints) -> Floats:
-        """J of each column; what they all begin with is simulated once."""
-        kernel, steps = self.kernel, len(candidates)
-        start = min(int(np.append((candidates != candidates[:, :1]).any(axis=1), True).argmax()), steps - 1)
-        chosen = np.arange(candidates.shape[1])
-        result = np.full(candidates.shape[1], np.inf)
-        if not kernel.rules.free:
-            modes = np.full(len(chosen), kernel.rules.modes_along(candidates[:start, 0])[-1])
-            for levels in candidates[start:]:
-                modes = kernel.rules.after(modes, levels[chosen])
-                chosen, modes = chosen[modes >= 0], modes[modes >= 0]
-            candidates = candidates[:, chosen]
-        if len(chosen):
-            zeros, root = np.zeros(len(chosen), int), kernel.layout.root[:, None]
-            nodes, so_far = kernel.advance(0, root, np.zeros(1), zeros[:1], candidates[:start, :1])
-            nodes, so_far = kernel.advance(start, nodes, so_far, zeros, candidates[start:])
-            live = np.flatnonzero(so_far < np.inf)
-            result[chosen[live]] = so_far[live] + kernel.to_go(steps, nodes, zeros, live)[0]
-        return result
-
     def _best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:
-        costs = self.costs(candidates)
+        costs = costs_of(self.kernel, candidates)
         if costs.min() < current.cost - 1e-13 * abs(costs.min()):
             current = Incumbent(float(costs.min()), tuple(candidates[:, costs.argmin()].tolist()))
             self.best = min(self.best, current)
@@ -95,7 +76,7 @@ class LocalSearch:
             candidates = move(
                 np.array(current.history, np.int32), self._levels.shape[1], min(256, self._most), self.rng
             )
-            costs = self.costs(candidates)
+            costs = costs_of(self.kernel, candidates)
             order = np.argsort(costs)
             order = order[(costs[order] > current.cost) & (costs[order] < np.inf)] if current.cost < np.inf else order
             start = current
@@ -104,19 +85,16 @@ class LocalSearch:
                 start = Incumbent(float(costs[k]), tuple(candidates[:, k].tolist()))
             current = min(current, self.descend(start, count))
 
-    def beam(self, width: int, prices: Floats | None = None) -> Incumbent:
-        """Keep the best few histories of each stage: by cost so far, plus what a co-state says the past is worth."""
-        kernel = self.kernel
-        block = Block.at(self.kernel)
-        chosen = np.zeros(1, int)
-        slopes = None if prices is None else kernel.layout.priced(prices[None])[0]
+    def beam(
+        self, width: int, score: Callable[[Block], Floats] | None = None, kernel: Kernel | None = None
+    ) -> Incumbent:
+        """Keep the best few histories of each stage, by cost so far or by a `score` of some kernel's nodes."""
+        kernel = kernel or self.kernel
+        block, chosen = Block.at(kernel), np.zeros(1, int)
         width = int(np.clip(self._most * 4 // kernel.rules.degree.max(), 1, width))
         while block.stage < kernel.discrete.steps and len(chosen):
             self.check()
             above, block = block, block.children(kernel, chosen)
             above.nodes = np.zeros((0, 0))
-            worth = 0 if slopes is None else np.nan_to_num(slopes[block.stage][0] @ block.nodes)
-            chosen = best_of(block.so_far + worth, block.modes, width)
-        if not len(chosen):
-            return NO_INCUMBENT
-        return self._best_among(np.array([block.history(node) for node in chosen], np.int32).T, NO_INCUMBENT)
+            chosen = best_of(score(block) if score else block.so_far, block.modes, width)
+        return self._best_among(block.histories(chosen), NO_INCUMBENT) if len(chosen) else NO_INCUMBENT
