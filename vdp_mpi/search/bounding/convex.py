@@ -1,0 +1,151 @@
+"""The convex part of a quadratic bound: Σ q(j) as a function of v.
+
+With y(j) = A(j)·v + b(j), its matrix is H = Σ A(j)ᵀ·Q(j)·A(j). Factored as LᵀL with L *lower* triangular,
+
+    Σ q(j) = value + ½·|L·(v − v*)|² ± error,
+
+and row k of L needs only the first k entries of v. The error is bounded over the ranges of v from the residuals of the
+computed L and v*, so nothing rests on their being accurate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Floats
+from ...formula import EPSILON
+from .coordinates import Coordinates, Ranges
+from .prices import Prices
+from .ranges import round_off_share
+
+BLUR = 1e-3  # of y: it keeps the ellipsoid of a point from being flat
+
+
+class AffineMap:
+    """A and b, for prices with this centre and scale. Each entry of v is scaled as it is in y."""
+
+    def __init__(self, coordinates: Coordinates, centre: Floats, scale: Floats) -> None:
+        discrete, states = coordinates.discrete, coordinates.states
+        self.points, self.parts = slots(coordinates)
+        """For each entry of v, the point and the part of z that it is."""
+        entries = np.arange(len(self.points))
+        number = np.full(centre.shape, -1)
+        number[self.points, self.parts] = entries
+        # z = matrix·v + offset, before it is scaled
+        matrix, offset = np.zeros((*centre.shape, len(entries))), centre.copy()
+        matrix[self.points, self.parts, entries] = 1 / scale[self.points, self.parts]
+        offset[:, :states] = discrete.x0.T
+        for k, term in enumerate(discrete.terms, states):
+            if coordinates.priced[0, k]:
+                weights = coordinates.matrices[term.weights][:, :-1]
+                matrix[:, term.state, number[:-1, k]] = weights / scale[:-1, k]
+                offset[:, term.state] += weights @ centre[:-1, k]
+        for k, symbol in enumerate(coordinates.further, states + coordinates.terms):
+            source, part = np.maximum(np.arange(len(centre)) - symbol.lag, 0), symbol.number
+            if symbol.kind == "control":
+                source = coordinates.stage_of(source) * discrete.grid.per_stage
+                part = coordinates.part_of_control(symbol.number)
+            matrix[:, k], offset[:, k] = matrix[source, part], offset[source, part]
+        self.a = matrix * scale[..., None]
+        self.b = (offset - centre) * scale
+        self.flat = self.a.reshape(-1, len(entries))
+
+    def gram(self, blocks: Floats) -> Floats:
+        """Σ A(j)ᵀ·block(j)·A(j)."""
+        return self.flat.T @ (blocks @ self.a).reshape(self.flat.shape)
+
+    def slope(self, prices: Prices, y: Floats) -> Floats:
+        """The gradient of Σ q(j) in v, where the points have these y."""
+        assert prices.quadratic is not None
+        return self.flat.T @ (prices.linear + np.einsum("jab,jb->ja", prices.quadratic, y)).ravel()
+
+
+def slots(coordinates: Coordinates) -> tuple[Floats, Floats]:
+    """The point and the part of z of each entry of v."""
+    is_entry = np.zeros(coordinates.priced.shape, bool)
+    terms = slice(coordinates.states, coordinates.states + coordinates.terms)
+    is_entry[:-1, terms] = coordinates.priced[:-1, terms]
+    for number in coordinates.shared:
+        is_entry[: -1 : coordinates.discrete.grid.per_stage, coordinates.part_of_control(number)] = True
+    points, parts = np.nonzero(is_entry)
+    return points, parts
+
+
+def total(prices: Prices, y: Floats) -> float:
+    assert prices.quadratic is not None
+    return float((prices.linear * y).sum() + np.einsum("ja,jab,jb->", y, prices.quadratic, y) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexPart:
+    affine: AffineMap
+    factor: Floats
+    """L."""
+    best: Floats
+    """v*."""
+    value: float
+    error: float
+    reach: Floats
+    """The largest |v − v*| in the ranges."""
+    drift: Floats
+    """How far round-off can take a history's y from A·v + b."""
+
+    @staticmethod
+    def of(coordinates: Coordinates, prices: Prices, ranges: Ranges) -> ConvexPart:
+        """LinAlgError if H is not positive definite."""
+        assert prices.quadratic is not None
+        affine = AffineMap(coordinates, prices.centre, prices.scale)
+        matrix = affine.gram(prices.quadratic)
+        factor = np.linalg.cholesky(matrix[::-1, ::-1]).T[::-1, ::-1].copy()
+        best = -np.linalg.solve(matrix, affine.slope(prices, affine.b))
+        y = affine.a @ best + affine.b
+        ends = np.array(coordinates.range_of_z(ranges)).transpose(1, 2, 0)
+        y_ends = prices.scaled(ends)
+        reach = np.abs(y_ends[affine.points, affine.parts] - best[:, None]).max(axis=1) * (1 + 1e-9)
+        drift = _drift(coordinates, prices, ranges, np.abs(ends).max(axis=2))
+        # Sums of n products err by at most n·ε times the sum of their magnitudes.
+        share = 2 * (affine.flat.shape[0] + len(best)) * EPSILON
+        size = np.abs(affine.a) @ (reach + np.abs(best)) + np.abs(affine.b) + drift
+        steepest = np.abs(prices.linear) + np.einsum("jab,jb->ja", np.abs(prices.quadratic), size)
+        error = np.abs(affine.slope(prices, y)) @ reach + reach @ np.abs(matrix - factor.T @ factor) @ reach / 2
+        error += (steepest * (share * size + drift)).sum() + share * (
+            (np.abs(factor) @ (reach + np.abs(best))) ** 2
+        ).sum()
+        return ConvexPart(affine, factor, best, total(prices, y), error, reach, drift)
+
+    def with_ellipsoids(self, prices: Prices, room: float) -> tuple[Prices, Floats]:
+        """Prices q′ and constants c such that q − q′ + c ≤ ½·|L·(v − v*)|² at each point. `room` only sets a scale.
+
+        q − q′ + c is the shadow of that ellipsoid on y(j): ½·(y − y*)ᵀ·(A·H⁻¹·Aᵀ)⁻¹·(y − y*), a little blurred.
+        """
+        assert prices.quadratic is not None
+        affine = self.affine
+        root = affine.flat @ np.linalg.inv(self.factor)  # y − y* = root·L·(v − v*) + missed
+        missed = np.abs(affine.flat - root @ self.factor) + len(self.best) * EPSILON * (
+            np.abs(root) @ np.abs(self.factor)
+        )
+        missed = (missed @ self.reach).reshape(affine.b.shape) + 2 * self.drift
+        root = root.reshape(affine.a.shape)
+        shape = root @ root.transpose(0, 2, 1)
+        blur = BLUR**2 * (np.trace(shape, axis1=1, axis2=2) + 1 / room)
+        inverse = np.linalg.inv(shape + blur[:, None, None] * np.eye(shape.shape[1])) * (1 - 1e-6)
+        inverse = (inverse + inverse.transpose(0, 2, 1)) / 2
+        y = affine.a @ self.best + affine.b
+        pull = np.einsum("jab,jb->ja", inverse, y)
+        rounding = 1e-12 * np.einsum("ja,jab,jb->j", np.abs(y), np.abs(inverse), np.abs(y))
+        constants = (pull * y).sum(axis=1) / 2 - (missed**2).sum(axis=1) / blur / 2 - rounding
+        return replace(prices, linear=prices.linear + pull, quadratic=prices.quadratic - inverse), constants
+
+
+def _drift(coordinates: Coordinates, prices: Prices, ranges: Ranges, largest: Floats) -> Floats:
+    points = np.arange(coordinates.points)
+    size = largest + np.abs(prices.centre)
+    size[:, : coordinates.states] += ranges.size.T
+    for k, symbol in enumerate(coordinates.further, coordinates.states + coordinates.terms):
+        if symbol.kind == "state":
+            size[:, k] += ranges.size[symbol.number, np.maximum(points - symbol.lag, 0)]
+    return np.where(
+        prices.scale == 0, 0.0, 2 * round_off_share(coordinates.discrete, points)[:, None] * size * prices.scale
+    )
