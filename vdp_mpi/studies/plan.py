@@ -1,10 +1,11 @@
 """`plan`: what a sweep would take, before anyone spends an allocation on it."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..discrete import count_histories, lower
+from ..discrete import Discrete, count_histories, lower
 from ..kernels import Layout
 from ..parallel import Team
 from ..problem import Problem
@@ -16,6 +17,8 @@ from ..search import reachable_ranges
 from ..sweep import Schedule, StageRow
 from ..sweep.calibrate import Rates, calibrate
 from ..sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
+
+MOST_POINTS = 5000  # for which the ranges are worked out
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,6 @@ def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: R
     found = forecast(schedule, rates)
     method = choose_method(options.method, problem, histories, ranks)
     printed, corrected = paper_operations(discrete.rules.level_count, problem.steps)
-    reach = reachable_ranges(discrete) if discrete.grid.last <= 5000 else None
-    ranges = {
-        state.name: (float(reach.low[k].min()), float(reach.high[k].max())) if reach else (-float("inf"), float("inf"))
-        for k, state in enumerate(problem.states)
-    }
     return Plan(
         method,
         ranks,
@@ -73,5 +71,14 @@ def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: R
         useful_ranks(schedule, rates),
         found.bottleneck,
         {"paper": printed, "paper_corrected": corrected, "ours": our_operations(Layout(discrete), histories)},
-        None if reach and reach.cells is None else ranges,
+        _ranges(problem, discrete),
     )
+
+
+def _ranges(problem: Problem, discrete: Discrete) -> dict[str, tuple[float, float]] | None:
+    if discrete.grid.last > MOST_POINTS:
+        return {state.name: (-math.inf, math.inf) for state in problem.states}
+    reach = reachable_ranges(discrete)
+    if reach is None:
+        return None
+    return {state.name: (float(low.min()), float(high.max())) for state, low, high in zip(problem.states, *reach[:2])}

@@ -1,0 +1,201 @@
+"""Narrow the ranges and tune the prices in turn: first none, then linear ones, then quadratic ones while they pay.
+
+One rank proposes prices. The minima that make them a bound are found by all.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...discrete import Discrete, Simulator, Trajectory, costate
+from ...errors import Stopped
+from ..incumbent import TOLERANCE, Incumbent
+from .bound import Bound, Bounds, keeper
+from .cells import enclosure_of
+from .convex import slots
+from .coordinates import Coordinates, Ranges, coordinates_of
+from .costates import tuned_costate
+from .minima import least_costs
+from .prices import Prices
+from .ranges import anywhere, narrowed
+from .samples import Samples
+
+if TYPE_CHECKING:
+    from .newton import Tuner
+
+FIRST_NUMBERS, MOST_NUMBERS = 4e4, 1.2e6  # in all the cells of one pass over the ranges; they treble from pass to pass
+SAMPLES = 8e4  # over all points
+LINEAR_TURNS = 2  # before quadratic prices are tried: they are quick, and narrow the ranges
+WORTHWHILE = 0.03  # a turn that closes less than this share of the gap was the last of its kind
+FIRST_UNKNOWNS, MOST_UNKNOWNS = 600, 2400  # second-order prices; they double from path to path
+MINIMA_SHARE = 0.01  # of the gap, that the minima may give away
+MAX_NUMBERS = 2.5e7  # in the largest array of a Newton step: 200 MB
+FLOPS = 2e10  # a second, to plan with
+USUAL_STEPS = 40  # of Newton's method, before there is a bound worth having
+
+
+@dataclass(frozen=True)
+class Proposal:
+    prices: Prices
+    ranges: Ranges | None
+    """None if no history is as cheap as the ceiling."""
+    ceiling: float
+    tolerance: float = 0.0
+    """For each m(j)."""
+
+
+@dataclass
+class _Turns:
+    """Of one kind of prices."""
+
+    taken: int = 0
+    pay: bool = True
+
+
+class Tightening:
+    def __init__(self, discrete: Discrete, saved: Iterable[Bound] = ()) -> None:
+        self.coordinates = coordinates = coordinates_of(discrete)
+        self._ranges = ranges = anywhere(coordinates)
+        least = least_costs(coordinates, ranges)
+        self.bounds = Bounds(Bound.of(coordinates, Prices.none(coordinates), least, ranges, math.inf))
+        for bound in sorted(saved, key=lambda bound: bound.value):
+            self.bounds.offer(bound)
+            self._ranges = bound.ranges
+        self._passes = 0
+        self._pass_seconds = 0.0
+        self._linear, self._quadratic = _Turns(), _Turns()
+        self._tuner: Tuner | None = None
+        """While a central path is being followed. The ranges stay as they are meanwhile."""
+        self._value_before = -math.inf
+
+    @property
+    def is_rising(self) -> bool:
+        return self._linear.pay or self._quadratic.pay
+
+    def renew(self) -> None:
+        """A better incumbent makes it worth trying again."""
+        self._linear.pay = self._quadratic.pay = True
+
+    @np.errstate(all="ignore")
+    def propose(self, best: Incumbent, seconds: float, time_left: float, stop: Ints) -> Proposal | None:
+        """None if `seconds` were too few to get anywhere."""
+        deadline = time.monotonic() + min(max(seconds, 4 * self._pass_seconds), 0.9 * time_left)
+
+        def check() -> None:
+            if stop[0] or time.monotonic() > deadline:
+                raise Stopped
+
+        ceiling, prices = best.cost + TOLERANCE * abs(best.cost), Prices.none(self.coordinates)
+        if not self._tuner:
+            try:
+                if not self._narrow(ceiling, check):
+                    self._linear.pay = self._quadratic.pay = False
+                    return Proposal(prices, None, ceiling)
+            except Stopped:
+                return None
+            self._choose_kind(best, time_left)
+        gap = self._gap(best)
+        if tuner := self._tuner:
+            self._follow_path(tuner, best, check)
+            prices, gap = tuner.prices, min(gap, abs(ceiling - tuner.estimate))
+        elif self._passes > 1:
+            prices = self._tuned_costate(best, check)
+        return Proposal(prices, self._ranges, ceiling, MINIMA_SHARE * gap / self.coordinates.points)
+
+    def take(self, proposal: Proposal, least: Floats) -> None:
+        with suppress(np.linalg.LinAlgError):
+            self.bounds.offer(Bound.of(self.coordinates, proposal.prices, least, self._ranges, proposal.ceiling))
+        if self._tuner or self._passes == 1:
+            return
+        value, gap = self.bounds.value, proposal.ceiling - self._value_before
+        paid = value - self._value_before > WORTHWHILE * (gap if gap < math.inf else abs(value))
+        if proposal.prices.quadratic is None:
+            self._linear.taken += 1
+            self._linear.pay = paid or self._linear.taken <= LINEAR_TURNS
+        else:
+            self._quadratic.pay = paid or self._unknowns < min(MOST_UNKNOWNS, self._every_unknown)
+            self._quadratic.taken += 1
+            self._linear.pay &= not paid
+
+    def _narrow(self, ceiling: float, check: Callable[[], None]) -> bool:
+        """Returns whether any history is left."""
+        coordinates, began = self.coordinates, time.monotonic()
+        numbers = min(FIRST_NUMBERS * 3**self._passes, MOST_NUMBERS)
+        count = numbers / coordinates.points / (coordinates.states + coordinates.terms)
+        sharp = self._passes > 0 or self.bounds.quadratic is not None
+        ranges = narrowed(coordinates, self._ranges, count, sharp, keeper(coordinates, self.bounds.all, ceiling), check)
+        self._ranges = ranges or self._ranges
+        self._passes += 1
+        self._pass_seconds = time.monotonic() - began
+        self._value_before = self.bounds.value
+        return ranges is not None
+
+    def _gap(self, best: Incumbent) -> float:
+        """The size of what there is to gain."""
+        path = self._path(best)
+        scale = float(np.abs(path.costs()).sum()) if path else abs(self.bounds.value)
+        gap = min(best.cost - self.bounds.value, 2 * scale if 0 < scale < math.inf else 1.0)
+        return gap if gap > 0 else 1.0
+
+    def _path(self, best: Incumbent) -> Trajectory | None:
+        discrete = self.coordinates.discrete
+        return Simulator(discrete)(discrete.held(np.array(best.history))) if best.history else None
+
+    def _samples(self, best: Incumbent, share: float) -> Samples:
+        count = share * np.clip(SAMPLES / self.coordinates.points, 96, 512)
+        return Samples(self.coordinates, self._ranges, int(count), self._path(best))
+
+    def _tuned_costate(self, best: Incumbent, check: Callable[[], None]) -> Prices:
+        starts = [bound.prices.linear[:, : self.coordinates.states].T for bound in self.bounds.linear_ones]
+        if path := self._path(best):  # on a linear problem, this co-state is the best there is
+            starts.append(costate(path).x)
+        return tuned_costate(self.coordinates, self._ranges, self._samples(best, 0.5), starts, self._gap(best), check)
+
+    @property
+    def _unknowns(self) -> int:
+        return min(FIRST_UNKNOWNS * 2**self._quadratic.taken, MOST_UNKNOWNS)
+
+    @property
+    def _every_unknown(self) -> int:
+        parts = self.coordinates.priced.sum(axis=1)
+        return int((parts * (parts + 1)).sum() // 2)
+
+    def _choose_kind(self, best: Incumbent, time_left: float) -> None:
+        """Start on a central path, if it is the turn of quadratic prices."""
+        is_due = self._linear.taken >= LINEAR_TURNS or self.bounds.quadratic is not None
+        if not (is_due and self._quadratic.pay):
+            return
+        if not _quadratic_fits(self.coordinates, self._ranges, time_left):
+            self._quadratic.pay = self._linear.pay  # narrower ranges may yet make it fit
+            return
+        from .newton import Tuner  # it loads SciPy
+
+        start = max(self.bounds.all, key=lambda bound: bound.value).prices
+        try:
+            self._tuner = Tuner(self.coordinates, self._samples(best, 1), start, 2 * self._gap(best), self._unknowns)
+        except np.linalg.LinAlgError:
+            self._quadratic.pay = False
+
+    def _follow_path(self, tuner: Tuner, best: Incumbent, check: Callable[[], None]) -> None:
+        with suppress(Stopped):  # the next turn goes on from there
+            with suppress(np.linalg.LinAlgError):
+                tuner.follow_path(best.cost, check)
+            self._tuner = None
+
+
+def _quadratic_fits(coordinates: Coordinates, ranges: Ranges, time_left: float) -> bool:
+    entries, rows = len(slots(coordinates)[0]), coordinates.priced.size
+    low, high = coordinates.range_of_z(ranges)
+    if not entries or rows**2 > MAX_NUMBERS or not (high - low)[coordinates.priced].max() < 1e30:
+        return False
+    if USUAL_STEPS * rows * entries * (5 * entries + rows) / FLOPS > time_left:
+        return False
+    return all(enclosure_of(coordinates, kind).can_be_sharp for kind in range(len(coordinates.discrete.kinds)))
