@@ -1,0 +1,67 @@
+"""Bounds at the nodes of the tree.
+
+With linear prices, every continuation of a history at point q costs at least Σ over j ≥ q of m(j) + λ(j)·(what is known
+of x(j)). That is linear in the node. Quadratic prices become a problem whose costs so far are bounds by themselves.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...kernels import Block, Kernel, Layout
+from ..bounding.bound import Bound
+from ..bounding.coordinates import coordinates_of
+from .priced import priced_problem
+
+
+@dataclass(frozen=True)
+class Pruning:
+    kernel: Kernel
+    """The one whose nodes these bounds apply to. If it is not the worker's own, its costs are not J."""
+    slopes: list[Floats]
+    """For each stage, bounds × the rows of a node; there are none for a bound that needs only the cost so far."""
+    offsets: Floats
+    """Stages × bounds."""
+    plain: Floats
+    """For each stage, what to add to the cost so far."""
+
+    def lower(self, block: Block) -> Floats:
+        """For each node. It is inf or NaN for a history that is not admissible."""
+        ahead = self.plain[block.stage]
+        if self.offsets.shape[1]:
+            priced = self.slopes[block.stage] @ block.nodes + self.offsets[block.stage][:, None]
+            ahead = np.fmax(ahead, priced.max(axis=0))
+        return block.so_far + ahead
+
+    def below(self, block: Block, cutoff: float) -> Ints:
+        """The nodes that may still cost less than the cutoff."""
+        return np.flatnonzero(self.lower(block) < cutoff)
+
+
+@lru_cache(maxsize=1)
+@np.errstate(all="ignore")
+def pruning_by(bounds: tuple[Bound, ...], kernel: Kernel) -> Pruning:
+    """`bounds` is one quadratic bound, or any number of linear ones."""
+    discrete, coordinates = kernel.discrete, coordinates_of(kernel.discrete)
+    stages = discrete.steps + 1
+    if bounds and bounds[0].is_quadratic:
+        problem, at_root = priced_problem(coordinates, bounds[0])
+        layout = Layout(problem, unrolls=False)
+        priced = type(kernel)(layout, kernel.prepare(layout), kernel.stop)
+        return Pruning(priced, [], np.zeros((stages, 0)), np.full(stages, at_root))
+    plain = np.full(stages, -np.inf)
+    costates, offsets = np.zeros((0, *discrete.x0.shape)), np.zeros((stages, 0))
+    for bound in bounds:
+        ahead = np.cumsum(bound.least[::-1])[:: -coordinates.discrete.grid.per_stage]
+        costate = np.zeros(discrete.x0.shape)
+        costate[:, :: discrete.grid.last // (coordinates.points - 1)] = bound.prices.linear[:, : coordinates.states].T
+        if costate.any():
+            costates, offsets = np.append(costates, [costate], axis=0), np.column_stack([offsets, ahead])
+        else:
+            plain = np.fmax(plain, ahead)
+    slopes, constants = kernel.layout.priced(costates)
+    return Pruning(kernel, slopes, offsets + constants, plain)
