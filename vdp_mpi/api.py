@@ -47,6 +47,7 @@ def solve(
     polish: bool = False,
     functions: Functions | None = None,
     comm: Any = None,
+    gap: float | None = None,
 ) -> Result:
     """Solve a problem file, a dict or a Problem. The keywords are the options of the command line.
 
@@ -55,7 +56,7 @@ def solve(
     functions = dict(problem.functions if isinstance(problem, Problem) else {}) | dict(functions or {})
 
     def work(team: Team) -> Record:
-        options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish)
+        options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish, gap)
         began = time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 from functools import partial
 
-from ..discrete import Discrete
 from ..errors import Stopped
 from ..kernels.tree import History
 from ..parallel import Team
@@ -68,10 +67,10 @@ def by_sweep(sweep: Sweep, archive: ArchiveWriter) -> Outcome:
     return outcome
 
 
-def by_search(team: Team, discrete: Discrete, folder: RunFolder, deadline: float, reporter: Reporter) -> Outcome:
+def by_search(team: Team, folder: RunFolder, deadline: float, gap: float, reporter: Reporter) -> Outcome:
     saved = folder.load("search")
     state = State.restored(saved) if saved else State()
-    Search(team, discrete, state, reporter, partial(folder.save, "search")).run(deadline)
+    Search(team, state, reporter, folder.save, gap).run(deadline, folder.load("bounds") or ())
     return Outcome(
         "search",
         history=state.best.history,

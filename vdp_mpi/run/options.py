@@ -24,6 +24,7 @@ class Options:
     grain: int | None
     backend: str
     polish: bool
+    gap: float
 
     @staticmethod
     def checked(
@@ -34,11 +35,14 @@ class Options:
         grain: int | None = None,
         backend: str = "auto",
         polish: bool = False,
+        gap: float | None = None,
     ) -> "Options":
         if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
             raise ProblemError(f"time limit: {time_limit!r} will not do.\nGive a positive number of seconds.")
         if grain is not None and not (isinstance(grain, numbers.Integral) and grain > 0):
             raise ProblemError(f"grain: {grain!r} will not do.\nGive a whole number of histories, at least 1.")
+        if gap is not None and not (isinstance(gap, numbers.Real) and 0 <= gap < math.inf):
+            raise ProblemError(f"gap: {gap!r} will not do.\nGive a share of the cost, such as 0.01 for 1 %.")
         return Options(
             None if out is None else Path(out),
             _choice("method", method, METHODS),
@@ -47,6 +51,7 @@ class Options:
             grain and int(grain),
             _choice("backend", backend, ("auto", *BACKENDS)),
             bool(polish),
+            float(gap or 0),
         )
 
 

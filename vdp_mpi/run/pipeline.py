@@ -54,7 +54,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             schedule = Schedule(discrete, histories, folder.manifest.store_limit, team.size, options.grain, backend)
             outcome = by_sweep(Sweep(team, schedule, folder, reporter, began + limit), archive)
         else:
-            outcome = by_search(team, discrete, folder, began + limit, reporter)
+            outcome = by_search(team, folder, began + limit, options.gap, reporter)
         solved = time.monotonic()
         assessment = assess(team, problem, discrete, outcome, options.polish, reporter)
         seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)

@@ -13,6 +13,8 @@ FIRST_TREE = 0.025
 RELAXATION = 0.15
 FIRST_ROUND = 0.4
 
+TREE_AFTER_BOUND = 0.3  # of the time that a better bound took: it may have put a proof within reach
+
 
 @dataclass
 class Budget:
@@ -31,12 +33,15 @@ class Budget:
 
     @property
     def for_bound(self) -> float:
-        return self.round / 2
+        """The last prices must leave time for their minima."""
+        return min(self.round, self.left * 0.85 - self.of_run(FIRST_BOUND))
 
-    @property
-    def for_tree(self) -> float:
+    def for_minima(self, tuning: float) -> float:
+        return min(max(tuning / 4, self.of_run(FIRST_BEAM) / 4), self.left / 2)
+
+    def for_tree(self, bound_is_rising: bool) -> float:
         """Never much over half of what is left, so that the heuristics get a last turn."""
-        return min(self.round, self.left / 2 + self.of_run(FIRST_BOUND))
+        return min(self.round / (4 if bound_is_rising else 1), self.left / 2 + self.of_run(FIRST_BOUND))
 
     def for_heuristics(self, promising: bool) -> float:
         return self.round / (2 if promising else 8)

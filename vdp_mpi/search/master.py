@@ -5,61 +5,75 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from ..discrete import Discrete
+import numpy as np
+
+from ..arrays import Floats, Ints
 from ..errors import Stopped
 from ..kernels import Span
 from ..parallel import Team, Worker
 from ..progress import Reporter
 from . import budget as shares
-from .bounding.bound import Bound, tighten
+from .bounding.bound import Bound
+from .bounding.coordinates import coordinates_of
+from .bounding.minima import minima
+from .bounding.tightening import Proposal, Tightening
 from .budget import Budget
-from .finding.strategies import Strategy, find_control
+from .finding.strategies import Strategy, find_control, guided_beam
 from .incumbent import Incumbent
 from .state import State
-from .tree.explore import Explored, explore
+from .tree.explore import Explored, Turn, explore
+from .tree.sweeping import Sweeping
 
 BEAMS = 6  # there are this many widths
 RELAXING_RANKS = 4  # only these load SciPy
 MANY_STEPS = 40  # beyond this, relaxations from random starts often find another basin
 STALE = 0.05  # a bound is tuned anew once the incumbent has closed this share of the gap
-LONG_TURN = 0.5  # seconds at the tree: short while some rank waits for a span to be split
-SHORT_TURN = 0.03
-BLIND_NODES = 1e7  # a round that was begun with no bound is dropped for a better one, if it has cost less than this
+LONG_TURN, SHORT_TURN = 0.5, 0.03  # seconds at the tree: short while some rank waits for a span to be split
+CHEAP_ROUND = 1e7  # nodes: a round that has cost less than this is dropped when a better bound comes
+POINTS_PER_RANK = 16  # fewer are not worth a message
 SAVE_EVERY = 2.0
 
+Reply = TypeVar("Reply")
+Save = Callable[[str, Any], None]
+"""Keeps JSON data under a name."""
 
-def _tighten(ceiling: float, seconds: float, with_prices: bool, worker: Worker) -> Bound:
-    return tighten(worker.kernel.discrete, ceiling, seconds, with_prices, worker.stop)
+
+def _minima(proposal: Proposal, points: Ints, seconds: float, worker: Worker) -> Floats:
+    assert proposal.ranges
+    coordinates = coordinates_of(worker.kernel.discrete)
+    return minima(coordinates, proposal.prices, proposal.ranges, points, proposal.tolerance, seconds, worker.stop)
 
 
 class Search:
-    def __init__(
-        self, team: Team, discrete: Discrete, state: State, reporter: Reporter, save: Callable[[Any], None]
-    ) -> None:
-        self.team = team
-        self.discrete = discrete
-        self.state = state
-        self.reporter = reporter
-        self.bound = Bound.constant(discrete, -math.inf)
-        self._save, self._saved_at = save, time.monotonic()
-        self._bounded_for: float | None = None
+    """The team's workers must have their kernels."""
+
+    def __init__(self, team: Team, state: State, reporter: Reporter, save: Save, gap: float = 0.0) -> None:
+        self.team, self.state, self.reporter = team, state, reporter
+        self.discrete = team.worker.kernel.discrete
+        self.gap = gap
+        self._save = save
+        self._saved_at = time.monotonic()
+        self._bounded_for = math.inf
         self._exploring: dict[int, Span] = {}
         self._seed = state.nodes
         self._promising = False
+        self._sweep_from: int | None = None
 
-    def run(self, deadline: float) -> None:
-        """Until the state is proven, or the deadline, or a signal."""
-        self.budget = Budget(deadline)
+    def run(self, deadline: float, saved_bounds: Iterable[Any] = ()) -> None:
+        """Until the state is proven or within the gap, or the deadline, or a signal."""
         if not self.discrete.rules.degree[0]:
             self.state.floor = math.inf
+            return
+        self.budget = Budget(deadline)
+        self.sweeping = Sweeping(self.team.worker.kernel, self.team.size)
+        self.tightening = Tightening(self.discrete, map(Bound.restored, saved_bounds))
         try:
             self._first_round()
-            while not self.state.proven:
-                if self._bound_is_stale:
-                    self._raise_bound(self.budget.for_bound)
-                self._explore_tree(self.budget.for_tree)
+            while True:
+                self._raise_bound(self.budget.for_bound)
+                self._explore_tree(self.budget.for_tree(self.tightening.is_rising))
                 self._improve_incumbent()
                 self.budget.double()
         except Stopped:
@@ -73,10 +87,9 @@ class Search:
     def _first_round(self) -> None:
         of_run = self.budget.of_run
         self._find([Strategy.BEAM] * min(self.team.size, BEAMS), of_run(shares.FIRST_BEAM))
-        if not self.state.proven:
-            task = partial(_tighten, self.state.best.cost, of_run(shares.FIRST_BOUND), False)
-            self.team.submit([0], task, self._take_bound)
-            self._wait_for([0])
+        self._take_bound()
+        self._explore_tree(of_run(shares.FIRST_TREE) / 3)
+        self._bound_once(of_run(shares.FIRST_BOUND))
         self._explore_tree(of_run(shares.FIRST_TREE))
         count = max(min(self.team.size, RELAXING_RANKS), 2)
         at_random = [Strategy.RELAX_AT_RANDOM] * count
@@ -97,8 +110,7 @@ class Search:
 
     def _find(self, strategies: list[Strategy], seconds: float) -> None:
         """Each on the first rank that is free."""
-        if self.state.proven:
-            return
+        self._check()
         for strategy in strategies:
             while not self.team.idle:
                 self._listen()
@@ -115,43 +127,79 @@ class Search:
 
     # Bounding
 
-    @property
-    def _bound_is_stale(self) -> bool:
-        cost = self.state.best.cost
-        return self._bounded_for is None or cost < self._bounded_for - STALE * abs(cost - self.state.floor)
-
     def _raise_bound(self, seconds: float) -> None:
-        """On rank 0, while the others search near the incumbent."""
-        self._bounded_for = self.state.best.cost
+        end, cost = time.monotonic() + seconds, self.state.best.cost
+        if cost < self._bounded_for - STALE * abs(cost - self.state.floor):
+            self.tightening.renew()
+            self._bounded_for = cost
+        while self.tightening.is_rising and not self.sweeping.is_due and (began := time.monotonic()) < end:
+            before = self.tightening.bounds.value
+            self._bound_once(end - began)
+            if self.tightening.bounds.value - before > STALE * (cost - before) or cost == math.inf:
+                self._follow_bound()
+                self._explore_tree((time.monotonic() - began) * shares.TREE_AFTER_BOUND)
+
+    def _bound_once(self, seconds: float) -> None:
+        """Rank 0 tunes prices while the others search near the incumbent. Then all find the minima."""
+        self._check()
+        tightening, best, left = self.tightening, self.state.best, self.budget.left
         for rank in range(1, self.team.size):
             self._start_finding(rank, Strategy.LOCAL_SEARCH, math.inf)
-        self.team.submit([0], partial(_tighten, self._bounded_for, seconds, True), self._take_bound)
-        self._wait_for([0])
+        proposal = self._on_rank_0(lambda worker: tightening.propose(best, seconds, left, worker.stop))
         for error in self.team.halt().values():
             raise error
+        if proposal and proposal.ranges is None:
+            if best.cost == math.inf:  # otherwise the incumbent refutes it; that is a fault, never a proof
+                self.state.floor = math.inf
+        elif proposal:
+            least = self._all_minima(proposal, self.budget.for_minima(seconds))
+            self._on_rank_0(lambda _: tightening.take(proposal, least))
+            self._save("bounds", [bound.saved() for bound in tightening.bounds.all])
+        self._take_bound()
 
-    def _take_bound(self, rank: int, bound: Bound) -> None:
-        state, value = self.state, float(bound.at_root(self.discrete).max())
-        if value > bound.ceiling:  # the control that set the ceiling refutes it; that is a fault, never a proof
-            return
-        if value >= self.bound.at_root(self.discrete).max():
-            self.bound = bound
-            state.floor = max(state.floor, value)
-            if state.target == math.inf and state.nodes < BLIND_NODES:
+    def _all_minima(self, proposal: Proposal, seconds: float) -> Floats:
+        points = np.arange(len(proposal.prices.linear))
+        least, ranks = np.empty(len(points)), int(np.clip(len(points) // POINTS_PER_RANK, 1, self.team.size))
+
+        def take(rank: int, found: Floats) -> None:
+            least[rank::ranks] = found
+
+        for rank in range(ranks):
+            self.team.submit([rank], partial(_minima, proposal, points[rank::ranks], seconds), take)
+        self._wait_for(range(ranks))
+        return least
+
+    def _take_bound(self) -> None:
+        state, value = self.state, self.tightening.bounds.value
+        if value > state.floor:
+            if state.open and (value >= state.target or state.rounds[-1][1] < CHEAP_ROUND) and not self.sweeping.is_due:
                 state.open = []
             state.rounds = state.rounds[-1:] if state.open else []
+            state.floor = value
+
+    def _follow_bound(self) -> None:
+        """A bound is also the best guide to a control."""
+        self._check()
+        bounds = self.tightening.bounds.for_tree(self.state.best.cost)
+        for rank in range(min(self.team.size, BEAMS)):
+            task = partial(guided_beam, bounds, rank, self.budget.of_run(shares.RELAXATION))
+            self.team.submit([rank], task, self._take_incumbent)
+        self._wait_for(self.team.busy)
 
     # The tree
 
     def _explore_tree(self, seconds: float) -> None:
-        team = self.team
-        state = self.state
-        end = time.monotonic() + seconds
-        while team.busy or not (state.proven or time.monotonic() > end):
+        team, state, end = self.team, self.state, time.monotonic() + seconds
+        if self.sweeping.is_due and self._sweep_from is None:
+            self._sweep_from = self.sweeping.stage
+            state.aim_at_proof()
+        while team.busy or time.monotonic() < end or self._sweep_from is not None:
+            self._check()
             if not state.open and not team.busy:
-                state.begin_round()
+                state.begin_round(self.gap)
             for rank in team.idle:
-                if state.open and not state.proven and (left := end - time.monotonic()) > 0:
+                left = LONG_TURN if self._sweep_from is not None else end - time.monotonic()
+                if state.open and left > 0:
                     self._start_exploring(rank, left)
             self._listen()
 
@@ -159,9 +207,11 @@ class Search:
         team, state = self.team, self.state
         span = self._exploring[rank] = state.open.pop(0)
         spare = len(state.open) + len(self._exploring) - team.size
-        turn = min(seconds, LONG_TURN if spare > 0 or team.size == 1 else SHORT_TURN)
-        task = partial(explore, span, self.bound, state.cutoff, turn, spare < 3 * team.size)
-        team.submit([rank], task, self._take_explored)
+        seconds = min(seconds, LONG_TURN if spare > 0 or team.size == 1 else SHORT_TURN)
+        known = self.tightening.bounds
+        bounds = known.for_tree(state.best.cost) if self._sweep_from is None else known.linear_ones
+        turn = Turn(span, bounds, state.cutoff, seconds, spare < 3 * team.size, self._sweep_from)
+        team.submit([rank], partial(explore, turn), self._take_explored)
 
     def _take_explored(self, rank: int, explored: Explored) -> None:
         state = self.state
@@ -180,13 +230,24 @@ class Search:
         while ranks & self.team.busy:
             self._listen()
 
-    def _listen(self) -> None:
+    def _on_rank_0(self, task: Callable[[Worker], Reply]) -> Reply:
+        replies: dict[int, Reply] = {}
+        self.team.submit([0], task, replies.__setitem__)
+        self._wait_for([0])
+        return replies[0]
+
+    def _check(self) -> None:
+        if self.state.is_within(self.gap):
+            raise Stopped("There is nothing left to do")
         self.team.check(self.budget.deadline)
+
+    def _listen(self) -> None:
+        self._check()
         self.team.wait(min(0.1, self.budget.left))
         if time.monotonic() > self._saved_at + SAVE_EVERY:
             self.save()
         self.reporter.progress(self.state.standing, None)
 
     def save(self) -> None:
-        self._save(asdict(self.state) | {"open": [*self._exploring.values(), *self.state.open]})
+        self._save("search", asdict(self.state) | {"open": [*self._exploring.values(), *self.state.open]})
         self._saved_at = time.monotonic()

@@ -36,6 +36,9 @@ class State:
     def proven(self) -> bool:
         return self.floor >= to_beat(self.best.cost)
 
+    def is_within(self, gap: float) -> bool:
+        return self.proven or self.best.cost - self.floor <= gap * abs(self.best.cost) < math.inf
+
     @property
     def cutoff(self) -> float:
         return min(self.target, to_beat(self.best.cost))
@@ -53,8 +56,16 @@ class State:
         if found.cost < math.inf:
             self.best = min(self.best, found)
 
-    def begin_round(self) -> None:
-        self.target = next_target(self.floor, self.best.cost, self.rounds)
+    def aim_at_proof(self) -> None:
+        if not self.open or self.target < math.inf:
+            self.target, self.open, self.rounds = math.inf, [Span()], [(math.inf, 0)]
+
+    def begin_round(self, gap: float) -> None:
+        """It aims no higher than is needed to come within the `gap`."""
+        cost = self.best.cost
+        self.target = next_target(self.floor, cost, self.rounds)
+        if gap and cost < math.inf:
+            self.target = min(self.target, cost - gap * abs(cost) * (1 - 1e-6))
         self.open = [Span()]
         self.rounds = [*self.rounds[-2:], (self.target, 0)]
 

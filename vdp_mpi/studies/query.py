@@ -105,7 +105,7 @@ def _by_search(
     if not _close(state):
         forced = _after(discrete, history)
         _install(team, result, forced, reporter)
-        Search(team, forced, state, reporter, lambda _: None).run(deadline)
+        Search(team, state, reporter, lambda name, content: None).run(deadline)
     return state
 
 

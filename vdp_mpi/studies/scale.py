@@ -136,7 +136,7 @@ class Study:
         flags += ["--store-limit", "all" if options.store_limit is None else str(options.store_limit)]
         flags += [
             f"--{name}={value}"
-            for name, value in [("grain", options.grain), ("time-limit", options.time_limit)]
+            for name, value in [("grain", options.grain), ("time-limit", options.time_limit), ("gap", options.gap)]
             if value
         ]
         env = dict(os.environ, PATH=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]))

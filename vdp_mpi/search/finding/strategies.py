@@ -1,18 +1,23 @@
 """A worker's turn at finding a better control, in one of several ways."""
 
+import math
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum
 from functools import lru_cache
 
 import numpy as np
 
+from ...arrays import Floats
 from ...discrete import soften
 from ...errors import RunError
-from ...kernels import Kernel, Layout
+from ...kernels import Block, Kernel, Layout
 from ...parallel import Worker
+from ..bounding.bound import Bound
 from ..incumbent import Incumbent
+from ..tree.pruning import pruning_by
 from .local_search import LocalSearch
 from .relaxation import Relaxation
 
@@ -46,6 +51,20 @@ def find_control(strategy: Strategy, best: Incumbent, seed: int, seconds: float,
     return local.best
 
 
+@np.errstate(all="ignore")
+def guided_beam(bounds: tuple[Bound, ...], seed: int, seconds: float, worker: Worker) -> Incumbent:
+    """A beam that keeps the nodes with the lowest bounds, and a descent from its best."""
+    local = LocalSearch(worker.kernel, seed, math.inf)
+    with suppress(RunError):
+        pruning = pruning_by(bounds, worker.kernel)
+        local.deadline = time.monotonic() + seconds
+        local.beam(64, pruning.lower, pruning.kernel)
+        start = local.beam(512 << 2 * seed, pruning.lower, pruning.kernel)
+        if start.history:
+            local.descend(start, 256)
+    return local.best
+
+
 def _by_beam(local: LocalSearch, width: int) -> None:
     local.beam(16)  # so that there is a control, however soon the time is up
     start = local.beam(width)
@@ -57,10 +76,16 @@ def _by_beam(local: LocalSearch, width: int) -> None:
 def _by_relaxation(local: LocalSearch, relaxation: Relaxation, seconds: float) -> None:
     relaxation.descend(RELAXING * seconds)
     local.deadline = max(local.deadline, time.monotonic() + (1 - RELAXING) * seconds)
-    starts = {local.offer(relaxation.rounded()), local.beam(256, relaxation.prices)}
+    starts = {local.offer(relaxation.rounded()), local.beam(256, _by_costate(local.kernel, relaxation.prices))}
     for start in sorted(starts):
         if start.history:
             local.descend(local.descend(_mended(local, start), 128), 1024)
+
+
+def _by_costate(kernel: Kernel, costate: Floats) -> Callable[[Block], Floats]:
+    """The cost so far, plus what the co-state says that the past is worth."""
+    slopes = kernel.layout.priced(costate[None])[0]
+    return lambda block: block.so_far + np.nan_to_num(slopes[block.stage][0] @ block.nodes)
 
 
 @lru_cache(maxsize=1)
