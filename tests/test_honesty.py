@@ -11,8 +11,6 @@ from jobs import ROOT, ask, run, write
 from scipy import special
 
 import vdp_mpi
-from vdp_mpi.discrete import lower
-from vdp_mpi.search.bounding.bound import tighten
 
 
 def problem(derivative, values, horizon=1, steps=4, initial=0, **more):
@@ -61,14 +59,6 @@ def test_round_off_decides_no_ordinary_file(name, backend):
         result = vdp_mpi.solve(document, backend=backend, method=method, store_limit=200)
         assert (result.status, result.cost) == ("optimal", pytest.approx(cost))
         assert not warned(result, "Round-off")
-
-
-@pytest.mark.parametrize("size", [1e12, 1e16, 1e20])
-def test_a_huge_bonus_does_not_lift_the_bound_above_the_optimum(size):
-    document = problem("u", [0, 1, 2], 6, 6, running_cost="u^2 + 0.3*x", terminal_cost=f"-{size}*(x >= 10)")
-    optimum = vdp_mpi.solve(document, method="full").cost
-    discrete = lower(vdp_mpi.Problem.from_dict(document))
-    assert tighten(discrete, optimum, 10, True, [0]).at_root(discrete).max() <= optimum
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,165 @@
+"""No bound, at any node, is above the true best below it. BOUND_SEEDS=0:5000 runs more seeds than the usual few."""
+
+import os
+import random
+from dataclasses import replace
+
+import exact
+import numpy as np
+import pytest
+from bounds import equipped, least_for, proposals, tightened, worst_excess
+from brute import Brute
+from jobs import OSCILLATOR
+from random_problems import random_problem
+from wide_problems import wide_problem
+
+import vdp_mpi
+from vdp_mpi.discrete import Simulator, count_histories, lower
+from vdp_mpi.search import reachable_ranges
+from vdp_mpi.search.bounding.bound import Bound
+from vdp_mpi.search.bounding.cells import Boxes, enclosure_of
+from vdp_mpi.search.bounding.coordinates import coordinates_of
+from vdp_mpi.search.bounding.prices import Prices
+from vdp_mpi.search.bounding.samples import Samples, values_at
+from vdp_mpi.search.bounding.tightening import Tightening
+from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
+
+SEEDS = range(*map(int, os.environ.get("BOUND_SEEDS", "2000:2060").split(":")))
+
+
+def true_costs(problem):
+    brute = Brute(problem)
+    return dict(zip(brute.histories, brute.costs.sum(axis=0)))
+
+
+def middling(discrete, costs, seed):
+    """An incumbent that is not the best, so that a good first guess hides nothing."""
+    admissible = sorted((cost, history) for history, cost in costs.items() if cost < np.inf)
+    if not admissible:
+        return NO_INCUMBENT
+    history = admissible[len(admissible) // [2, 8, 1000][seed % 3]][1]
+    return Incumbent(Simulator(discrete)(discrete.held(np.array(history))).cost(), history)
+
+
+def shaken(coordinates, prices, rng):
+    """Random prices of the same size, whose H is still positive definite."""
+    if prices.quadratic is None:
+        costate = prices.linear[:, : coordinates.states].T
+        return Prices.of_costate(coordinates, costate * rng.normal(1, 1, costate.shape))
+    root = rng.normal(size=prices.quadratic.shape) * (prices.scale > 0)[..., None]
+    size = np.median(np.abs(prices.linear)) + 1e-3
+    quadratic = prices.quadratic + size * root @ root.transpose(0, 2, 1)
+    return replace(prices, linear=prices.linear * rng.normal(1, 1, prices.linear.shape), quadratic=quadratic)
+
+
+def assert_sound(problem, costs, seed):
+    if not costs:
+        return
+    team, discrete = equipped(problem, "c" if seed % 20 == 0 else "numpy")
+    tightening, best = Tightening(discrete), middling(discrete, costs, seed)
+    coordinates, rng = tightening.coordinates, np.random.default_rng(seed)
+    slack = 1e-8 * (1 + abs(min(costs.values())))  # the truth has round-off of its own
+    for proposal, least in proposals(tightening, best):
+        other = shaken(coordinates, proposal.prices, rng)
+        for prices, minima in (
+            (proposal.prices, least),
+            (other, least_for(coordinates, other, proposal.ranges, 1e-6, 0.01)),
+        ):
+            bound = Bound.of(coordinates, prices, minima, proposal.ranges, proposal.ceiling)
+            assert bound.value <= min(costs.values()) + slack
+            if bound.value > -np.inf or not bound.is_quadratic:
+                assert worst_excess(team.worker.kernel, bound, costs) <= slack
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_tuned_and_random_prices_are_sound_for_the_whole_language(seed):
+    problem = random_problem(seed)
+    assert_sound(problem, true_costs(problem), seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::2])
+def test_tuned_and_random_prices_are_sound_at_wide_scales(seed):
+    problem = wide_problem(seed)
+    assert_sound(problem, {history: float(cost) for history, cost in exact.costs(problem).items()}, seed)
+
+
+def test_the_same_check_fails_if_the_minima_are_only_sampled():
+    """The cost has a well too narrow for any sample, and one history passes through it."""
+    states = {"x": {"initial": 0, "order": 0.7, "derivative": "u - x^3"}}
+    problem = OSCILLATOR | {"steps": 5, "states": states}
+    through = vdp_mpi.simulate(problem, [1, 0, 0, 0, 0]).states["x"][3]
+    problem["running_cost"] += f" - 9*exp(-((x - {through})/1e-6)^2)"
+    costs, (team, discrete) = true_costs(problem), equipped(problem)
+    best = middling(discrete, costs, 0)
+    tightening = tightened(discrete, best)
+    bound, coordinates = tightening.bounds.quadratic, tightening.coordinates
+    samples = Samples(coordinates, bound.ranges, 500, None)
+    for _ in range(10):
+        samples.exchange(bound.prices, 1e-3)
+    least = (samples.cost - bound.prices.at(samples.z)).min(axis=1)
+    sampled = Bound.of(coordinates, bound.prices, least, bound.ranges, bound.ceiling)
+    assert worst_excess(team.worker.kernel, bound, costs) <= 0 < worst_excess(team.worker.kernel, sampled, costs) - 1
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_taylor_form_holds_its_formula_throughout_its_box(seed):
+    coordinates, rng = (
+        coordinates_of(lower(vdp_mpi.Problem.from_dict(random_problem(seed)))),
+        np.random.default_rng(seed),
+    )
+    for kind in range(len(coordinates.discrete.kinds)):
+        points = rng.choice(coordinates.discrete.points_of(kind), 300)
+        middle, radius = rng.normal(size=(len(coordinates.free), 300)), 10 ** rng.uniform(-4, 0.3, 300)
+        choices = rng.integers(coordinates.allowed.shape[1], size=300)
+        place = rng.uniform(-1.2, 1.2, (*middle.shape, 20)).clip(-1, 1)
+        with np.errstate(all="ignore"):
+            cells = enclosure_of(coordinates, kind)(Boxes(points, choices, middle - radius, middle + radius), True)
+            free = middle[..., None] + radius[:, None] * place
+            cost, z = values_at(coordinates, points, choices[:, None].repeat(20, axis=1), free)
+            if cells.taylor:
+                centre, slope, curvature, rest = cells.taylor
+                form = centre[..., None] + np.einsum("okc,kcs->ocs", slope, place)
+                form += np.einsum("okmc,kcs,mcs->ocs", curvature, place, place)
+                miss = np.abs(np.concatenate([cost[None], z.transpose(1, 0, 2)]) - form) - rest[..., None]
+                assert not (miss[:, cost < np.inf] > 1e-11 * (1 + np.abs(form[:, cost < np.inf]))).any()
+
+
+@pytest.mark.parametrize("seed", range(4000, 4040))
+def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
+    problem, rng = random_problem(seed, most=64), random.Random(seed)
+    initials = [0, "cos(pi*t/(2*h))", "exp(-90*t)", "1e9*cos(pi*t/h/2)", 1e-200, "sin(pi*t/h)", "1e12*(t == 0)"]
+    for state in problem["states"].values():
+        state["initial"] = rng.choice(initials)
+    kernel = rng.choice(["exp(-400*(t-s))", "1e-40*exp(40*(t-s))", "1e8", "cos(pi*(t-s)/h)"])
+    integrand = rng.choice(["x", "s < h", "0.1", "u - z", "(s > h)*u"])
+    problem["states"]["z"] = {"initial": rng.choice(initials), "kernel": kernel, "integrand": integrand}
+    problem["running_cost"] += rng.choice(["", " + tanh(z)", " + z"])
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    count = count_histories(discrete.rules, discrete.steps)[-1]
+    histories = [discrete.rules.unrank(discrete.steps, k) for k in range(count)]
+    paths = {history: Simulator(discrete)(discrete.held(np.array(history))) for history in histories}
+    if paths := {history: path for history, path in paths.items() if path.cost() < np.inf}:
+        low, high = (end[: len(discrete.x0)] for end in reachable_ranges(discrete)[:2])
+        assert all((low <= path.x).all() and (path.x <= high).all() for path in paths.values())
+        best, tightening = min(Incumbent(path.cost(), history) for history, path in paths.items()), Tightening(discrete)
+        for proposal, least in proposals(tightening, best):
+            assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
+
+
+@pytest.mark.parametrize("size", [1e12, 1e16, 1e20])
+def test_a_huge_bonus_does_not_lift_the_bound_above_the_optimum(size):
+    problem = {"horizon": 6, "steps": 6, "states": {"x": {"initial": 0, "derivative": "u"}}}
+    problem |= {"controls": {"u": {"values": [0, 1, 2]}}, "running_cost": "u^2 + 0.3*x"}
+    problem |= {"terminal_cost": f"-{size}*(x >= 10)"}
+    best = min(Incumbent(cost, history) for history, cost in true_costs(problem).items())
+    tightening = Tightening(lower(vdp_mpi.Problem.from_dict(problem)))
+    for proposal, least in proposals(tightening, best):
+        assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
+
+
+def test_a_linear_quadratic_problem_gets_the_cost_of_its_continuous_control():
+    """With free controls, min Σ h·u² + x(1)² from x = 1 is 1/2, at u = -1/2, which is a level."""
+    problem = {"horizon": 1, "steps": 40, "states": {"x": {"initial": 1, "derivative": "u"}}}
+    problem |= {"controls": {"u": {"min": -1, "max": 1, "levels": 5}}, "running_cost": "u^2", "terminal_cost": "x^2"}
+    value = tightened(lower(vdp_mpi.Problem.from_dict(problem)), Incumbent(0.5, (1,) * 40)).bounds.value
+    assert 0.499 < value <= 0.5
