@@ -89,6 +89,8 @@ class Layout:
         self.moves = [self._move(kind, kind is discrete.kinds[-1]) for kind in discrete.kinds]
         self.by_point = np.array(self._by_point).reshape(-1, self.last + 1)
         at_levels = {Symbol("control", k): row for k, row in enumerate(discrete.levels)}
+        self.of_level = list(self._by_level)
+        """The formulas that `by_level` tables."""
         self.by_level = np.array([fm.evaluate(expr, at_levels) for expr in self._by_level])
         self.by_level = self.by_level.reshape(-1, discrete.levels.shape[1])
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ... import formula as fm
-from ...arrays import Floats
 from ...discrete import Condition, Discrete, Pairs, PointKind, Term
 from ...formula import Expr, Symbol
+from .rows import Rows
 
 MAX_SIZE = 250  # operations in a joined point; its derivatives are many times that
 
@@ -38,7 +38,7 @@ class _Joining:
     def __init__(self, original: Discrete, count: int) -> None:
         self.original, self.count = original, count
         self.last = original.grid.last // count
-        self.rows: list[Floats] = []
+        self._row = Rows(self.last + 1)
 
     def discrete(self) -> Discrete:
         original, grid = self.original, self.original.grid
@@ -54,21 +54,10 @@ class _Joining:
             terms=tuple(Term(state, 0, increment) for state, increment in enumerate(increments)),
             kinds=tuple(kinds),
             kind_of=kind_of,
-            by_point=np.array(self.rows).reshape(-1, self.last + 1),
+            by_point=self._row.by_point,
             by_pair=(Pairs(np.ones(self.last), -np.arange(self.last) - 1, 1.0),),
             comparisons=(),
         )
-
-    def _row(self, values: Floats) -> Expr:
-        """A table over the joined points. One that never changes is a number."""
-        if np.all(values == values[0]):
-            return fm.constant(values[0])
-        values = np.append(values, np.zeros(self.last + 1 - len(values)))
-        for number, row in enumerate(self.rows):
-            if np.array_equal(row, values):
-                return fm.variable(Symbol("point", number))
-        self.rows.append(values)
-        return fm.variable(Symbol("point", len(self.rows) - 1))
 
     def _joined(self, start: int) -> tuple[PointKind, list[Expr]]:
         """The joined point of the kind that begins at `start`, and what it adds to each state."""

@@ -1,0 +1,1 @@
+"""Where a history's future depends on a few numbers, Belbas's recursion becomes Bellman's, over cells of those."""
