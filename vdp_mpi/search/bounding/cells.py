@@ -83,6 +83,15 @@ class Cells:
         taylor = self.taylor and Taylor(*(array[..., keep] for array in self.taylor))
         return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], taylor)
 
+    def extent(self, outputs: slice) -> tuple[Floats, Floats]:
+        """The tighter of the two enclosures."""
+        low, high = self.low[outputs], self.high[outputs]
+        if not self.taylor:
+            return low, high
+        centre, slope, curvature, rest = (array[outputs] for array in self.taylor)
+        reach = np.abs(slope).sum(axis=1) + np.abs(curvature).sum(axis=(1, 2)) + rest
+        return np.fmax(low, centre - reach), np.fmin(high, centre + reach)
+
     def lowest(self, weights: Floats) -> Floats:
         """A lower bound of weights·outputs on each box. `weights` is outputs × (boxes, or 1)."""
         used = np.flatnonzero(weights.any(axis=1))
@@ -119,6 +128,11 @@ class Enclosure:
     @property
     def can_be_sharp(self) -> bool:
         return len(self.coordinates.free) <= MAX_FREE and self.derivatives.size <= MAX_DERIVATIVES
+
+    @property
+    def is_linear(self) -> bool:
+        """In the free numbers, for each choice."""
+        return self.can_be_sharp and self.derivatives.all_are_constant
 
     @property
     def derivatives(self) -> _Derivatives:
@@ -202,6 +216,7 @@ class _Derivatives:
         self._at_centre = fm.Program([*outputs, *first], "interval")
         self._second = fm.Program(second.values(), "interval")
         self._smoothness = Smoothness(outputs, free)
+        self.all_are_constant = not second and self._smoothness.is_certain
         self.size = len(self._at_centre) + len(self._second)
 
     def taylor(
