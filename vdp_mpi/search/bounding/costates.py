@@ -1,4 +1,7 @@
-"""Tuning linear prices: the co-state that raises the bound most, by L-BFGS on a soft minimum over the samples."""
+"""Tuning linear prices: the co-state that raises the bound most, by L-BFGS on a soft minimum over the samples.
+
+For a linear problem, HiGHS proposes the exact one.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,11 +10,14 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import Stopped
+from .cells import enclosure_of
 from .coordinates import Coordinates, Ranges
 from .prices import Prices
 from .samples import Samples
 
 SOFTNESS = 0.3, 0.03  # the temperatures, as shares of the gap at each point
+MAX_PROGRAM, PROGRAM_SECONDS = 4e5, 2.0  # entries of W in a linear programme, and the time for it
+LARGEST_PRICE = 1e6  # units, for samples among which no history is admissible
 
 
 @np.errstate(all="ignore")
@@ -54,6 +60,10 @@ def tuned_costate(
         known = (prices.linear[:, :states].T * discrete.x0).sum()
         return float(np.fmax(known + (samples.cost - prices.at(samples.z)).min(axis=1).sum(), -np.inf))
 
+    if is_linear(coordinates) and points**2 * coordinates.terms <= MAX_PROGRAM:
+        corners = Samples(coordinates, ranges, None, samples.incumbent)
+        if (exact := _by_linear_programming(coordinates, corners, unit, PROGRAM_SECONDS)) is not None:
+            starts = [*starts, exact]
     tried = [np.where(unit > 0, start / unit, 0.0).ravel() for start in starts]
     scaled = max(tried, key=estimate)
     with suppress(Stopped):
@@ -64,3 +74,44 @@ def tuned_costate(
             scaled = minimize(objective, scaled, (temperature,), "L-BFGS-B", True, options=options).x
             tried.append(scaled)
     return as_prices(max(tried, key=estimate))
+
+
+def is_linear(coordinates: Coordinates) -> bool:
+    return all(enclosure_of(coordinates, kind).is_linear for kind in range(len(coordinates.discrete.kinds)))
+
+
+def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Floats, seconds: float) -> Floats | None:
+    """The best co-state for these samples. A linear problem has its minima at corners, so it is exact.
+
+    The unknowns are each point's linear prices and m(j). Each sample asks that m(j) + q(j) ≤ Φ(j).
+    """
+    from scipy import optimize, sparse
+
+    discrete, (points, parts, _) = coordinates.discrete, samples.z.shape
+    point, sample = np.nonzero(np.isfinite(samples.cost))
+    columns = point[:, None] * (parts + 1) + np.arange(parts + 1)
+    entries = np.column_stack([samples.z[point, :, sample], np.ones(len(point))])
+    rows = sparse.csr_matrix(
+        (entries.ravel(), columns.ravel(), np.arange(len(point) + 1) * (parts + 1)), (len(point), points * (parts + 1))
+    )
+    reach, gain = np.zeros((2, points, parts + 1))
+    reach[:, : coordinates.states], gain[:, : coordinates.states] = LARGEST_PRICE * unit.T, discrete.x0.T
+    reach[:, -1], gain[:, -1] = np.inf, 1
+    ties = []  # ψ = Wᵀ·λ
+    for k, term in enumerate(discrete.terms, coordinates.states):
+        if unit[term.state].any():
+            reach[:, k] = np.inf
+            weights = sparse.kron(coordinates.matrices[term.weights].T, np.eye(1, parts + 1, term.state), "csr")
+            ties.append(weights + sparse.kron(sparse.identity(points), np.eye(1, parts + 1, k), "csr"))
+    if not ties:
+        return None
+    found = optimize.linprog(
+        -gain.ravel(),
+        rows,
+        samples.cost[point, sample],
+        sparse.vstack(ties),
+        np.zeros(len(ties) * points),
+        np.column_stack([-reach.ravel(), reach.ravel()]),
+        options={"time_limit": seconds},
+    )
+    return found.x.reshape(reach.shape)[:, : coordinates.states].T if found.success else None

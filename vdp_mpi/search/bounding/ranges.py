@@ -15,6 +15,7 @@ from ...discrete import Discrete
 from ...formula import Expr
 from .cells import ROUND_OFF, Boxes, Cells, enclosure_of, magnitude, times
 from .coordinates import Coordinates, Ranges
+from .totals import snap_to_totals
 
 UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
 MAX_CUT = 8  # free numbers whose ranges are cut
@@ -90,7 +91,10 @@ class _Pass:
         self.size = np.abs(self.discrete.x0)
         self.ranges = Ranges(self.low, self.high, self.size)
         self.pending = np.array([self.discrete.x0, self.discrete.x0])
-        self._apply_limits()
+        if np.isinf(self.low).all():  # the first pass
+            self._apply_limits()
+            for state in range(self.states):
+                snap_to_totals(self.discrete, state, self.low[state], self.high[state])
 
     def _apply_limits(self) -> None:
         for number, kind in enumerate(self.discrete.kinds):
@@ -132,12 +136,8 @@ class _Pass:
 
     def spread(self, q: int, cells: Cells) -> None:
         """Carry what is left at q to the later points."""
-        discrete, own = self.discrete, slice(1, 1 + len(self.low))
-        low, high = cells.low[own], cells.high[own]
-        if cells.taylor:
-            centre, slope, curvature, rest = (array[own] for array in cells.taylor)
-            reach = np.abs(slope).sum(axis=1) + np.abs(curvature).sum(axis=(1, 2)) + rest
-            low, high = np.fmax(low, centre - reach), np.fmin(high, centre + reach)
+        discrete = self.discrete
+        low, high = cells.extent(slice(1, 1 + len(self.low)))
         self.low[:, q] = np.fmax(self.low[:, q], low.min(axis=1))
         self.high[:, q] = np.fmin(self.high[:, q], high.max(axis=1))
         if q == discrete.grid.last:

@@ -13,6 +13,7 @@ from .coordinates import Coordinates, Ranges
 from .prices import Prices
 from .ranges import cut
 
+HAIR = 1e-9  # of a range, by which samples keep inside it: its very ends may break the constraint that set them
 KEPT_SHARE = 0.6
 CANDIDATES = 96  # tried at each of the two lengths of step in an exchange
 NEW = 4  # of those, taken
@@ -23,7 +24,9 @@ def _program(coordinates: Coordinates, kind: int) -> fm.Program:
     return fm.Program(enclosure_of(coordinates, kind).formulas)
 
 
-def values_at(coordinates: Coordinates, points: Ints, choices: Ints, free: Floats) -> tuple[Floats, Floats]:
+def values_at(
+    coordinates: Coordinates, points: Ints, choices: Ints, free: Floats, with_conditions: bool = True
+) -> tuple[Floats, Floats]:
     """Φ, which is inf where a sample is not admissible, and z: points × samples, and points × z × samples.
 
     `choices` is points × samples, and `free` has the free numbers on an axis before those.
@@ -46,7 +49,7 @@ def values_at(coordinates: Coordinates, points: Ints, choices: Ints, free: Float
         own_cost, *values = _program(coordinates, kind).on(value_of)
         for k in range(count):
             z[own, k] = values[k]
-        for holds in values[count:]:
+        for holds in values[count:] if with_conditions else ():
             own_cost = np.where(holds != 0, own_cost, np.inf)
         cost[own] = own_cost
     good = np.isfinite(cost + z.sum(axis=1))
@@ -57,10 +60,17 @@ class Samples:
     """Sample 0 of each point is the incumbent's, if there is one. So no prices make the samples cost more than it."""
 
     @np.errstate(all="ignore")
-    def __init__(self, coordinates: Coordinates, ranges: Ranges, count: int, incumbent: Trajectory | None) -> None:
+    def __init__(
+        self, coordinates: Coordinates, ranges: Ranges, count: int | None, incumbent: Trajectory | None
+    ) -> None:
+        """With no `count` there are just enough for the corners of the ranges."""
+        count = count or int((coordinates.allowed.shape[1] * 2 ** len(coordinates.free) + 3) / KEPT_SHARE)
+        self.incumbent = incumbent
         self.coordinates, self.rng = coordinates, np.random.default_rng(0)
         self.points = np.arange(coordinates.points)
-        self._low, self._high = (end[..., None] for end in coordinates.range_of(coordinates.free, ranges, self.points))
+        low, high = (end[..., None] for end in coordinates.range_of(coordinates.free, ranges, self.points))
+        hair = np.nan_to_num(HAIR * (high - low), posinf=0)
+        self._low, self._high = low + hair, high - hair
         self._scales = coordinates.scales
         self._kept = int(count * KEPT_SHARE)
         """This many are never replaced."""
@@ -69,7 +79,10 @@ class Samples:
         if incumbent:
             self._start_with(incumbent)
         self.cost, self.z = values_at(coordinates, self.points, self.choices, self.free)
-        self.cost[~np.isfinite(self.cost).any(axis=1), 0] = 0.0  # an equality that no sample meets
+        if len(unmet := np.flatnonzero(np.isinf(self.cost).all(axis=1))):  # an equality that no sample meets
+            choices, free = self.choices[unmet], self.free[:, unmet]
+            self.cost[unmet], self.z[unmet] = values_at(coordinates, unmet, choices, free, with_conditions=False)
+            self.cost[np.isinf(self.cost).all(axis=1), 0] = 0.0
 
     def _any_choices(self, count: int) -> Ints:
         allowed = self.coordinates.allowed
@@ -84,7 +97,7 @@ class Samples:
     def _lay_lattice(self) -> None:
         """From sample 1 on, with every corner, if the free numbers are few enough."""
         free, choices = len(self.free), self.coordinates.allowed.shape[1]
-        each = int(((self._kept - 1) / choices) ** (1 / free))
+        each = int(((self._kept - 1) / choices) ** (1 / free) + 1e-9)
         if each >= 2:
             choice, *places = np.indices([choices, *[each] * free]).reshape(1 + free, -1)
             lattice = slice(1, 1 + len(choice))

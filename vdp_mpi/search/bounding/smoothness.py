@@ -48,6 +48,7 @@ class Smoothness:
         watched = [part for part in watched if part.op == "table" or _branch(part)]
         self._program = fm.Program([_branch(part) or part.args[0] for part in watched], "interval")
         self._breaks = [_breaks(part.data) if part.op == "table" else None for part in watched]
+        self.is_certain = not watched and not self._never.any()
         self._users = [np.array([part in own for own in parts]) for part in watched]
 
     def __call__(self, on_boxes: Callable[[Symbol], Interval], count: int) -> Bools:

@@ -1,0 +1,57 @@
+"""A state that only adds up what the levels give can take few values. Its limits can be moved in to the nearest.
+
+So `charged >= 14` becomes `charged >= 14.375`, if a step adds 0.575. No price can see that, and it is often all of the
+gap in a schedule.
+"""
+
+import numpy as np
+
+from ... import formula as fm
+from ...arrays import Floats
+from ...discrete import Discrete
+from ...formula import Symbol
+
+MAX_VALUES = 2_000
+CLOSE = 1e-14  # of a total's size: wider than its round-off in one step
+
+
+def snap_to_totals(discrete: Discrete, state: int, low: Floats, high: Floats) -> None:
+    """`low` and `high` are the state's limits at each point. They are changed in place."""
+    added = _added(discrete, state)
+    if added is None or not np.isfinite([low, high]).any():
+        return
+    starts = ends = np.zeros(1)  # of intervals that hold every total
+    largest = 0.0
+    for q, choices in enumerate(added, 1):
+        largest = max(largest, abs(discrete.x0[state, q]) + max(-starts[0], ends[-1]) + np.abs(choices).max())
+        blur = CLOSE * largest
+        starts, ends = _united(np.add.outer(choices, starts).ravel() - blur, np.add.outer(choices, ends).ravel() + blur)
+        inside = (discrete.x0[state, q] + ends >= low[q]) & (discrete.x0[state, q] + starts <= high[q])
+        starts, ends = starts[inside], ends[inside]
+        if not 0 < len(starts) <= MAX_VALUES:
+            return
+        low[q] = max(low[q], discrete.x0[state, q] + starts[0])
+        high[q] = min(high[q], discrete.x0[state, q] + ends[-1])
+
+
+def _added(discrete: Discrete, state: int) -> list[Floats] | None:
+    """For each point, the amounts that it can add; None if they depend on more than the level and the time."""
+    terms = [term for term in discrete.terms if term.state == state]
+    plain = len(terms) == 1 and all(
+        term.g.only("control", "point") and not any(each.lag for each in term.g.symbols) for term in terms
+    )
+    if not (plain and discrete.grid.lasting.all() and all(discrete.by_pair[term.weights].ratio == 1 for term in terms)):
+        return None
+    if discrete.levels.shape[1] > MAX_VALUES // 10:
+        return None
+    values = {Symbol("control", k): row for k, row in enumerate(discrete.levels)}
+    values |= {Symbol("point", k): row[:-1, None] for k, row in enumerate(discrete.by_point)}
+    added = sum(discrete.by_pair[term.weights].nearest[:, None] * fm.evaluate(term.g, values) for term in terms)
+    return [np.unique(row) for row in np.array(added)] if np.isfinite(added).all() else None
+
+
+def _united(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    order = np.argsort(starts)
+    starts, ends = starts[order], np.maximum.accumulate(ends[order])
+    is_new = np.append(True, starts[1:] > ends[:-1])
+    return starts[is_new], ends[np.append(is_new[1:], True)]
