@@ -17,11 +17,13 @@ from ..progress import Reporter
 from . import budget as shares
 from .bounding.bound import Bound
 from .bounding.coordinates import coordinates_of
+from .bounding.costates import is_linear
 from .bounding.minima import minima
 from .bounding.tightening import Proposal, Tightening
 from .budget import Budget
 from .finding.strategies import Strategy, find_control, guided_beam
 from .incumbent import Incumbent
+from .merging.refining import Refining
 from .state import State
 from .tree.explore import Explored, Turn, explore
 from .tree.sweeping import Sweeping
@@ -59,6 +61,8 @@ class Search:
         self._exploring: dict[int, Span] = {}
         self._seed = state.nodes
         self._promising = False
+        self._restarts = 0  # relaxations from random starts that are still owed
+        self._pricing = 0.0  # seconds spent on prices; merging gets as many
         self._sweep_from: int | None = None
 
     def run(self, deadline: float, saved_bounds: Iterable[Any] = ()) -> None:
@@ -69,11 +73,12 @@ class Search:
         self.budget = Budget(deadline)
         self.sweeping = Sweeping(self.team.worker.kernel, self.team.size)
         self.tightening = Tightening(self.discrete, map(Bound.restored, saved_bounds))
+        self.refining = Refining(self.team.worker.kernel)
         try:
             self._first_round()
             while True:
                 self._raise_bound(self.budget.for_bound)
-                self._explore_tree(self.budget.for_tree(self.tightening.is_rising))
+                self._explore_tree(self.budget.for_tree(self._bound_is_rising))
                 self._improve_incumbent()
                 self.budget.double()
         except Stopped:
@@ -91,16 +96,19 @@ class Search:
         self._explore_tree(of_run(shares.FIRST_TREE) / 3)
         self._bound_once(of_run(shares.FIRST_BOUND))
         self._explore_tree(of_run(shares.FIRST_TREE))
-        count = max(min(self.team.size, RELAXING_RANKS), 2)
-        at_random = [Strategy.RELAX_AT_RANDOM] * count
-        self._find([Strategy.RELAX_EVENLY, Strategy.RELAX_INCUMBENT, *at_random][:count], of_run(shares.RELAXATION))
-        if self.discrete.steps > MANY_STEPS:
-            self._find(at_random, of_run(shares.RELAXATION))
+        if not (self.refining.markov and is_linear(self.tightening.coordinates)):  # then prices and merging do better
+            count = max(min(self.team.size, RELAXING_RANKS), 2)
+            strategies = [Strategy.RELAX_EVENLY, Strategy.RELAX_INCUMBENT, *[Strategy.RELAX_AT_RANDOM] * 2]
+            self._find(strategies[:count], of_run(shares.RELAXATION))
+            self._restarts = 2 if self.discrete.steps > MANY_STEPS else 0
 
     # Finding controls
 
     def _improve_incumbent(self) -> None:
         strategies = [Strategy.LOCAL_SEARCH] * self.team.size
+        if self._restarts > 0:
+            self._find([Strategy.RELAX_AT_RANDOM] * self._restarts, self.budget.of_run(shares.RELAXATION))
+            self._restarts = 0
         if self.budget.allows_restarts:
             for rank in range(1, min(self.team.size, RELAXING_RANKS), 2):
                 strategies[rank] = Strategy.RELAX_AT_RANDOM
@@ -132,22 +140,44 @@ class Search:
         if cost < self._bounded_for - STALE * abs(cost - self.state.floor):
             self.tightening.renew()
             self._bounded_for = cost
-        while self.tightening.is_rising and not self.sweeping.is_due and (began := time.monotonic()) < end:
-            before = self.tightening.bounds.value
+        while self._bound_is_rising and not self.sweeping.is_due and (began := time.monotonic()) < end:
+            if self.refining.is_rising and (self.refining.seconds < self._pricing or not self.tightening.is_rising):
+                self._merge_once()
+                continue
+            before = self.state.floor
             self._bound_once(end - began)
-            if self.tightening.bounds.value - before > STALE * (cost - before) or cost == math.inf:
+            self._pricing += time.monotonic() - began
+            if self.state.floor - before > STALE * (cost - before) or cost == math.inf:
                 self._follow_bound()
                 self._explore_tree((time.monotonic() - began) * shares.TREE_AFTER_BOUND)
 
-    def _bound_once(self, seconds: float) -> None:
-        """Rank 0 tunes prices while the others search near the incumbent. Then all find the minima."""
+    @property
+    def _bound_is_rising(self) -> bool:
+        return self.tightening.is_rising or self.refining.is_rising
+
+    def _merge_once(self) -> None:
+        best, bounds, left = self.state.best, self.tightening.bounds, self.budget.left
+        self.state.offer(self._beside_local_search(lambda _: self.refining.refine(best, bounds, left)))
+        self._take_bound()
+
+    def _beside_local_search(self, task: Callable[[Worker], Reply]) -> Reply:
+        """On rank 0, while the others search near the incumbent."""
         self._check()
-        tightening, best, left = self.tightening, self.state.best, self.budget.left
         for rank in range(1, self.team.size):
-            self._start_finding(rank, Strategy.LOCAL_SEARCH, math.inf)
-        proposal = self._on_rank_0(lambda worker: tightening.propose(best, seconds, left, worker.stop))
+            if self._restarts > 0 and rank < RELAXING_RANKS:
+                self._restarts -= 1
+                self._start_finding(rank, Strategy.RELAX_AT_RANDOM, self.budget.of_run(shares.RELAXATION))
+            else:
+                self._start_finding(rank, Strategy.LOCAL_SEARCH, math.inf)
+        reply = self._on_rank_0(task)
         for error in self.team.halt().values():
             raise error
+        return reply
+
+    def _bound_once(self, seconds: float) -> None:
+        """Rank 0 tunes prices, and then all ranks find the minima."""
+        tightening, best, left = self.tightening, self.state.best, self.budget.left
+        proposal = self._beside_local_search(lambda worker: tightening.propose(best, seconds, left, worker.stop))
         if proposal and proposal.ranges is None:
             if best.cost == math.inf:  # otherwise the incumbent refutes it; that is a fault, never a proof
                 self.state.floor = math.inf
@@ -170,7 +200,7 @@ class Search:
         return least
 
     def _take_bound(self) -> None:
-        state, value = self.state, self.tightening.bounds.value
+        state, value = self.state, max(self.tightening.bounds.value, self.refining.value)
         if value > state.floor:
             if state.open and (value >= state.target or state.rounds[-1][1] < CHEAP_ROUND) and not self.sweeping.is_due:
                 state.open = []

@@ -34,7 +34,7 @@ class LocalSearch:
         self._most = int(np.clip(4e8 / layout.last / (30 + layout.rows(0)), 64, min(2**14, 2**21 // discrete.steps)))
 
     def check(self) -> None:
-        if time.monotonic() > self.deadline:
+        if self.kernel.stop[0] or time.monotonic() > self.deadline:
             raise Stopped
 
     def _best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:

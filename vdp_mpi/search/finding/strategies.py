@@ -40,7 +40,11 @@ def find_control(strategy: Strategy, best: Incumbent, seed: int, seconds: float,
         if strategy is Strategy.LOCAL_SEARCH and best.history:
             local.iterate(local.descend(best, 2048))
         elif strategy in (Strategy.BEAM, Strategy.LOCAL_SEARCH):
-            _by_beam(local, width=64 << seed % 6)
+            start = _by_beam(local, width=64 << seed % 6)
+            if strategy is Strategy.LOCAL_SEARCH:  # mending takes a kernel of its own, so a first look does without
+                start = _mended(local, start)
+            if start.cost < math.inf:
+                local.descend(start, 256)
         else:
             relaxation = Relaxation(worker.kernel.discrete, worker.stop)
             if strategy is Strategy.RELAX_INCUMBENT and best.history:
@@ -65,12 +69,10 @@ def guided_beam(bounds: tuple[Bound, ...], seed: int, seconds: float, worker: Wo
     return local.best
 
 
-def _by_beam(local: LocalSearch, width: int) -> None:
+def _by_beam(local: LocalSearch, width: int) -> Incumbent:
     local.beam(16)  # so that there is a control, however soon the time is up
     start = local.beam(width)
-    if not start.history:
-        start = local.offer(Relaxation(local.kernel.discrete, local.kernel.stop).rounded())
-    local.descend(_mended(local, start), 256)
+    return start if start.history else local.offer(Relaxation(local.kernel.discrete, local.kernel.stop).rounded())
 
 
 def _by_relaxation(local: LocalSearch, relaxation: Relaxation, seconds: float) -> None:

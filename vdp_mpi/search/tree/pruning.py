@@ -46,13 +46,18 @@ class Pruning:
 @np.errstate(all="ignore")
 def pruning_by(bounds: tuple[Bound, ...], kernel: Kernel) -> Pruning:
     """`bounds` is one quadratic bound, or any number of linear ones."""
+    if not bounds[0].is_quadratic:
+        return linear_pruning(bounds, kernel)
+    stages = kernel.discrete.steps + 1
+    problem, at_root = priced_problem(coordinates_of(kernel.discrete), bounds[0])
+    layout = Layout(problem, unrolls=False)
+    priced = type(kernel)(layout, kernel.prepare(layout), kernel.stop)
+    return Pruning(priced, [], np.zeros((stages, 0)), np.full(stages, at_root))
+
+
+def linear_pruning(bounds: tuple[Bound, ...], kernel: Kernel) -> Pruning:
     discrete, coordinates = kernel.discrete, coordinates_of(kernel.discrete)
     stages = discrete.steps + 1
-    if bounds and bounds[0].is_quadratic:
-        problem, at_root = priced_problem(coordinates, bounds[0])
-        layout = Layout(problem, unrolls=False)
-        priced = type(kernel)(layout, kernel.prepare(layout), kernel.stop)
-        return Pruning(priced, [], np.zeros((stages, 0)), np.full(stages, at_root))
     plain = np.full(stages, -np.inf)
     costates, offsets = np.zeros((0, *discrete.x0.shape)), np.zeros((stages, 0))
     for bound in bounds:
