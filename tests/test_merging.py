@@ -1,0 +1,121 @@
+"""Merging histories that have the same future. MERGE_SEEDS=0:2000 runs more seeds than the usual few."""
+
+import json
+import os
+import random
+
+import exact
+import numpy as np
+import pytest
+from bounds import equipped, tightened
+from brute import Brute
+from jobs import ROOT
+from scipy import optimize
+from wide_problems import wide_problem
+
+import vdp_mpi
+from vdp_mpi.kernels import Span, Walk
+from vdp_mpi.search import budget
+from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
+from vdp_mpi.search.merging import refining
+from vdp_mpi.search.merging.diagram import Diagram, TooLarge
+from vdp_mpi.search.merging.refining import Refining
+
+SEEDS = range(*map(int, os.environ.get("MERGE_SEEDS", "0:40").split(":")))
+
+
+def tied_problem(seed):
+    """Few numbers of memory, and whole-number prices, so that many histories have the same future and the same cost."""
+    rng = random.Random(seed)
+    drifts = ["u", "u - 0.5", "u - 0.5*x", "prev(u) - 1", "u - delayed(x, 1)/2", "where(x > 1, -1, u)", "u - sin(x)"]
+    states = {"x": {"initial": rng.choice([0, 1, "t/4"]), "derivative": rng.choice(drifts)}}
+    if rng.random() < 0.3:
+        states["x"]["before"] = 0.5
+    if rng.random() < 0.5:
+        states["y"] = rng.choice(
+            [{"initial": 0, "derivative": "x*u"}, {"initial": 1, "kernel": "exp(s - t)", "integrand": "u"}]
+        )
+    rules = rng.choice([{}, {}, {"min_dwell": 2}, {"max_switches": 2, "before": 0}])
+    return {
+        "horizon": 7,
+        "steps": 7,
+        "substeps": rng.choice([1, 1, 2]),
+        "scheme": rng.choice(["euler", "euler", "midpoint"]),
+        "states": states,
+        "controls": {"u": {"values": [0, 1]} | rules},
+        "running_cost": rng.choice(["u", "u*floor(2 + 1.5*cos(t))", "(x - 1)^2", "abs(x - 1) - u"]),
+        "step_cost": rng.choice([0, "u != prev(u)"]),
+        "terminal_cost": rng.choice([0, f"-{list(states)[-1]}"]),
+        "constraints": rng.choice([[], ["x <= 3"], ["-1 <= x + u <= 4"]]),
+        "terminal_constraints": rng.choice([[], ["x >= 1.2"], ["x == 2"]]),
+    }
+
+
+@np.errstate(all="ignore")
+def assert_diagrams_are_sound(problem, costs, seed):
+    """At every node, on coarse lattices and on each refinement of them."""
+    team, discrete = equipped(problem, "c" if seed % 20 == 0 else "numpy")
+    kernel, merging = team.worker.kernel, Refining(team.worker.kernel)
+    admissible = sorted(Incumbent(cost, history) for history, cost in costs.items() if cost < np.inf)
+    best = admissible[len(admissible) // 2] if admissible else NO_INCUMBENT
+    cutoff, slack = best.cost + 1e-6 * (1 + abs(best.cost)), 1e-8 * (1 + abs(min(costs.values())))
+    outlook = merging.outlook(tightened(discrete, best._replace(cost=cutoff), seed % 3).bounds)
+    below = {}
+    for history, cost in costs.items():
+        for i in range(len(history) + 1):
+            below[history[:i]] = min(below.get(history[:i], np.inf), cost)
+    diagram = None
+    for width in 12, 40, 10_000:
+        try:
+            diagram = Diagram(merging.markov, outlook, cutoff, width, diagram, lambda: None)
+        except TooLarge:
+            continue
+        assert diagram.value <= min(costs.values()) + slack
+        if not diagram.layers:
+            assert not admissible
+            return
+        walk = Walk(kernel, Span(), discrete.steps)
+        for block in walk:
+            truth = np.array([below[block.history(node)] for node in range(len(block))])
+            x = block.nodes[merging.markov.rows[block.stage]]
+            lower = block.so_far + diagram.cost_to_go(block.stage, block.modes, x)
+            assert (lower <= truth + slack)[truth < cutoff].all()
+            if block.stage < discrete.steps:
+                walk.open(block, np.flatnonzero(truth < cutoff))
+    assert diagram.value == pytest.approx(min(costs.values()), 1e-7, 1e-7)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_diagram_bounds_every_node_and_a_fine_one_is_exact(seed):
+    brute = Brute(problem := tied_problem(seed))
+    assert_diagrams_are_sound(problem, dict(zip(brute.histories, brute.costs.sum(axis=0))), seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_merge_never_changes_what_is_admissible_at_any_scale(seed):
+    problem = wide_problem(seed)
+    assert_diagrams_are_sound(problem, {history: float(cost) for history, cost in exact.costs(problem).items()}, seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_problems_with_many_ties_agree_with_brute_force_in_cost_and_in_query(seed, monkeypatch):
+    monkeypatch.setattr(budget, "FIRST_TREE", 0)  # or the tree would be done before any merging
+    monkeypatch.setattr(refining, "MAX_ARCS", [8e6, 100][seed % 2])  # at the cap, too
+    monkeypatch.setattr(refining, "FIRST_WIDTH", 14)
+    brute = Brute(problem := tied_problem(seed))
+    result = vdp_mpi.solve(problem, method="search", backend="numpy")
+    assert result.cost == (pytest.approx(brute.optimum, 1e-7, 1e-8) if brute.optimum < np.inf else None)
+    for history, value in list(brute.value_tables()[2].items())[:2]:
+        assert result.query(brute.levels[list(history), 0]).value == pytest.approx(value, 1e-7, 1e-8)
+
+
+def test_a_day_in_quarter_hours_is_proven_at_the_cost_that_a_mixed_integer_solver_finds():
+    problem = json.loads((ROOT / "launch/bench/schedules/loads96.json").read_text())
+    problem["terminal_constraints"] = ["heated >= 13", "pumped >= 5"]
+    price, ones, zeros = np.array(problem["tables"]["price"]["values"][:96]), np.ones(96), np.zeros(96)
+    needs = optimize.LinearConstraint([[*0.75 * ones, *zeros], [*zeros, *0.1875 * ones]], [13, 5])
+    feeder = optimize.LinearConstraint(np.hstack([np.eye(96)] * 2), ub=1)
+    costs = np.append(0.75 * price, 0.1875 * price)
+    want = optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=[needs, feeder], options={"mip_rel_gap": 0})
+    result = vdp_mpi.solve(problem, time_limit=60)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(want.fun))
