@@ -36,7 +36,7 @@ def _histories(problem: Document) -> int:
 
 def _flops_per_history(problem: Document, levels: int) -> float:
     """Additions, multiplications and minima in the deepest tail, each weighted by how often its loop runs."""
-    body = generate(Layout(lower(Problem.from_dict(problem)))).split("INLINE vec tail(")[1].split("default:")[1]
+    body = generate(Layout(lower(Problem.from_dict(problem)))).split("noinline)) vec tail")[-1]
     counts: dict[int, int] = {}
     for line in body.split("return")[0].splitlines():
         if "data[" not in line and "for (" not in line:

@@ -29,11 +29,7 @@ def generate(layout: Layout) -> str:
         "INLINE void point(const Context *c, int64_t q, const vec *from, vec *to, const vec *u, vec *cost, vec *alive)",
         "c->kind_of[q]",
         [_point(layout, data, move) for move in layout.moves[:-1]],
-    ) + _function(
-        "INLINE vec tail(const Context *c, int stages, int mode, const vec *frame, vec *value)",
-        "stages",
-        [tail(layout, data, stages) for stages in range(depth + 1)],
-    )
+    ) + _tails(layout, data, depth)
     header, recursion = (files(__package__).joinpath(name).read_text("utf-8") for name in ("vectors.h", "recursion.c"))
     defines = "\n".join(f"#define {name} {value:d}" for name, value in sizes.items())
     return header + recursion.replace("/* SIZES */", defines).replace("/* FORMULAS */", "\n".join(formulas))
@@ -48,6 +44,18 @@ def _function(signature: str, switch: str, cases: list[list[str]]) -> list[str]:
             "  }",
         ]
     return [*lines, "  }", "}", ""]
+
+
+def _tails(layout: Layout, data: Data, depth: int) -> list[str]:
+    """A function for each number of stages: in one function together they would take ten times as long to build."""
+    arguments = "const Context *c, int mode, const vec *frame, vec *value"
+    lines = []
+    for stages in range(depth + 1):
+        kind = "INLINE" if stages == 0 else "static __attribute__((noinline))"
+        lines += [f"{kind} vec tail{stages}({arguments}) {{", "  const double *restrict data = c->data;"]
+        lines += [*(f"  {line}" for line in tail(layout, data, stages, unroll=stages == depth)), "}", ""]
+    calls = [[f"return tail{stages}(c, mode, frame, value);"] for stages in range(depth + 1)]
+    return lines + _function(f"INLINE vec tail(int stages, {arguments})", "stages", calls)
 
 
 def _point(layout: Layout, data: Data, move: Move) -> list[str]:

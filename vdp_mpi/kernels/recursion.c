@@ -51,7 +51,7 @@ static void descend(Context *c, int stage, int mode, int groups, vec *frames, in
   if (STEPS - stage <= (policy ? 0 : TAIL)) {
     mask spoilt = {0};
     FOR_GROUPS {
-      vec seen = tail(c, STEPS - stage, mode, frames + v * rows, value + v);
+      vec seen = tail(STEPS - stage, c, mode, frames + v * rows, value + v);
       spoilt |= (mask)(so_far[v] < INFINITY) & ~is_finite(seen);
     }
     if (any(spoilt)) c->met_non_finite = 1;

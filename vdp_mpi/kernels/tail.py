@@ -14,7 +14,7 @@ from ..formula import Expr, Symbol
 from .layout import Layout, read, strict_parts, trap
 from .printer import Data, Printer
 
-MAX_SIZE = 700  # operations in the loop bodies
+MAX_SIZE = 800  # operations in the loop bodies, with their loads and the tests that each state is finite
 MAX_UNROLLED = 900  # and after unrolling; these two keep a build near half a second
 LEAVES = 64  # enough histories under one call to make the levels above it cheap
 
@@ -109,7 +109,7 @@ def tail_depth(layout: Layout, data: Data) -> int:
             break
         loops = _unroll(layout, data, depth + 1)
         roots = [e for loop in loops for e in (*loop.costs, loop.holds, *(x for x, _ in loop.states))]
-        if sum(bool(expr.args) for expr in fm.nodes(roots)) > MAX_SIZE:
+        if len(fm.nodes(roots)) + 3 * len({state for loop in loops for state in loop.states}) > MAX_SIZE:
             break
         depth += 1
     return depth
@@ -163,7 +163,7 @@ def _copies(layout: Layout, size: int, innermost: bool) -> int:
     return 4 if innermost and size < 50 else 1
 
 
-def tail(layout: Layout, data: Data, stages: int) -> list[str]:
+def tail(layout: Layout, data: Data, stages: int, unroll: bool) -> list[str]:
     """The body of a function that sets *value to V, and returns a number that is finite if all it met were."""
     loops = _unroll(layout, data, stages)
     printer = Printer(data, _leaf, _depth, stages + 1)
@@ -172,7 +172,7 @@ def tail(layout: Layout, data: Data, stages: int) -> list[str]:
     size = 0
     for d in range(stages, -1, -1):
         if d < stages:
-            copies = _copies(layout, size, innermost=d == stages - 1)
+            copies = _copies(layout, size, innermost=d == stages - 1) if unroll else 1
             size *= copies
             mode = f"TARGET(move{d})" if d else "mode"
             move = f"move{d + 1}"
