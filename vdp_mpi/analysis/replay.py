@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Trajectory, violation
+from ..discrete import worst_miss
 from ..errors import ProblemError
 from ..problem import Problem
 from .refinement import Refinement
@@ -52,16 +52,6 @@ def settled(values: list[float], smooth: bool) -> tuple[float, float] | None:
     if abs(changes[-1]) <= max(0.8 * np.abs(changes[:-1]).max(), noise):
         return values[-1], float(2 * (np.abs(changes[::-1]) / 2.0 ** np.arange(len(changes))).max() + noise)
     return None
-
-
-def _worst_violation(path: Trajectory) -> tuple[float, str | None]:
-    worst, where = 0.0, None
-    for condition, points in path.conditions():
-        amounts = np.nan_to_num(path.evaluate([violation(condition.holds)], points)[0], posinf=1e300)
-        if amounts.max() > worst:
-            time = path.discrete.grid.times[points[amounts.argmax()]]
-            worst, where = float(amounts.max()), f"{condition.label} at t = {time:.6g}"
-    return worst, where
 
 
 def _is_smooth(refinement: Refinement) -> bool:
@@ -113,10 +103,11 @@ def replay(refinement: Refinement, controls: Floats) -> Replay:
             costs = []
             answer = _failed("the equation needs shorter steps than there was time for")
         costs.append(cost)
-        worst, where = _worst_violation(path)
+        miss = worst_miss(path)
+        worst = miss.amount
         if found := settled(costs, smooth):
             real = worst > 3 * abs(worst - last_violation) + 1e-9 * np.abs(path.x).max()
-            answer = Replay(*found, worst, None, where if real else None, substeps)
+            answer = Replay(*found, worst, None, miss.where if real else None, substeps)
             if smooth and len(costs) > 3 and found[1] <= 1e-6 * abs(cost):
                 break
         elif len(costs) > 2:

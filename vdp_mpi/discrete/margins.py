@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from .. import formula as fm
 from ..formula import Expr
 from .form import Discrete
+from .simulate import Trajectory
 
 
 def margins(holds: Expr) -> list[tuple[Expr, bool]]:
@@ -47,3 +51,24 @@ def soften(discrete: Discrete, weights: Mapping[str, float], power: int) -> Disc
         penalties = [fm.apply("*", weights[c.label], fm.apply("^", violation(c.holds), power)) for c in kind.conditions]
         kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
     return replace(discrete, kinds=tuple(kinds))
+
+
+class Miss(NamedTuple):
+    amount: float
+    """In the condition's own units; inf for a path that is not finite."""
+    label: str = ""
+    time: float = 0.0
+
+    @property
+    def where(self) -> str:
+        return f"{self.label} at t = {self.time:.6g}"
+
+
+def worst_miss(path: Trajectory) -> Miss:
+    """The condition that is broken by most."""
+    worst = Miss(0.0 if np.isfinite(path.x).all() else np.inf)
+    for condition, points in path.conditions():
+        amounts = np.nan_to_num(path.evaluate([violation(condition.holds)], points)[0], posinf=1e300)
+        if amounts.max() > worst.amount:
+            worst = Miss(float(amounts.max()), condition.label, path.discrete.grid.times[points[amounts.argmax()]])
+    return worst

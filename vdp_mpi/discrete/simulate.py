@@ -105,6 +105,9 @@ class Simulator:
     def __init__(self, discrete: Discrete) -> None:
         self.discrete = discrete
         self._program = Program(term.g for term in discrete.terms)
+        self._plain = (discrete.x0 == discrete.x0[:, :1]).all(axis=1)
+        for term in discrete.terms:
+            self._plain[term.state] &= discrete.by_pair[term.weights].ratio == 1 and not term.g.uses("pair")
 
     def __call__(self, u: Floats, mix: Floats | None = None, levels: Floats | None = None) -> Trajectory:
         discrete, batch = self.discrete, u.shape[2:]
@@ -112,14 +115,24 @@ class Simulator:
         trajectory = Trajectory(discrete, x, u, mix, levels)
         readers = [self._reader(trajectory, symbol) for symbol in self._program.inputs]
         terms = [(x[term.state], discrete.by_pair[term.weights]) for term in discrete.terms]
+        # A plain integral from a constant start has one total for all later points, so only the next need be kept.
+        plain = [self._plain[term.state] for term in discrete.terms]
+        totals = {state: x[state, 0].copy() for state in np.flatnonzero(self._plain)}
         with np.errstate(all="ignore"):
             for q, lasting in enumerate(discrete.grid.lasting.tolist()):
                 later = slice(q + 1, None if lasting else q + 2)
-                for (state, weights), g in zip(terms, self._program([read(q) for read in readers])):
-                    column = weights.column(q) if lasting else weights.column(q)[:1]
+                for number, total in totals.items():
+                    x[number, q + 1] = total
+                for (state, weights), is_plain, g in zip(terms, plain, self._program([read(q) for read in readers])):
                     if mix is not None and g.ndim:
                         g = g.dot(mix[q]) if g.shape[-1] == mix.shape[1] else g[..., 0]
-                    state[later] += (column[:, None] if batch else column) * g
+                    if is_plain:
+                        state[q + 1] += weights.nearest[q] * g
+                    else:
+                        column = weights.column(q) if lasting else weights.column(q)[:1]
+                        state[later] += (column[:, None] if batch else column) * g
+                if lasting:
+                    totals = {number: x[number, q + 1] for number in totals}
         return trajectory
 
     def _reader(self, trajectory: Trajectory, symbol: Symbol) -> Any:
