@@ -1,6 +1,7 @@
 """The inner loops, behind the protocol of `Kernel`. To add a back end, subclass it and add a row to BACKENDS."""
 
 from .compiled import CompiledKernel
+from .deferred import DeferredKernel
 from .kernel import Kernel
 from .layout import Layout
 from .tree import Block, Span, Walk, costs_of
@@ -8,4 +9,4 @@ from .vectorised import NumpyKernel
 
 BACKENDS: dict[str, type[Kernel]] = {"c": CompiledKernel, "numpy": NumpyKernel}  # `auto` takes the first that works
 
-__all__ = ["BACKENDS", "Block", "Kernel", "Layout", "Span", "Walk", "costs_of"]
+__all__ = ["BACKENDS", "Block", "DeferredKernel", "Kernel", "Layout", "Span", "Walk", "costs_of"]

@@ -1,14 +1,18 @@
-"""C source to a loaded library, through a cache. Each build has a unique name and is renamed, so none needs a lock."""
+"""C source to a loaded library, through a cache. Each build has a unique name, and is renamed into place."""
 
 import ctypes
+import fcntl
 import hashlib
 import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import tempfile
-from contextlib import suppress
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import RunError
@@ -17,6 +21,8 @@ _BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapp
 _UNSAFE = ("-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only", "-fno-honor-")
 _WIDE = ["-march=native", "-mprefer-vector-width=512"]
 _ATTEMPTS = [([*_WIDE, "-DVECTOR_MATH"], ["-lmvec"]), (_WIDE, []), (["-mcpu=native"], []), ([], [])]
+
+Ways = list[tuple[list[str], list[str]]]
 
 
 def compiler() -> list[str]:
@@ -27,7 +33,7 @@ def compiler() -> list[str]:
     raise RunError(f"the C compiler '{named[0]}' that CC names was not found" if named else "no C compiler was found")
 
 
-def commands(fuse: bool = True) -> list[tuple[list[str], list[str]]]:
+def commands(fuse: bool = True) -> Ways:
     """The ways to build, best first: what goes before the source file, and what after.
 
     With `fuse`, a·b + c may be rounded once. That is quicker, and gives other last bits than NumPy does.
@@ -54,48 +60,93 @@ def _cache() -> Path | None:
     return None
 
 
-def load(source: str, fuse: bool) -> ctypes.CDLL:
+def _key(source: str, fuse: bool) -> tuple[str, Ways]:
     try:
         ways = commands(fuse)
     except ValueError as error:
         raise RunError(f"CC or CFLAGS cannot be read: {error}") from None
     stamp = os.stat(ways[0][0][0])
     identity = [source, ways, stamp.st_mtime, stamp.st_size, platform.machine(), platform.libc_ver(), _processor()]
-    key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
-    if cache := _cache():
-        for path in cache.glob(f"{key}-*.so"):
-            with suppress(OSError):
-                if path.stem.endswith(_digest(path)):  # loading a damaged library would crash
-                    return ctypes.CDLL(str(path))
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:32], ways
+
+
+def _cached(cache: Path, key: str) -> ctypes.CDLL | None:
+    for path in cache.glob(f"{key}-*.so"):
         with suppress(OSError):
-            return _build(source, ways, cache, key)
+            if path.stem.endswith(_digest(path)):  # loading a damaged library would crash
+                return ctypes.CDLL(str(path))
+    return None
+
+
+def is_cached(source: str, fuse: bool) -> bool:
+    key, cache = _key(source, fuse)[0], _cache()
+    return bool(cache and _cached(cache, key))
+
+
+@contextmanager
+def _turn(cache: Path, key: str) -> Iterator[None]:
+    """So that ranks which want one kernel at once build it once. A kill frees it, and nothing is wrong without it."""
+    path = cache / f"{key}.lock"
+    with path.open("wb") as file:
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def load(source: str, fuse: bool) -> ctypes.CDLL:
+    key, ways = _key(source, fuse)
+    if cache := _cache():
+        if library := _cached(cache, key):
+            return library
+        with suppress(OSError), _turn(cache, key):
+            return _cached(cache, key) or _build(source, ways, cache, key)
     try:
         return _build(source, ways, None, key)
     except OSError as error:
         raise RunError(f"the kernel cannot be built: {error}") from None
 
 
+def _compile(command: list[str]) -> tuple[int, str]:
+    """Its exit status and its messages. It is ended if Python ends first."""
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        errors="replace",
+        env=dict(os.environ),
+        start_new_session=True,  # a launcher signals the whole process group
+    ) as job:
+        ending = weakref.finalize(job, _end, job.pid)
+        messages = job.communicate()[1]
+        ending.detach()
+    return job.returncode, messages
+
+
+def _end(group: int) -> None:
+    with suppress(OSError):
+        os.killpg(group, signal.SIGTERM)
+
+
 def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
-def _build(source: str, ways: list[tuple[list[str], list[str]]], cache: Path | None, key: str) -> ctypes.CDLL:
+def _build(source: str, ways: Ways, cache: Path | None, key: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(prefix="build-", dir=cache) as folder:
         file = Path(folder, "kernel.c")
         file.write_text(source, encoding="utf-8")
         for attempt, (before, after) in enumerate(ways):
             built = Path(folder, f"{attempt}.so")
-            done = subprocess.run(
-                [*before, str(file), "-o", str(built), *after],
-                capture_output=True,
-                text=True,
-                errors="replace",
-                stdin=subprocess.DEVNULL,
-                env=dict(os.environ),
-                start_new_session=True,  # a launcher signals the whole process group
-            )
-            reason = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr.strip()[-200:])
-            if done.returncode == 0:
+            status, messages = _compile([*before, str(file), "-o", str(built), *after])
+            reason = next((line for line in messages.splitlines() if "error" in line), messages.strip()[-200:])
+            if status < 0:  # it was ended, and so would the next be
+                break
+            if status == 0:
                 try:
                     library = ctypes.CDLL(str(built))  # fails where libmvec lacks a function
                 except OSError as error:
@@ -104,4 +155,4 @@ def _build(source: str, ways: list[tuple[list[str], list[str]]], cache: Path | N
                 if cache:
                     built.replace(cache / f"{key}-{_digest(built)}.so")
                 return library
-    raise RunError(f"the C compiler failed: {reason or f'exit status {done.returncode}'}")
+    raise RunError(f"the C compiler failed: {reason or f'exit status {status}'}")

@@ -35,6 +35,11 @@ class Kernel(ABC):
         """Work that one rank does for all. The constructor gets it as `plan`. RunError if the back end cannot serve."""
         return None
 
+    def for_another(self, discrete: Discrete) -> "Kernel":
+        """The same back end, for a problem that a search derives from this one."""
+        layout = Layout(discrete, unrolls=False)
+        return type(self)(layout, self.prepare(layout), self.stop)
+
     @classmethod
     def seconds_per_node(cls, discrete: Discrete) -> float:
         """A rough guess for a sweep, to size work with."""

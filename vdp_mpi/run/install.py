@@ -6,7 +6,7 @@ from typing import Any
 
 from ..discrete import Discrete
 from ..errors import RunError, Stopped
-from ..kernels import BACKENDS, Layout
+from ..kernels import BACKENDS, DeferredKernel, Kernel, Layout
 from ..parallel import Team, Worker
 from ..progress import Reporter
 
@@ -15,12 +15,12 @@ def _host(worker: Worker) -> str:
     return platform.node()
 
 
-def _install(backend: str, layout: Layout, plan: Any, worker: Worker) -> None:
-    worker.kernel = BACKENDS[backend](layout, plan, worker.stop)
+def _install(kind: type[Kernel], layout: Layout, plan: Any, worker: Worker) -> None:
+    worker.kernel = kind(layout, plan, worker.stop)
 
 
-def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Reporter) -> str:
-    """Returns the back end that every worker now has."""
+def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Reporter, at_once: bool = False) -> str:
+    """Returns the back end that every worker now has. With `at_once`, `auto` does not wait for the compiler."""
     layout, everyone = Layout(discrete), range(team.size)
     first_on_host: dict[str, int] = {}
     for rank, host in enumerate(team.ask(everyone, _host)):
@@ -29,7 +29,8 @@ def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Repor
     names = list(BACKENDS) if backend == "auto" else [backend]
     for name in names:
         try:
-            task = partial(_install, name, layout, BACKENDS[name].prepare(layout))
+            kind = DeferredKernel if at_once and backend == "auto" and name == "c" else BACKENDS[name]
+            task = partial(_install, kind, layout, kind.prepare(layout))
             team.ask(builders, task)
             team.ask(set(everyone) - builders, task)
             break
@@ -39,5 +40,18 @@ def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Repor
             if name == names[-1]:
                 cure = "Mend that, or use --backend numpy."
                 raise RunError(f"The {name} back end cannot run: {error}.\n{cure}") from None
-            reporter.warn(f"Using the NumPy back end, which is many times slower: {error}.")
+            _warn(reporter, error)
     return name
+
+
+def backend_used(team: Team, installed: str, reporter: Reporter) -> str:
+    """After a search, whose compiler may have failed meanwhile."""
+    kernel = team.worker.kernel
+    if isinstance(kernel, DeferredKernel) and kernel.failure:
+        _warn(reporter, kernel.failure)
+        return "numpy"
+    return installed
+
+
+def _warn(reporter: Reporter, error: RunError) -> None:
+    reporter.warn(f"Using the NumPy back end, which is many times slower: {error}.")

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...kernels import Block, Kernel, Layout
+from ...kernels import Block, Kernel
 from ..bounding.bound import Bound
 from ..bounding.coordinates import coordinates_of
 from .priced import priced_problem
@@ -50,9 +50,7 @@ def pruning_by(bounds: tuple[Bound, ...], kernel: Kernel) -> Pruning:
         return linear_pruning(bounds, kernel)
     stages = kernel.discrete.steps + 1
     problem, at_root = priced_problem(coordinates_of(kernel.discrete), bounds[0])
-    layout = Layout(problem, unrolls=False)
-    priced = type(kernel)(layout, kernel.prepare(layout), kernel.stop)
-    return Pruning(priced, [], np.zeros((stages, 0)), np.full(stages, at_root))
+    return Pruning(kernel.for_another(problem), [], np.zeros((stages, 0)), np.full(stages, at_root))
 
 
 def linear_pruning(bounds: tuple[Bound, ...], kernel: Kernel) -> Pruning:

@@ -1,0 +1,62 @@
+"""The C back end for a search, which works in NumPy until the compiler is done. Both keep the same nodes."""
+
+import threading
+import weakref
+from queue import SimpleQueue
+
+from ..arrays import Floats, Ints
+from ..errors import RunError
+from . import build
+from .compiled import CompiledKernel
+from .kernel import Kernel
+from .layout import Layout
+from .vectorised import NumpyKernel
+
+_waiting: SimpleQueue[weakref.ref["DeferredKernel"]] = SimpleQueue()
+_builder = threading.Lock()
+
+
+def _build_waiting() -> None:
+    """One at a time, and none for a kernel that has been dropped meanwhile."""
+    with _builder:
+        if kernel := _waiting.get()():
+            kernel.build()
+
+
+class DeferredKernel(Kernel):
+    SECONDS_PER_OPERATION = CompiledKernel.SECONDS_PER_OPERATION
+
+    def __init__(self, layout: Layout, plan: str, stop: Ints) -> None:
+        super().__init__(layout, plan, stop)
+        self._source = plan
+        self.failure: RunError | None = None
+        """Why it will stay with NumPy."""
+        self._current: Kernel
+        if build.is_cached(plan, fuse=not layout.discrete.delicate):
+            self._current = CompiledKernel(layout, plan, stop)
+        else:
+            self._current = NumpyKernel(layout, None, stop)
+            _waiting.put(weakref.ref(self))
+            threading.Thread(target=_build_waiting, daemon=True).start()
+
+    @staticmethod
+    def prepare(layout: Layout) -> str:
+        return CompiledKernel.prepare(layout)
+
+    def build(self) -> None:
+        try:
+            self._current = CompiledKernel(self.layout, self._source, self.stop)
+        except RunError as error:
+            self.failure = error
+
+    def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
+        current = self._current
+        found = current.advance(stage, nodes, so_far, parents, levels)
+        self.met_non_finite |= current.met_non_finite
+        return found
+
+    def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
+        current = self._current
+        found = current.to_go(stage, nodes, modes, chosen)
+        self.met_non_finite |= current.met_non_finite
+        return found
