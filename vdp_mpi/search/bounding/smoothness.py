@@ -45,7 +45,7 @@ class Smoothness:
         parts = [{part for part in fm.nodes([formula], is_leaf) if not is_fixed(part)} for formula in formulas]
         self._never = np.array([any(part.op in _NEVER_SMOOTH for part in own) for own in parts])
         watched = [part for part in fm.nodes(formulas, is_leaf) if not is_fixed(part)]
-        watched = [part for part in watched if part.op == "table" or _branch(part)]
+        watched = [part for part in watched if part.op == "table" or not is_fixed(_branch(part) or fm.ZERO)]
         self._program = fm.Program([_branch(part) or part.args[0] for part in watched], "interval")
         self._breaks = [_breaks(part.data) if part.op == "table" else None for part in watched]
         self.is_certain = not watched and not self._never.any()

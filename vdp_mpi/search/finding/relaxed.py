@@ -1,0 +1,124 @@
+"""The problem with continuous controls, and with its conditions as penalties.
+
+With few levels, the new controls are weights that mix each level's g and Φ. That is what a control achieves by
+chattering between levels; relaxing u itself solves another problem, and rounds worse. With many, u itself will do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ... import formula as fm
+from ...arrays import Floats
+from ...discrete import Discrete, Simulator, margins
+from ...formula import Expr, Symbol
+from ..bounding.smoothness import Smoothness
+
+FEW_LEVELS = 4
+MAX_WEIGHTS = 8  # for levels that cannot be interpolated
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    discrete: Discrete
+    """Its last row of `by_point` is the strength of the penalties."""
+    marks: Floats
+    """Levels × the new controls; NaN for a level that they leave out."""
+    sides: Floats
+    """At each stage the new controls v keep sides·v + ends > 0."""
+    ends: Floats
+    scale: float
+    """The size of the cost."""
+    has_penalties: bool
+
+    def with_strength(self, strength: float) -> Discrete:
+        by_point = self.discrete.by_point.copy()
+        by_point[-1] = strength
+        return replace(self.discrete, by_point=by_point)
+
+    @property
+    def middle(self) -> Floats:
+        return np.nanmean(self.marks, axis=0)
+
+
+@lru_cache(maxsize=2)
+@np.errstate(all="ignore")
+def relaxed(discrete: Discrete, by_weights: bool) -> Relaxed:
+    """`by_weights` asks for weights even on some of many levels, which can see past a cost that is not convex in u."""
+    levels = discrete.levels
+    count = levels.shape[1]
+    scale, soft = _penalised(discrete)
+    controls = sorted(
+        {symbol for formula in discrete.formulas for symbol in formula.symbols if symbol.kind == "control"}
+    )
+    is_categorical = not Smoothness([term.g for term in discrete.terms], controls).is_certain
+    if count > FEW_LEVELS and not (by_weights or is_categorical):
+        least, span = levels.min(axis=1), np.ptp(levels, axis=1)
+        values = {
+            symbol: fm.total(
+                [fm.constant(least[symbol.number]), fm.apply("*", span[symbol.number], fm.variable(symbol))]
+            )
+            for symbol in controls
+        }
+        soft = _mapped(soft, lambda formula: fm.substitute(formula, values))
+        marks, identity = (levels.T - least) / np.where(span > 0, span, 1), np.eye(len(levels))
+        sides, ends = np.vstack([identity, -identity]), np.repeat([0.0, 1.0], len(levels))
+        return Relaxed(soft, np.where(span > 0, marks, 0.5), sides, ends, scale, discrete.constrained)
+    chosen = np.unique(np.linspace(0, count - 1, MAX_WEIGHTS if is_categorical else FEW_LEVELS).round().astype(int))
+    soft = _mapped(soft, lambda formula: _mixture(formula, levels[:, chosen]))
+    marks, identity = np.full((count, len(chosen) - 1), np.nan), np.eye(len(chosen) - 1)
+    marks[chosen] = np.eye(len(chosen))[:, 1:]
+    sides, ends = np.vstack([identity, -np.ones(len(identity))]), np.eye(len(chosen))[-1]
+    return Relaxed(soft, marks, sides, ends, scale, discrete.constrained)
+
+
+def _mapped(discrete: Discrete, change: Callable[[Expr], Expr]) -> Discrete:
+    terms = tuple(replace(term, g=change(term.g)) for term in discrete.terms)
+    return replace(discrete, terms=terms, kinds=tuple(replace(kind, cost=change(kind.cost)) for kind in discrete.kinds))
+
+
+def _mixture(formula: Expr, levels: Floats) -> Expr:
+    """Control k is the weight of level k + 1, and level 0 has the rest. A lagged control is its mean."""
+
+    def mixed(values: list[Expr], lag: int) -> Expr:
+        weights = (fm.variable(Symbol("control", k, lag)) for k in range(len(values) - 1))
+        rises = (fm.apply("-", value, values[0]) for value in values[1:])
+        return fm.total([values[0], *(fm.apply("*", weight, rise) for weight, rise in zip(weights, rises))])
+
+    def relaxed_part(part: Expr) -> Expr:
+        controls = [symbol for symbol in part.symbols if symbol.kind == "control"]
+        past = {each: mixed(list(map(fm.constant, levels[each.number])), each.lag) for each in controls if each.lag}
+        present = [each for each in controls if not each.lag]
+        if not present:
+            return fm.substitute(part, past)
+        at_levels = ({each: fm.constant(level[each.number]) for each in present} | past for level in levels.T)
+        return mixed([fm.substitute(part, values) for values in at_levels], 0)
+
+    return fm.total(map(relaxed_part, fm.regroup(formula)))
+
+
+def _penalised(discrete: Discrete) -> tuple[float, Discrete]:
+    """The size of the cost, and the problem with strength × that × (each miss over its usual size)² added."""
+    count = discrete.levels.shape[1]
+    usual = np.arange(discrete.steps) % count if count <= FEW_LEVELS else np.full(discrete.steps, count // 2)
+    path = Simulator(discrete)(discrete.held(usual))
+    scale = float(np.abs(np.nan_to_num(path.costs(), posinf=0, neginf=0)).sum()) or 1.0
+    strength, kinds = fm.variable(Symbol("point", len(discrete.by_point))), []
+    for number, kind in enumerate(discrete.kinds):
+        penalties = []
+        for margin, is_equality in (each for condition in kind.conditions for each in margins(condition.holds)):
+            sizes = np.abs(path.evaluate([margin], discrete.points_of(number)))
+            states = [symbol.number for symbol in margin.symbols if symbol.kind == "state"]
+            slopes = [fm.differentiate(margin, Symbol("state", state)) for state in states]
+            swing = np.abs(path.evaluate(slopes, discrete.points_of(number))).T * np.ptp(path.x[states], axis=1)
+            sizes = np.append(sizes, swing)
+            size = sizes[np.isfinite(sizes)].max(initial=0) or 1.0
+            miss = margin if is_equality else fm.apply("min", 0, margin)
+            penalties.append(fm.apply("*", fm.apply("*", scale / size**2, strength), fm.apply("^", miss, 2)))
+        kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
+    by_point = np.vstack([discrete.by_point, np.ones(discrete.grid.last + 1)])
+    return scale, replace(discrete, kinds=tuple(kinds), by_point=by_point)
