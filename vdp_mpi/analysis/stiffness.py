@@ -12,14 +12,15 @@ import numpy as np
 from ..arrays import Ints
 from ..discrete import Discrete, Grid, Simulator, Trajectory, lower
 from ..discrete.costate import next_point_slopes
-from ..discrete.probes import affordable
+from ..discrete.probes import affordable, probes
 from ..discrete.simulate import finite
 from ..errors import ProblemError
 from ..problem import Problem
 from ..problem.schemes import SCHEMES
 
 SAMPLES = 32
-TOO_LONG = 1.1
+TOO_LONG, GENTLE = 1.1, 0.4
+FEW_POINTS = 450
 TRIED = 5  # failed histories whose stiffness is measured
 FINER = 8  # a second opinion on a grid that takes a fraction of a second
 MOST_FINE_STEPS = 1000
@@ -89,3 +90,20 @@ def _admissible_on_a_finer_grid(problem: Problem, histories: list[Ints]) -> bool
         return False
     batch = np.array(kept[: affordable(fine, len(kept))]).T
     return not Simulator(fine)(fine.held(batch)).broken().any(axis=0).all()
+
+
+def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
+    """The problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
+    lags = [symbol.lag for formula in problem.formulas for symbol in formula.expr.symbols]
+    least = problem.substeps // math.gcd(problem.substeps, *lags)
+    substeps = max(FEW_POINTS // (2 * problem.steps * least), 1) * least
+    while 3 * substeps * problem.steps <= discrete.grid.last:
+        try:
+            coarse = lower(problem, Grid(problem.horizon, problem.steps, substeps, SCHEMES["midpoint"]))
+        except ProblemError:
+            return None
+        paths = (Simulator(coarse)(coarse.held(history)) for history in probes(coarse).T[-2:])
+        if max(map(stiffness, paths)) < GENTLE:
+            return coarse
+        substeps *= 2
+    return None

@@ -4,13 +4,14 @@ import time
 from dataclasses import dataclass
 
 USUAL_RUN = 10.0  # seconds; with less time than this, the first round shrinks in proportion
+LONGEST_RELAXATION = 3.0
 LONGEST_ROUND = 120.0  # so that a better incumbent or bound is soon put to use
 
 # Shares of the usual run. Easy problems are proven within the first three, before SciPy is loaded.
 FIRST_BEAM = 0.04
 FIRST_BOUND = 0.05
-FIRST_TREE = 0.025
-RELAXATION = 0.15
+FIRST_TREE = 0.01
+GUIDED_BEAM = 0.15
 FIRST_ROUND = 0.4
 
 TREE_AFTER_BOUND = 0.3  # of the time that a better bound took: it may have put a proof within reach
@@ -30,6 +31,11 @@ class Budget:
 
     def of_run(self, share: float) -> float:
         return share * self._run
+
+    @property
+    def for_relaxation(self) -> float:
+        """It seldom takes all of this, and nothing else gives a good control as soon."""
+        return min(LONGEST_RELAXATION, self.left)
 
     @property
     def for_bound(self) -> float:

@@ -17,5 +17,11 @@ class Incumbent(NamedTuple):
 NO_INCUMBENT = Incumbent(math.inf, ())
 
 
+class Finds(NamedTuple):
+    best: Incumbent
+    nearest: Incumbent
+    """Of the histories that are not admissible. Its `cost` is by how much it misses."""
+
+
 def to_beat(cost: float) -> float:
     return cost - TOLERANCE * abs(cost) if math.isfinite(cost) else cost

@@ -21,16 +21,17 @@ from .bounding.costates import is_linear
 from .bounding.minima import minima
 from .bounding.tightening import Proposal, Tightening
 from .budget import Budget
-from .finding.strategies import Strategy, find_control, guided_beam
-from .incumbent import Incumbent
+from .finding.strategies import Aids, Strategy, find_control, guided_beam
+from .incumbent import Finds
 from .merging.refining import Refining
 from .state import State
 from .tree.explore import Explored, Turn, explore
 from .tree.sweeping import Sweeping
 
 BEAMS = 6  # there are this many widths
-RELAXING_RANKS = 4  # only these load SciPy
-MANY_STEPS = 40  # beyond this, relaxations from random starts often find another basin
+RELAXING_RANKS = 8  # more starts than this seldom find another basin
+RESTARTS = 5  # relaxations from random starts, soon after the first
+MANY_STEPS = 64  # beyond this a proof is seldom quick, and a good control comes first
 STALE = 0.05  # a bound is tuned anew once the incumbent has closed this share of the gap
 LONG_TURN, SHORT_TURN = 0.5, 0.03  # seconds at the tree: short while some rank waits for a span to be split
 CHEAP_ROUND = 1e7  # nodes: a round that has cost less than this is dropped when a better bound comes
@@ -51,10 +52,13 @@ def _minima(proposal: Proposal, points: Ints, seconds: float, worker: Worker) ->
 class Search:
     """The team's workers must have their kernels."""
 
-    def __init__(self, team: Team, state: State, reporter: Reporter, save: Save, gap: float = 0.0) -> None:
+    def __init__(
+        self, team: Team, state: State, reporter: Reporter, save: Save, gap: float = 0.0, aids: Aids | None = None
+    ) -> None:
         self.team, self.state, self.reporter = team, state, reporter
         self.discrete = team.worker.kernel.discrete
         self.gap = gap
+        self.aids = aids or Aids()
         self._save = save
         self._saved_at = time.monotonic()
         self._bounded_for = math.inf
@@ -90,25 +94,43 @@ class Search:
             self.save()
 
     def _first_round(self) -> None:
+        is_schedule = self.refining.markov and is_linear(self.tightening.coordinates)  # prices and merging do better
+        is_long = self.discrete.steps > MANY_STEPS
+        self._take_bound()
+        if self.aids.guess is not None:
+            self._find([Strategy.FROM_GUESS], self.budget.for_relaxation)
+        if is_long and not is_schedule:
+            self._relax()
+        self._try_quick_proof()
+        if not (is_long or is_schedule):
+            self._relax()
+        if is_long and self.team.size == 1:  # with more ranks, the others do this beside the bound
+            self._restart()
+
+    def _relax(self) -> None:
+        strategies = [Strategy.RELAX_EVENLY, *[Strategy.RELAX_AT_RANDOM] * (min(self.team.size, RELAXING_RANKS) - 1)]
+        self._find(strategies, self.budget.for_relaxation)
+        self._restarts = RESTARTS
+
+    def _restart(self) -> None:
+        end = time.monotonic() + self.budget.left / 2
+        while self._restarts > 0 and time.monotonic() < end:
+            count = min(self._restarts, self.team.size)
+            self._find([Strategy.RELAX_AT_RANDOM] * count, self.budget.for_relaxation)
+            self._restarts -= count
+
+    def _try_quick_proof(self) -> None:
         of_run = self.budget.of_run
         self._find([Strategy.BEAM] * min(self.team.size, BEAMS), of_run(shares.FIRST_BEAM))
-        self._take_bound()
-        self._explore_tree(of_run(shares.FIRST_TREE) / 3)
+        self._explore_tree(of_run(shares.FIRST_TREE))
         self._bound_once(of_run(shares.FIRST_BOUND))
         self._explore_tree(of_run(shares.FIRST_TREE))
-        if not (self.refining.markov and is_linear(self.tightening.coordinates)):  # then prices and merging do better
-            count = max(min(self.team.size, RELAXING_RANKS), 2)
-            strategies = [Strategy.RELAX_EVENLY, Strategy.RELAX_INCUMBENT, *[Strategy.RELAX_AT_RANDOM] * 2]
-            self._find(strategies[:count], of_run(shares.RELAXATION))
-            self._restarts = 2 if self.discrete.steps > MANY_STEPS else 0
 
     # Finding controls
 
     def _improve_incumbent(self) -> None:
         strategies = [Strategy.LOCAL_SEARCH] * self.team.size
-        if self._restarts > 0:
-            self._find([Strategy.RELAX_AT_RANDOM] * self._restarts, self.budget.of_run(shares.RELAXATION))
-            self._restarts = 0
+        self._restart()
         if self.budget.allows_restarts:
             for rank in range(1, min(self.team.size, RELAXING_RANKS), 2):
                 strategies[rank] = Strategy.RELAX_AT_RANDOM
@@ -127,11 +149,12 @@ class Search:
 
     def _start_finding(self, rank: int, strategy: Strategy, seconds: float) -> None:
         self._seed += 1
-        task = partial(find_control, strategy, self.state.best, self._seed, seconds)
-        self.team.submit([rank], task, self._take_incumbent)
+        task = partial(find_control, strategy, self.state.best, self.aids, self._seed, seconds)
+        self.team.submit([rank], task, self._take_finds)
 
-    def _take_incumbent(self, rank: int, found: Incumbent) -> None:
-        self.state.offer(found)
+    def _take_finds(self, rank: int, found: Finds) -> None:
+        self.state.offer(found.best)
+        self.state.nearest = min(self.state.nearest, found.nearest)
 
     # Bounding
 
@@ -166,7 +189,7 @@ class Search:
         for rank in range(1, self.team.size):
             if self._restarts > 0 and rank < RELAXING_RANKS:
                 self._restarts -= 1
-                self._start_finding(rank, Strategy.RELAX_AT_RANDOM, self.budget.of_run(shares.RELAXATION))
+                self._start_finding(rank, Strategy.RELAX_AT_RANDOM, self.budget.for_relaxation)
             else:
                 self._start_finding(rank, Strategy.LOCAL_SEARCH, math.inf)
         reply = self._on_rank_0(task)
@@ -212,8 +235,8 @@ class Search:
         self._check()
         bounds = self.tightening.bounds.for_tree(self.state.best.cost)
         for rank in range(min(self.team.size, BEAMS)):
-            task = partial(guided_beam, bounds, rank, self.budget.of_run(shares.RELAXATION))
-            self.team.submit([rank], task, self._take_incumbent)
+            task = partial(guided_beam, bounds, rank, self.budget.of_run(shares.GUIDED_BEAM))
+            self.team.submit([rank], task, self._take_finds)
         self._wait_for(self.team.busy)
 
     # The tree

@@ -23,12 +23,13 @@ class State:
     """The last few, ending with this one."""
     nodes: int = 0
     met_non_finite: bool = False
+    nearest: Incumbent = NO_INCUMBENT
+    """As in `Finds`."""
 
     @staticmethod
     def restored(saved: dict[str, Any]) -> State:
         state = State(**saved)
-        cost, history = state.best
-        state.best = Incumbent(cost, tuple(history))
+        state.best, state.nearest = (Incumbent(cost, tuple(history)) for cost, history in (state.best, state.nearest))
         state.open = [Span(tuple(first), tuple(last)) for first, last in state.open]
         return state
 

@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ...arrays import Floats, Ints
+from ...discrete import Simulator, worst_miss
 from ...errors import Stopped
 from ...kernels import Block, Kernel, costs_of
 from ...kernels.tree import History
-from ..incumbent import NO_INCUMBENT, Incumbent
+from ..incumbent import NO_INCUMBENT, Finds, Incumbent
 from . import moves
 
 
@@ -28,24 +29,33 @@ class LocalSearch:
         self.kernel = kernel
         self.rng = np.random.default_rng(seed)
         self.deadline = deadline
-        self.best = NO_INCUMBENT
+        self.best = self.nearest = NO_INCUMBENT
         discrete, layout = kernel.discrete, kernel.layout
         self._levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)[:, None]
         self._most = int(np.clip(4e8 / layout.last / (30 + layout.rows(0)), 64, min(2**14, 2**21 // discrete.steps)))
+
+    @property
+    def finds(self) -> Finds:
+        return Finds(self.best, self.nearest)
 
     def check(self) -> None:
         if self.kernel.stop[0] or time.monotonic() > self.deadline:
             raise Stopped
 
-    def _best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:
+    def best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:
         costs = costs_of(self.kernel, candidates)
-        if costs.min() < current.cost - 1e-13 * abs(costs.min()):
+        if costs.min() < np.inf and costs.min() < current.cost - 1e-13 * abs(costs.min()):
             current = Incumbent(float(costs.min()), tuple(candidates[:, costs.argmin()].tolist()))
             self.best = min(self.best, current)
         return current
 
     def offer(self, history: History) -> Incumbent:
-        return self._best_among(np.array(history, np.int32)[:, None], Incumbent(np.inf, history))
+        found = self.best_among(np.array(history, np.int32)[:, None], Incumbent(np.inf, history))
+        discrete = self.kernel.discrete
+        if self.best.cost == np.inf and discrete.rules.modes_along(history)[-1] >= 0:
+            miss = worst_miss(Simulator(discrete)(discrete.held(np.array(history))))
+            self.nearest = min(self.nearest, Incumbent(miss.amount, history))
+        return found
 
     def descend(self, current: Incumbent, count: int) -> Incumbent:
         """Until a whole round of windows and other moves, `count` candidates each, finds nothing better."""
@@ -58,16 +68,16 @@ class LocalSearch:
             for start in range(-int(self.rng.integers(stride)), steps, stride):
                 self.check()
                 history = np.array(current.history, np.int32)
-                current = self._best_among(moves.window(history, max(start, 0), self._levels, count, self.rng), current)
+                current = self.best_among(moves.window(history, max(start, 0), self._levels, count, self.rng), current)
             for move in [moves.shifts, moves.spans, moves.shifts, moves.slides] * (2 + steps // 50):
                 self.check()
-                current = self._best_among(
+                current = self.best_among(
                     move(np.array(current.history, np.int32), level_count, count, self.rng), current
                 )
             if current is before:
                 return current
 
-    def iterate(self, current: Incumbent) -> None:
+    def iterate(self, current: Incumbent, other_descent: Callable[[Incumbent], Incumbent]) -> None:
         """Until the time is up: jump to a worse neighbour, descend from there, and go on from the better."""
         while True:
             self.check()
@@ -83,6 +93,8 @@ class LocalSearch:
             if len(order):
                 k = order[int(len(order) * self.rng.random() ** 2)]
                 start = Incumbent(float(costs[k]), tuple(candidates[:, k].tolist()))
+            if self.rng.random() < 0.3:
+                start = other_descent(start)
             current = min(current, self.descend(start, count))
 
     def beam(
@@ -96,5 +108,9 @@ class LocalSearch:
             self.check()
             above, block = block, block.children(kernel, chosen)
             above.nodes = np.zeros((0, 0))
-            chosen = best_of(score(block) if score else block.so_far, block.modes, width)
-        return self._best_among(block.histories(chosen), NO_INCUMBENT) if len(chosen) else NO_INCUMBENT
+            scores = score(block) if score else block.so_far
+            chosen = best_of(scores, block.modes, width)
+        if not len(chosen):
+            return NO_INCUMBENT
+        found = self.best_among(block.histories(chosen), NO_INCUMBENT)
+        return found if found.history else self.offer(block.history(chosen[scores[chosen].argmin()]))

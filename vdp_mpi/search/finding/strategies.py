@@ -3,26 +3,30 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ...arrays import Floats
-from ...discrete import soften
-from ...errors import RunError
-from ...kernels import Block, Kernel, Layout
+from ...discrete import Discrete, soften
+from ...errors import RunError, Stopped
+from ...kernels import Kernel
 from ...parallel import Worker
 from ..bounding.bound import Bound
-from ..incumbent import Incumbent
+from ..incumbent import Finds, Incumbent
 from ..tree.pruning import pruning_by
 from .local_search import LocalSearch
-from .relaxation import Relaxation
+from .model import model
+from .relaxation import MAX_UNKNOWNS, STRONGEST, Relaxation
+from .relaxed import Relaxed, relaxed
+from .rounding import ModelScore, recommended, summed_up
 
 PENALTY = 1e8  # on a violation, so that a descent mends it before it looks at the cost
-RELAXING = 0.6  # the share of a turn that a relaxation may take; rounding and descent get the rest
+RELAXING = 0.7  # the share of a turn that a relaxation may take; rounding and descent get the rest
+MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
 
 
 class Strategy(Enum):
@@ -31,32 +35,44 @@ class Strategy(Enum):
     RELAX_EVENLY = "a relaxation that starts with all levels alike"
     RELAX_INCUMBENT = "a relaxation that starts at the incumbent"
     RELAX_AT_RANDOM = "a relaxation that starts anywhere"
+    FROM_GUESS = "the user's control on the levels, and a relaxation that starts there"
+
+
+@dataclass(frozen=True)
+class Aids:
+    coarse: Discrete | None = None
+    """The problem with fewer substeps, for relaxations."""
+    guess: Floats | None = None
+    """Controls × steps."""
 
 
 @np.errstate(all="ignore")
-def find_control(strategy: Strategy, best: Incumbent, seed: int, seconds: float, worker: Worker) -> Incumbent:
+def find_control(strategy: Strategy, best: Incumbent, aids: Aids, seed: int, seconds: float, worker: Worker) -> Finds:
     local = LocalSearch(worker.kernel, seed, time.monotonic() + seconds)
+    discrete = aids.coarse or worker.kernel.discrete
     with suppress(RunError):  # the time is up, or the softened kernel cannot be built
-        if strategy is Strategy.LOCAL_SEARCH and best.history:
-            local.iterate(local.descend(best, 2048))
+        if discrete.levels.shape[1] == 1:
+            local.beam(1)
+        elif strategy is Strategy.LOCAL_SEARCH and best.history:
+            by_model = partial(_by_recommended_changes, local, relaxed(discrete, False))
+            local.iterate(local.descend(by_model(best), 2048), by_model)
         elif strategy in (Strategy.BEAM, Strategy.LOCAL_SEARCH):
-            start = _by_beam(local, width=64 << seed % 6)
-            if strategy is Strategy.LOCAL_SEARCH:  # mending takes a kernel of its own, so a first look does without
-                start = _mended(local, start)
-            if start.cost < math.inf:
-                local.descend(start, 256)
+            _by_beam(local, 64 << seed % 6, mend=strategy is not Strategy.BEAM)
         else:
-            relaxation = Relaxation(worker.kernel.discrete, worker.stop)
-            if strategy is Strategy.RELAX_INCUMBENT and best.history:
-                relaxation.start_at(best.history)
-            elif strategy is not Strategy.RELAX_EVENLY:
+            at_random = strategy is Strategy.RELAX_AT_RANDOM
+            relaxation = Relaxation(relaxed(discrete, at_random and seed % 3 == 0))
+            if strategy is Strategy.FROM_GUESS and aids.guess is not None:
+                best = local.offer(on_levels(discrete, aids.guess))
+            if at_random or (strategy is Strategy.RELAX_INCUMBENT and not best.history):
                 relaxation.start_anywhere(local.rng)
-            _by_relaxation(local, relaxation, seconds)
-    return local.best
+            elif strategy is not Strategy.RELAX_EVENLY:
+                relaxation.start_at(relaxation.problem.marks[list(best.history)])
+            _by_relaxation(local, relaxation, seconds, best.cost if at_random else math.inf)
+    return local.finds
 
 
 @np.errstate(all="ignore")
-def guided_beam(bounds: tuple[Bound, ...], seed: int, seconds: float, worker: Worker) -> Incumbent:
+def guided_beam(bounds: tuple[Bound, ...], seed: int, seconds: float, worker: Worker) -> Finds:
     """A beam that keeps the nodes with the lowest bounds, and a descent from its best."""
     local = LocalSearch(worker.kernel, seed, math.inf)
     with suppress(RunError):
@@ -64,36 +80,72 @@ def guided_beam(bounds: tuple[Bound, ...], seed: int, seconds: float, worker: Wo
         local.deadline = time.monotonic() + seconds
         local.beam(64, pruning.lower, pruning.kernel)
         start = local.beam(512 << 2 * seed, pruning.lower, pruning.kernel)
-        if start.history:
+        if start.cost < math.inf:
             local.descend(start, 256)
-    return local.best
+    return local.finds
 
 
-def _by_beam(local: LocalSearch, width: int) -> Incumbent:
+def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
+    """A history within the rules that follows these values, controls × steps. Levels stay as they are."""
+    span = np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)
+    inside = np.clip(controls.T, discrete.levels.min(axis=1), discrete.levels.max(axis=1))
+    return summed_up(discrete.rules, discrete.levels.T / span, inside / span)
+
+
+def _by_beam(local: LocalSearch, width: int, mend: bool) -> None:
     local.beam(16)  # so that there is a control, however soon the time is up
     start = local.beam(width)
-    return start if start.history else local.offer(Relaxation(local.kernel.discrete, local.kernel.stop).rounded())
+    if mend and start.cost == math.inf:
+        discrete = local.kernel.discrete
+        middle = np.repeat(discrete.levels.mean(axis=1, keepdims=True), discrete.steps, axis=1)
+        start = _mended(local, start if start.history else local.offer(on_levels(discrete, middle)))
+    if start.cost < math.inf:
+        local.descend(start, 256)
 
 
-def _by_relaxation(local: LocalSearch, relaxation: Relaxation, seconds: float) -> None:
-    relaxation.descend(RELAXING * seconds)
-    local.deadline = max(local.deadline, time.monotonic() + (1 - RELAXING) * seconds)
-    starts = {local.offer(relaxation.rounded()), local.beam(256, _by_costate(local.kernel, relaxation.prices))}
-    for start in sorted(starts):
-        if start.history:
-            local.descend(local.descend(_mended(local, start), 128), 1024)
+def _by_relaxation(local: LocalSearch, relaxation: Relaxation, seconds: float, known: float) -> None:
+    """It is given up if its rounding is no better than the `known` cost, as it has then found no better basin."""
+    local.deadline -= (1 - RELAXING) * seconds
+    with suppress(Stopped):
+        relaxation.descend(local.check)
+    local.deadline = time.monotonic() + (1 - RELAXING) * seconds
+    starts = []
+    is_whole = len(relaxation.v) == len(relaxation.block_of)
+    if relaxation.model and is_whole:
+        with suppress(Stopped):
+            starts.append(local.beam(256, ModelScore(relaxation)))
+    starts.append(
+        local.offer(summed_up(local.kernel.rules, relaxation.problem.marks, relaxation.v[relaxation.block_of]))
+    )
+    start = min((each for each in starts if each.history), key=lambda each: each.cost)
+    start = _by_recommended_changes(local, relaxation.problem, start)
+    if start.cost >= known and known < math.inf:
+        return
+    start = local.descend(_mended(local, start), 128)
+    local.descend(_by_recommended_changes(local, relaxation.problem, start), 1024)
 
 
-def _by_costate(kernel: Kernel, costate: Floats) -> Callable[[Block], Floats]:
-    """The cost so far, plus what the co-state says that the past is worth."""
-    slopes = kernel.layout.priced(costate[None])[0]
-    return lambda block: block.so_far + np.nan_to_num(slopes[block.stage][0] @ block.nodes)
+def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incumbent) -> Incumbent:
+    stages, discrete = np.arange(len(current.history)), problem.with_strength(STRONGEST)
+    misses = 0
+    while misses < MOST_MISSES and len(stages) * problem.marks.shape[1] <= MAX_UNKNOWNS:
+        local.check()
+        history = np.array(current.history, np.int32)
+        if np.isnan(problem.marks[history]).any():
+            break
+        candidates = recommended(model(discrete, stages, problem.marks[history]), problem.marks, history)
+        better = local.best_among(candidates, current)
+        if better.cost == math.inf:
+            better, misses = local.offer(tuple(candidates[:, 0].tolist())), misses + 1
+        elif better is current:
+            break
+        current = better
+    return current
 
 
 @lru_cache(maxsize=1)
 def _softened(kernel: Kernel) -> Kernel:
-    layout = Layout(soften(kernel.discrete, defaultdict(lambda: PENALTY), 1))
-    return type(kernel)(layout, kernel.prepare(layout), kernel.stop)
+    return kernel.for_another(soften(kernel.discrete, defaultdict(lambda: PENALTY), 1))
 
 
 def _mended(local: LocalSearch, start: Incumbent) -> Incumbent:

@@ -1,0 +1,113 @@
+"""From relaxed controls back to levels, and the changes of levels that a second-order model recommends."""
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...discrete import Rules
+from ...kernels import Block
+from ...kernels.tree import History
+from .local_search import best_of
+from .model import Model, positive_factor
+from .relaxation import Relaxation
+
+SUM_UP_BEAM = 48
+NEIGHBOURS = 4  # other levels tried at each stage
+SETS, MOST_MOVES = 200, 6  # kept of each size; and the largest size
+
+
+def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
+    """Sum-up rounding, which keeps the running sum of (taken − wanted) small; as a beam, for the rules' sake.
+
+    `marks` is levels × some numbers, and `wanted` is stages × the same.
+    """
+    marks = np.nan_to_num(marks, nan=1e3)
+    modes, owed, score = np.zeros(1, int), np.zeros((1, marks.shape[1])), np.zeros(1)
+    trail: list[tuple[Ints, Ints]] = []
+    width = int(np.clip(2**14 // rules.degree.max(), 1, SUM_UP_BEAM))
+    for own in wanted:
+        parents, taken, modes = rules.moves(modes)
+        owed = owed[parents] + own - marks[taken]
+        score = score[parents] + (owed**2).sum(axis=1)
+        kept = best_of(score, modes, width)
+        modes, owed, score = modes[kept], owed[kept], score[kept]
+        trail.append((parents[kept], taken[kept]))
+    node, history = score.argmin(), []
+    for parents, taken in reversed(trail):
+        history.append(int(taken[node]))
+        node = parents[node]
+    return tuple(reversed(history))
+
+
+class ModelScore:
+    """For a beam: what the model says of the levels so far, if the later controls do their best to make up for them.
+
+    The Hessian holds the penalties, so this looks after the end state and the constraints. It is factored as LᵀL with L
+    lower triangular, and a stage's rows of L·(v − v*) are then known once that stage is.
+    """
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        assert relaxation.model
+        v, hessian = relaxation.v, relaxation.model.hessian
+        stages, self._count = np.arange(len(v)), v.shape[1]
+        matrix = hessian.copy()  # with the barrier's part, so that a control at its limit is not counted on
+        matrix.reshape(*v.shape, *v.shape)[stages, :, stages] += relaxation.curvature(
+            relaxation.duals / relaxation.slack(v)
+        )
+        factor, _ = positive_factor(matrix[::-1, ::-1], 1e-9 * np.abs(np.diag(hessian)).mean() + 1e-300)
+        self._factor = factor.T[::-1, ::-1]
+        self._changes = relaxation.problem.marks - v[:, None]
+        self._rows = np.zeros((1, len(self._factor)))
+        """For each node of the last block's parents: the rows of L·(v − v*) from their stage on, so far."""
+        self._scores = np.zeros(1)
+        self._parents: Ints = np.zeros(1, int)
+
+    def __call__(self, block: Block) -> Floats:
+        """It must be given each block of a beam in turn."""
+        stage, count = block.stage - 1, self._count
+        kept, parents = np.unique(block.parents, return_inverse=True)
+        if stage:  # only now is it known which nodes of the stage before were kept
+            assert block.above
+            taken = self._changes[stage - 1, block.above.levels[kept]]
+            self._rows = self._rows[self._parents[kept], count:] + taken @ self._columns(stage - 1)[count:].T
+        self._parents = parents
+        rows = self._rows[parents, :count] + self._changes[stage, block.levels] @ self._columns(stage)[:count].T
+        self._scores = self._scores[block.parents] + (rows**2).sum(axis=1) / 2
+        return np.where((block.so_far < np.inf) & np.isfinite(self._scores), self._scores, np.inf)
+
+    def _columns(self, stage: int) -> Floats:
+        first = stage * self._count
+        return self._factor[first:, first : first + self._count]
+
+
+def recommended(model: Model, marks: Floats, history: Ints) -> Ints:
+    """Stages × candidates, best first: the sets of a few changes that the model at this history likes most.
+
+    Two changes that each spoil the end state may cancel there, and the model knows it.
+    """
+    steps, count = len(history), marks.shape[1]
+    distance = np.nan_to_num(np.abs(marks - marks[history][:, None]).sum(axis=2), nan=np.inf)
+    nearest = np.argsort(np.where(distance > 0, distance, np.inf), axis=1)[:, : min(NEIGHBOURS, len(marks) - 1)]
+    stage, level = np.arange(steps).repeat(nearest.shape[1]), nearest.ravel()
+    changes: Floats = np.zeros((len(stage), steps, count))
+    changes[np.arange(len(stage)), stage] = np.nan_to_num(marks[level] - marks[history[stage]])
+    changes = changes.reshape(len(stage), -1)
+    cross = changes @ model.hessian @ changes.T
+    single = changes @ model.gradient + np.diag(cross) / 2
+    cross[stage[:, None] == stage] = np.inf
+    sets, values = np.arange(len(stage))[:, None], single
+    found = [(sets, values)]
+    for _ in range(MOST_MOVES - 1):
+        grown = (values[:, None] + single + cross[sets].sum(axis=1)).ravel()
+        best = np.argpartition(grown, min(2 * SETS, len(grown) - 1))[: 2 * SETS]
+        best = best[grown[best] < np.inf]
+        sets, first = np.unique(
+            np.sort(np.column_stack([sets[best // len(stage)], best % len(stage)])), return_index=True, axis=0
+        )
+        values = grown[best[first]]
+        found.append((sets, values))
+    candidates = []
+    for sets, _ in found:
+        own = np.repeat(history[:, None], len(sets), axis=1)
+        own[stage[sets], np.arange(len(sets))[:, None]] = level[sets]
+        candidates.append(own)
+    return np.hstack(candidates)[:, np.argsort(np.concatenate([values for _, values in found]))]
