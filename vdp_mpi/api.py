@@ -17,7 +17,7 @@ from .parallel import Team
 from .problem import Functions, Problem, ProblemLike, as_problem
 from .progress import Reporter
 from .run import pipeline
-from .run.controls import broken_rule, by_name, control_values, stage_times
+from .run.controls import by_name, control_values, stage_times, why_inadmissible
 from .run.options import DEFAULT_STORE_LIMIT, Options
 from .run.record import Answer, Record, Simulation, load_record
 from .studies.query import query
@@ -48,6 +48,7 @@ def solve(
     functions: Functions | None = None,
     comm: Any = None,
     gap: float | None = None,
+    guess: Any = None,
 ) -> Result:
     """Solve a problem file, a dict or a Problem. The keywords are the options of the command line.
 
@@ -56,7 +57,7 @@ def solve(
     functions = dict(problem.functions if isinstance(problem, Problem) else {}) | dict(functions or {})
 
     def work(team: Team) -> Record:
-        options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish, gap)
+        options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish, gap, guess)
         began = time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 
@@ -72,9 +73,7 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
     if values.shape[1] != problem.steps:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
-    reason = broken_rule(problem, values)
-    if not reason and (failure := path.first_failure()):
-        reason = f"{failure.cause} at t = {discrete.grid.times[failure.point]:g}"
+    reason = why_inadmissible(problem, path)
     states, named = by_name(problem, path)
     return Simulation(math.inf if reason else path.cost(), stage_times(problem), states, named, reason)
 

@@ -15,7 +15,7 @@ class Reporter:
                 self.show_warning(text)
 
     def warn_of_grid(self, *texts: str) -> None:
-        """Of how the replay differs from the grid, which a convergence study shows in its table instead."""
+        """Of what one grid makes of a control. A convergence study expects that, and has its table to show it."""
         self.warn(*texts)
 
     def show_warning(self, text: str) -> None:

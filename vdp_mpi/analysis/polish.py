@@ -75,13 +75,16 @@ class _Variables:
 
 
 class _Polisher:
-    def __init__(self, problem: Problem, discrete: Discrete, start: Floats, stopped: Callable[[], bool]) -> None:
+    def __init__(
+        self, problem: Problem, discrete: Discrete, start: Floats, admissible: bool, stopped: Callable[[], bool]
+    ) -> None:
         self.variables = _Variables(problem, start)
         self.simulator = Simulator(discrete)
         self.stopped = stopped
         self.deadline = time.monotonic() + SECONDS
         path = self.path(start)
-        self.best, self.best_cost = start, path.cost()
+        self.best, self.best_cost = start, path.cost() if admissible else np.inf
+        self._first_cost = float(np.nan_to_num(path.costs().sum()))
         self.unit = problem.steps / (float(np.abs(path.costs()).sum()) or 1.0)
         self.conditions = [
             (margin, equal, points, np.abs(np.nan_to_num(path.evaluate([margin, *margin.args], points))).max() or 1.0)
@@ -100,7 +103,7 @@ class _Polisher:
         controls = self.variables.controls(np.clip(z, 0, 1))
         path = self.path(controls)
         if not np.isfinite(cost := path.costs().sum()):
-            return self.best_cost * self.unit + 10 * len(controls[0]), np.zeros(len(z))
+            return self._first_cost * self.unit + 10 * len(controls[0]), np.zeros(len(z))
         in_rate = all(margin.min(initial=0) >= -5e-10 for margin in self.variables.rate_margins(controls))
         if cost < self.best_cost and in_rate and path.cost() < np.inf:
             self.best, self.best_cost = controls, cost
@@ -139,21 +142,34 @@ class _Polisher:
             self.objective, z, (), method, True, bounds=[(0, 1)] * len(z), constraints=constraints, options=options
         ).x
 
+    def onto_equalities(self, z: Floats) -> Floats:
+        """The optimiser meets them to 1e-10, and admissible means to round-off. Newton's least steps do the rest."""
+        for _ in range(4 if any(equal for _, equal, _, _ in self.conditions) else 0):
+            misses, slopes = self.margins(z, True)
+            inner = (z > 1e-7) & (z < 1 - 1e-7)
+            z = z.copy()
+            z[inner] -= np.linalg.lstsq(slopes[:, inner], misses, rcond=None)[0]
+            self.objective(z)
+        return z
+
 
 def polish(
-    problem: Problem, discrete: Discrete, start: Floats, stopped: Callable[[], bool]
-) -> tuple[Floats, str | None]:
-    """Admissible controls that cost no more than `start`, and why, if they are no better."""
-    with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(Stopped):
+    problem: Problem, discrete: Discrete, start: Floats, admissible: bool, stopped: Callable[[], bool]
+) -> tuple[Floats | None, str | None]:
+    """Admissible controls that cost no more than `start`, if any are found; and why, if they are no better."""
+    kept = start if admissible else None
+    with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(Stopped, np.linalg.LinAlgError):
         warnings.simplefilter("ignore")
-        polisher = _Polisher(problem, discrete, start, stopped)
+        polisher = _Polisher(problem, discrete, start, admissible, stopped)
         z = polisher.variables.initial()
         if not len(z):
-            return start, "no control has min and max"
+            return kept, "no control has min and max"
         if (polisher.conditions or min(polisher.variables.reach) < np.inf) and len(z) * discrete.x0.size > MAX_JACOBIAN:
-            return start, "the problem is too large to polish within its constraints"
+            return kept, "the problem is too large to polish within its constraints"
         for safety in 0, 1e-8, 1e-5:  # the optimiser may end a little outside a constraint; then aim inside it
-            z = polisher.minimise(z, safety)
+            z = polisher.onto_equalities(polisher.minimise(z, safety))
             if polisher.objective(z)[0] >= polisher.best_cost * polisher.unit - 1e-7:
                 break
-    return polisher.best, None if polisher.best is not start else "no better admissible control was found nearby"
+    if polisher.best is not start:
+        return polisher.best, None
+    return kept, f"no {'better ' if admissible else ''}admissible control was found nearby"

@@ -75,6 +75,7 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
         metavar="SECONDS",
         help="stop, resumably (default: none, or 60 where auto chose search)",
     )
+    add("--guess", type=Path, metavar="RUN_OR_CSV", help="a control for the search and the polish to start from")
     add("--gap", type=float, metavar="G", help="stop a search once cost - bound is at most G·|cost|, as in 0.01")
     add(
         "--store-limit",
@@ -184,7 +185,7 @@ def _spelt_out(argv: list[str]) -> list[str]:
 def options_of(args: argparse.Namespace, suffix: str = "") -> Options:
     out = args.out or Path("results", args.problem.stem + suffix)
     return Options.checked(
-        out, args.method, args.time_limit, args.store_limit, args.grain, args.backend, args.polish, args.gap
+        out, args.method, args.time_limit, args.store_limit, args.grain, args.backend, args.polish, args.gap, args.guess
     )
 
 

@@ -11,13 +11,16 @@ from ..problem import Problem
 from ..progress import in_count, in_time, plural
 from ..report.verdict import verdict
 from ..run import pipeline
+from ..run.options import Options
 from ..run.record import Record
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 
 
 def exit_status(result: Record) -> int:
-    return Stopped.exit_status if result.interrupted else {"infeasible": 3, "unknown": 4}.get(result.status, 0)
+    if result.interrupted:
+        return Stopped.exit_status
+    return 0 if result.polished else {"infeasible": 3, "unknown": 4}.get(result.status, 0)
 
 
 def run(team: Team, args: Namespace, console: Console) -> int:
@@ -28,23 +31,28 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     if console.as_json:
         for line in filter(None, [solved.result.reason, *_afterword(solved)]):
             console.note(line)
-    console.answer(solved.result.to_dict(), _summary(problem, solved, options.out or Path()))
+    console.answer(solved.result.to_dict(), _summary(problem, solved, options))
     return exit_status(solved.result)
 
 
 def _afterword(solved: pipeline.Solved) -> Iterator[str]:
     if solved.moved_to:
         yield f"The earlier run in that folder is now in {near(solved.moved_to)}"
-    if solved.result.status not in ("optimal", "infeasible"):
+    result = solved.result
+    is_explained = result.status == "unknown" and not result.interrupted and (result.polished or solved.needs_luck)
+    if result.status not in ("optimal", "infeasible") and not is_explained:
         yield "Run the same command again to go on, on any number of ranks."
 
 
-def _summary(problem: Problem, solved: pipeline.Solved, folder: Path) -> Iterator[str]:
-    result = solved.result
+def _summary(problem: Problem, solved: pipeline.Solved, options: Options) -> Iterator[str]:
+    result, folder = solved.result, options.out or Path()
     yield from verdict(problem, result)
-    yield from (values(name, row) for name, row in result.controls.items())
     if result.polished:
         yield from (values(f"{name} (polished)", row) for name, row in result.polished.controls.items())
+    yield from (values(name, row) for name, row in result.controls.items())
+    ranges = [control.name for control in problem.controls if control.span and len(control.levels) > 1]
+    if ranges and result.controls and not (options.polish or result.interrupted):
+        yield f"--polish would let {', '.join(ranges)} take any value from min to max, which usually costs less."
     yield f"{_effort(solved)}.  Saved in {near(folder)}"
     yield from _afterword(solved)
     if result.stages:

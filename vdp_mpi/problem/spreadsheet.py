@@ -92,8 +92,10 @@ def _decimal_point(cells: list[tuple[int, str]], delimiter: str, place: Place) -
     raise place.error(cause, 'Add "decimal": "." or "decimal": "," to the table.')
 
 
-def read_columns(text: str, column: str | None, point: str | None, place: Place) -> list[tuple[str, float, float]]:
-    """Each row's place, argument and value."""
+def read_columns(
+    text: str, column: str | None, point: str | None, place: Place, open_ended: bool = False
+) -> list[tuple[str, float, float]]:
+    """Each row's place, argument and value. If `open_ended`, the last row may lack its value."""
     rows, delimiter = _rows(text, place)
     first = next((k for k, row in enumerate(rows) if _is_number(row.cells[0]) and any(row.cells[1:])), None)
     if first is None:
@@ -106,6 +108,8 @@ def read_columns(text: str, column: str | None, point: str | None, place: Place)
         first -= 1
     above, body = rows[:first], rows[first:]
     k = _column(above, column, place)
+    if open_ended and len(body) > 1 and not any(body[-1].cells[k : k + 1]):
+        body.pop()
     width = max((len(row.cells) for row in above), default=0)
     width = width if width > 1 else min(len(row.cells) for row in body)
     for row in body:

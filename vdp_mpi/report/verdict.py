@@ -18,24 +18,26 @@ def replayed(replay: Replay | None) -> str:
 
 
 def verdict(problem: Problem, result: Record) -> list[str]:
-    levels = math.prod(len(control.levels) for control in problem.controls)
-    grid = f"over {plural(problem.steps, 'step')} and {plural(levels, 'level')}"
-    bound = (
-        "No lower bound is known."
-        if result.lower_bound is None
-        else f"No control costs less than {result.lower_bound:.8g}."
-    )
-    if result.status == "infeasible":
-        return [f"Infeasible {grid}.", result.reason or ""]
-    if result.cost is None:
-        lines = [f"No admissible control was found yet {grid}.", bound] if result.method == "search" else []
-    elif result.status == "optimal":
-        lines = [f"Optimal {grid}: cost {result.cost:.10g}   ({replayed(result.replay)})"]
-    else:
-        if result.lower_bound is not None:
-            gap = result.cost - result.lower_bound
-            bound += f" The gap is {gap:.3g}, or {gap / max(abs(result.cost), abs(result.lower_bound), 1e-300):.2%}."
-        lines = [f"Best found {grid}, not proven: cost {result.cost:.10g}   ({replayed(result.replay)})", bound]
+    lines = []
     if result.polished:
         lines.append(f"Polished, not proven: cost {result.polished.cost:.10g}   ({replayed(result.polished.replay)})")
+    lines += _on_levels(problem, result)
     return [*lines, result.reason] if result.reason else lines
+
+
+def _on_levels(problem: Problem, result: Record) -> list[str]:
+    levels = math.prod(len(control.levels) for control in problem.controls)
+    grid = f"over {plural(problem.steps, 'step')} and {plural(levels, 'level')}"
+    if result.status == "infeasible":
+        return [f"Infeasible {grid}."]
+    if result.status == "optimal":
+        return [f"Optimal {grid}: cost {result.cost:.10g}   ({replayed(result.replay)})"]
+    bound = "No lower bound is known."
+    if result.lower_bound is not None:
+        bound = f"No control on the levels costs less than {result.lower_bound:.8g}."
+    if result.cost is None:
+        return [f"No admissible control was found yet {grid}.", bound] if result.method == "search" else []
+    if result.lower_bound is not None:
+        gap = result.cost - result.lower_bound
+        bound += f" The gap is {gap:.3g}, or {gap / max(abs(result.cost), abs(result.lower_bound), 1e-300):.2%}."
+    return [f"Best found {grid}, not proven: cost {result.cost:.10g}   ({replayed(result.replay)})", bound]

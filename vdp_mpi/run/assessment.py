@@ -7,11 +7,12 @@ import numpy as np
 
 from ..analysis.close_calls import round_off_warning
 from ..analysis.edges import missed_warning
+from ..analysis.nearest import miss_report, nearest_miss
 from ..analysis.polish import polish
 from ..analysis.refinement import Refinement, sampled_times
 from ..analysis.replay import Replay, grid_warning, replay, violation_warning
 from ..analysis.stiffness import grid_to_blame, stiffness_warning
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..discrete import Discrete, Simulator, Trajectory
 from ..discrete.probes import probes
 from ..errors import Stopped
@@ -19,7 +20,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter
 from ..search import why_infeasible
-from .controls import by_name
+from .controls import by_name, why_inadmissible
 from .methods import Outcome
 from .record import Paths, Polished
 
@@ -32,10 +33,17 @@ class Assessment:
     replay: Replay | None = None
     polished: Polished | None = None
     reason: str | None = None
+    needs_luck: bool = False
 
 
 def assess(
-    team: Team, problem: Problem, discrete: Discrete, outcome: Outcome, polishing: bool, reporter: Reporter
+    team: Team,
+    problem: Problem,
+    discrete: Discrete,
+    outcome: Outcome,
+    polishing: bool,
+    guess: Floats | None,
+    reporter: Reporter,
 ) -> Assessment:
     if not outcome.cost > -math.inf:
         raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
@@ -43,10 +51,10 @@ def assess(
         reporter.warn("Some histories led to a state or a cost that is not finite, and were left out as inadmissible.")
     if outcome.stopped and outcome.cost == math.inf:
         return Assessment()
-    refinement = Refinement(problem)
+    refinement, starts = Refinement(problem), _within_limits(problem, guess)
     reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
     if outcome.cost == math.inf:
-        return Assessment(reason=_why_no_control(team, problem, discrete, outcome.proven, reporter))
+        return _without_control(team, refinement, discrete, outcome, starts if polishing else None, reporter)
     history = np.array(outcome.history)
     path = Simulator(discrete)(discrete.held(history))
     found = Assessment(_checked_cost(path, outcome.cost, reporter), *by_name(problem, path))
@@ -59,21 +67,49 @@ def assess(
     reporter.warn_of_grid(*grid_warning(problem, found.cost, float(np.abs(path.costs()).sum()), found.replay))
     reporter.warn(*violation_warning(problem, found.replay, "this control"), *stiffness_warning(path))
     if polishing:
-        found.polished = _polished(team, refinement, discrete, values, reporter)
+        found.polished = _polished(team, refinement, discrete, [values, *starts], reporter)
     return found
 
 
-def _why_no_control(team: Team, problem: Problem, discrete: Discrete, proven: bool, reporter: Reporter) -> str | None:
-    if not proven:
+def _why_no_control(
+    team: Team, problem: Problem, discrete: Discrete, outcome: Outcome, reporter: Reporter
+) -> tuple[str, list[Ints]]:
+    """Also some histories that came near."""
+    near = [np.array(outcome.nearest)] if outcome.nearest else []
+    if not outcome.proven:
         reporter.warn(*grid_to_blame(problem, discrete, list(probes(discrete).T)))
-        return None
+        return "", near
     try:
         diagnosis = team.ask([0], why_infeasible)[0]
     except Stopped:
-        return "No history is admissible."
-    reporter.warn(*round_off_warning(discrete, diagnosis.histories, math.inf))
-    reporter.warn(*grid_to_blame(problem, discrete, diagnosis.histories))
-    return diagnosis.reason
+        return "No history is admissible.", near
+    near += diagnosis.histories
+    reporter.warn(*round_off_warning(discrete, near, math.inf))
+    reporter.warn(*grid_to_blame(problem, discrete, near))
+    return diagnosis.reason, near
+
+
+def _without_control(
+    team: Team,
+    refinement: Refinement,
+    discrete: Discrete,
+    outcome: Outcome,
+    starts: list[Floats] | None,
+    reporter: Reporter,
+) -> Assessment:
+    """`starts` is None unless a polish is wanted."""
+    problem = refinement.problem
+    reason, near = _why_no_control(team, problem, discrete, outcome, reporter)
+    nearest = nearest_miss(discrete, near)
+    polished = None
+    if starts is not None:
+        own = [discrete.levels[:, nearest.history]] if nearest else []
+        polished = _polished(team, refinement, discrete, own + starts, reporter)
+    if nearest and (nearest.is_end_equality or not outcome.proven):
+        reason += " " + miss_report(problem, nearest, with_cure=not polished, polishing=starts is not None)
+    return Assessment(
+        polished=polished, reason=reason.strip() or None, needs_luck=bool(nearest and nearest.is_end_equality)
+    )
 
 
 def _checked_cost(path: Trajectory, kernel_cost: float, reporter: Reporter) -> float:
@@ -87,14 +123,38 @@ def _checked_cost(path: Trajectory, kernel_cost: float, reporter: Reporter) -> f
     return cost if cost < math.inf else kernel_cost
 
 
-def _polished(team: Team, refinement: Refinement, discrete: Discrete, start: Floats, reporter: Reporter) -> Polished:
-    problem = refinement.problem
+def _polished(
+    team: Team, refinement: Refinement, discrete: Discrete, starts: list[Floats], reporter: Reporter
+) -> Polished | None:
+    """The best that comes of these starts, which need not be admissible."""
+    problem, simulate = refinement.problem, Simulator(discrete)
     reporter.progress("Polishing", None)
-    values, why = polish(problem, discrete, start, lambda: team.worker.signalled)
-    if why:
-        reporter.warn(f"Polishing changed nothing: {why}.")
-    path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
+    paths, whys = [], []
+    for start in starts:
+        is_admissible = not why_inadmissible(problem, simulate(np.repeat(start, discrete.grid.per_stage, axis=1)))
+        values, why = polish(problem, discrete, start, is_admissible, lambda: team.worker.signalled)
+        whys.append(why)
+        if values is not None:
+            path = simulate(np.repeat(values, discrete.grid.per_stage, axis=1))
+            if not why_inadmissible(problem, path):
+                paths.append(path)
+    if whys and all(whys):
+        reporter.warn(f"Polishing changed nothing: {whys[0]}.")
+    if not paths:
+        return None
+    path = min(paths, key=lambda path: path.costs().sum())
     states, controls = by_name(problem, path)
-    replayed = replay(refinement, values)
+    replayed = replay(refinement, np.array(list(controls.values())))
     reporter.warn(*violation_warning(problem, replayed, "the polished control"))
     return Polished(float(path.costs().sum()), controls, states, replayed)
+
+
+def _within_limits(problem: Problem, guess: Floats | None) -> list[Floats]:
+    """The guess as a start for the polish: each control within its min and max, or on its nearest value."""
+    if guess is None:
+        return []
+    rows = [
+        np.clip(row, *control.span) if control.span else control.levels[np.abs(row[:, None] - control.levels).argmin(1)]
+        for control, row in zip(problem.controls, guess)
+    ]
+    return [np.array(rows)]

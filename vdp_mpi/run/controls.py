@@ -84,3 +84,12 @@ def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:
     stride = path.discrete.grid.per_stage
     states = {state.name: row[::stride].copy() for state, row in zip(problem.states, path.x)}
     return states, {control.name: row[::stride].copy() for control, row in zip(problem.controls, path.u)}
+
+
+def why_inadmissible(problem: Problem, path: Trajectory) -> str | None:
+    """The first rule that is broken, or else the first condition."""
+    grid = path.discrete.grid
+    if rule := broken_rule(problem, path.u[:, :: grid.per_stage]):
+        return rule
+    failure = path.first_failure()
+    return f"{failure.cause} at t = {grid.times[failure.point]:g}" if failure else None

@@ -30,6 +30,6 @@ def write_result(folder: Path, result: Record) -> None:
     columns = {"t": result.times, **result.states, **result.controls}
     if result.polished:
         columns |= {f"{name} (polished)": v for name, v in (result.polished.states | result.polished.controls).items()}
-    write_csv(folder / "trajectory.csv", list(columns), zip_longest(*columns.values()) if result.controls else [])
+    write_csv(folder / "trajectory.csv", list(columns), zip_longest(*columns.values()) if len(columns) > 1 else [])
     write_csv(folder / "stages.csv", [f.name for f in fields(StageRow)], map(astuple, result.stages))
     write_json(folder / "result.json", result.to_dict())

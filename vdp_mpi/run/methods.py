@@ -9,7 +9,7 @@ from ..kernels.tree import History
 from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter
-from ..search import Search, State
+from ..search import Aids, Search, State
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import StageRow, Sweep, continuation
 from .options import Options
@@ -23,6 +23,8 @@ class Outcome:
     method: str
     history: History = ()
     cost: float = math.inf
+    nearest: History = ()
+    """The history that came closest, if none is admissible."""
     floor: float = -math.inf
     proven: bool = False
     resumed: bool = False
@@ -67,14 +69,15 @@ def by_sweep(sweep: Sweep, archive: ArchiveWriter) -> Outcome:
     return outcome
 
 
-def by_search(team: Team, folder: RunFolder, deadline: float, gap: float, reporter: Reporter) -> Outcome:
+def by_search(team: Team, folder: RunFolder, deadline: float, gap: float, aids: Aids, reporter: Reporter) -> Outcome:
     saved = folder.load("search")
     state = State.restored(saved) if saved else State()
-    Search(team, state, reporter, folder.save, gap).run(deadline, folder.load("bounds") or ())
+    Search(team, state, reporter, folder.save, gap, aids).run(deadline, folder.load("bounds") or ())
     return Outcome(
         "search",
         history=state.best.history,
         cost=state.best.cost,
+        nearest=state.nearest.history,
         floor=state.floor,
         proven=state.proven,
         resumed=bool(saved),

@@ -25,6 +25,8 @@ class Options:
     backend: str
     polish: bool
     gap: float
+    guess: Any
+    """A path, a result, or control values; `guess.py` reads it."""
 
     @staticmethod
     def checked(
@@ -36,6 +38,7 @@ class Options:
         backend: str = "auto",
         polish: bool = False,
         gap: float | None = None,
+        guess: Any = None,
     ) -> "Options":
         if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
             raise ProblemError(f"time limit: {time_limit!r} will not do.\nGive a positive number of seconds.")
@@ -52,6 +55,7 @@ class Options:
             _choice("backend", backend, ("auto", *BACKENDS)),
             bool(polish),
             float(gap or 0),
+            guess,
         )
 
 

@@ -8,17 +8,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..analysis.first_rule import changed_since_first_rule
+from ..analysis.stiffness import coarser
 from ..discrete import Discrete, count_histories, lower
 from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_count
+from ..search import Aids
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, Sweep
 from .assessment import Assessment, assess
 from .controls import stage_times
 from .files import write_result
-from .install import install_kernel
+from .guess import read_guess
+from .install import backend_used, install_kernel
 from .methods import Outcome, by_search, by_sweep, choose_method, time_limit
 from .options import Options
 from .record import Record, Seconds
@@ -29,6 +32,8 @@ class Solved:
     result: Record
     histories: int
     moved_to: Path | None
+    needs_luck: bool
+    """No control was found, because of an equality at T."""
 
 
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
@@ -36,6 +41,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
     reporter.warn(*problem.warnings)
     discrete = lower(problem)
     histories = _count(problem, discrete, options)
+    guess = None if options.guess is None else read_guess(options.guess, problem, discrete, reporter)
     with ExitStack() as stack:
         place = options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder = stack.enter_context(RunFolder(place))
@@ -46,7 +52,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
         if options.method == "auto":
             how = "a sweep of all" if method == "full" else f"a search, for at most {limit:g} s, among"
             reporter.note(f"Method {method}: {how} {in_count(histories[-1])} histories.")
-        backend = install_kernel(team, discrete, options.backend, reporter)
+        backend = install_kernel(team, discrete, options.backend, reporter, at_once=method == "search")
         folder.open(fingerprint, method, options.store_limit)
         archive = stack.enter_context(ArchiveWriter(folder.path, folder.manifest.run, COMPARISON_RULE))
         ready = time.monotonic()
@@ -54,9 +60,12 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             schedule = Schedule(discrete, histories, folder.manifest.store_limit, team.size, options.grain, backend)
             outcome = by_sweep(Sweep(team, schedule, folder, reporter, began + limit), archive)
         else:
-            outcome = by_search(team, folder, began + limit, options.gap, reporter)
+            outcome = by_search(
+                team, folder, began + limit, options.gap, Aids(coarser(problem, discrete), guess), reporter
+            )
+            backend = backend_used(team, backend, reporter)
         solved = time.monotonic()
-        assessment = assess(team, problem, discrete, outcome, options.polish, reporter)
+        assessment = assess(team, problem, discrete, outcome, options.polish, guess, reporter)
         seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)
         result = _record(problem, outcome, assessment, backend, team.size, seconds, reporter.warnings)
         if method == "search" or not outcome.stopped:
@@ -65,7 +74,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             result = replace(result, _archive=stored if options.out else stored.in_memory())
         if outcome.proven:
             folder.finish()
-    return Solved(result, histories[-1], folder.moved_to)
+    return Solved(result, histories[-1], folder.moved_to, assessment.needs_luck)
 
 
 def _count(problem: Problem, discrete: Discrete, options: Options) -> list[int]:

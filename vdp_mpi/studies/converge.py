@@ -90,13 +90,20 @@ class _OneGrid(Reporter):
         self._study.progress(text, share)
 
 
-def solve_grid(team: Team, problem: Problem, options: Options, reporter: Reporter) -> GridRun:
-    """One run, in a folder of its own inside the study's."""
-    own = replace(options, out=(options.out or Path()) / f"steps-{problem.steps}")
-    result = pipeline.solve(team, problem, own, _OneGrid(reporter), time.monotonic()).result
-    if result.interrupted:
-        raise Stopped(f"{result.reason} Run the same command again to go on.")
-    answer = result.polished or result
-    status = "polished" if result.polished else result.status
-    replay = answer.replay or Replay(None, None, None)
-    return GridRun(problem.steps, status, answer.cost, replay.cost, replay.error, result.seconds.solve)
+class Grids:
+    """Solves one grid after another, each in a folder of its own, and offers each answer to the next."""
+
+    def __init__(self, team: Team, options: Options, reporter: Reporter) -> None:
+        self.team, self.options, self.reporter = team, options, reporter
+
+    def solve(self, problem: Problem) -> GridRun:
+        own = replace(self.options, out=(self.options.out or Path()) / f"steps-{problem.steps}")
+        result = pipeline.solve(self.team, problem, own, _OneGrid(self.reporter), time.monotonic()).result
+        if result.interrupted:
+            raise Stopped(f"{result.reason} Run the same command again to go on.")
+        answer = result.polished or result
+        if answer.controls:
+            self.options = replace(self.options, guess=result)
+        status = "polished" if result.polished else result.status
+        replay = answer.replay or Replay(None, None, None)
+        return GridRun(problem.steps, status, answer.cost, replay.cost, replay.error, result.seconds.solve)

@@ -1,0 +1,66 @@
+"""A control that the user offers as a start: from a run, a CSV file or Python, on any grid."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..discrete import Discrete, Simulator
+from ..errors import ProblemError
+from ..problem import Problem
+from ..problem.place import Place
+from ..problem.spreadsheet import read_columns
+from ..problem.text import read_text
+from ..progress import Reporter
+from .controls import control_values, why_inadmissible
+from .record import Record, load_record
+
+Series = tuple[Floats, Floats]
+"""Times, and the value that holds from each."""
+
+
+def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Reporter) -> Floats | None:
+    """Controls × steps, taken at the middle of each step. None for a run that found no control."""
+    series = _series(source, problem, reporter)
+    if series is None:
+        reporter.warn("The guess is a run that found no control, so it is not used.")
+        return None
+    middles = (np.arange(problem.steps) + 0.5) * problem.h
+    values = np.array([held[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)] for times, held in series])
+    path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
+    if reason := why_inadmissible(problem, path):
+        reporter.warn_of_grid(f"On this grid the guess breaks {reason}. It is used only as a place to start from.")
+    return values
+
+
+def _series(source: Any, problem: Problem, reporter: Reporter) -> list[Series] | None:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        if not path.is_dir() and path.suffix != ".h5":
+            return _from_csv(path, problem, reporter)
+        source = load_record(path, {})
+    if not isinstance(source, Record):
+        values = control_values(problem, source, "guess")
+        if not values.size:
+            raise ProblemError("guess: it has no values.\nGive each control a list, which is spread over the horizon.")
+        return [(np.arange(len(row)) * problem.horizon / len(row), row) for row in values]
+    controls: Mapping[str, Floats] = (source.polished or source).controls
+    return [(source.times[:-1], row) for row in control_values(problem, controls, "guess")] if controls else None
+
+
+def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[Series]:
+    """Time in the first column, and a column for each control, as in trajectory.csv."""
+    warnings: list[str] = []
+    text = read_text(path, Place("guess"), warnings)
+    reporter.warn(*warnings)
+    series = []
+    for control in problem.controls:
+        polished = f"{control.name} (polished)"
+        column = polished if polished in text else control.name
+        rows = sorted(row[1:] for row in read_columns(text, column, None, Place(str(path)), open_ended=True))
+        times, values = np.array(rows).T
+        series.append((times, values))
+    return series
