@@ -7,10 +7,8 @@ import os
 import platform
 import shlex
 import shutil
-import signal
 import subprocess
 import tempfile
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -109,29 +107,6 @@ def load(source: str, fuse: bool) -> ctypes.CDLL:
         raise RunError(f"the kernel cannot be built: {error}") from None
 
 
-def _compile(command: list[str]) -> tuple[int, str]:
-    """Its exit status and its messages. It is ended if Python ends first."""
-    with subprocess.Popen(
-        command,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        errors="replace",
-        env=dict(os.environ),
-        start_new_session=True,  # a launcher signals the whole process group
-    ) as job:
-        ending = weakref.finalize(job, _end, job.pid)
-        messages = job.communicate()[1]
-        ending.detach()
-    return job.returncode, messages
-
-
-def _end(group: int) -> None:
-    with suppress(OSError):
-        os.killpg(group, signal.SIGTERM)
-
-
 def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
@@ -142,11 +117,17 @@ def _build(source: str, ways: Ways, cache: Path | None, key: str) -> ctypes.CDLL
         file.write_text(source, encoding="utf-8")
         for attempt, (before, after) in enumerate(ways):
             built = Path(folder, f"{attempt}.so")
-            status, messages = _compile([*before, str(file), "-o", str(built), *after])
-            reason = next((line for line in messages.splitlines() if "error" in line), messages.strip()[-200:])
-            if status < 0:  # it was ended, and so would the next be
-                break
-            if status == 0:
+            done = subprocess.run(
+                [*before, str(file), "-o", str(built), *after],
+                capture_output=True,
+                text=True,
+                errors="replace",
+                stdin=subprocess.DEVNULL,
+                env=dict(os.environ),
+                start_new_session=True,  # a launcher signals the whole process group
+            )
+            reason = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr.strip()[-200:])
+            if done.returncode == 0:
                 try:
                     library = ctypes.CDLL(str(built))  # fails where libmvec lacks a function
                 except OSError as error:
@@ -155,4 +136,4 @@ def _build(source: str, ways: Ways, cache: Path | None, key: str) -> ctypes.CDLL
                 if cache:
                     built.replace(cache / f"{key}-{_digest(built)}.so")
                 return library
-    raise RunError(f"the C compiler failed: {reason or f'exit status {status}'}")
+    raise RunError(f"the C compiler failed: {reason or f'exit status {done.returncode}'}")

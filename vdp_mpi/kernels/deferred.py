@@ -2,7 +2,6 @@
 
 import threading
 import weakref
-from queue import SimpleQueue
 
 from ..arrays import Floats, Ints
 from ..errors import RunError
@@ -12,14 +11,13 @@ from .kernel import Kernel
 from .layout import Layout
 from .vectorised import NumpyKernel
 
-_waiting: SimpleQueue[weakref.ref["DeferredKernel"]] = SimpleQueue()
-_builder = threading.Lock()
+_one_at_a_time = threading.Lock()
 
 
-def _build_waiting() -> None:
-    """One at a time, and none for a kernel that has been dropped meanwhile."""
-    with _builder:
-        if kernel := _waiting.get()():
+def _build(wanted: "weakref.ref[DeferredKernel]") -> None:
+    """Python waits at its end for a build that has begun, or a short run would never fill the cache."""
+    with _one_at_a_time:
+        if (kernel := wanted()) and threading.main_thread().is_alive():
             kernel.build()
 
 
@@ -36,8 +34,7 @@ class DeferredKernel(Kernel):
             self._current = CompiledKernel(layout, plan, stop)
         else:
             self._current = NumpyKernel(layout, None, stop)
-            _waiting.put(weakref.ref(self))
-            threading.Thread(target=_build_waiting, daemon=True).start()
+            threading.Thread(target=_build, args=[weakref.ref(self)]).start()
 
     @staticmethod
     def prepare(layout: Layout) -> str:
