@@ -71,7 +71,7 @@ def assert_sound(problem, costs, seed):
                 assert worst_excess(team.worker.kernel, bound, costs) <= slack
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 5091])  # the last has an m(j) of -3e13
 def test_tuned_and_random_prices_are_sound_for_the_whole_language(seed):
     problem = random_problem(seed)
     assert_sound(problem, true_costs(problem), seed)

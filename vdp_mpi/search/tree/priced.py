@@ -17,6 +17,7 @@ from ...formula import Expr, Symbol
 from ..bounding.bound import Bound
 from ..bounding.convex import ConvexPart
 from ..bounding.coordinates import Coordinates
+from ..bounding.ranges import round_off_share
 
 MARGIN = 1e-9  # by which the ranges are widened, since these kernels round in their own way
 
@@ -25,12 +26,16 @@ MARGIN = 1e-9  # by which the ranges are widened, since these kernels round in t
 def priced_problem(coordinates: Coordinates, bound: Bound) -> tuple[Discrete, float]:
     """Also the number to add to its costs, to have lower bounds of J."""
     convex = ConvexPart.of(coordinates, bound.prices, bound.ranges)
-    return _Pricing(coordinates, bound, convex).discrete(), convex.value - 2 * convex.error + bound.least.sum()
+    # The costs so far hold each −m(j), which this takes off again. Where m is huge, their round-off is too.
+    error = 2 * convex.error + round_off_share(coordinates.discrete, coordinates.points) * np.abs(bound.least).sum()
+    return _Pricing(coordinates, bound, convex).discrete(), convex.value + bound.least.sum() - error
 
 
 class _Pricing:
     def __init__(self, coordinates: Coordinates, bound: Bound, convex: ConvexPart) -> None:
-        self.coordinates, self.original, self.bound = coordinates, coordinates.discrete, bound
+        self.coordinates = coordinates
+        self.original = coordinates.discrete
+        self.bound = bound
         self.by_point = list(self.original.by_point)
         self.used = np.flatnonzero(bound.prices.scale.any(axis=0)).tolist()
         self.entries = np.unique(convex.affine.parts)
@@ -78,7 +83,9 @@ class _Pricing:
         return {k: fm.apply("*", fm.apply("-", z[k], self._centres[k]), self._scales[k]) for k in self.used}
 
     def _kind(self, number: int) -> PointKind:
-        coordinates, prices, kind = self.coordinates, self.bound.prices, self.original.kinds[number]
+        coordinates = self.coordinates
+        prices = self.bound.prices
+        kind = self.original.kinds[number]
         assert prices.quadratic is not None
         y = self._y(coordinates.z_at(number))
         parts = [kind.cost, self._row(-self.bound.least)]
