@@ -17,7 +17,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     document = {"path": folder / "report.html"}
     if found:
         document |= {
-            "costate": dict(zip(result.states, found.costate)),
+            "costate": dict(zip((result.polished or result).states, found.costate)),
             "hamiltonian": found.hamiltonian,
             "excess": found.excess,
         }

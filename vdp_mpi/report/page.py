@@ -45,9 +45,9 @@ def page(result: Record, title: str) -> tuple[str, Extremum | None]:
     problem = result._problem()
     figures = {}
     found = None
-    if result.controls:
-        controls = np.array(list(result.controls.values()))
-        substeps = result.replay and result.replay.substeps
+    if answer := result if result.controls else result.polished:
+        controls = np.array(list(answer.controls.values()))
+        substeps = answer.replay and answer.replay.substeps
         replayed = Refinement(problem).path(controls, substeps) if substeps else None
         found = extremum(lower(problem), controls)
         figures = {part: plots.paths(result, part, replayed) for part in ("states", "controls")}

@@ -56,15 +56,14 @@ def _legend(figure: Figure, axis: Any) -> None:
 
 def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
     """`part` is states or controls."""
-    found = list(getattr(result, part).items())[:MAX_PANELS]
+    found = list((getattr(result, part) or getattr(result.polished, part)).items())[:MAX_PANELS]
     figure, axes = panels(len(found), height=2.2 if part == "states" else 1.6, sharex=True)
     for k, (axis, (name, values)) in enumerate(zip(axes, found)):
         polished = getattr(result.polished, part)[name] if result.polished else None
-        if part == "states":
-            axis.plot(
-                result.times, values, "o-" if len(values) < 70 else "-", color=BLUE, ms=3.5, lw=1.2, label="on the grid"
-            )
-        else:
+        if result.controls and part == "states":
+            line = "o-" if len(values) < 70 else "-"
+            axis.plot(result.times, values, line, color=BLUE, ms=3.5, lw=1.2, label="on the grid")
+        elif result.controls:
             axis.stairs(values, result.times, baseline=None, color=BLUE, lw=2, label="on the grid")
         if replayed is not None:
             fine = (replayed.x if part == "states" else replayed.u)[k]
@@ -84,7 +83,7 @@ def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
 
 
 def costates(result: Record, found: Extremum) -> Figure:
-    names = list(result.states)[:MAX_PANELS]
+    names = list(result.states or (result.polished.states if result.polished else ()))[:MAX_PANELS]
     figure, axes = panels(len(names) + 2, height=1.4, sharex=True)
     rows = [*((f"ψ of {name}", psi) for name, psi in zip(names, found.costate)), ("H", found.hamiltonian)]
     for axis, (label, values) in zip(axes, [*rows, ("H − least H", found.excess)]):

@@ -55,7 +55,9 @@ class Search:
     def __init__(
         self, team: Team, state: State, reporter: Reporter, save: Save, gap: float = 0.0, aids: Aids | None = None
     ) -> None:
-        self.team, self.state, self.reporter = team, state, reporter
+        self.team = team
+        self.state = state
+        self.reporter = reporter
         self.discrete = team.worker.kernel.discrete
         self.gap = gap
         self.aids = aids or Aids()
@@ -179,7 +181,9 @@ class Search:
         return self.tightening.is_rising or self.refining.is_rising
 
     def _merge_once(self) -> None:
-        best, bounds, left = self.state.best, self.tightening.bounds, self.budget.left
+        best = self.state.best
+        bounds = self.tightening.bounds
+        left = self.budget.left
         self.state.offer(self._beside_local_search(lambda _: self.refining.refine(best, bounds, left)))
         self._take_bound()
 
@@ -199,7 +203,9 @@ class Search:
 
     def _bound_once(self, seconds: float) -> None:
         """Rank 0 tunes prices, and then all ranks find the minima."""
-        tightening, best, left = self.tightening, self.state.best, self.budget.left
+        tightening = self.tightening
+        best = self.state.best
+        left = self.budget.left
         proposal = self._beside_local_search(lambda worker: tightening.propose(best, seconds, left, worker.stop))
         if proposal and proposal.ranges is None:
             if best.cost == math.inf:  # otherwise the incumbent refutes it; that is a fault, never a proof
@@ -242,7 +248,9 @@ class Search:
     # The tree
 
     def _explore_tree(self, seconds: float) -> None:
-        team, state, end = self.team, self.state, time.monotonic() + seconds
+        team = self.team
+        state = self.state
+        end = time.monotonic() + seconds
         if self.sweeping.is_due and self._sweep_from is None:
             self._sweep_from = self.sweeping.stage
             state.aim_at_proof()

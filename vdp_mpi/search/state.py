@@ -59,7 +59,9 @@ class State:
 
     def aim_at_proof(self) -> None:
         if not self.open or self.target < math.inf:
-            self.target, self.open, self.rounds = math.inf, [Span()], [(math.inf, 0)]
+            self.target = math.inf
+            self.open = [Span()]
+            self.rounds = [(math.inf, 0)]
 
     def begin_round(self, gap: float) -> None:
         """It aims no higher than is needed to come within the `gap`."""

@@ -94,7 +94,9 @@ class Grids:
     """Solves one grid after another, each in a folder of its own, and offers each answer to the next."""
 
     def __init__(self, team: Team, options: Options, reporter: Reporter) -> None:
-        self.team, self.options, self.reporter = team, options, reporter
+        self.team = team
+        self.options = options
+        self.reporter = reporter
 
     def solve(self, problem: Problem) -> GridRun:
         own = replace(self.options, out=(self.options.out or Path()) / f"steps-{problem.steps}")

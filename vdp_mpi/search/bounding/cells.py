@@ -95,7 +95,9 @@ class Cells:
     def lowest(self, weights: Floats) -> Floats:
         """A lower bound of weights·outputs on each box. `weights` is outputs × (boxes, or 1)."""
         used = np.flatnonzero(weights.any(axis=1))
-        weights, low, high = weights[used], self.low[used], self.high[used]
+        weights = weights[used]
+        low = self.low[used]
+        high = self.high[used]
         terms = times(weights, low, high)[0]
         least = (terms * (1 - ROUND_OFF * np.sign(terms))).sum(axis=0)
         if self.taylor:

@@ -31,11 +31,10 @@ def tuned_costate(
 ) -> Prices:
     from scipy.optimize import minimize
 
-    discrete, states, points = coordinates.discrete, coordinates.states, coordinates.points
-    bounded = np.logical_and.accumulate(np.maximum(np.abs(ranges.low), np.abs(ranges.high)).max(axis=0) < 1e100)
-    width = (ranges.high - ranges.low)[:states]
-    width = np.maximum(width, 1e-3 * np.median(width, axis=1)[:, None])
-    unit = np.where(bounded & (width > 0) & coordinates.priced[:, :states].T, gap / points / width, 0.0)
+    discrete = coordinates.discrete
+    states = coordinates.states
+    points = coordinates.points
+    unit = _units(coordinates, ranges, gap)
 
     def objective(scaled: Floats, temperature: float) -> tuple[float, Floats]:
         check()
@@ -74,6 +73,15 @@ def tuned_costate(
             scaled = minimize(objective, scaled, (temperature,), "L-BFGS-B", True, options=options).x
             tried.append(scaled)
     return as_prices(max(tried, key=estimate))
+
+
+def _units(coordinates: Coordinates, ranges: Ranges, gap: float) -> Floats:
+    """The price at which a state's range is worth a point's share of the gap; 0 where it can have no price."""
+    states = coordinates.states
+    bounded = np.logical_and.accumulate(np.maximum(np.abs(ranges.low), np.abs(ranges.high)).max(axis=0) < 1e100)
+    width = (ranges.high - ranges.low)[:states]
+    width = np.maximum(width, 1e-3 * np.median(width, axis=1)[:, None])
+    return np.where(bounded & (width > 0) & coordinates.priced[:, :states].T, gap / coordinates.points / width, 0.0)
 
 
 def is_linear(coordinates: Coordinates) -> bool:

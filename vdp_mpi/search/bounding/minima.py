@@ -65,7 +65,9 @@ class _Search:
     """For points of one kind. What it settles goes into `least`."""
 
     def __init__(self, enclosure: Enclosure, prices: Prices, ranges: Ranges, points: Ints, least: Floats) -> None:
-        self.enclosure, self.prices, self.least = enclosure, prices, least
+        self.enclosure = enclosure
+        self.prices = prices
+        self.least = least
         self.coordinates = coordinates = enclosure.coordinates
         low, high = coordinates.range_of(coordinates.free, ranges, np.arange(coordinates.points))
         self._scales = coordinates.scales

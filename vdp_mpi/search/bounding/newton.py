@@ -126,7 +126,9 @@ class Tuner:
         change = replace(
             now.prices, linear=about_mean - np.einsum("jab,jb->ja", quadratic, now.mean), quadratic=quadratic
         )
-        matrix, paid, before = self.affine.gram(quadratic), change.at(self.samples.z), self._objective(now)
+        matrix = self.affine.gram(quadratic)
+        paid = change.at(self.samples.z)
+        before = self._objective(now)
         for length in min(4 * self._length, 1) * 0.5 ** np.arange(25):
             linear = now.prices.linear + length * change.linear
             prices = replace(now.prices, linear=linear, quadratic=now.prices.quadratic + length * quadratic)
@@ -146,7 +148,9 @@ class Tuner:
 
         The unknowns are the coefficients of e = y − mean, and then those of the products e(a)·e(b).
         """
-        now, first, second = self._now, self._first, self._second
+        now = self._now
+        first = self._first
+        second = self._second
         slack = (now.rest - now.rest.min(axis=1, keepdims=True)) / self.temperature
         weights = np.exp(-slack)
         heaviest = 1 / weights.sum(axis=1, keepdims=True)
@@ -169,7 +173,9 @@ class Tuner:
 
     def _direction(self) -> tuple[Floats, Floats, float]:
         """Newton's step and its gain. The first-order unknowns are eliminated through a system the size of H."""
-        now, affine, tau = self._now, self.affine, self.temperature
+        now = self._now
+        affine = self.affine
+        tau = self.temperature
         count = now.mean.shape[1]
         root = linalg.solve_triangular(now.factor, affine.flat.T, lower=True, check_finite=False)
         root = root.T.reshape(affine.a.shape)

@@ -17,7 +17,9 @@ MAX_UNKNOWNS = 700  # beyond that, neighbouring stages share their controls
 MAX_NUMBERS = 6e6  # in a batch of the simulator
 FIRST_BARRIER = 0.05  # of the size of the cost, over all the sides
 ACCURACY = 2e-6  # of the size of the cost: rounding gives away more than this
-WEAKEST, STRONGEST, STIFFENING = 1.0, 1e4, 10  # of the penalties
+WEAKEST = 1.0
+STRONGEST = 1e4
+STIFFENING = 10
 SETTLED = 0.03  # they stiffen once a model foresees less than this share of the cost, over their strength
 TO_SIDE = 0.995
 LENGTHS = np.append(0.6 ** np.array([0, 1, 2, 3, 5, 8, 12]), 0)
@@ -96,7 +98,9 @@ class Relaxation:
 
     def _steps_on(self, found: Model, least_gap: float) -> tuple[Floats, Floats, float]:
         """The change in v, the new duals, and the last barrier."""
-        v, duals, sides = self.v, self.duals, self.problem.sides
+        v = self.v
+        duals = self.duals
+        sides = self.problem.sides
         blocks = np.arange(len(v))
         for _ in range(STEPS_ON_MODEL):
             slack = self.slack(v)

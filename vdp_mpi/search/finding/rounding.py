@@ -21,7 +21,9 @@ def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
     `marks` is levels × some numbers, and `wanted` is stages × the same.
     """
     marks = np.nan_to_num(marks, nan=1e3)
-    modes, owed, score = np.zeros(1, int), np.zeros((1, marks.shape[1])), np.zeros(1)
+    modes = np.zeros(1, int)
+    owed = np.zeros((1, marks.shape[1]))
+    score = np.zeros(1)
     trail: list[tuple[Ints, Ints]] = []
     width = int(np.clip(2**14 // rules.degree.max(), 1, SUM_UP_BEAM))
     for own in wanted:
@@ -29,7 +31,9 @@ def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
         owed = owed[parents] + own - marks[taken]
         score = score[parents] + (owed**2).sum(axis=1)
         kept = best_of(score, modes, width)
-        modes, owed, score = modes[kept], owed[kept], score[kept]
+        modes = modes[kept]
+        owed = owed[kept]
+        score = score[kept]
         trail.append((parents[kept], taken[kept]))
     node, history = score.argmin(), []
     for parents, taken in reversed(trail):

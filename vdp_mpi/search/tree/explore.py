@@ -39,7 +39,9 @@ def explore(turn: Turn, worker: Worker) -> Explored:
     pruning, steps = pruning_by(turn.bounds, worker.kernel), worker.kernel.discrete.steps
     kernel, deadline = pruning.kernel, time.monotonic() + turn.seconds
     walk = Walk(kernel, turn.span, steps)
-    found, cutoff, nodes = NO_INCUMBENT, turn.cutoff, 0
+    found = NO_INCUMBENT
+    cutoff = turn.cutoff
+    nodes = 0
     moved = False  # a turn that only found its way back to the start would gain nothing
     try:
         for block in walk:

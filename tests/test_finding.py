@@ -1,0 +1,135 @@
+"""A good control, soon: with a cold cache, a fixed end state, a continuous control, or a guess."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from jobs import OSCILLATOR, ROOT, ask, run, write
+from random_problems import random_problem
+
+import vdp_mpi
+from vdp_mpi.discrete import lower
+from vdp_mpi.kernels import Layout
+from vdp_mpi.kernels.generate import generate
+from vdp_mpi.search.finding.model import costs, model
+from vdp_mpi.search.finding.relaxation import Relaxation
+from vdp_mpi.search.finding.relaxed import relaxed
+
+TO_REST = {  # the least ∫ u² that takes a double integrator from x = 1 to rest in time 2 is 12/2³
+    "horizon": 2,
+    "steps": 40,
+    "scheme": "midpoint",
+    "states": {"x": {"initial": 1, "derivative": "v"}, "v": {"initial": 0, "derivative": "u"}},
+    "controls": {"u": {"min": -2, "max": 1.7321, "levels": 9}},
+    "terminal_constraints": ["x == 0", "v == 0"],
+    "running_cost": "u^2",
+}
+
+
+def literature(name):
+    return json.loads((ROOT / f"launch/bench/literature/{name}.json").read_text())
+
+
+def test_the_model_has_the_curvature_that_differences_give():
+    checked = 0
+    for seed in range(40):
+        discrete, rng = lower(vdp_mpi.Problem.from_dict(random_problem(seed))), np.random.default_rng(seed)
+        if discrete.levels.shape[1] == 1 or any(term.g.uses("pair") for term in discrete.terms):
+            continue
+        problem, stages = relaxed(discrete, False), np.arange(discrete.steps)
+        v = problem.middle + rng.uniform(-0.05, 0.05, (discrete.steps, len(problem.middle)))
+        step = 1e-4 * rng.normal(size=v.shape)
+        with np.errstate(all="ignore"):
+            back, here, on, far = costs(problem.discrete, stages, v[..., None] + step[..., None] * [-1, 0, 1, 2])
+            found, bend = model(problem.discrete, stages, v), on - 2 * here + back
+            if abs(far - 2 * on + here - bend) < 0.01 * abs(bend) > 1e-13:  # finite, and across no kink
+                checked += 1
+                assert step.ravel() @ found.hessian @ step.ravel() == pytest.approx(bend, 0.02)
+    assert checked > 10
+
+
+def test_a_relaxation_reaches_a_closed_form_with_its_end_conditions():
+    relaxation = Relaxation(relaxed(lower(vdp_mpi.Problem.from_dict(TO_REST)), False))
+    relaxation.descend(lambda: None)
+    assert relaxation.model.cost == pytest.approx(1.5, 2e-3)
+
+
+def test_rounding_looks_after_the_end_state():
+    assert vdp_mpi.solve(literature("rayleigh-to-rest") | {"tolerance": 0.01}, gap=0.95).cost < 45.1
+
+
+def test_an_equality_that_the_levels_miss_is_named_and_polish_meets_it():
+    code, out, _ = run(write(TO_REST), "--time-limit", 2)
+    assert code in (3, 4) and "misses terminal_constraints[" in out and "--polish" in out and "again" not in out
+    code, out, _ = run("p.json", "--time-limit", 1, "--polish")
+    result = vdp_mpi.load_result("results/p")
+    assert code == 0 and out.startswith("Polished") and result.cost is None
+    assert vdp_mpi.simulate(TO_REST, result.polished.controls).cost == pytest.approx(1.5, 2e-3)
+    assert "u (polished)" in Path("results/p/trajectory.csv").read_text()
+    assert Path(ask("report", "results/p")["path"]).exists()
+
+
+def test_polish_also_starts_where_a_sweep_proves_the_levels_infeasible():
+    result = vdp_mpi.solve(TO_REST | {"steps": 4}, polish=True, backend="numpy")
+    assert result.status == "infeasible" and result.polished.cost == pytest.approx(1.6)  # at u = ∓1.2, ∓0.4
+
+
+def test_the_summary_points_to_polish_only_for_a_control_with_a_range():
+    assert "--polish" not in run(write(OSCILLATOR))[1]
+    assert "--polish" in run(write(OSCILLATOR | {"controls": {"u": {"min": -1, "max": 1, "levels": 3}}}))[1]
+
+
+def test_a_search_has_a_control_before_its_compiler_is_done():
+    """This compiler waits until the run has written its result."""
+    script = Path("cc").absolute()
+    wait = "for i in $(seq 300); do [ -e results/p/result.json ] && break; sleep 0.1; done"
+    script.write_text(f'#!/bin/sh\n{wait}\nexec {shutil.which("cc")} "$@"\n')
+    script.chmod(0o755)
+    result = ask(write(OSCILLATOR | {"steps": 100}), "--time-limit", 2, CC=str(script), VDP_MPI_CACHE="cache")
+    assert result["cost"] < 1.25 and len(list(Path("cache").glob("*.so"))) == 1
+
+
+def test_a_search_goes_on_in_numpy_if_its_compiler_fails():
+    result = ask(write(OSCILLATOR | {"steps": 100}), "--time-limit", 1, CC="false")
+    assert result["backend"] == "numpy" and result["cost"] and "NumPy back end" in result["warnings"][0]
+
+
+def test_the_c_does_not_grow_with_the_substeps():
+    problem = literature("fuller")
+    sizes = [len(generate(Layout(lower(vdp_mpi.Problem.from_dict(problem | {"substeps": r}))))) for r in (2, 8, 100)]
+    assert sizes[2] < sizes[1] < 2 * sizes[0]
+
+
+NEEDLE = {
+    "horizon": 80,
+    "steps": 80,
+    "states": {"x": {"initial": 0, "derivative": "abs(u - (sin(t^2) > 0))"}},
+    "controls": {"u": {"values": [0, 1]}},
+    "running_cost": "u/100",
+    "terminal_cost": "hidden(x)",
+}
+
+
+@pytest.mark.parametrize("form", ["list", "csv"])
+def test_a_guess_that_no_search_would_find_is_kept(form):
+    guess = wanted = (np.sin(np.arange(80.0) ** 2) > 0).astype(float)
+    if form == "csv":  # on a finer grid, with the last row open as in trajectory.csv
+        Path(guess := "guess.csv").write_text(
+            "t,u\n" + "".join(f"{k / 2},{wanted[k // 2]}\n" for k in range(160)) + "80,\n"
+        )
+    result = vdp_mpi.solve(NEEDLE, guess=guess, time_limit=0.5, functions={"hidden": lambda x: 9.0 * (x > 0)})
+    np.testing.assert_array_equal(result.controls["u"], wanted)
+
+
+def test_a_bad_guess_costs_nothing_and_is_explained():
+    problem = OSCILLATOR | {"controls": {"u": {"values": [-1, 0, 1], "max_switches": 2}}, "constraints": ["x < 0.9"]}
+    best = ask(write(problem), "--out", "first")["cost"]
+    for guess, cause in ([1, -1] * 3, "max_switches"), ([7], "constraints[0]"), ("first", None):
+        result = vdp_mpi.solve(problem, method="search", guess=guess)
+        assert result.cost == pytest.approx(best)
+        assert [cause in text for text in result.warnings if "guess" in text] == ([True] if cause else [])
+    Path("wrong.csv").write_text("t,w\n0,1\n")
+    assert "no column" in ask("p.json", "--guess", "wrong.csv", status=2)["error"]
+    assert "cannot read" in ask("p.json", "--guess", "missing.csv", status=2)["error"]
