@@ -22,7 +22,11 @@ PARTS = {
         speed.growth,
         speed.start,
         reach.search,
+        reach.schedules,
+        reach.no_memory,
+        reach.literature,
         peers.peers,
+        peers.first_control,
     )
 }
 
@@ -55,7 +59,7 @@ def main() -> None:
     file = FOLDER / "benchmark.json"
     figures = json.loads(file.read_text()) if args.parts and file.exists() else {}
     figures |= environment() | {"compiler": subprocess.check_output(["cc", "--version"], text=True).splitlines()[0]}
-    for name in args.parts or [name for name in PARTS if name != "peers" or args.peers]:
+    for name in args.parts or [name for name in PARTS if args.peers or PARTS[name].__module__ != peers.__name__]:
         figures[name] = json.loads(
             json.dumps(plain(PARTS[name]())), parse_float=lambda text: float(f"{float(text):.8g}")
         )

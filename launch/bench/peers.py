@@ -5,6 +5,9 @@ a one-step recurrence where the kernel is 1. SCIP also gets interval bounds on t
 and early steps first in its branching.
 """
 
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +19,10 @@ from vdp_mpi import formula as fm
 from vdp_mpi.discrete import Discrete, Simulator, lower
 from vdp_mpi.search import reachable_ranges
 
-from .problems import LARGE, Document
-from .reach import search_once
+from .problems import HERE, LARGE, Document
+from .runs import solve, warm
 
-PROOF_SECONDS = 60
+PROOF_SECONDS = 30
 
 
 def _mixed(discrete: Discrete, expr: fm.Expr, q: int, x: list[Any], weights: list[Any]) -> Any:
@@ -118,13 +121,41 @@ def scip(discrete: Discrete, start: list[int]) -> Document:
 
 
 def peers() -> Document:
+    problems = dict(LARGE) | {f"{name}, 60 steps": LARGE[name] | {"steps": 60} for name in ("heater", "oscillator")}
+    problems |= {f"{name}, 200 steps": problem | {"steps": 200} for name, problem in LARGE.items()}
+    found = {}
+    for name, problem in problems.items():
+        discrete = lower(Problem.from_dict(problem))
+        found[name] = {"scip": scip(discrete, ipopt(discrete)[0]), "vdp_mpi": warm(problem, PROOF_SECONDS, 1)}
+    return found
+
+
+def _seconds_to_reach(problem: Document, cost: float, cold: bool) -> float | None:
+    """By the shortest of a rising series of time limits that gets there."""
+    for limit in 0.1 * 1.2 ** np.arange(20):
+        with tempfile.TemporaryDirectory() as cache:
+            result = solve(problem, "--time-limit", limit, **({"VDP_MPI_CACHE": cache} if cold else {}))
+        if result["cost"] is not None and result["cost"] <= cost:
+            return result["seconds"]["solve"] + (result["seconds"]["setup"] if cold else 0)
+    return None
+
+
+def first_control() -> Document:
+    """How soon each has a control as good as that of IPOPT with rounding, at 200 steps."""
     found = {}
     for name, problem in LARGE.items():
-        own, long = (lower(Problem.from_dict(problem | change)) for change in ({}, {"steps": 200}))
+        problem = problem | {"steps": 200}
+        program = f"from bench.peers import *; ipopt(lower(Problem.from_dict({problem!r})))"
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", program], check=True, cwd=HERE.parent)
+        from_start = time.perf_counter() - began
+        theirs = ipopt(lower(Problem.from_dict(problem)))[1]
+        cold = _seconds_to_reach(problem, theirs["cost"], cold=True)
+        built = solve(problem, "--time-limit", 0.01, "--backend", "c")
+        start_up = built["wall"] - built["seconds"]["total"]
         found[name] = {
-            "proof": {"scip": scip(own, ipopt(own)[0]), "vdp_mpi": search_once(problem, PROOF_SECONDS, 1)},
-            "200_steps": {"ipopt": ipopt(long)[1], "vdp_mpi": search_once(problem | {"steps": 200}, 10, 1)},
+            "cost": theirs["cost"],
+            "from_start": {"ipopt": from_start, "vdp_mpi": cold and cold + start_up},
+            "warm": {"ipopt": theirs["seconds"], "vdp_mpi": _seconds_to_reach(problem, theirs["cost"], cold=False)},
         }
-        seconds = found[name]["200_steps"]["ipopt"]["seconds"]
-        found[name]["200_steps"]["vdp_mpi_in_that_time"] = search_once(problem | {"steps": 200}, seconds, 1)
     return found

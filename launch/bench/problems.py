@@ -1,8 +1,10 @@
 """The problems that are measured."""
 
+from pathlib import Path
 from typing import Any
 
 Document = dict[str, Any]
+HERE = Path(__file__).parent
 
 
 def oscillator(steps: int, integrand: str = "cos(2*(t-s)) / (1+t-s) * (u + x - x^3)", **control: Any) -> Document:
@@ -39,6 +41,11 @@ def heater(steps: int) -> Document:
     }
 
 
+def one_state(steps: int) -> Document:
+    state = {"initial": 0.2, "derivative": "1.5*u - 0.5*x - 0.3*x^4"}
+    return heater(steps) | {"horizon": 10, "states": {"x": state}, "running_cost": "(x - 0.7 - 0.3*sin(t))^2 + 0.05*u"}
+
+
 SINE = "cos(2*(t-s)) / (1+t-s) * (u + sin(x))"
 BAND = oscillator(15, levels=41, max_rate=0.1875)
 KINDS = {
@@ -57,4 +64,32 @@ LARGE = {
     "fractional fishing": fishing(60, 0.85),
     "heater": heater(30),
     "oscillator": oscillator(30),
+}
+MIDPOINT_HEATER = heater(40) | {
+    "horizon": 2,
+    "substeps": 4,
+    "scheme": "midpoint",
+    "states": {"x": {"initial": 0, "order": 0.5, "derivative": "1.5*u - 0.5*x - 0.3*x^4"}},
+    "running_cost": "(x - 0.3 - 0.3*t)^2 + 0.05*u",
+}
+NEEDLE = {  # one history in 2^30 is best, and nothing before T shows which
+    "horizon": 30,
+    "steps": 30,
+    "states": {"x": {"initial": 0, "derivative": "u/30"}, "y": {"initial": 0, "derivative": "u*2^t"}},
+    "controls": {"u": {"values": [0, 1]}},
+    "running_cost": "(3.1 + 1.5*u)/30",
+    "terminal_cost": "where(abs(y - 807307415) < 0.5, 1.01, 0.35 + 20*(x - 1)^2)",
+}
+REFERENCES = {  # the least cost of each continuous problem in literature/; docs/performance.md says where each is from
+    "bryson-denham": 4.0,
+    "catalyst": -0.0480556,
+    "delay-banks-burns": 1.733789,
+    "delay-gkm-mixed": 3.10812211,
+    "egerstedt": 0.98922,
+    "f8": 0.0,
+    "fractional-bang-bang": -0.3723078,
+    "fuller": 1.45412214e-05,
+    "rayleigh-to-rest": 44.7218,
+    "three-tank": 8.775979,
+    "volterra-sine": 0.0,
 }

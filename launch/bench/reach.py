@@ -1,27 +1,74 @@
 """The search: what it proves, and the gaps that it leaves."""
 
+import json
+import math
+import time
 from statistics import median
 
-from .problems import LARGE, Document, heater
-from .runs import solve
+import numpy as np
+from scipy import optimize
 
-
-def search_once(problem: Document, seconds: float, ranks: int) -> Document:
-    result = solve(problem, "--method", "search", "--time-limit", seconds, ranks=ranks)
-    return {key: result[key] for key in ("status", "cost", "lower_bound", "nodes")} | {
-        "seconds": result["seconds"]["solve"]
-    }
+from .problems import HERE, LARGE, MIDPOINT_HEATER, NEEDLE, REFERENCES, Document, one_state
+from .runs import search_once, sweep, warm
 
 
 def search() -> Document:
-    pairs = [[search_once(heater(80), 10, ranks)["nodes"] for ranks in (1, 2)] for _ in range(5)]
-    return {
-        "own_sizes": {name: search_once(problem, 20, 2) for name, problem in LARGE.items()},
-        "longer": {
-            f"{name}, {steps} steps": search_once(LARGE[name] | {"steps": steps}, 20, 2)
-            for name in ("heater", "oscillator")
-            for steps in (40, 50, 60)
-        },
-        "200_steps": {name: search_once(problem | {"steps": 200}, 10, 2) for name, problem in LARGE.items()},
-        "nodes_two_against_one": median(two / one for one, two in pairs),
-    }
+    problems = dict(LARGE)
+    problems |= {f"{name}, 60 steps": LARGE[name] | {"steps": 60} for name in ("heater", "oscillator")}
+    problems |= {"midpoint heater, 40 steps": MIDPOINT_HEATER, "needle": NEEDLE}
+    problems |= {f"{name}, 200 steps": problem | {"steps": 200} for name, problem in LARGE.items()}
+    found = {name: warm(problem, 20, 2) for name, problem in problems.items()}
+    return found | {"needle_against_sweep": found["needle"]["seconds"] / sweep(NEEDLE, ranks=2)}
+
+
+def literature() -> Document:
+    found = {}
+    for name, reference in REFERENCES.items():
+        problem = json.loads((HERE / "literature" / f"{name}.json").read_text())
+        is_continuous = any("min" in control for control in problem["controls"].values())
+        found[name] = search_once(problem, 10, 2, *(["--polish"] if is_continuous else [])) | {"reference": reference}
+    return found
+
+
+def _loads_by_highs(price: np.ndarray, problem: Document) -> float:
+    ones, zeros = np.ones(96), np.zeros(96)
+    needs = optimize.LinearConstraint([[*0.75 * ones, *zeros], [*zeros, *0.1875 * ones]], [12, 4.5])
+    feeder = optimize.LinearConstraint(np.hstack([3 * np.eye(96), 0.75 * np.eye(96)]), ub=3.5)
+    return _milp(np.append(0.75 * price, 0.1875 * price), [needs, feeder])
+
+
+def _tank_by_highs(price: np.ndarray, problem: Document) -> float:
+    draws, times = problem["tables"]["draw"], np.arange(96) / 4
+    draw = np.array(draws["values"])[np.searchsorted(draws["at"], times, "right") - 1]
+    kept = np.tril(0.995 ** np.subtract.outer(np.arange(96), np.arange(96)))
+    unheated = 18 + 32 * 0.995 ** np.arange(1, 97) - kept @ draw / 4
+    least = np.append(np.full(95, 45), 50)
+    return _milp(0.7 * price, [optimize.LinearConstraint(3 * kept, least - unheated, 62 - unheated)])
+
+
+def _milp(costs: np.ndarray, constraints: list[optimize.LinearConstraint]) -> float:
+    options = {"mip_rel_gap": 1e-9, "time_limit": 60}
+    return optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=constraints, options=options).fun
+
+
+def schedules() -> Document:
+    found = {}
+    for name, by_highs in ("loads96", _loads_by_highs), ("tank96", _tank_by_highs):
+        problem = json.loads((HERE / "schedules" / f"{name}.json").read_text())
+        price, pairs = np.array(problem["tables"]["price"]["values"][:96]), []
+        for _ in range(3):
+            began, theirs = time.perf_counter(), by_highs(price, problem)
+            pairs.append((time.perf_counter() - began, warm(problem, 60, 1)))
+            if not math.isclose(theirs, pairs[-1][1]["cost"], rel_tol=1e-6):
+                raise SystemExit(f"{name}: HiGHS gives {theirs}, and the package {pairs[-1][1]['cost']}.")
+        found[name] = pairs[-1][1] | {
+            "highs_seconds": median(seconds for seconds, _ in pairs),
+            "ratio": median(ours["seconds"] / seconds for seconds, ours in pairs),
+        }
+    return found
+
+
+def no_memory() -> Document:
+    """The time to a gap of 0.1 %, and the power of N with which it grows."""
+    found = {steps: search_once(one_state(steps), 200, 1, "--gap", "0.001") for steps in (100, 300, 1000)}
+    return {"by_steps": found, "power": math.log10(found[1000]["seconds"] / found[100]["seconds"])}

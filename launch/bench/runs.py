@@ -32,3 +32,16 @@ def solve(problem: Document, *options: Any, ranks: int = 1, **env: str) -> Docum
 
 def sweep(problem: Document, *options: Any, ranks: int = 1, **env: str) -> float:
     return float(solve(problem, "--method", "full", *options, ranks=ranks, **env)["seconds"]["solve"])
+
+
+def search_once(problem: Document, seconds: float, ranks: int, *options: str, **env: str) -> Document:
+    result = solve(problem, "--method", "search", "--time-limit", seconds, *options, ranks=ranks, **env)
+    found = {key: result[key] for key in ("status", "cost", "lower_bound", "nodes")}
+    replay = (result["polished"] or result)["replay"]
+    return found | {"seconds": result["seconds"]["solve"], "replayed": replay and replay["cost"]}
+
+
+def warm(problem: Document, seconds: float, ranks: int) -> Document:
+    """With the kernel built, which is how the sweep is timed too."""
+    search_once(problem, 0.01, 1, "--backend", "c")
+    return search_once(problem, seconds, ranks)
