@@ -1,7 +1,7 @@
-"""C source to a loaded library, through a cache. Each build has a unique name, and is renamed into place."""
+"""C source to a loaded library, through the cache."""
 
 import ctypes
-import fcntl
+import errno
 import hashlib
 import os
 import platform
@@ -9,11 +9,11 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import RunError
+from . import cache
 
 _BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
 _UNSAFE = ("-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only", "-fno-honor-")
@@ -21,6 +21,7 @@ _WIDE = ["-march=native", "-mprefer-vector-width=512"]
 _ATTEMPTS = [([*_WIDE, "-DVECTOR_MATH"], ["-lmvec"]), (_WIDE, []), (["-mcpu=native"], []), ([], [])]
 
 Ways = list[tuple[list[str], list[str]]]
+_loaded: dict[str, ctypes.CDLL] = {}
 
 
 def compiler() -> list[str]:
@@ -48,16 +49,6 @@ def _processor() -> str:
     return platform.processor() + platform.node()
 
 
-def _cache() -> Path | None:
-    with suppress(OSError, RuntimeError):
-        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vdp-mpi"
-        folder = Path(os.environ.get("VDP_MPI_CACHE") or base)
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK) and folder.stat().st_uid == os.getuid():
-            return folder
-    return None
-
-
 def _key(source: str, fuse: bool) -> tuple[str, Ways]:
     try:
         ways = commands(fuse)
@@ -68,72 +59,75 @@ def _key(source: str, fuse: bool) -> tuple[str, Ways]:
     return hashlib.sha256(repr(identity).encode()).hexdigest()[:32], ways
 
 
-def _cached(cache: Path, key: str) -> ctypes.CDLL | None:
-    for path in cache.glob(f"{key}-*.so"):
-        with suppress(OSError):
-            if path.stem.endswith(_digest(path)):  # loading a damaged library would crash
-                return ctypes.CDLL(str(path))
-    return None
-
-
 def is_cached(source: str, fuse: bool) -> bool:
-    key, cache = _key(source, fuse)[0], _cache()
-    return bool(cache and _cached(cache, key))
-
-
-@contextmanager
-def _turn(cache: Path, key: str) -> Iterator[None]:
-    """So that ranks which want one kernel at once build it once. A kill frees it, and nothing is wrong without it."""
-    path = cache / f"{key}.lock"
-    with path.open("wb") as file:
-        with suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
-        try:
-            yield
-        finally:
-            path.unlink(missing_ok=True)
+    key = _key(source, fuse)[0]
+    return key in _loaded or cache.find(key) is not None
 
 
 def load(source: str, fuse: bool) -> ctypes.CDLL:
     key, ways = _key(source, fuse)
-    if cache := _cache():
-        if library := _cached(cache, key):
-            return library
-        with suppress(OSError), _turn(cache, key):
-            return _cached(cache, key) or _build(source, ways, cache, key)
-    try:
-        return _build(source, ways, None, key)
-    except OSError as error:
-        raise RunError(f"the kernel cannot be built: {error}") from None
+    if key in _loaded:
+        return _loaded[key]
+    failures = []
+    for place in _places():
+        try:
+            with tempfile.TemporaryDirectory(prefix="vdp-mpi-", dir=place, ignore_cleanup_errors=True) as folder:
+                if os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0):
+                    raise OSError("it is mounted noexec")
+                return _loaded.setdefault(key, _load_in(Path(folder), source, ways, key))
+        except OSError as error:
+            failures.append(f"{place}: {error.strerror or error}")
+    raise RunError(f"no folder can hold the kernel ({'; '.join(failures)}); name one in TMPDIR")
 
 
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+def _places() -> list[str]:
+    """Where to build and load a kernel; those of this host first."""
+    places = [os.environ.get("TMPDIR"), "/tmp", "/var/tmp", "/dev/shm", cache.folder()]
+    return [str(place) for place in dict.fromkeys(places) if place]
 
 
-def _build(source: str, ways: Ways, cache: Path | None, key: str) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory(prefix="build-", dir=cache) as folder:
-        file = Path(folder, "kernel.c")
-        file.write_text(source, encoding="utf-8")
-        for attempt, (before, after) in enumerate(ways):
-            built = Path(folder, f"{attempt}.so")
-            done = subprocess.run(
-                [*before, str(file), "-o", str(built), *after],
-                capture_output=True,
-                text=True,
-                errors="replace",
-                stdin=subprocess.DEVNULL,
-                env=dict(os.environ),
-                start_new_session=True,  # a launcher signals the whole process group
-            )
-            reason = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr.strip()[-200:])
-            if done.returncode == 0:
-                try:
-                    library = ctypes.CDLL(str(built))  # fails where libmvec lacks a function
-                except OSError as error:
-                    reason = str(error)
-                    continue
-                if cache:
-                    built.replace(cache / f"{key}-{_digest(built)}.so")
+def _load_in(folder: Path, source: str, ways: Ways, key: str) -> ctypes.CDLL:
+    found = cache.find(key)
+    if found is None:
+        with cache.turn(key):
+            found = cache.find(key)
+            if found is None:
+                library, built = _build(folder, source, ways)
+                cache.publish(key, built)
                 return library
+    copy = folder / "kernel.so"
+    copy.write_bytes(found)
+    return ctypes.CDLL(str(copy))
+
+
+def _compile(command: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
+    try:
+        return subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            stdin=subprocess.DEVNULL,
+            env=dict(os.environ, TMPDIR=str(folder), LC_ALL="C"),
+            start_new_session=True,  # a launcher signals the whole process group
+        )
+    except OSError as error:
+        raise RunError(f"the C compiler cannot be started: {error}") from None
+
+
+def _build(folder: Path, source: str, ways: Ways) -> tuple[ctypes.CDLL, bytes]:
+    file = folder / "kernel.c"
+    file.write_text(source, encoding="utf-8")
+    for attempt, (before, after) in enumerate(ways):
+        built = folder / f"{attempt}.so"
+        done = _compile([*before, str(file), "-o", str(built), *after], folder)
+        reason = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr.strip()[-200:])
+        for number in errno.ENOSPC, errno.EDQUOT:
+            if os.strerror(number) in done.stderr:
+                raise OSError(number, os.strerror(number))
+        if done.returncode == 0:
+            try:
+                return ctypes.CDLL(str(built)), built.read_bytes()
+            except OSError as error:  # libmvec may lack a function
+                reason = str(error)
     raise RunError(f"the C compiler failed: {reason or f'exit status {done.returncode}'}")

@@ -1,0 +1,63 @@
+"""Built kernels, kept between runs in a folder that several hosts may share.
+
+A file's name has its key and the digest of its bytes. It is never replaced while it is sound, and never loaded where it
+lies: on NFS a process dies if another host takes away a library that it has mapped.
+"""
+
+import fcntl
+import hashlib
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def folder() -> Path | None:
+    with suppress(OSError, RuntimeError):
+        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vdp-mpi"
+        path = Path(os.environ.get("VDP_MPI_CACHE") or base)
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(path, os.W_OK) and path.stat().st_uid == os.getuid():
+            return path
+    return None
+
+
+def _name(key: str, library: bytes) -> str:
+    return f"{key}-{hashlib.sha256(library).hexdigest()[:16]}.so"
+
+
+def find(key: str) -> bytes | None:
+    place = folder()
+    for path in place.glob(f"{key}-*.so") if place else ():
+        with suppress(OSError):
+            library = path.read_bytes()
+            if path.name == _name(key, library):
+                return library
+            path.unlink()  # loading a damaged library would crash
+    return None
+
+
+def publish(key: str, library: bytes) -> None:
+    """If the cache is full, or another host was first, nothing is lost but time."""
+    if place := folder():
+        with suppress(OSError), tempfile.NamedTemporaryFile(prefix=".build-", dir=place) as file:
+            file.write(library)
+            file.flush()
+            os.link(file.name, place / _name(key, library))
+
+
+@contextmanager
+def turn(key: str) -> Iterator[None]:
+    """So that ranks which want one kernel at once build it once. A kill frees it, and nothing is wrong without it."""
+    place, file = folder(), None
+    if place:
+        with suppress(OSError):
+            file = (place / f"{key}.lock").open("wb")
+            fcntl.flock(file, fcntl.LOCK_EX)
+    try:
+        yield
+    finally:
+        if file:
+            with file, suppress(OSError):
+                os.unlink(file.name)
