@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -101,3 +102,11 @@ def tables(folder):
 def values(folder):
     with h5py.File(Path(folder, "store.h5")) as store:
         return [store[f"stages/{i}/value"][:] for i in range(len(store["stages"]))]
+
+
+def slices(folder="run"):
+    """The stage, start, stop and checksum of each slice in the log."""
+    with suppress(OSError):
+        found = re.findall(r'"slice": \[([\d, ]+)\]', Path(folder, "unfinished/log.jsonl").read_text())
+        return [tuple(map(int, numbers.split(","))) for numbers in found]
+    return []

@@ -21,7 +21,7 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "run": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis"},
     "studies": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis", "run"},
     "report": LOWER | {"sweep", "analysis", "run", "studies"},
-    "api": LOWER | {"parallel", "run", "studies"},
+    "api": LOWER | {"parallel", "store", "run", "studies"},
     "cli": LOWER | {"parallel", "store", "sweep", "run", "studies", "report"},
     "__init__": {"api", "problem"},
     "__main__": {"cli"},

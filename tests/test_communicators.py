@@ -1,9 +1,12 @@
 """launch/test runs these under mpirun."""
 
+import gc
+
 import numpy as np
 import pytest
 from brute import Brute
 from jobs import OSCILLATOR
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import vdp_mpi
 
@@ -22,6 +25,28 @@ def test_every_rank_gets_the_result_and_can_query_it(world, method):
     result, brute = vdp_mpi.solve(OSCILLATOR, comm=world, grain=1, method=method), Brute(OSCILLATOR)
     assert result.ranks == world.size and result.cost == pytest.approx(brute.optimum)
     assert result.query([world.rank % 3 - 1]).value == pytest.approx(brute.value_tables()[1][world.rank % 3,])
+
+
+def test_a_large_store_is_shared_and_goes_with_the_last_result(world):
+    result = vdp_mpi.solve(OSCILLATOR, comm=world, set={"steps": 12})
+    path = result._archive.source
+    assert path.stat().st_nlink > 0 and result.query([]).value == pytest.approx(result.cost)
+    del result
+    gc.collect()
+    world.Barrier()
+    assert not path.parent.exists()
+
+
+def test_blas_has_one_thread_on_each_rank(world):
+    seen = set()
+
+    def square(x):
+        seen.update(pool["num_threads"] for pool in threadpool_info())
+        return x * x
+
+    with threadpool_limits(2):
+        vdp_mpi.solve(OSCILLATOR | {"terminal_cost": "f(x)"}, functions={"f": square}, comm=world, grain=1)
+    assert seen == {1}
 
 
 def test_the_halves_of_a_split_communicator_solve_their_own_problems(world):

@@ -1,5 +1,6 @@
 """Real processes, really killed. KILLS sets the number of random kills; tests/system/run makes it 50."""
 
+import json
 import os
 import random
 import shutil
@@ -8,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from jobs import OSCILLATOR, ask, finish, kill, processes, run, start, tables, wait_for, write
+from jobs import OSCILLATOR, ask, finish, kill, processes, run, slices, start, tables, wait_for, write
 
 import vdp_mpi
 
@@ -19,10 +20,6 @@ SOLVE = ["p.json", "--method", "full", "--store-limit", "16MiB", "--out", "run"]
 def lay_out(folder):
     Path(folder, "gain.csv").write_text("0,1\n4,1\n")
     write(PROBLEM, Path(folder, "p.json"))
-
-
-def shards(folder="run"):
-    return sorted(Path(folder).glob("unfinished/*.h5"))
 
 
 @pytest.fixture(autouse=True)
@@ -39,8 +36,8 @@ def unbroken(tmp_path_factory):
 
 
 def stopped(how=signal.SIGUSR1, ranks=1, more=1):
-    before, job = len(shards()), start(*SOLVE, ranks=ranks)
-    wait_for(lambda: len(shards()) >= before + more, job)
+    before, job = len(slices()), start(*SOLVE, ranks=ranks)
+    wait_for(lambda: len(slices()) >= before + more, job)
     job.send_signal(how)
     return finish(job)
 
@@ -50,9 +47,10 @@ def test_a_signal_stops_resumably_again_and_again(how, ranks, unbroken):
     for _ in range(2):
         code, out, _ = stopped(how, ranks)
         assert code == 75 and "Run the same command again" in out
-    kept = {shard: shard.stat().st_mtime_ns for shard in shards()}
+    kept = slices()
+    assert len(os.listdir("run/unfinished")) == 4
     assert ask(*SOLVE, "--time-limit", 1e-3, status=75)["status"] == "unknown"
-    assert kept == {shard: shard.stat().st_mtime_ns for shard in shards()}
+    assert kept == slices()
     assert ask(*SOLVE, "--store-limit", "1KiB", ranks=3)["resumed"] and tables("run") == unbroken[0]
     assert sorted(os.listdir("run")) == ["result.json", "stages.csv", "store.h5", "trajectory.csv"]
 
@@ -60,9 +58,9 @@ def test_a_signal_stops_resumably_again_and_again(how, ranks, unbroken):
 def test_random_kills_of_the_job_or_of_one_rank_lose_nothing(unbroken):
     rng, kills = random.Random(1), 0
     while kills < int(os.environ.get("KILLS", 6)):
-        before, job = set(shards()), start(*SOLVE, ranks=rng.choice([1, 2, 3]))
-        if kills % 3 == 2:  # while the shards are being joined, or just after
-            wait_for(lambda job=job: list(Path("run").glob("unfinished/0-*.h5")) or job.poll() is not None)
+        before, job = set(slices()), start(*SOLVE, ranks=rng.choice([1, 2, 3]))
+        if kills % 3 == 2:  # while the store is being finished, or just after
+            wait_for(lambda job=job: any(piece[0] == 0 for piece in slices()) or job.poll() is not None)
         time.sleep(rng.uniform(0, 0.25 if kills % 3 == 2 else unbroken[1]))
         if job.poll() is None:
             kills += 1
@@ -76,27 +74,46 @@ def test_random_kills_of_the_job_or_of_one_rank_lose_nothing(unbroken):
             assert tables("run") == unbroken[0]
             shutil.rmtree("run")
         else:
-            assert before <= set(shards())
+            assert before <= set(slices())
     ask(*SOLVE, ranks=2)
     assert tables("run") == unbroken[0]
 
 
-def test_a_truncated_altered_missing_or_misplaced_shard_is_redone(unbroken):
+def flip(piece, name="value"):
+    """One bit of a slice, where the layout says that it lies."""
+    stage, start, _, _ = piece
+    value_at, policy_at = json.loads(Path("run/unfinished/layout.json").read_text())["content"]["offsets"][stage]
+    with next(Path("run/unfinished").glob("*.h5")).open("r+b") as file:
+        at = value_at + 8 * start if name == "value" else policy_at + start
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, at)[0] ^ 1]), at)
+
+
+def test_altered_slices_are_redone_and_no_others(unbroken):
     stopped(ranks=2, more=4)
-    truncated, altered, missing, misplaced = shards()[:4]
-    truncated.write_bytes(truncated.read_bytes()[:1000])
-    data = bytearray(altered.read_bytes())
-    data[len(data) // 2] ^= 1
-    altered.write_bytes(data)
-    missing.replace(misplaced)
-    result = ask(*SOLVE, ranks=2)
-    assert "3 of the shards were damaged" in result["warnings"][0] and tables("run") == unbroken[0]
+    first, second, *others = slices()
+    flip(first)
+    flip(second, "policy")
+    with next(Path("run/unfinished").glob("*.h5")).open("r+b") as file:
+        file.write(b"?" * 1000)  # the metadata
+    _, _, err = stopped(ranks=2)
+    assert "2 of the slices were damaged" in err and all(slices().count(piece) == 1 for piece in others)
+    assert "damaged" not in run(*SOLVE, ranks=2)[2] and tables("run") == unbroken[0]
 
 
-def test_a_shard_lost_during_the_run_is_redone(unbroken):
+@pytest.mark.parametrize("name", ["*.h5", "layout.json", "log.jsonl"])
+def test_a_truncated_file_costs_only_time(name, unbroken):
+    stopped(ranks=2, more=3)
+    path = next(Path("run/unfinished").glob(name))
+    os.truncate(path, path.stat().st_size // 2)
+    ask(*SOLVE, ranks=2)
+    assert tables("run") == unbroken[0]
+
+
+@pytest.mark.parametrize("harm", [flip, lambda _: next(Path("run/unfinished").glob("*.h5")).unlink()])
+def test_a_slice_lost_during_the_run_is_redone(harm, unbroken):
     job = start(*SOLVE, ranks=2)
-    wait_for(shards, job)
-    shards()[0].unlink()
+    wait_for(slices, job)
+    harm(slices()[0])
     code, _, err = finish(job)
     assert code == 0 and "damaged or missing" in err and tables("run") == unbroken[0]
 
@@ -105,7 +122,7 @@ def test_a_changed_table_starts_afresh_and_the_old_run_resumes_from_its_numbered
     stopped()
     Path("gain.csv").write_text("0,1\n4,2\n")
     code, out, _ = run(*SOLVE, "--time-limit", 1e-3)
-    assert code == 75 and "now in run.1" in out and shards("run.1") and not shards()
+    assert code == 75 and "now in run.1" in out and slices("run.1") and not slices()
     lay_out(".")
     assert ask(*SOLVE, ranks=2)["resumed"] and tables("run") == unbroken[0]
     assert Path("run.2/unfinished/run.json").exists()
@@ -130,7 +147,7 @@ def test_a_heartbeat_from_another_host_holds_the_folder_and_a_dead_one_does_not(
 
 
 def test_a_write_that_fails_is_a_clear_error_and_resumable(unbroken):
-    """A limit on the size of a file lets the shards through, and fails the join."""
+    stopped()
     code, _, err = run(*SOLVE, prefix=["bash", "-c", 'ulimit -f 6000; exec "$@"', "-"])
     assert code == 1 and "Cannot write" in err and "the same command goes on" in err
     assert ask(*SOLVE, ranks=2)["resumed"] and tables("run") == unbroken[0]
@@ -140,6 +157,13 @@ def test_the_wrong_launcher_is_refused():
     code, _, err = run(*SOLVE, SLURM_STEP_NUM_TASKS="4")
     assert code == 2 and "does not match the library" in err and not Path("run").exists()
     assert run(*SOLVE, "--set", "steps=3", SLURM_NTASKS="4")[0] == 0
+
+
+@pytest.mark.parametrize("words", [["plan", "p.json"], ["--help"], ["example"]])
+def test_commands_for_one_rank_need_no_mpi_and_answer_once(words):
+    step = {"SLURM_STEP_NUM_TASKS": "4", "MPI4PY_LIBMPI": "/nowhere"}
+    code, out, _ = run(*words, SLURM_PROCID="0", **step)
+    assert code == 0 and out and run(*words, SLURM_PROCID="1", **step) == (0, "", "")
 
 
 def test_files_that_are_not_ours_stay_where_they_are():

@@ -108,7 +108,7 @@ def test_slices_cover_a_stage_and_every_worker_gets_one(histories, workers):
 
 
 @pytest.mark.parametrize("workers", [2, 64, 4096])
-def test_a_run_of_days_keeps_to_about_a_hundred_shards_a_rank(workers):
+def test_a_run_of_days_keeps_to_about_a_hundred_slices_a_rank(workers):
     left, slices, seconds = 5_000_000, 0, 3 * 86_400
     while left:
         left -= slice_size(left, workers, workers - slices, seconds * workers / 5e6, seconds, 2**20)

@@ -4,11 +4,14 @@ import math
 import os
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .arrays import Floats
 from .discrete import Simulator, lower
@@ -20,6 +23,7 @@ from .run import pipeline
 from .run.controls import by_name, control_values, stage_times, why_inadmissible
 from .run.options import DEFAULT_STORE_LIMIT, Options
 from .run.record import Answer, Record, Simulation, load_record
+from .store import borrow
 from .studies.query import query
 
 
@@ -32,6 +36,13 @@ class Result(Record):
         After a search this may search again, for at most `time_limit` seconds.
         """
         return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
+
+
+def _one_core(team: Team) -> AbstractContextManager[object]:
+    """BLAS would start a thread for each core on each rank. Only libraries that are loaded can be limited."""
+    if team.rank == 0:
+        import_module("scipy.linalg")
+    return threadpool_limits(1)
 
 
 def solve(
@@ -61,7 +72,11 @@ def solve(
         began = time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 
-    record = Team(comm, local=functions).lead(work)
+    team = Team(comm, local=functions)
+    with _one_core(team) if team.size > 1 else nullcontext():
+        record = team.lead(work)
+    if out is None and record._archive:
+        record = replace(record, _archive=borrow(record._archive, team.rank))
     return Result(**vars(replace(record, _functions=functions)))
 
 

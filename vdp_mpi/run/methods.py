@@ -10,7 +10,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter
 from ..search import Aids, Search, State
-from ..store import ArchiveWriter, RunFolder
+from ..store import RunFolder
 from ..sweep import StageRow, Sweep, continuation
 from .options import Options
 
@@ -52,19 +52,20 @@ def time_limit(options: Options, method: str) -> float:
     return AUTO_TIME_LIMIT if options.method == "auto" and method == "search" else math.inf
 
 
-def by_sweep(sweep: Sweep, archive: ArchiveWriter) -> Outcome:
+def by_sweep(sweep: Sweep) -> Outcome:
     schedule, outcome = sweep.schedule, Outcome("full")
     try:
         if schedule.histories[-1]:
             outcome.resumed = sweep.prepare()
-            outcome.stages = sweep.run(archive)
-            task = partial(continuation, archive.so_far, schedule.deepest, ())
+            archive, outcome.stages = sweep.run()
+            task = partial(continuation, archive, schedule.deepest, ())
             outcome.cost, outcome.history = sweep.team.ask([0], task)[0]
     except Stopped:
+        sweep.team.halt()
         cause = "a signal" if sweep.team.worker.signalled else "the time limit"
         return Outcome("full", resumed=outcome.resumed, stopped=cause)
     outcome.proven = True
-    outcome.met_non_finite = sweep.met_non_finite
+    outcome.met_non_finite = sweep.ledger.met_non_finite
     outcome.nodes = schedule.reached[-1]
     return outcome
 

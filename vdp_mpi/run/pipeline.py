@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_count
 from ..search import Aids
-from ..store import ArchiveWriter, RunFolder
+from ..store import ArchiveWriter, RunFolder, lend
 from ..sweep import Schedule, Sweep
 from .assessment import Assessment, assess
 from .controls import stage_times
@@ -54,11 +54,11 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             reporter.note(f"Method {method}: {how} {in_count(histories[-1])} histories.")
         backend = install_kernel(team, discrete, options.backend, reporter, at_once=method == "search")
         folder.open(fingerprint, method, options.store_limit)
-        archive = stack.enter_context(ArchiveWriter(folder.path, folder.manifest.run, COMPARISON_RULE))
+        writer = ArchiveWriter(folder, COMPARISON_RULE)
         ready = time.monotonic()
         if method == "full":
             schedule = Schedule(discrete, histories, folder.manifest.store_limit, team.size, options.grain, backend)
-            outcome = by_sweep(Sweep(team, schedule, folder, reporter, began + limit), archive)
+            outcome = by_sweep(Sweep(team, schedule, folder, writer, reporter, began + limit))
         else:
             outcome = by_search(
                 team, folder, began + limit, options.gap, Aids(coarser(problem, discrete), guess), reporter
@@ -69,9 +69,9 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
         seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)
         result = _record(problem, outcome, assessment, backend, team.size, seconds, reporter.warnings)
         if method == "search" or not outcome.stopped:
-            stored = archive.commit(problem.document, result.to_dict())
+            stored = writer.commit(problem.document, result.to_dict())
             write_result(folder.path, result)
-            result = replace(result, _archive=stored if options.out else stored.in_memory())
+            result = replace(result, _archive=stored if options.out else lend(stored, team.size))
         if outcome.proven:
             folder.finish()
     return Solved(result, histories[-1], folder.moved_to, assessment.needs_luck)

@@ -1,11 +1,14 @@
-"""The only place that imports h5py: shards, the run folder, resuming. docs/commands.md gives the format."""
+"""The only place that imports h5py: the tables, the run folder, resuming. docs/commands.md gives the format."""
 
-from .archive import FORMAT, Archive, ArchiveWriter, environment
-from .files import replace_file, writing
-from .folder import RunFolder, next_beside, sees
-from .shards import DamagedShard, Shard, Shards
+from .archive import FORMAT, Archive, environment
+from .files import Piece, replace_file, write_pieces, writing
+from .folder import RunFolder, next_beside
+from .loans import borrow, lend
+from .sharing import sees
+from .tables import DamagedSlice, Stored, Table
+from .writer import ArchiveWriter
 
 __all__ = [
-    "FORMAT", "Archive", "ArchiveWriter", "DamagedShard", "RunFolder", "Shard", "Shards", "environment",
-    "next_beside", "replace_file", "sees", "writing",
+    "FORMAT", "Archive", "ArchiveWriter", "DamagedSlice", "Piece", "RunFolder", "Stored", "Table", "borrow",
+    "environment", "lend", "next_beside", "replace_file", "sees", "write_pieces", "writing",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""store.h5: the shards joined into one plain HDF5 file, with the problem and the result."""
+"""Reading store.h5: one plain HDF5 file with the tables, the problem and the result."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import io
 import json
 import os
 import platform
-import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,10 +19,11 @@ import numpy as np
 from .. import __version__
 from ..arrays import Floats, Ints
 from ..errors import ProblemError
-from .files import writing
+from .tables import stored
 
 FORMAT = 1
 TIMINGS = np.dtype([("rank", "<i8"), ("histories", "<i8"), ("compute", "<f8"), ("comm", "<f8"), ("select", "<f8")])
+CHECKSUMS = np.dtype([("start", "<i8"), ("stop", "<i8"), ("crc32", "<u4")])
 
 
 def environment() -> dict[str, Any]:
@@ -39,90 +39,13 @@ def environment() -> dict[str, Any]:
     }
 
 
-class _Patient(io.FileIO):
-    """Keeps a failure to write from HDF5, which may crash on one, until `check` is called."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
-        try:
-            while rest and not self.failure:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = error
-            return 0
-
-    def check(self) -> None:
-        if self.failure:
-            raise self.failure
-
-
-class ArchiveWriter:
-    """Builds the file under another name. Nothing shows until `commit`."""
-
-    def __init__(self, folder: Path, run: str, comparison_rule: int) -> None:
-        self._path = folder / "store.h5"
-        self._temporary = folder / f".{uuid.uuid4().hex}.part"
-        self._run, self._comparison_rule = run, comparison_rule
-
-    def __enter__(self) -> ArchiveWriter:
-        with self._open("w") as file:
-            file.attrs.update({"format": FORMAT, "run": self._run, "comparisons": self._comparison_rule})
-            file.attrs.update({key: json.dumps(value) for key, value in environment().items()})
-            file.create_group("stages")
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with suppress(OSError):
-            self._temporary.unlink()
-
-    @contextmanager
-    def _open(self, mode: str) -> Iterator[h5py.File]:
-        with writing(self._path), _Patient(self._temporary, "w+" if mode == "w" else "r+") as raw:
-            try:
-                with h5py.File(raw, mode) as file:
-                    yield file
-            finally:
-                raw.check()
-
-    def add_stage(
-        self, stage: int, count: int, parts: Iterator[tuple[int, Floats, Ints]], timings: list[tuple[Any, ...]]
-    ) -> None:
-        """`parts` are (first history, value, policy). Stage N has an empty policy, and gets no data set for it."""
-        with self._open("r+") as file:
-            file.pop(f"stages/{stage}", None)
-            group = file.create_group(f"stages/{stage}")
-            group["timings"] = np.array(timings, TIMINGS)
-            values, policies = group.create_dataset("value", (count,), float), None
-            for start, value, policy in parts:
-                values[start : start + len(value)] = value
-                if len(policy):
-                    policies = policies or group.create_dataset("policy", (count,), policy.dtype)
-                    policies[start : start + len(policy)] = policy
-
-    @property
-    def so_far(self) -> Archive:
-        return Archive(self._temporary)
-
-    def commit(self, problem: Any, result: Any) -> Archive:
-        with self._open("r+") as file:
-            for name, content in ("problem", problem), ("result", result):
-                file[name] = text = json.dumps(content, allow_nan=False)
-                file[name].attrs["crc32"] = zlib.crc32(text.encode())
-        with writing(self._path):
-            with self._temporary.open("r+b") as raw:
-                os.fsync(raw.fileno())  # the shards are deleted next
-            self._temporary.replace(self._path)
-        return Archive(self._path, self._run)
+def _read(file: h5py.File, stage: int, start: int, stop: int, checksum: int | None) -> tuple[Floats, Ints]:
+    group = file[f"stages/{stage}"]
+    value = group["value"][start:stop]
+    policy = group["policy"][start:stop] if "policy" in group else np.zeros(0, int)
+    if checksum not in (None, stored(file.attrs["run"], stage, start, value, policy).checksum):
+        raise ValueError(f"histories {start} to {stop} of stage {stage} fail their checksum")
+    return value, policy
 
 
 @dataclass(frozen=True)
@@ -170,10 +93,22 @@ class Archive:
         with self._open() as file:
             return int(file.attrs.get("comparisons", 1))
 
-    def entry(self, stage: int, name: str, number: int) -> Any:
-        """One number of a stage's `value` or `policy`."""
+    def entry(self, stage: int, number: int) -> tuple[float, int]:
+        """V and the policy of one history, checked with its slice. Version 1.0 wrote no checksums."""
         with self._open() as file:
-            return file[f"stages/{stage}/{name}"][number].item()
+            start, stop, checksum = number, number + 1, None
+            if "checksums" in file:
+                slices = file[f"checksums/{stage}"][:]
+                start, stop, checksum = slices[np.searchsorted(slices["stop"], number, "right")].tolist()
+            value, policy = _read(file, stage, start, stop, checksum)
+            return float(value[number - start]), int(policy[number - start]) if len(policy) else 0
+
+    def verify(self) -> None:
+        """Read every table against its checksums."""
+        with self._open() as file:
+            for stage, slices in file.get("checksums", {}).items():
+                for start, stop, checksum in slices[:].tolist():
+                    _read(file, int(stage), start, stop, checksum)
 
     def in_memory(self) -> Archive:
         return self if isinstance(self.source, bytes) else Archive(self.source.read_bytes(), self.run)

@@ -5,12 +5,15 @@ import json
 import os
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import RunError
+
+Piece = tuple[int, bytes | memoryview]
+"""An offset in a file, and what belongs there."""
 
 
 @contextmanager
@@ -37,6 +40,13 @@ def replace_file(path: Path, data: bytes | memoryview, durable: bool = True) -> 
         finally:
             with suppress(OSError):
                 temporary.unlink()
+
+
+def write_pieces(file: int, pieces: Iterable[Piece]) -> None:
+    for at, data in pieces:
+        done = 0
+        while done < len(data):
+            done += os.pwrite(file, data[done:], at + done)
 
 
 def sealed(content: Any) -> bytes:

@@ -7,20 +7,18 @@ from __future__ import annotations
 
 import re
 import shutil
-import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import ProblemError
-from .archive import FORMAT
 from .files import replace_file, sealed, unsealed, writing
 from .lock import Lock
-from .shards import Shards
 
+FORMAT = 2  # of `unfinished`; in format 1 each slice was a file
 OURS = ("unfinished", "store.h5", "trajectory.csv", "stages.csv", "report.html", "result.json")
 
 
@@ -41,8 +39,8 @@ def _read(path: Path) -> Any:
 
 def _manifest(folder: Path) -> Manifest | None:
     content = _read(folder / "unfinished" / "run.json")
-    if isinstance(content, dict) and content.get("format") != FORMAT:
-        cause = f"its unfinished run has format {content.get('format')}, and this version reads {FORMAT}"
+    if isinstance(content, dict) and content.get("format") not in (1, FORMAT):
+        cause = f"its unfinished run has format {content.get('format')}, and this version reads up to {FORMAT}"
         raise ProblemError(f"{folder}: {cause}.\nUpgrade vdp-mpi, or choose another folder with --out.")
     return Manifest(**content) if content else None
 
@@ -105,8 +103,8 @@ class RunFolder:
             for leftover in [*self.work.glob(".*.part"), *self.path.glob(".*.part")]:
                 if re.fullmatch(r"\.[0-9a-f]{32}\.part", leftover.name):
                     leftover.unlink()
-        if not self.resumed:
-            self.save("run", asdict(self.manifest))
+        if not manifest or manifest.format != FORMAT:
+            self.save("run", asdict(self.manifest) | {"format": FORMAT})
 
     def _make_way(self, source: Path | None) -> None:
         lock = Lock(source) if source else None
@@ -123,10 +121,6 @@ class RunFolder:
                 with suppress(OSError):
                     source.rmdir()
 
-    @property
-    def shards(self) -> Shards:
-        return Shards(self.work, self.manifest.run)
-
     def save(self, name: str, content: Any) -> None:
         replace_file(self.work / f"{name}.json", sealed(content))
 
@@ -134,9 +128,16 @@ class RunFolder:
         """What was saved; None if it is missing or damaged."""
         return _read(self.work / f"{name}.json")
 
-    def log(self, entry: Any) -> None:
+    @contextmanager
+    def logging(self) -> Iterator[Callable[[Any], None]]:
+        """The log stays open, since on a network file system each close waits for the server."""
         with writing(self.work), (self.work / "log.jsonl").open("ab") as file:
-            file.write(b"\n" + sealed(entry))  # a kill may have left half a line
+
+            def log(entry: Any) -> None:
+                file.write(b"\n" + sealed(entry))  # a kill may have left half a line
+                file.flush()
+
+            yield log
 
     def logged(self) -> list[Any]:
         with suppress(OSError):
@@ -144,22 +145,15 @@ class RunFolder:
         return []
 
     @contextmanager
-    def probe(self) -> Iterator[Path]:
-        """A fresh file, which every rank that shares the folder can see."""
+    def scratch_file(self) -> Iterator[Path]:
         path = self.work / f".{uuid.uuid4().hex}.part"
         replace_file(path, b"", durable=False)
-        yield path
-        path.unlink(missing_ok=True)
+        try:
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
 
     def finish(self) -> None:
         with writing(self.work):
             (self.work / "run.json").unlink(missing_ok=True)
         shutil.rmtree(self.work, ignore_errors=True)
-
-
-def sees(probe: Path, patience: float = 5.0) -> bool:
-    """A network file system may take a moment to show a new file."""
-    deadline = time.monotonic() + patience
-    while not probe.exists() and time.monotonic() < deadline:
-        time.sleep(0.1)
-    return probe.exists()

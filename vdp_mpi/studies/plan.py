@@ -52,7 +52,11 @@ def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter
 
 
 def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> Plan:
-    schedule, rates = measure(team, problem, options, ranks, reporter)
+    return plan_from(problem, options, *measure(team, problem, options, ranks, reporter))
+
+
+def plan_from(problem: Problem, options: Options, schedule: Schedule, rates: Rates) -> Plan:
+    ranks = schedule.ranks
     discrete = schedule.discrete
     histories = schedule.histories
     found = forecast(schedule, rates)
@@ -66,7 +70,7 @@ def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: R
         found.seconds,
         found.stages,
         rates.memory,
-        2 * schedule.store_bytes,
+        schedule.store_bytes + found.log,
         steps_within(3600, schedule, rates),
         useful_ranks(schedule, rates),
         found.bottleneck,

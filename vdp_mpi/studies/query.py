@@ -80,7 +80,7 @@ def _from_store(
         raise ProblemError("This run was stopped before its end.\nSolve it again with the same out= to finish it.")
     _install(team, result, discrete, reporter)
     value, whole = team.ask([0], partial(continuation, archive, deepest, history))[0]
-    if value != math.inf:  # the tables carry no checksum, but a value and a policy must fit each other
+    if value != math.inf:  # version 1.0 wrote no checksums, but a value and a policy must fit each other
         costs = _costs_from(discrete, whole, len(history))
         if not abs(costs.sum() - value) <= 1e-7 * np.abs(costs).sum() + 1e-14:
             raise archive.damaged(f"it holds V = {value:.9g}, and its policy costs {costs.sum():.9g}")

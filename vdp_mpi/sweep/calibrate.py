@@ -1,5 +1,6 @@
 """The rates of the cost model, timed on the real kernel and the real folder in a second or two."""
 
+import mmap
 import resource
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from ..discrete import Rules
 from ..kernels import Block, Kernel, Span
 from ..kernels.tree import History
 from ..parallel import Worker
-from ..store import Shards, writing
+from ..store import Table, writing
 from .schedule import FULL_VECTORS, Schedule, policy_type, ratio
 from .worker import Timers, slice_values
 
@@ -36,7 +37,7 @@ class Rates:
     descent: float
     """For each stage that a slice passes on its way down, however small it is."""
     file: float
-    """To write one shard and read it, however small."""
+    """To write one slice and read it, however small."""
     write: float
     """For each stored history; `read` likewise."""
     read: float
@@ -98,14 +99,18 @@ def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
 
 def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
-    with writing(existing), tempfile.TemporaryDirectory(prefix=".plan-", dir=existing) as scratch:
-        shards, times = Shards(Path(scratch), "plan"), []
-        for k, count in enumerate([1] * 5 + [2**19] * 3):
+    kind, times = policy_type(level_count), []
+    with writing(existing), tempfile.NamedTemporaryFile(prefix=".plan-", dir=existing) as scratch:
+        table = Table(scratch.name, "plan", 0, 0, 8 * 2**21, kind.itemsize, mmap.PAGESIZE)
+        first = 0
+        for count in [mmap.PAGESIZE] * 5 + [2**19] * 3:  # whole pages, so there are no edges
+            value, policy = np.ones(count), np.ones(count, kind)
             start = time.perf_counter()
-            shard = shards.write(0, k, np.ones(count), np.ones(count, policy_type(level_count)))
+            piece, _ = table.write(first, value, policy)
             middle = time.perf_counter()
-            shards.read(shard)
+            table.read([piece])
             times.append([middle - start, time.perf_counter() - middle])
+            first += count
     write, read = np.median(times[5:], axis=0) / 2**19
     return float(np.median(times[:5], axis=0).sum()), float(write), float(read)
 

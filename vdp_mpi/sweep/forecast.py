@@ -9,11 +9,13 @@ from itertools import islice, takewhile
 
 from ..discrete import histories_by_stage
 from ..kernels import Layout
+from ..parallel import TASK_SECONDS
 from .calibrate import Rates
-from .master import StageRow
+from .ledger import StageRow
 from .schedule import SLICE_HISTORIES, Schedule, ratio, slice_seconds
 
-DISPATCH = 2e-4  # seconds of the master's time for each slice: two messages and a line in the log
+SLICE_BYTES = 230  # its line in the log, and its checksum in the store
+FINISH = 0.03  # seconds to lay the store out, to add its records, and to follow its policy
 WAKE = 4e-3  # seconds until a sleeping worker notices a slice, and the master its answer
 
 
@@ -24,9 +26,11 @@ class Forecast:
     master: float
     """Seconds that stages wait for the master to hand out slices."""
     join: float
-    """Seconds to join the shards, which the master does alone."""
+    """Seconds to finish the store: its checksums and timings, and the wait for the disk."""
     top: float
     """Seconds in the stages that have fewer workers than there are ranks."""
+    log: int
+    """Bytes, beside those of the tables."""
 
     @property
     def bottleneck(self) -> str:
@@ -35,7 +39,7 @@ class Forecast:
 
 
 def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float, float]:
-    """The stage's row, the seconds that it waits for the master, and its shards."""
+    """The stage's row, the seconds that it waits for the master, and its slices."""
     count = schedule.histories[stage]
     workers = schedule.workers(stage)
     deepest = stage == schedule.deepest
@@ -52,7 +56,8 @@ def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, floa
     comm = slices * rates.file + share * rates.write + children * rates.read
     select = children * rates.select
     busy = compute + comm + select + (WAKE * min(slices, 1e9) if workers > 1 else 0)
-    wall = max(busy, slices * workers * DISPATCH)
+    ramps = 0 if workers == 1 else workers * TASK_SECONDS + min(least, work) / 2  # the first slices out, the last in
+    wall = max(busy + ramps, slices * workers * TASK_SECONDS)
     return (
         StageRow(stage, count, workers, compute, comm, select, wall),
         wall - busy if wall < math.inf else 0.0,
@@ -61,10 +66,11 @@ def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, floa
 
 
 def forecast(schedule: Schedule, rates: Rates) -> Forecast:
-    rows, waits, files = zip(*(_stage(schedule, rates, stage) for stage in range(schedule.deepest + 1)))
-    join = ratio(schedule.reached[schedule.deepest], 1) * (rates.read + rates.write / 2) + sum(files) * rates.file / 2
+    rows, waits, slices = zip(*(_stage(schedule, rates, stage) for stage in range(schedule.deepest + 1)))
+    join = FINISH + sum(slices) * TASK_SECONDS / 20
     top = sum(row.wall - wait for row, wait in zip(rows, waits) if row.workers < schedule.ranks)
-    return Forecast(list(rows), sum(row.wall for row in rows) + join, sum(waits), join, top)
+    log = int(min(sum(slices), 1e30)) * SLICE_BYTES
+    return Forecast(list(rows), sum(row.wall for row in rows) + join, sum(waits), join, top, log)
 
 
 def useful_ranks(schedule: Schedule, rates: Rates) -> int:

@@ -14,9 +14,9 @@ def continuation(archive: Archive, deepest: int, history: History, worker: Worke
     rules, steps = kernel.rules, kernel.discrete.steps
     value = None
     if len(history) <= deepest:
-        value = archive.entry(len(history), "value", rules.rank(history))
+        value = archive.entry(len(history), rules.rank(history))[0]
         while value != np.inf and len(history) <= min(deepest, steps - 1):
-            history += (archive.entry(len(history), "policy", rules.rank(history)),)
+            history += (archive.entry(len(history), rules.rank(history))[1],)
             if not 0 <= history[-1] < rules.level_count or rules.modes_along(history)[-1] < 0:
                 raise archive.damaged("its policy names a level that is not allowed")
     while value is None or (value != np.inf and len(history) < steps):

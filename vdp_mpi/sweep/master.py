@@ -1,40 +1,25 @@
 """The master's side of the sweep: for each stage from K down to 0, choose the workers and hand out the slices."""
 
+import mmap
 import shutil
 import time
-from bisect import bisect_left, bisect_right, insort
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass, field
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ..arrays import Floats, Ints
 from ..errors import ProblemError, RunError
 from ..parallel import Team, Worker
 from ..progress import Reporter, in_bytes, in_time, plural
-from ..store import ArchiveWriter, DamagedShard, RunFolder, Shard, sees
-from .schedule import FULL_VECTORS, Schedule, slice_size
-from .worker import Done, Slice, solve_slice
+from ..store import Archive, ArchiveWriter, DamagedSlice, Piece, RunFolder, Stored, Table, sees
+from .ledger import Entry, Ledger, StageRow, logged, recording, strike_out, take_in_shards
+from .schedule import FULL_VECTORS, Schedule, policy_type, slice_size
+from .worker import Done, Slice, Sources, solve_slice
 
-MAX_REPAIRS = 20
-
-
-@dataclass(frozen=True)
-class StageRow:
-    """compute, comm and select are seconds of φ_eval, φ_comm and φ_sel, each the mean over the stage's workers."""
-
-    stage: int
-    histories: int
-    workers: int
-    compute: float
-    comm: float
-    select: float
-    wall: float
+MAX_REPAIRS = 5
+SHOW_EVERY = 0.05
 
 
 @dataclass
@@ -52,54 +37,87 @@ class _Pace:
 
     def add(self, done: Done) -> float:
         """Returns the master's seconds since the slice before."""
-        count = done.shard.stop - done.shard.start
+        count = done.slice.stop - done.slice.start
         self.unfinished -= count
         self.timed += count
-        self.seconds += done.timers.total
+        self.seconds += sum(done.seconds)
         before, self.clock = self.clock, time.monotonic()
         return self.clock - before
 
 
-def _sees(probe: Path, worker: Worker) -> bool:
-    return sees(probe)
+def _page_if_seen(probe: Path, worker: Worker) -> int | None:
+    return mmap.PAGESIZE if sees(probe, worker.stop) else None
+
+
+def _damaged(tables: list[Table], slices: list[Stored], worker: Worker) -> list[Stored]:
+    damaged = []
+    for piece in slices:
+        worker.kernel.check_stop()
+        if not tables[piece.stage].is_sound(piece):
+            damaged.append(piece)
+    return damaged
 
 
 class Sweep:
-    def __init__(self, team: Team, schedule: Schedule, folder: RunFolder, reporter: Reporter, deadline: float) -> None:
+    def __init__(
+        self,
+        team: Team,
+        schedule: Schedule,
+        folder: RunFolder,
+        writer: ArchiveWriter,
+        reporter: Reporter,
+        deadline: float,
+    ) -> None:
         self.team = team
         self.schedule = schedule
         self.folder = folder
+        self.writer = writer
         self.reporter = reporter
         self.check = partial(team.check, deadline)
-        self.met_non_finite = False
-        self._shards: dict[int, list[Shard]] = defaultdict(list)
-        self._timings: dict[int, dict[int, Floats]] = defaultdict(lambda: defaultdict(partial(np.zeros, 4)))
-        self._wall: dict[int, float] = defaultdict(float)
+        self.ledger = Ledger()
         self._guessed = [schedule.guess(i) * schedule.histories[i] for i in range(schedule.deepest + 1)]
+        self._shown_at = 0.0
 
     def prepare(self) -> bool:
         """Check the folder and take stock of it. Returns whether earlier work can be used."""
-        with self.folder.probe() as probe:
-            seen = self.team.ask(range(self.team.size), partial(_sees, probe))
-        if not all(seen):
+        with self.folder.scratch_file() as probe:
+            pages = self.team.ask(range(self.team.size), partial(_page_if_seen, probe))
+        self.check()
+        if None in pages:
             cure = "Give --out, or out=, a folder on a file system that all hosts share."
-            raise ProblemError(f"{self.folder.path}: rank {seen.index(False)} cannot see this folder.\n{cure}")
-        sound, damaged = self.folder.shards.survey(self.check)
-        if damaged:
-            self.reporter.warn(f"{damaged} of the shards were damaged, and their histories are solved again.")
-        for shard in sound:
-            self._shards[shard.stage].append(shard)
-        kept = set(sound)
-        for entry in self.folder.logged():
-            if Shard(*entry["shard"]) in kept:
-                kept.remove(Shard(*entry["shard"]))
-                self._account(entry)
-        self._check_room(sum(shard.stop - shard.start for shard in sound))
-        return bool(sound)
+            raise ProblemError(f"{self.folder.path}: rank {pages.index(None)} cannot see this folder.\n{cure}")
+        self._page = max(filter(None, pages))
+        self._take_stock()
+        self._check_room()
+        return self.ledger.histories > 0
 
-    def _check_room(self, stored: int) -> None:
+    def _take_stock(self) -> None:
+        """Keep the logged slices that the workers find sound."""
         schedule = self.schedule
-        needed = 2 * schedule.store_bytes - stored * schedule.entry_bytes  # the shards, and then store.h5 beside them
+        self._tables = self.writer.lay_out(
+            schedule.histories[: schedule.deepest + 1],
+            schedule.discrete.steps,
+            policy_type(schedule.discrete.rules.level_count),
+            self._page,
+        )
+        lost = take_in_shards(self.folder, self._tables, self.check)
+        entries = logged(self.folder)
+        damaged: set[Stored] = set()
+        ranks = min(self.team.size, len(entries))
+        for rank in range(ranks):
+            task = partial(_damaged, self._tables, [entry.slice for entry in entries[rank::ranks]])
+            self.team.submit([rank], task, lambda _, found: damaged.update(found))
+        while self.team.busy:
+            self.check()
+            self.team.wait(0.1)
+        strike_out(self.folder, damaged)
+        if lost or damaged:
+            self.reporter.warn(f"{lost + len(damaged)} of the slices were damaged or missing, and are solved again.")
+        self.ledger = Ledger(entry for entry in entries if entry.slice not in damaged)
+
+    def _check_room(self) -> None:
+        schedule = self.schedule
+        needed = schedule.store_bytes - self.ledger.histories * schedule.entry_bytes
         if needed > (free := shutil.disk_usage(self.folder.path).free):
             cure = "Free some space, and the same command goes on; or start elsewhere with a smaller --store-limit."
             raise RunError(
@@ -112,99 +130,76 @@ class Sweep:
                 "will idle, and a stop may lose much work. Raise --store-limit."
             )
 
-    def run(self, archive: ArchiveWriter) -> list[StageRow]:
-        stages = range(self.schedule.deepest, -1, -1)
+    def run(self) -> tuple[Archive, list[StageRow]]:
+        stages = range(self.schedule.deepest + 1)
         for _ in range(MAX_REPAIRS):
             try:
-                for stage in stages:
+                for stage in reversed(stages):
                     self._solve(stage)
-                for stage in stages:
-                    timings = [(rank, *row) for rank, row in sorted(self._timings[stage].items())]
-                    archive.add_stage(stage, self.schedule.histories[stage], self._parts(stage), timings)
-                return [self._row(stage) for stage in reversed(stages)]
-            except DamagedShard as error:
-                self.team.halt()
-                shard = error.args[0]
-                self.reporter.warn(f"The shard {shard.name} was damaged or missing, and is solved again.")
-                self.folder.shards.discard(shard)
-                self._shards[shard.stage].remove(shard)
+                self._tables[0].read(self.ledger.slices[0])  # every other stage was checked by the one above it
+            except DamagedSlice:
+                self._take_stock()
+                continue
+            ledger = self.ledger
+            archive = self.writer.add_records([ledger.slices[i] for i in stages], [ledger.timings(i) for i in stages])
+            return archive, [ledger.row(stage) for stage in stages]
+        raise RunError(f"{self.folder.path}: slices keep coming back damaged.\nCheck that disk, or use another.")
+
+    def _solve(self, stage: int) -> None:
+        with recording(self.folder, self._tables[stage]) as record:
+            try:
+                self._hand_out(stage, record)
             except BaseException:
                 self.team.halt()
                 raise
-        raise RunError(f"{self.folder.path}: shards keep coming back damaged.\nCheck that disk, or use another.")
 
-    def _solve(self, stage: int) -> None:
+    def _hand_out(self, stage: int, record: Callable[[Entry, list[Piece]], None]) -> None:
         schedule, team = self.schedule, self.team
-        gaps = self._gaps(stage)
+        gaps = self.ledger.gaps(stage, schedule.histories[stage])
         left = sum(stop - start for start, stop in gaps)  # not yet handed out
         workers = min(schedule.workers(stage), left)
         idle = list(reversed(range(workers)))
         waiting = workers  # for their first slice
-        self._pace = pace = _Pace(unfinished=left)
+        pace = _Pace(unfinished=left)
+        guess, most = schedule.guess(stage), schedule.most_in_slice(stage)
+
+        def receive(rank: int, done: Done) -> None:
+            entry = Entry(done.slice, rank, done.seconds, pace.add(done), done.met_non_finite)
+            record(entry, done.edges)
+            self.ledger.add(entry)
+
         while pace.unfinished:
             self.check()
             # Histories that broke a constraint early cost nothing, and say nothing about the rest.
-            guess = schedule.guess(stage)
             each = 4 * guess if pace.seconds_each is None else max(pace.seconds_each, guess / 4)
             while idle and left:
-                whole = each * schedule.histories[stage] / workers
-                size = slice_size(left, workers, waiting, each, whole, schedule.most_in_slice(stage))
+                size = slice_size(left, workers, waiting, each, each * schedule.histories[stage] / workers, most)
                 start, stop = gaps.pop()
                 if start + size < stop:
                     gaps.append((start + size, stop))
                     stop = start + size
-                task = partial(solve_slice, self.folder.shards, self._slice(stage, start, stop))
-                team.submit([idle.pop()], task, self._receive)
+                piece = Slice(self._tables[stage], start, stop, self._sources(stage, start, stop))
+                team.submit([idle.pop()], partial(solve_slice, piece), receive)
                 left -= stop - start
                 waiting -= 1
             if (rank := team.wait(0.1)) is not None:
                 idle.append(rank)
-            self._show(stage, workers, pace.unfinished, pace.seconds_each)
+            if time.monotonic() > self._shown_at + SHOW_EVERY:
+                self._show(stage, workers, pace.unfinished, pace.seconds_each)
 
-    def _gaps(self, stage: int) -> list[tuple[int, int]]:
-        """The runs of histories that have no shard yet, the last first."""
-        gaps, covered = [], 0
-        for shard in self._shards[stage]:
-            gaps.append((covered, shard.start))
-            covered = shard.stop
-        gaps.append((covered, self.schedule.histories[stage]))
-        return [(start, stop) for start, stop in reversed(gaps) if start < stop]
-
-    def _slice(self, stage: int, start: int, stop: int) -> Slice:
+    def _sources(self, stage: int, start: int, stop: int) -> Sources | None:
         if stage == self.schedule.deepest:
-            return Slice(stage, start, stop, None, 0)
-        rules, below = self.schedule.discrete.rules, self._shards[stage + 1]
+            return None
+        rules, below = self.schedule.discrete.rules, self.ledger.slices[stage + 1]
         first = rules.first_child(stage, start)
         end = rules.first_child(stage, stop) if stop < self.schedule.histories[stage] else below[-1].stop
         key = attrgetter("start")
-        sources = below[bisect_right(below, first, key=key) - 1 : bisect_left(below, end, key=key)]
-        return Slice(stage, start, stop, sources, first)
-
-    def _receive(self, rank: int, done: Done) -> None:
-        insort(self._shards[done.shard.stage], done.shard)
-        entry = {"shard": done.shard, "rank": rank, "seconds": astuple(done.timers)}
-        entry |= {"wall": self._pace.add(done), "met_non_finite": done.met_non_finite}
-        self._account(entry)
-        self.folder.log(entry)
-
-    def _account(self, entry: dict[str, Any]) -> None:
-        stage, start, stop, _ = entry["shard"]
-        self._timings[stage][entry["rank"]] += [stop - start, *entry["seconds"]]
-        self._wall[stage] += entry["wall"]
-        self.met_non_finite |= entry["met_non_finite"]
-
-    def _parts(self, stage: int) -> Iterator[tuple[int, Floats, Ints]]:
-        for shard in self._shards[stage]:
-            self.check()
-            yield shard.start, *self.folder.shards.read(shard)
-
-    def _row(self, stage: int) -> StageRow:
-        rows = list(self._timings[stage].values())
-        _, compute, comm, select = np.mean(rows or [np.zeros(4)], axis=0).tolist()
-        return StageRow(stage, self.schedule.histories[stage], len(rows), compute, comm, select, self._wall[stage])
+        slices = below[bisect_right(below, first, key=key) - 1 : bisect_left(below, end, key=key)]
+        return Sources(self._tables[stage + 1], slices, first)
 
     def _show(self, stage: int, workers: int, unfinished: int, each: float | None) -> None:
         above = sum(self._guessed[:stage])
         share = 1 - (unfinished * self.schedule.guess(stage) + above) / sum(self._guessed)
         left = "" if each is None else f", about {in_time(max((unfinished * each + above) / workers, 1))} left"
         self.reporter.progress(f"Stage {stage} on {plural(workers, 'worker')}: {share:.0%} done{left}", share)
+        self._shown_at = time.monotonic()

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..discrete import Discrete
 from ..kernels import BACKENDS
+from ..parallel import TASK_SECONDS
 
 SLICE_HISTORIES = 2**20  # 9 MB of V and policy, written or read
 SLICE_SECONDS = 1.0
 SLICES_PER_WORKER = 100
-SHARD_SECONDS = 0.002  # what a slice costs the master, whatever its size: its messages, and joining its shard
+WORKER_SECONDS = 1e-3  # what one more worker costs a stage: the master's time for its slices, and their way down
 FULL_VECTORS = 32
 
 
@@ -23,8 +24,8 @@ def policy_type(level_count: int) -> np.dtype:
 
 def slice_seconds(workers: int, stage_seconds: float) -> tuple[float, float]:
     """How long a slice usually takes, and the least. With many workers they lengthen, or the master would lag."""
-    usual = max(SLICE_SECONDS, stage_seconds / SLICES_PER_WORKER, 8 * workers * SHARD_SECONDS)
-    return usual, usual if workers == 1 else max(usual / 50, 6 * workers * SHARD_SECONDS)
+    usual = max(SLICE_SECONDS, stage_seconds / SLICES_PER_WORKER, 8 * workers * TASK_SECONDS)
+    return usual, usual if workers == 1 else max(usual / 50, 2 * workers * TASK_SECONDS)
 
 
 def slice_size(left: int, workers: int, waiting: int, seconds_each: float, stage_seconds: float, most: int) -> int:
@@ -34,7 +35,8 @@ def slice_size(left: int, workers: int, waiting: int, seconds_each: float, stage
     """
     usual, least = (seconds / seconds_each for seconds in slice_seconds(workers, stage_seconds))
     size = min(usual, max(left / (2 * workers), least))
-    return min(math.ceil(min(max(size, FULL_VECTORS), most)), -(-left // max(waiting, 1)))
+    size = FULL_VECTORS * max(round(min(size, most) / FULL_VECTORS), 1)
+    return min(size, most, -(-left // max(waiting, 1)))
 
 
 def ratio(a: int | float, b: int | float) -> float:
@@ -94,9 +96,9 @@ class Schedule:
         return deep + max(ratio(self.walked(stage), count), 1) * (2e-8 + 10 * self.seconds_per_node)
 
     def workers(self, stage: int) -> int:
-        """Without a grain, the w that minimises work/w + w·(what a worker's slices cost the master)."""
+        """Without a grain, the w that minimises work/w + w·WORKER_SECONDS."""
         count = self.histories[stage]
-        worth = math.sqrt(ratio(count, 1) * self.guess(stage) / (2 * SHARD_SECONDS))
+        worth = math.sqrt(ratio(count, 1) * self.guess(stage) / WORKER_SECONDS)
         return max(int(min(self.ranks, count, count // self.grain if self.grain else worth)), 1)
 
     def most_in_slice(self, stage: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..kernels import Block, Kernel, Span, Walk
 from ..parallel import Worker
-from ..store import Shard, Shards
+from ..store import Piece, Stored, Table
 from .schedule import policy_type
 
 
@@ -35,18 +35,27 @@ class Timers:
         return self.compute + self.comm + self.select
 
 
-class Slice(NamedTuple):
-    stage: int
-    start: int
-    stop: int
-    sources: list[Shard] | None
-    """The shards of V(i+1, ·) under the slice; None at the deepest stored stage, which solves whole subtrees."""
+class Sources(NamedTuple):
+    """The slices of V(i+1, ·) under a slice of V(i, ·)."""
+
+    table: Table
+    slices: list[Stored]
     first_child: int
 
 
+class Slice(NamedTuple):
+    table: Table
+    start: int
+    stop: int
+    sources: Sources | None
+    """None at the deepest stored stage, which solves whole subtrees."""
+
+
 class Done(NamedTuple):
-    shard: Shard
-    timers: Timers
+    slice: Stored
+    edges: list[Piece]
+    seconds: tuple[float, float, float]
+    """Of φ_eval, φ_comm and φ_sel."""
     met_non_finite: bool
 
 
@@ -57,20 +66,21 @@ def bellman_step(step_cost: Floats, value_next: Floats) -> tuple[Floats, Ints]:
     return candidates.min(axis=0), candidates.argmin(axis=0)
 
 
-def solve_slice(shards: Shards, piece: Slice, worker: Worker) -> Done:
-    kernel, timers = worker.kernel, Timers()
+def solve_slice(piece: Slice, worker: Worker) -> Done:
+    kernel, stage = worker.kernel, piece.table.stage
+    timers = Timers()
     value_next = None
-    if piece.sources is not None:
+    if sources := piece.sources:
         with timers.on("comm"):
-            parts = [shards.read(shard)[0] for shard in piece.sources]
+            value_next = sources.table.read(sources.slices)
         with timers.on("select"):
-            value_next = np.concatenate(parts)[piece.first_child - piece.sources[0].start :]
+            value_next = value_next[sources.first_child - sources.slices[0].start :]
     with timers.on("compute"):
-        span = Span(*(kernel.rules.unrank(piece.stage, number) for number in (piece.start, piece.stop - 1)))
-        value, policy = slice_values(kernel, piece.stage, span, piece.stop - piece.start, value_next, timers)
+        span = Span(*(kernel.rules.unrank(stage, number) for number in (piece.start, piece.stop - 1)))
+        value, policy = slice_values(kernel, stage, span, piece.stop - piece.start, value_next, timers)
     with timers.on("comm"):
-        shard = shards.write(piece.stage, piece.start, value, policy)
-    return Done(shard, timers, kernel.met_non_finite)
+        stored, edges = piece.table.write(piece.start, value, policy)
+    return Done(stored, edges, (timers.compute, timers.comm, timers.select), kernel.met_non_finite)
 
 
 def slice_values(

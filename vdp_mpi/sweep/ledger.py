@@ -1,0 +1,126 @@
+"""The master's record of the finished slices and their timings. It is rebuilt from the log when a run resumes."""
+
+from bisect import insort
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..store import Piece, RunFolder, Stored, Table, first_format, write_pieces, writing
+
+
+@dataclass(frozen=True)
+class StageRow:
+    """compute, comm and select are seconds of φ_eval, φ_comm and φ_sel, each the mean over the stage's workers."""
+
+    stage: int
+    histories: int
+    workers: int
+    compute: float
+    comm: float
+    select: float
+    wall: float
+
+
+class Entry(NamedTuple):
+    """A line of log.jsonl."""
+
+    slice: Stored
+    rank: int = 0
+    seconds: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    wall: float = 0.0
+    met_non_finite: bool = False
+
+
+class Ledger:
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self.slices: dict[int, list[Stored]] = defaultdict(list)
+        """Of each stage, in order."""
+        self.met_non_finite = False
+        self._timings: dict[int, dict[int, Floats]] = defaultdict(lambda: defaultdict(partial(np.zeros, 4)))
+        self._wall: dict[int, float] = defaultdict(float)
+        for entry in sorted(entries):
+            before = self.slices[entry.slice.stage]
+            if not before or before[-1].stop <= entry.slice.start:  # a repair may have cut the same histories anew
+                self.add(entry)
+
+    def add(self, entry: Entry) -> None:
+        stage, start, stop, _ = entry.slice
+        insort(self.slices[stage], entry.slice)
+        self._timings[stage][entry.rank] += [stop - start, *entry.seconds]
+        self._wall[stage] += entry.wall
+        self.met_non_finite |= entry.met_non_finite
+
+    @property
+    def histories(self) -> int:
+        return sum(piece.stop - piece.start for pieces in self.slices.values() for piece in pieces)
+
+    def gaps(self, stage: int, count: int) -> list[tuple[int, int]]:
+        """The runs of the stage's `count` histories that are not finished, the last first."""
+        gaps = []
+        covered = 0
+        for piece in self.slices[stage]:
+            gaps.append((covered, piece.start))
+            covered = piece.stop
+        gaps.append((covered, count))
+        return [(start, stop) for start, stop in reversed(gaps) if start < stop]
+
+    def timings(self, stage: int) -> list[tuple[Any, ...]]:
+        return [(rank, *row) for rank, row in sorted(self._timings[stage].items())]
+
+    def row(self, stage: int) -> StageRow:
+        rows = np.array(list(self._timings[stage].values()))
+        _, compute, comm, select = rows.mean(axis=0).tolist()
+        return StageRow(stage, self.slices[stage][-1].stop, len(rows), compute, comm, select, self._wall[stage])
+
+
+@contextmanager
+def recording(folder: RunFolder, table: Table) -> Iterator[Callable[[Entry, list[Piece]], None]]:
+    """Gives the function that finishes a slice of this table: it writes the edges, and then the log."""
+    with table.opened() as file, folder.logging() as log:
+
+        def record(entry: Entry, edges: list[Piece]) -> None:
+            write_pieces(file, edges)
+            log(entry._asdict())
+
+        yield record
+
+
+def logged(folder: RunFolder) -> list[Entry]:
+    """The last entry of each slice that has not been struck out."""
+    entries: dict[Stored, Entry] = {}
+    for line in folder.logged():
+        if "slice" in line:
+            entries[Stored(*line["slice"])] = Entry(**line | {"slice": Stored(*line["slice"])})
+        elif "damaged" in line:
+            entries.pop(Stored(*line["damaged"]), None)
+    return list(entries.values())
+
+
+def strike_out(folder: RunFolder, damaged: Iterable[Stored]) -> None:
+    with folder.logging() as log:
+        for piece in damaged:
+            log({"damaged": piece})
+
+
+def take_in_shards(folder: RunFolder, tables: list[Table], check: Callable[[], None]) -> int:
+    """Move the slices of format 1 into the tables, one by one. Returns how many were damaged."""
+    old_lines = {tuple(line.pop("shard")[:3]): line for line in folder.logged() if "shard" in line}
+    damaged = 0
+    for path, place in first_format.shards(folder.work):
+        check()
+        stage, start, _ = place
+        if arrays := first_format.read_shard(path, place, folder.manifest.run):
+            piece, edges = tables[stage].write(start, *arrays)
+            with recording(folder, tables[stage]) as record:
+                record(Entry(piece, **old_lines.get(place, {})), edges)
+        else:
+            damaged += 1
+        with writing(path):
+            path.unlink()
+    return damaged
