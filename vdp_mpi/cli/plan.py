@@ -4,7 +4,7 @@ import math
 from argparse import Namespace
 from collections.abc import Iterator
 
-from ..parallel import Team
+from ..parallel import Team, launched_size
 from ..progress import in_bytes, in_count, in_time, plural
 from ..studies.plan import Plan, plan
 from .arguments import options_of, problem_of
@@ -15,7 +15,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     options, problem = options_of(args), problem_of(args)
     for warning in problem.warnings:
         console.warn(warning)
-    found = plan(team, problem, options, args.ranks or team.size, console)
+    found = plan(team, problem, options, args.ranks or launched_size(), console)
     console.answer(found, _lines(found))
     return 0
 
@@ -28,7 +28,7 @@ def _lines(found: Plan) -> Iterator[str]:
     yield f"Forecast: {in_count(found.histories)} histories in {time} on {plural(found.ranks, 'core')}."
     if found.histories >= 2**63 and found.method == "full":
         yield "That is more than the 2^63 histories that --method full accepts. Use --method search."
-    yield f"Memory: {in_bytes(found.memory_per_rank)} a rank.  Disk: {in_bytes(found.disk)}, and half at the end."
+    yield f"Memory: {in_bytes(found.memory_per_rank)} a rank.  Disk: {in_bytes(found.disk)}."
     yield f"An hour is enough for {plural(found.steps_in_an_hour, 'step')}" + (
         " or more." if found.steps_in_an_hour >= 1000 else "."
     )

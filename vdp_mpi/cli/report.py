@@ -11,6 +11,8 @@ from .console import Console, near
 
 def run(team: Team, args: Namespace, console: Console) -> int:
     result = load_record(args.run, {})
+    if result._archive:
+        result._archive.verify()
     folder = args.run if args.run.is_dir() else args.run.parent
     text, found = page(result, folder.resolve().name)
     replace_file(folder / "report.html", text.encode(errors="replace"), durable=False)

@@ -1,6 +1,7 @@
 """Finding out whether a launcher started this process, and whether the MPI library agrees with it."""
 
 import os
+import sys
 import time
 from typing import Any
 
@@ -15,10 +16,27 @@ def _first(names: tuple[str, ...]) -> int | None:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
 
 
+def _in_terminal_of_srun() -> bool:
+    """The shell of `srun --pty bash` is a task of a step, and what is typed in it is not."""
+    shell = os.environ.get("SLURM_TASK_PID")
+    has_own_launcher = "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
+    return "SLURM_PTY_PORT" in os.environ and str(os.getsid(0)) == shell != str(os.getpid()) and not has_own_launcher
+
+
+def launched_size() -> int:
+    """The number of processes that the launcher says it started."""
+    return 1 if _in_terminal_of_srun() else _first(_SIZES) or 1
+
+
+def is_first() -> bool:
+    return not launched() or not _first((*_RANKS, "SLURM_PROCID"))
+
+
 def launched() -> bool:
     """Whether there may be other ranks. If not, MPI is never started, and need not be installed."""
-    size = _first(_SIZES)
-    return size > 1 if size is not None else _first(_RANKS) is not None or "PMI_PORT" in os.environ
+    if _first(_SIZES) is not None:
+        return launched_size() > 1
+    return _first(_RANKS) is not None or "PMI_PORT" in os.environ
 
 
 def _would_abort(version: str) -> bool:
@@ -33,7 +51,7 @@ def world() -> Any:
     """The communicator of the whole job, or None for a process alone."""
     if not launched():
         return None
-    size = _first(_SIZES) or 1
+    size = launched_size()
     try:
         import mpi4py
 
@@ -45,7 +63,9 @@ def world() -> Any:
         )
     else:
         if not _would_abort(version := MPI.Get_library_version()):
-            MPI.Init_thread()
+            # Only main threads call MPI. To ask for more costs some builds their fast transport.
+            if MPI.Init_thread(MPI.THREAD_FUNNELED) < MPI.THREAD_FUNNELED and is_first():
+                print("Warning: this MPI library has no support for threads, and each rank has two.", file=sys.stderr)
             if MPI.COMM_WORLD.size > 1 or size == 1:
                 return MPI.COMM_WORLD
         library = " ".join(version.splitlines()[0].split(",")[0].split())
@@ -53,7 +73,7 @@ def world() -> Any:
             f"it does not match the library ({library}).\n"
             "Use the mpirun of that library; under Slurm, try srun --mpi=pmi2 or --mpi=pmix."
         )
-    if _first((*_RANKS, "SLURM_PROCID")):
+    if not is_first():
         # The first process explains. Some launchers kill it as soon as another fails, so give it a start.
         time.sleep(2)
         raise SystemExit(ProblemError.exit_status)

@@ -3,6 +3,7 @@
 import io
 import pickle
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,49 +19,63 @@ def until(ready: Callable[[], Any]) -> None:
         time.sleep(pause(since))
 
 
+class _Pickler(pickle.Pickler):
+    names: dict[int, str]
+
+    def persistent_id(self, value: Any) -> str | None:
+        return self.names.get(id(value))
+
+
+class _Unpickler(pickle.Unpickler):
+    local: Mapping[str, Any]
+
+    def persistent_load(self, name: str) -> Any:
+        return self.local[name]
+
+
 class Channel:
     """`local` names objects that each rank has its own copy of, and that travel by name: a lambda cannot be pickled."""
 
     def __init__(self, comm: Any, local: Mapping[str, Any]) -> None:
         from mpi4py import MPI
 
-        self._mpi, self._local = MPI, local
+        self._status = MPI.Status()
+        self._local = local
         self.comm, request = comm.Idup()  # the caller's own messages stay apart from ours
         until(request.Test)
-        self._sending: list[Any] = []
+        self._sending: deque[tuple[Any, bytes]] = deque()
 
     def send(self, ranks: list[int], message: Any) -> None:
-        names = {id(value): name for name, value in self._local.items()}
+        data = self._pickled(message)
+        self._sending.extend((self.comm.Isend(data, rank), data) for rank in ranks)
 
-        class Pickler(pickle.Pickler):
-            def persistent_id(self, value: Any) -> str | None:
-                return names.get(id(value))
-
+    def _pickled(self, message: Any) -> bytes:
+        if not self._local:
+            return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         buffer = io.BytesIO()
-        (Pickler if names else pickle.Pickler)(buffer, pickle.HIGHEST_PROTOCOL).dump(message)
-        data = buffer.getvalue()
-        self._sending += [(self.comm.Isend(data, rank), data) for rank in ranks]
+        pickler = _Pickler(buffer, pickle.HIGHEST_PROTOCOL)
+        pickler.names = {id(value): name for name, value in self._local.items()}
+        pickler.dump(message)
+        return buffer.getvalue()
 
     def sent(self) -> bool:
-        self._sending = [entry for entry in self._sending if not entry[0].Test()]
+        while self._sending and self._sending[0][0].Test():
+            self._sending.popleft()
         return not self._sending
 
     def receive(self) -> tuple[int, Any] | None:
         """The sender and the message, if one has come."""
         self.sent()
-        status, local = self._mpi.Status(), self._local
+        status = self._status
         # The first probe may only drive the library's progress.
         found = self.comm.Improbe(status=status) or self.comm.Improbe(status=status)
         if found is None:
             return None
         data = bytearray(status.Get_count())
         until(found.Irecv(data).Test)
-
-        class Unpickler(pickle.Unpickler):
-            def persistent_load(self, name: str) -> Any:
-                return local[name]
-
-        return status.source, Unpickler(io.BytesIO(data)).load()
+        unpickler = _Unpickler(io.BytesIO(data))
+        unpickler.local = self._local
+        return status.source, unpickler.load()
 
     def close(self) -> None:
         until(self.sent)

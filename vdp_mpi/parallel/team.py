@@ -18,6 +18,7 @@ from .messages import Channel, pause
 from .worker import Reply, Task, Worker
 
 Outcome = TypeVar("Outcome")
+TASK_SECONDS = 1e-4  # of the master's time, to hand out one task and book its reply
 
 
 class _Order(Enum):
@@ -145,7 +146,8 @@ class Team:
             if (left := since + seconds - time.monotonic()) <= 0:
                 return None
             # Each look for a message interrupts the master's own task.
-            self._sleep(min(pause(self._submitted, 0.005) if self.busy - {0} else 0.1, left))
+            expects_message = len(self.busy) > (0 in self.busy)
+            self._sleep(min(pause(self._submitted, 0.005) if expects_message else 0.1, left))
 
     def _start(self, task: Task[Any]) -> None:
         self.worker.stop[0] = 0

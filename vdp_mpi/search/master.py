@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,7 +10,6 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import Stopped
-from ..kernels import Span
 from ..parallel import Team, Worker
 from ..progress import Reporter
 from . import budget as shares
@@ -25,7 +23,7 @@ from .finding.strategies import Aids, Strategy, find_control, guided_beam
 from .incumbent import Finds
 from .merging.refining import Refining
 from .state import State
-from .tree.explore import Explored, Turn, explore
+from .tree.master import Tree
 from .tree.sweeping import Sweeping
 
 BEAMS = 6  # there are this many widths
@@ -33,10 +31,10 @@ RELAXING_RANKS = 8  # more starts than this seldom find another basin
 RESTARTS = 5  # relaxations from random starts, soon after the first
 MANY_STEPS = 64  # beyond this a proof is seldom quick, and a good control comes first
 STALE = 0.05  # a bound is tuned anew once the incumbent has closed this share of the gap
-LONG_TURN, SHORT_TURN = 0.5, 0.03  # seconds at the tree: short while some rank waits for a span to be split
 CHEAP_ROUND = 1e7  # nodes: a round that has cost less than this is dropped when a better bound comes
 POINTS_PER_RANK = 16  # fewer are not worth a message
 SAVE_EVERY = 2.0
+SAVING_SHARE = 0.01  # of the time, at most: many ranks have many open spans
 
 Reply = TypeVar("Reply")
 Save = Callable[[str, Any], None]
@@ -62,9 +60,9 @@ class Search:
         self.gap = gap
         self.aids = aids or Aids()
         self._save = save
-        self._saved_at = time.monotonic()
+        self._next_save = time.monotonic() + SAVE_EVERY
         self._bounded_for = math.inf
-        self._exploring: dict[int, Span] = {}
+        self.tree = Tree(team, state, gap)
         self._seed = state.nodes
         self._promising = False
         self._restarts = 0  # relaxations from random starts that are still owed
@@ -91,8 +89,8 @@ class Search:
             pass
         finally:
             self.team.halt()
-            self.state.open += self._exploring.values()
-            self._exploring.clear()
+            self.state.open += self.tree.exploring.values()
+            self.tree.exploring.clear()
             self.save()
 
     def _first_round(self) -> None:
@@ -248,41 +246,18 @@ class Search:
     # The tree
 
     def _explore_tree(self, seconds: float) -> None:
-        team = self.team
-        state = self.state
-        end = time.monotonic() + seconds
         if self.sweeping.is_due and self._sweep_from is None:
             self._sweep_from = self.sweeping.stage
-            state.aim_at_proof()
-        while team.busy or time.monotonic() < end or self._sweep_from is not None:
-            self._check()
-            if not state.open and not team.busy:
-                state.begin_round(self.gap)
-            for rank in team.idle:
-                left = LONG_TURN if self._sweep_from is not None else end - time.monotonic()
-                if state.open and left > 0:
-                    self._start_exploring(rank, left)
-            self._listen()
-
-    def _start_exploring(self, rank: int, seconds: float) -> None:
-        team, state = self.team, self.state
-        span = self._exploring[rank] = state.open.pop(0)
-        spare = len(state.open) + len(self._exploring) - team.size
-        seconds = min(seconds, LONG_TURN if spare > 0 or team.size == 1 else SHORT_TURN)
+            self.state.aim_at_proof()
         known = self.tightening.bounds
-        bounds = known.for_tree(state.best.cost) if self._sweep_from is None else known.linear_ones
-        turn = Turn(span, bounds, state.cutoff, seconds, spare < 3 * team.size, self._sweep_from)
-        team.submit([rank], partial(explore, turn), self._take_explored)
-
-    def _take_explored(self, rank: int, explored: Explored) -> None:
-        state = self.state
-        del self._exploring[rank]
-        state.offer(explored.found)
-        state.open += explored.left
-        state.count(explored.nodes)
-        state.met_non_finite |= explored.met_non_finite
-        if not state.open and not self._exploring:
-            state.end_round()
+        if self._sweep_from is None:
+            bounds, end = known.for_tree(self.state.best.cost), time.monotonic() + seconds
+        else:
+            bounds, end = known.linear_ones, math.inf
+        while self.team.busy or time.monotonic() < end:
+            self._check()
+            self.tree.hand_out(bounds, end - time.monotonic(), self._sweep_from)
+            self._listen()
 
     # Waiting and saving
 
@@ -305,10 +280,11 @@ class Search:
     def _listen(self) -> None:
         self._check()
         self.team.wait(min(0.1, self.budget.left))
-        if time.monotonic() > self._saved_at + SAVE_EVERY:
+        if time.monotonic() > self._next_save:
             self.save()
         self.reporter.progress(self.state.standing, None)
 
     def save(self) -> None:
-        self._save("search", asdict(self.state) | {"open": [*self._exploring.values(), *self.state.open]})
-        self._saved_at = time.monotonic()
+        began = time.monotonic()
+        self._save("search", vars(self.state) | {"open": [*self.tree.exploring.values(), *self.state.open]})
+        self._next_save = began + max(SAVE_EVERY, (time.monotonic() - began) / SAVING_SHARE)

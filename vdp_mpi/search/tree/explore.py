@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from ..bounding.bound import Bound
 from ..incumbent import NO_INCUMBENT, Incumbent, to_beat
 from .pruning import pruning_by
 
+_last_bounds: WeakKeyDictionary[Worker, tuple[Bound, ...]] = WeakKeyDictionary()
+
 
 @dataclass(frozen=True)
 class Turn:
     span: Span
-    bounds: tuple[Bound, ...]
+    bounds: tuple[Bound, ...] | None
+    """None for those of the worker's last turn."""
     cutoff: float
     seconds: float
     split: bool
@@ -36,7 +40,9 @@ class Explored(NamedTuple):
 
 @np.errstate(all="ignore")
 def explore(turn: Turn, worker: Worker) -> Explored:
-    pruning, steps = pruning_by(turn.bounds, worker.kernel), worker.kernel.discrete.steps
+    if turn.bounds:
+        _last_bounds[worker] = turn.bounds
+    pruning, steps = pruning_by(_last_bounds[worker], worker.kernel), worker.kernel.discrete.steps
     kernel, deadline = pruning.kernel, time.monotonic() + turn.seconds
     walk = Walk(kernel, turn.span, steps)
     found = NO_INCUMBENT
