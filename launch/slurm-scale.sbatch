@@ -9,5 +9,6 @@ set -u
 [ $# -gt 0 ] || { echo "Usage: sbatch launch/slurm-scale.sbatch PROBLEM [options]" >&2; exit 2; }
 python=${VDP_PYTHON:-$([ -x .venv/bin/python ] && echo "$PWD/.venv/bin/python" || command -v python3)}
 [ -e "$(dirname "$python")/hydra_pmi_proxy" ] && export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2} # the mpich wheel
+export SLURM_KILL_BAD_EXIT=1
 
 exec "$python" -m vdp_mpi scale --launcher "srun --nodes=1-${SLURM_JOB_NUM_NODES} --ntasks={ranks}" "$@"

@@ -14,6 +14,8 @@ set -u
 python=${VDP_PYTHON:-$([ -x .venv/bin/python ] && echo "$PWD/.venv/bin/python" || command -v python3)}
 [ -e "$(dirname "$python")/hydra_pmi_proxy" ] && export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2} # the mpich wheel
 
+export SLURM_KILL_BAD_EXIT=1 # --kill-on-bad-exit=1, or srun would keep the others waiting for a dead rank
+
 out_of_time=false
 trap 'out_of_time=true; kill -USR1 "$job"' USR1
 # shellcheck disable=SC2086  # the launcher may have options

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from jobs import OSCILLATOR, ask, finish, run, start, tables, wait_for, write
+from jobs import OSCILLATOR, ask, finish, run, slices, start, tables, wait_for, write
 
 SOLVE = ["p.json", "--set", "steps=19", "--out", "run"]
 
@@ -66,6 +66,47 @@ def test_two_hosts_build_their_own_kernels_and_must_share_the_folder(two_hosts, 
     assert code == 2 and err.count("cannot see this folder") == 1
 
 
+def test_two_hosts_share_one_kernel_cache_while_both_build(two_hosts, alone):
+    """`flock` does nothing here, as between hosts whose file system is mounted with local locks."""
+    shell("mkdir shared; ln -s shared cache-one; ln -s shared cache-two")
+    shell("echo 'int flock(int file, int how) { return 0; }' | cc -shared -fPIC -x c - -o unlocked.so")
+    compiler = Path("slow-cc").resolve()
+    compiler.write_text(f"""#!/bin/bash
+        hostname >> {Path.cwd()}/builders; sleep 2; exec cc "$@"
+    """)
+    compiler.chmod(0o700)
+    result = ask(
+        *SOLVE,
+        "--grain",
+        1,
+        "--backend",
+        "c",
+        prefix=[*two_hosts, "env", f"CC={compiler}", f"LD_PRELOAD={Path.cwd()}/unlocked.so"],
+    )
+    assert result["stages"][-1]["workers"] == 4 and tables("run") == alone
+    assert set(Path("builders").read_text().split()) == {"one", "two"}
+    assert all(path.suffix == ".so" and path.stat().st_nlink == 1 for path in Path("shared").iterdir())
+
+
+@pytest.mark.parametrize("options", ["noexec", "size=4k"])
+def test_a_cache_and_a_temporary_folder_that_cannot_hold_a_kernel_are_passed_over(options):
+    shell(f"mkdir bad; mount -t tmpfs -o {options} tmpfs bad")
+    bad = str(Path("bad").resolve())
+    try:
+        for _ in range(2):
+            result = ask("p.json", VDP_MPI_CACHE=bad, TMPDIR=bad)
+            assert (result["backend"], result["warnings"]) == ("c", [])
+    finally:
+        shell("umount bad")
+
+
+def test_with_no_folder_for_a_kernel_the_warning_names_the_cause():
+    mounts = "for d in /var/tmp /dev/shm /tmp; do mount --rbind $d $d; mount -o remount,bind,noexec $d; done"
+    prefix = ["unshare", "--mount", "bash", "-ec", f'{mounts}; cd "$PWD"; exec "$@"', "-"]
+    (warning,) = ask("p.json", prefix=prefix, VDP_MPI_CACHE="/tmp")["warnings"]
+    assert "noexec" in warning and "compiler" not in warning
+
+
 OPEN_MPI = ["mpirun.openmpi", "--oversubscribe", "-n", "3"]
 ITS_LIBRARY = {"MPI4PY_LIBMPI": "libmpi.so.40"}
 
@@ -86,17 +127,17 @@ def test_the_wrong_mpirun_for_the_library_is_refused_once():
     assert not Path("run").exists()
 
 
-@pytest.mark.parametrize("room", ["20M", "90M"], ids=["shards", "join"])
+@pytest.mark.parametrize("room", ["20M", "55M"], ids=["stage K", "the stages above"])
 def test_a_disk_that_fills_is_a_clear_error_and_resumable(room, alone):
-    shell("mkdir run; mount -t tmpfs -o size=200M tmpfs run")
+    shell("mkdir run; mount -t tmpfs -o size=70M tmpfs run")
     try:
         job = start(*SOLVE, ranks=2)
-        wait_for(lambda: list(Path("run").glob("unfinished/*.h5")), job)
+        wait_for(slices, job)
         shell(f"mount -o remount,size={room} run")
         code, _, err = finish(job)
         assert code == 1 and err.count("No space left") == 1
         assert "is free" in ask(*SOLVE, status=1)["error"]
-        shell("mount -o remount,size=200M run")
+        shell("mount -o remount,size=70M run")
         assert ask(*SOLVE)["resumed"] and tables("run") == alone
     finally:
         shell("umount run")

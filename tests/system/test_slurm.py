@@ -1,13 +1,14 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import pytest
-from jobs import OSCILLATOR, ROOT, wait_for, write
+from jobs import OSCILLATOR, ROOT, slices, wait_for, write
 
 import vdp_mpi
 
@@ -35,8 +36,15 @@ def cluster(tmp_path_factory):
             daemons.wait()
 
 
+def submit(script, *args, flags=()):
+    return slurm("sbatch", "--parsable", "--ntasks=2", *flags, ROOT / "launch" / script, *args)
+
+
 def to_the_end(script, *args, flags=()):
-    job = slurm("sbatch", "--parsable", "--ntasks=2", *flags, ROOT / "launch" / script, *args)
+    return ended(submit(script, *args, flags=flags))
+
+
+def ended(job):
     for _ in range(400):
         fields = dict(re.findall(r"(\w+)=(\S*)", slurm("scontrol", "show", "job", job)))
         if fields["JobState"] == "PENDING" and fields["Reason"] == "BeginTime":
@@ -57,6 +65,34 @@ def test_a_job_hits_its_limit_requeues_and_ends_with_the_right_cost():
     result = vdp_mpi.load_result("results/my problem")
     assert (result.method, result.ranks, result.resumed) == ("full", 2, True)
     assert result.cost == pytest.approx(vdp_mpi.solve(problem, method="search").cost)
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_dead_rank_ends_the_job_at_once_and_the_same_submission_resumes(rank):
+    problem = write(OSCILLATOR | {"steps": 22})
+    job = submit("slurm.sbatch", problem)
+    wait_for(lambda: slices("results/p"))
+    tasks = [line.split() for line in slurm("scontrol", "listpids", f"{job}.0").splitlines()[1:]]
+    os.kill(next(int(pid) for pid, *_, number in tasks if number == str(rank)), signal.SIGKILL)
+    killed = time.monotonic()
+    fields, log = ended(job)
+    assert fields["JobState"] == "FAILED" and time.monotonic() - killed < 10, log
+    assert to_the_end("slurm.sbatch", problem)[0]["JobState"] == "COMPLETED"
+    assert vdp_mpi.load_result("results/p").resumed
+
+
+@pytest.mark.parametrize("mpi", ["none", "pmi2"])
+def test_the_shell_of_an_srun_is_no_launcher(mpi):
+    write(OSCILLATOR)
+    ours = f"{sys.executable} -m vdp_mpi"
+    Path("typed").write_text(f"""
+        {ours} --help > help; {ours} plan p.json > plan; {ours} p.json --out alone
+        srun --overlap --mpi=pmi2 --ntasks=2 {ours} p.json --out both
+    """)
+    shell = f"srun --mpi={mpi} --ntasks=2 --pty bash -c '[ $SLURM_PROCID = 1 ] || bash typed; true'"
+    subprocess.run(["script", "-qec", shell, "/dev/null"], stdin=subprocess.DEVNULL, timeout=60, check=True)
+    assert "usage" in Path("help").read_text() and "Forecast" in Path("plan").read_text()
+    assert [vdp_mpi.load_result(folder).ranks for folder in ("alone", "both")] == [1, 2]
 
 
 def test_bad_input_ends_the_job_and_is_not_requeued():
