@@ -7,7 +7,7 @@ from vdp_mpi.report import plots
 from vdp_mpi.run.record import plain
 from vdp_mpi.store import environment
 
-from . import peers, reach, speed
+from . import peers, reach, simulation, speed
 from .problems import Document
 
 FOLDER = Path(__file__).parents[2] / "results" / "benchmark"
@@ -21,6 +21,8 @@ PARTS = {
         speed.paper,
         speed.growth,
         speed.start,
+        simulation.simulated_sweep,
+        simulation.simulated_tree,
         reach.search,
         reach.schedules,
         reach.no_memory,
