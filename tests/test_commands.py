@@ -115,7 +115,7 @@ def test_the_report_renders_in_a_browser_with_the_user_s_text_as_text():
     Path("frame.html").write_text(
         f'<iframe src="{page.as_uri()}" onload="const d = this.contentDocument; document.title = JSON.stringify('
         "[d.title, [...d.images].map(i => i.naturalWidth > 0),"
-        'd.querySelector(`#verdict p`).innerText.slice(0, 7)])"></iframe>'
+        'd.querySelector(`#verdict p`).innerText.slice(0, 8)])"></iframe>'
     )
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
     flags += " --disable-component-update --allow-file-access-from-files --dump-dom" + " --no-sandbox" * (
@@ -130,4 +130,4 @@ def test_the_report_renders_in_a_browser_with_the_user_s_text_as_text():
     title = re.search(
         "<title>(.*)</title>", subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
     )[1]
-    assert json.loads(title.replace("&lt;", "<").replace("&gt;", ">")) == [markup, [True] * 4, "Optimal"]
+    assert json.loads(title.replace("&lt;", "<").replace("&gt;", ">")) == [markup, [True] * 4, "Polished"]
