@@ -27,6 +27,8 @@ class _Pace:
     """How the stage in hand is going."""
 
     unfinished: int
+    delay: float = 0.0
+    """Seconds that the last few slices spent on their way out and back."""
     timed: int = 0
     seconds: float = 0.0
     clock: float = field(default_factory=time.monotonic)
@@ -163,7 +165,8 @@ class Sweep:
         pace = _Pace(unfinished=left)
         guess, most = schedule.guess(stage), schedule.most_in_slice(stage)
 
-        def receive(rank: int, done: Done) -> None:
+        def receive(sent: float, rank: int, done: Done) -> None:
+            pace.delay += (time.monotonic() - sent - sum(done.seconds) - pace.delay) / workers
             entry = Entry(done.slice, rank, done.seconds, pace.add(done), done.met_non_finite)
             record(entry, done.edges)
             self.ledger.add(entry)
@@ -173,13 +176,14 @@ class Sweep:
             # Histories that broke a constraint early cost nothing, and say nothing about the rest.
             each = 4 * guess if pace.seconds_each is None else max(pace.seconds_each, guess / 4)
             while idle and left:
-                size = slice_size(left, workers, waiting, each, each * schedule.histories[stage] / workers, most)
+                stage_seconds = each * schedule.histories[stage] / workers
+                size = slice_size(left, workers, waiting, each, stage_seconds, most, pace.delay)
                 start, stop = gaps.pop()
                 if start + size < stop:
                     gaps.append((start + size, stop))
                     stop = start + size
                 piece = Slice(self._tables[stage], start, stop, self._sources(stage, start, stop))
-                team.submit([idle.pop()], partial(solve_slice, piece), receive)
+                team.submit([idle.pop()], partial(solve_slice, piece), partial(receive, time.monotonic()))
                 left -= stop - start
                 waiting -= 1
             if (rank := team.wait(0.1)) is not None:

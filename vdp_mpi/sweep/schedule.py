@@ -15,6 +15,7 @@ SLICE_HISTORIES = 2**20  # 9 MB of V and policy, written or read
 SLICE_SECONDS = 1.0
 SLICES_PER_WORKER = 100
 WORKER_SECONDS = 1e-3  # what one more worker costs a stage: the master's time for its slices, and their way down
+DELAYS = 4
 FULL_VECTORS = 32
 
 
@@ -28,13 +29,16 @@ def slice_seconds(workers: int, stage_seconds: float) -> tuple[float, float]:
     return usual, usual if workers == 1 else max(usual / 50, 2 * workers * TASK_SECONDS)
 
 
-def slice_size(left: int, workers: int, waiting: int, seconds_each: float, stage_seconds: float, most: int) -> int:
+def slice_size(
+    left: int, workers: int, waiting: int, seconds_each: float, stage_seconds: float, most: int, delay: float = 0.0
+) -> int:
     """The histories for the next free worker, of `left`. `waiting` workers have had none yet, and each must get some.
 
-    Slices shrink towards the end of a stage, so that the workers finish together.
+    Slices shrink towards the end of a stage, so that the workers finish together; but not below a few times the
+    `delay` of their messages, which is long where ranks share cores.
     """
     usual, least = (seconds / seconds_each for seconds in slice_seconds(workers, stage_seconds))
-    size = min(usual, max(left / (2 * workers), least))
+    size = min(usual, max(left / (2 * workers), least, DELAYS * delay / seconds_each))
     size = FULL_VECTORS * max(round(min(size, most) / FULL_VECTORS), 1)
     return min(size, most, -(-left // max(waiting, 1)))
 
