@@ -35,6 +35,8 @@ def main() -> int:
         print(error, file=sys.stderr)
         return error.exit_status
     team = Team(comm, worker)
+    if team.size > 1:
+        worker.leave_soon_after_sigterm()
     status = team.lead(lead)
     if team.size > 1 and status and os.environ.get("SLURM_KILL_BAD_EXIT", "0") != "0":
         # srun kills the step at the first status that is not 0, and would then report the kill.

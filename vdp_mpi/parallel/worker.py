@@ -1,12 +1,17 @@
 """What a rank holds between its tasks."""
 
+import os
 import signal
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ..errors import Stopped
 from ..kernels import Kernel
+
+GRACE = 6.0  # seconds; a run may be killed at any moment, so nothing finished is lost
 
 
 class Worker:
@@ -25,6 +30,17 @@ class Worker:
     def catch_signals(self) -> None:
         for number in signal.SIGUSR1, signal.SIGTERM, signal.SIGINT:
             signal.signal(number, self.interrupt)
+
+    def leave_soon_after_sigterm(self) -> None:
+        """A launcher sends it when another rank has died, and then an orderly stop would wait for that rank."""
+
+        def handle(*_: Any) -> None:
+            self.interrupt()
+            timer = threading.Timer(GRACE, os._exit, [Stopped.exit_status])
+            timer.daemon = True
+            timer.start()
+
+        signal.signal(signal.SIGTERM, handle)
 
 
 Reply = TypeVar("Reply")
