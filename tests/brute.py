@@ -81,8 +81,8 @@ def table(entry):
     return look_up
 
 
-def keeps_rules(sequence, control, h):
-    last = value(control["before"], t=-h) if "before" in control else sequence[0]
+def keeps_rules(sequence, control, h, start=0):
+    last = value(control["before"], t=start - h) if "before" in control else sequence[0]
     path = [last, *sequence]
     switches = [i for i in range(len(sequence)) if abs(path[i + 1] - path[i]) > 1e-9]
     return (
@@ -98,7 +98,8 @@ class Brute:
         self.h = problem["horizon"] / self.steps
         self.dt = self.h / self.substeps
         self.names = {name: table(entry) for name, entry in problem.get("tables", {}).items()}
-        self.names |= {"h": self.h, "T": problem["horizon"]} | problem.get("parameters", {})
+        self.start = problem.get("start", 0)
+        self.names |= {"h": self.h, "T": self.start + problem["horizon"]} | problem.get("parameters", {})
         controls = problem["controls"]
         each = [
             c["values"] if "values" in c else np.linspace(c["min"], c["max"], c["levels"]) for c in controls.values()
@@ -107,7 +108,10 @@ class Brute:
         self.histories = [
             history
             for history in itertools.product(range(len(self.levels)), repeat=self.steps)
-            if all(keeps_rules(self.levels[list(history), k], c, self.h) for k, c in enumerate(controls.values()))
+            if all(
+                keeps_rules(self.levels[list(history), k], c, self.h, self.start)
+                for k, c in enumerate(controls.values())
+            )
         ]
         self.u = {
             name: self.levels[np.array(self.histories, int).reshape(-1, self.steps), k].T
@@ -117,26 +121,29 @@ class Brute:
         with np.errstate(all="ignore"):
             self.costs = self._costs()
 
+    def time(self, position):
+        return self.start + position * self.dt
+
     def at(self, formula, position, **names):
         """A formula with states and controls taken at `position`, which counts integration steps."""
 
         def look(name, lag=0.0):
             then, entry = position - round(lag / self.dt), (self.problem["states"] | self.problem["controls"])[name]
             if then < 0 and "before" in entry:
-                return value(entry["before"], t=then * self.dt, **self.names)
+                return value(entry["before"], t=self.time(then), **self.names)
             then = max(then, 0)
             return (
                 self.x[name][then] if name in self.x else self.u[name][min(int(then // self.substeps), self.steps - 1)]
             )
 
-        now = {name: look(name) for name in [*self.x, *self.u]} | {"t": position * self.dt, "s": position * self.dt}
+        now = {name: look(name) for name in [*self.x, *self.u]} | dict.fromkeys("ts", self.time(position))
         return value(formula, **self.names | now | names, delayed=look, prev=lambda name: look(name, self.h))
 
     def _state(self, entry, position, midpoint):
-        t = position * self.dt
+        t = self.time(position)
         x = value(entry["initial"], t=t, **self.names) + np.zeros(len(self.histories))
         for term, j in itertools.product(entry.get("terms", [entry]), range(math.ceil(position))):
-            a, b = j * self.dt, min(j + 1, position) * self.dt
+            a, b = self.time(j), self.time(min(j + 1, position))
             taken = j + 0.5 if midpoint and j + 1 <= position else j
             order = term.get("order", 1)
             weight = ((t - a) ** order - (t - b) ** order) / math.gamma(order + 1)

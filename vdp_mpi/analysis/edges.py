@@ -1,7 +1,7 @@
 """The times at which a problem's formulas jump or bend, and the stretches between them that a grid never samples.
 
 Each condition on time, and each table, has an *indicator*: a formula that is constant between its edges. Interval
-bisection finds where an indicator changes, so no pulse is too narrow to be found.
+bisection finds where an indicator changes, so no pulse is too narrow to be found. Times here count from the start.
 """
 
 from dataclasses import dataclass
@@ -73,11 +73,12 @@ def _merged(times: list[Floats], horizon: float) -> Floats:
     return found[found < horizon * (1 - SAME_TIME)]
 
 
-def _parts_in_time(formula: Formula) -> list[Expr]:
+def _parts_in_time(formula: Formula, start: float) -> list[Expr]:
     """The parts that depend on one time alone, as formulas of s. Those inside a comparison's allowance are left out."""
     parts = fm.nodes([formula.expr], lambda part: part.op in ("allowance", "call"))
     of_one_time = [part for part in parts if part.symbols in ({S}, {T}) and part.args and part.op != "allowance"]
-    return [fm.substitute(part, {T: fm.variable(S)}) for part in of_one_time]
+    clock = fm.total([fm.constant(start), fm.variable(S)])
+    return [fm.substitute(part, {T: clock, S: clock}) for part in of_one_time]
 
 
 class Edges:
@@ -88,7 +89,7 @@ class Edges:
         hard = []
         starts = [state.initial for state in problem.states]
         for formula in [*problem.dynamics, *starts, problem.running_cost, *problem.constraints]:
-            parts = _parts_in_time(formula)
+            parts = _parts_in_time(formula, problem.start)
             own = [_changes(indicator, horizon) for indicator in set(map(_indicator, parts)) if indicator]
             soft = [_changes(indicator, horizon) for indicator in set(map(_soft_indicator, parts)) if indicator]
             hard += own
@@ -138,9 +139,10 @@ def missed_warning(missed: list[Missed], problem: Problem) -> list[str]:
     if not missed:
         return []
     first = min(missed, key=lambda stretch: stretch.start)
+    begin, end = (problem.start + float(f"{time:.6g}") for time in (first.start, first.end))
     others = f", and in {len(missed) - 1} more stretches" if len(missed) > 1 else ""
     needed = np.ceil(problem.h / min(stretch.end - stretch.start for stretch in missed))
     return [
-        f"The grid misses what {first.key} does from t = {first.start:.6g} to {first.end:.6g}{others}: no point falls "
+        f"The grid misses what {first.key} does from t = {begin:.10g} to {end:.10g}{others}: no point falls "
         f'there, so the answer ignores it. Raise "substeps" to {needed:.0f} or more, or spread it over a whole step.'
     ]

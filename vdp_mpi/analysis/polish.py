@@ -23,9 +23,8 @@ class _Variables:
 
     def __init__(self, problem: Problem, start: Floats) -> None:
         self.start, self.owner = start, np.full(start.shape, -1)
-        self.before = [
-            None if c.before is None else fm.evaluate(c.before.expr, {fm.S: -problem.h}) for c in problem.controls
-        ]
+        earlier = {fm.S: problem.start - problem.h}
+        self.before = [None if c.before is None else fm.evaluate(c.before.expr, earlier) for c in problem.controls]
         self.reach = [np.inf if c.max_rate is None else c.max_rate * problem.h for c in problem.controls]
         paid = {
             s.number

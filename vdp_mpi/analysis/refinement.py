@@ -1,15 +1,14 @@
 """Finer and finer midpoint grids for one problem, cut at the edges of its formulas as far as time allows."""
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Grid, Simulator, Trajectory, lower
+from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
 from ..problem import Problem
-from ..problem.schemes import SCHEMES
 from .edges import SAME_TIME, Edges, Missed
 
 FEW_CUTS = 6  # this many can be repeated in every step, which keeps convolutions cheap and lags exact
@@ -17,8 +16,8 @@ CUT_BUDGET = 1.5  # seconds of `work` that the first four grids may take with th
 
 
 def sampled_times(grid: Grid) -> Floats:
-    """Where the integrands are taken, and T."""
-    return grid.times[np.append(grid.lasting, True)]
+    """Where the integrands are taken, and T; counted from the start."""
+    return grid.positions[np.append(grid.lasting, True)] * grid.dt
 
 
 class Refinement:
@@ -40,10 +39,10 @@ class Refinement:
         """A grid that is cut halves its pieces, so that a narrow one is refined with the rest."""
         problem, parts = self.problem, substeps // self.coarsest
         if self._cuts.shape[1] == 2 or substeps % self.coarsest:
-            return Grid(problem.horizon, problem.steps, substeps, SCHEMES["midpoint"])
+            return accurate_grid(problem, substeps)
         inner = self._cuts[:, :-1, None] + np.diff(self._cuts)[:, :, None] * np.arange(parts) / parts
         cuts = np.column_stack([inner.reshape(len(inner), -1), self._cuts[:, -1]])
-        return Grid(problem.horizon, problem.steps, self.coarsest, SCHEMES["midpoint"], cuts)
+        return replace(accurate_grid(problem, self.coarsest), cuts=cuts)
 
     def missed(self, substeps: int) -> list[Missed]:
         return self.edges.missed(sampled_times(self.grid(substeps)))
@@ -107,8 +106,7 @@ def _padded(shares: Floats, count: int) -> Floats:
 
 def _first_substeps(problem: Problem) -> int:
     """The problem's own, or fewer on a long grid, as far as the lags allow. At least 16 steps in all."""
-    lags = [symbol.lag for formula in problem.formulas for symbol in formula.expr.symbols]
-    least = problem.substeps // math.gcd(problem.substeps, *lags)
+    least = problem.least_substeps
     fitting = range(least, min(problem.substeps, 128 // problem.steps) + 1, least)
     substeps = max((count for count in fitting if problem.substeps % count == 0), default=least)
     while substeps * problem.steps < 16:

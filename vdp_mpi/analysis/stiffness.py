@@ -10,13 +10,12 @@ import math
 import numpy as np
 
 from ..arrays import Ints
-from ..discrete import Discrete, Grid, Simulator, Trajectory, lower
+from ..discrete import Discrete, Simulator, Trajectory, accurate_grid, lower
 from ..discrete.costate import next_point_slopes
 from ..discrete.probes import affordable, probes
 from ..discrete.simulate import finite
 from ..errors import ProblemError
 from ..problem import Problem
-from ..problem.schemes import SCHEMES
 
 SAMPLES = 32
 TOO_LONG, GENTLE = 1.1, 0.4
@@ -82,7 +81,7 @@ def _admissible_on_a_finer_grid(problem: Problem, histories: list[Ints]) -> bool
     if problem.steps * finer > MOST_FINE_STEPS:
         return False
     try:
-        fine = lower(problem, Grid(problem.horizon, problem.steps, finer, SCHEMES["midpoint"]))
+        fine = lower(problem, accurate_grid(problem, finer))
     except ProblemError:
         return False
     kept = [history for history in histories if fine.rules.modes_along(history)[-1] >= 0]
@@ -94,12 +93,11 @@ def _admissible_on_a_finer_grid(problem: Problem, histories: list[Ints]) -> bool
 
 def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
     """The problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
-    lags = [symbol.lag for formula in problem.formulas for symbol in formula.expr.symbols]
-    least = problem.substeps // math.gcd(problem.substeps, *lags)
+    least = problem.least_substeps
     substeps = max(FEW_POINTS // (2 * problem.steps * least), 1) * least
     while 3 * substeps * problem.steps <= discrete.grid.last:
         try:
-            coarse = lower(problem, Grid(problem.horizon, problem.steps, substeps, SCHEMES["midpoint"]))
+            coarse = lower(problem, accurate_grid(problem, substeps))
         except ProblemError:
             return None
         paths = (Simulator(coarse)(coarse.held(history)) for history in probes(coarse).T[-2:])

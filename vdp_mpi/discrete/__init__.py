@@ -3,13 +3,13 @@
 from .costate import Costate, costate, hamiltonian
 from .form import Condition, Discrete, Pairs, PointKind, Term
 from .grid import Grid
-from .lower import lower
+from .lower import accurate_grid, lower
 from .margins import margins, soften, violation, worst_miss
 from .rules import Rules, count_histories, histories_by_stage
 from .simulate import Simulator, Trajectory
 
 __all__ = [
     "Condition", "Costate", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory",
-    "costate", "count_histories", "hamiltonian", "histories_by_stage", "lower", "margins", "soften", "violation",
-    "worst_miss",
+    "accurate_grid", "costate", "count_histories", "hamiltonian", "histories_by_stage", "lower", "margins",
+    "soften", "violation", "worst_miss",
 ]  # fmt: skip

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from ..formula import evenly_spaced
+from ..formula import decimal_sum, evenly_spaced
 from ..problem.schemes import SCHEMES, Node
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    start: float
     horizon: float
     steps: int
     substeps: int
@@ -53,10 +54,10 @@ class Grid:
 
     def with_plain_points(self, per_stage: int) -> Grid:
         """A grid whose points all last, for a problem that is derived from another."""
-        return Grid(self.horizon, self.steps, per_stage, SCHEMES["euler"])
+        return Grid(self.start, self.horizon, self.steps, per_stage, SCHEMES["euler"])
 
     def position(self, points: Ints) -> Floats:
-        """The times of these points, in units of dt. They may lie before 0."""
+        """The times of these points, in units of dt from the start. They may lie before it."""
         step, place = np.divmod(points, self.per_step)
         piece, node = np.divmod(place, len(self.nodes))
         row = step % len(self.cuts)
@@ -75,9 +76,10 @@ class Grid:
 
     @cached_property
     def times(self) -> Floats:
+        end = decimal_sum(self.start, self.horizon)
         if self.is_cut:
-            return np.minimum(self.positions * self.dt, self.horizon)
-        return evenly_spaced(0.0, self.horizon, self.last + 1)
+            return np.minimum(self.start + self.positions * self.dt, end)
+        return evenly_spaced(self.start, end, self.last + 1)
 
     @cached_property
     def lasting(self) -> Bools:

@@ -18,7 +18,12 @@ from .tabling import Tabling
 
 
 def grid_of(problem: Problem) -> Grid:
-    return Grid(problem.horizon, problem.steps, problem.substeps, SCHEMES[problem.scheme])
+    return Grid(problem.start, problem.horizon, problem.steps, problem.substeps, SCHEMES[problem.scheme])
+
+
+def accurate_grid(problem: Problem, substeps: int) -> Grid:
+    """For a second opinion: the most accurate scheme that suits the problem."""
+    return replace(grid_of(problem), substeps=substeps, nodes=SCHEMES["midpoint"])
 
 
 def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = None) -> Discrete:

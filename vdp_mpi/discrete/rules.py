@@ -153,9 +153,10 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     reach = control.reach(h)
     start = math.nan
     if control.before:
-        check_tables(control.before.expr, {fm.S: -h}, control.before)
-        if not math.isfinite(start := float(fm.evaluate(control.before.expr, {fm.S: -h}))):
-            raise control.before.place.error(f"it is not finite at t = {-h:g}", "Give a finite value.")
+        earlier = {fm.S: problem.start - h}
+        check_tables(control.before.expr, earlier, control.before)
+        if not math.isfinite(start := float(fm.evaluate(control.before.expr, earlier))):
+            raise control.before.place.error(f"it is not finite at t = {earlier[fm.S]:g}", "Give a finite value.")
 
     # The levels within reach of each last value, the value before time 0 included; NaN there reaches all.
     last, order = np.append(start, values), np.argsort(values, kind="stable")

@@ -59,7 +59,7 @@ class Tabling:
         return fm.rewrite(root, tabled)
 
     def error(self, expr: Expr) -> Expr:
-        return fm.rounding_error(expr, self.problem.horizon, self._error_of_symbol)
+        return fm.rounding_error(expr, abs(self.problem.start) + self.problem.horizon, self._error_of_symbol)
 
     def largest_error(self, of_time: Formula) -> float:
         return float(np.max(fm.evaluate(self.error(of_time.expr), {S: self.grid.times})))
@@ -87,7 +87,7 @@ class Tabling:
             return past
         if before is None:  # a kernel has nothing on record at point 0
             return fm.apply("where", self.row(early, np.ones(1)), fm.variable(symbol._replace(lag=0)), past)
-        values = self.row(early, _of_time(before, self.grid.position(early - lag) * self.grid.dt))
+        values = self.row(early, _of_time(before, self.grid.start + self.grid.position(early - lag) * self.grid.dt))
         return fm.apply("where", self.row(early, np.ones(len(early))), values, past)
 
 

@@ -31,8 +31,11 @@ def finite_part(expr: Expr) -> Expr:
     return apply("where", apply("<", expr, float("inf")), expr, 0)
 
 
-def rounding_error(root: Expr, horizon: float, of_symbol: Callable[[Symbol], Expr] = lambda _: ZERO) -> Expr:
-    """A formula for the error of `root`. `of_symbol` gives the errors of states and controls."""
+def rounding_error(root: Expr, latest: float, of_symbol: Callable[[Symbol], Expr] = lambda _: ZERO) -> Expr:
+    """A formula for the error of `root`, at times no larger than `latest`.
+
+    `of_symbol` gives the errors of states and controls.
+    """
     linear = linear_in_time(root)
     errors: dict[Expr, Expr] = {}
     for expr in nodes([root], lambda part: part.op in _WHOLE or part in linear):
@@ -40,7 +43,7 @@ def rounding_error(root: Expr, horizon: float, of_symbol: Callable[[Symbol], Exp
             error = constant(number_error(expr.data))
         elif expr in linear:  # a constant, so that a function of t - s stays one
             of_t, of_s, offset = linear[expr]
-            error = constant(2 * EPSILON * (abs(of_t) + abs(of_s)) * horizon + number_error(offset))
+            error = constant(2 * EPSILON * (abs(of_t) + abs(of_s)) * latest + number_error(offset))
         elif expr.op == "variable":
             error = of_symbol(expr.data)
         elif expr.op in _WHOLE:

@@ -15,8 +15,8 @@ from .schemes import SCHEMES
 
 KEYS = {
     "problem": [
-        "horizon", "steps", "substeps", "scheme", "states", "controls", "running_cost", "terminal_cost", "step_cost",
-        "constraints", "terminal_constraints", "tolerance", "parameters", "definitions", "tables", "name",
+        "start", "horizon", "steps", "substeps", "scheme", "states", "controls", "running_cost", "terminal_cost",
+        "step_cost", "constraints", "terminal_constraints", "tolerance", "parameters", "definitions", "tables", "name",
         "description", "$schema",
     ],
     "states": ["initial", "before", "integrand", "kernel", "terms", "derivative", "order"],
@@ -29,6 +29,7 @@ _WORDS = {"levels": "auto", "outside": "hold"}
 _TEXTS = ("name", "description", "$schema", "file", "column")
 _LISTS = ("values", "at", "constraints", "terminal_constraints", "terms")
 _SECTIONS = ("parameters", "definitions", "tables", "states", "controls")
+_LATER_KEYS = ("start", "events", "unknowns")  # in version 1.0 these could only name a parameter, and that comes first
 _RESERVED = ("t", "s", "and", "or", "not")
 
 
@@ -121,7 +122,7 @@ def override(document: dict[str, Any], changes: Mapping[str, Any], place: Place)
     keys: dict[str, Any] = {}
     for written, value in changes.items():
         name = written.strip().removeprefix("parameters.")
-        if written.strip() in parameters and name in KEYS["problem"]:
+        if written.strip() in parameters and name in KEYS["problem"] and name not in _LATER_KEYS:
             cure = f"Write parameters.{name} for the parameter, or rename it."
             raise place.error(f"cannot set '{name}': it is both a key and a parameter", cure)
         if name in parameters:

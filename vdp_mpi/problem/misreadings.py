@@ -25,14 +25,15 @@ def _unread_before(problem: Model) -> Iterator[str]:
     for number, state in enumerate(problem.states):
         if state.before and Symbol("state", number) not in read:
             yield (
-                f"{state.before.place.key}: nothing reads it. Only delayed and prev do; an integral starts at t = 0. "
-                'Add what the earlier past gives to the "initial" of the state that integrates it, or remove "before".'
+                f"{state.before.place.key}: nothing reads it. Only delayed and prev do; an integral begins at the "
+                'start. Add what the earlier past gives to the "initial" of the state that integrates it, or remove '
+                '"before".'
             )
     for number, control in enumerate(problem.controls):
         if control.before and not control.has_rules and Symbol("control", number) not in read:
             yield (
                 f"{control.before.place.key}: nothing reads it. Only delayed, prev and the rules do; an integral "
-                'starts at t = 0. Add what the earlier past gives to a state\'s "initial", or remove "before".'
+                'begins at the start. Add what the earlier past gives to a state\'s "initial", or remove "before".'
             )
 
 
@@ -48,13 +49,13 @@ def _missing_before(problem: Model) -> Iterator[str]:
         if number in delayed and control.before is None:
             yield (
                 f'controls.{control.name}: it is delayed and has no "before", so its first value also fills the whole '
-                'lag, at no cost. Give "before", its value at negative times.'
+                'lag, at no cost. Give "before", its value before the start.'
             )
 
 
 def _last_row_cut_short(problem: Model) -> Iterator[str]:
     """A number given as `outside` takes over at the last argument, so a `hold` table's last value lasts no time."""
-    times = {fm.S: np.linspace(0, problem.horizon, 1000)}
+    times = {fm.S: np.linspace(problem.start, problem.end, 1000)}
     for table, argument in table_uses(problem):
         if table.outside is None or table.end == table.held_until or table.outside == table.values[-1]:
             continue

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..formula import EPSILON, Expr
+from ..formula import EPSILON, Expr, decimal_sum
 from .place import Place
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -103,6 +103,7 @@ class Model:
 
     place: Place
     document: dict[str, Any]
+    start: float
     horizon: float
     steps: int
     substeps: int
@@ -151,3 +152,14 @@ class Model:
     @property
     def h(self) -> float:
         return self.horizon / self.steps
+
+    @property
+    def end(self) -> float:
+        """T."""
+        return decimal_sum(self.start, self.horizon)
+
+    @property
+    def least_substeps(self) -> int:
+        """Every multiple of this has points where the lags need them."""
+        lags = [symbol.lag for formula in self.formulas for symbol in formula.expr.symbols]
+        return self.substeps // math.gcd(self.substeps, *lags)

@@ -35,18 +35,22 @@ def read(
     for name, state in document["states"].items():
         _require(state, place / "states" / name, "initial")
     scope = Scope(document, place, folder, dict(functions))
-    horizon, steps, substeps = map(scope.grid, ("horizon", "steps", "substeps"))
+    start, horizon, steps, substeps = map(scope.grid, ("start", "horizon", "steps", "substeps"))
     if steps * substeps > limits.INTEGRATION_STEPS:
         cause = f"steps × substeps is {steps * substeps:,}, and the limit is {limits.INTEGRATION_STEPS:,}"
         raise (place / "substeps").error(cause, 'Take fewer; "scheme": "midpoint" needs far fewer.')
     if not 1e-150 < horizon < 1e150:
         raise (place / "horizon").error(f"{horizon:g} is out of range", "Choose another unit of time.")
+    if abs(start) > limits.START * horizon / steps / substeps:
+        cause = f"{start:g} is so large that its round-off blurs the steps"
+        raise (place / "start").error(cause, "Count time from a nearer origin.")
     for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
         scope.named(name)
     scope.tolerance()
     model = Model(
         place,
         _standing_alone(scope),
+        start,
         horizon,
         steps,
         substeps,

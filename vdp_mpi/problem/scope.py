@@ -113,8 +113,10 @@ class Scope(fm.Names):
         return self._known[name]
 
     def grid(self, key: str) -> Any:
-        """`horizon`, `steps` or `substeps`."""
-        value, place = self.document.get(key, 1), self.place / key
+        """`start`, `horizon`, `steps` or `substeps`."""
+        value, place = self.document.get(key, 0 if key == "start" else 1), self.place / key
+        if key == "start":
+            return self.once("the start", lambda: self.number(value, place))
         if key == "horizon":
             return self.once("the horizon", lambda: self.positive(value, place))
         most = limits.STEPS if key == "steps" else limits.INTEGRATION_STEPS
@@ -195,8 +197,10 @@ class Scope(fm.Names):
                 cause = f"the definition '{culprit}' has t and no s, which is ambiguous in an integrand"
                 raise FormulaError(cause, "Write s in it: outside an integral, s is the current time.")
             return expr
-        if name in ("T", "h"):
-            return fm.constant(self.grid("horizon") / (self.grid("steps") if name == "h" else 1))
+        if name == "T":
+            return fm.constant(fm.decimal_sum(self.grid("start"), self.grid("horizon")))
+        if name == "h":
+            return fm.constant(self.grid("horizon") / self.grid("steps"))
         if name in ("pi", "π", "e"):
             return fm.constant(math.e if name == "e" else math.pi)
         if name in self._callable():
@@ -276,8 +280,8 @@ class Scope(fm.Names):
         if kind is fm.Kind.TOLERANCE:
             value = fm.constant(self.tolerance() or 0.0)
         elif difference.only("t", "s"):
-            horizon = self.grid("horizon") if difference.symbols else 0.0
-            value = fm.apply("*", fm.SAFETY, fm.total(fm.rounding_error(side, horizon) for side in (a, b)))
+            latest = abs(self.grid("start")) + self.grid("horizon") if difference.symbols else 0.0
+            value = fm.apply("*", fm.SAFETY, fm.total(fm.rounding_error(side, latest) for side in (a, b)))
         else:
             value = fm.constant(fm.SAFETY * fm.number_error(b.data) if b.op == "constant" else 0.0)
         return fm.apply("allowance", a, b, value, data=kind)

@@ -58,12 +58,13 @@ def level_numbers(problem: Problem, values: Floats) -> History:
 
 def broken_rule(problem: Problem, values: Floats) -> str | None:
     """The first of max_rate, min_dwell and max_switches that the values break; they need not be levels."""
-    broken = [found for control, row in zip(problem.controls, values) if (found := _broken(control, row, problem.h))]
+    broken = [found for control, row in zip(problem.controls, values) if (found := _broken(control, row, problem))]
     return min(broken)[1] if broken else None
 
 
-def _broken(control: Control, row: Floats, h: float) -> tuple[int, str] | None:
-    last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: -h})
+def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] | None:
+    h, times = problem.h, stage_times(problem)
+    last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: problem.start - h})
     previous = np.append(last, row)[: len(row)]
     switches = np.flatnonzero(control.switches(previous, row))
     steps = {
@@ -71,12 +72,12 @@ def _broken(control: Control, row: Floats, h: float) -> tuple[int, str] | None:
         "min_dwell": switches[1:][control.too_soon(np.diff(switches) * h)],
         "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
     }
-    found = [(int(at[0]), f"{rule} of {control.name} at t = {at[0] * h:g}") for rule, at in steps.items() if len(at)]
+    found = [(int(at[0]), f"{rule} of {control.name} at t = {times[at[0]]:g}") for rule, at in steps.items() if len(at)]
     return min(found, default=None)
 
 
 def stage_times(problem: Problem) -> Floats:
-    return fm.evenly_spaced(0.0, problem.horizon, problem.steps + 1)
+    return fm.evenly_spaced(problem.start, problem.end, problem.steps + 1)
 
 
 def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:

@@ -28,7 +28,7 @@ def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Repo
     if series is None:
         reporter.warn("The guess is a run that found no control, so it is not used.")
         return None
-    middles = (np.arange(problem.steps) + 0.5) * problem.h
+    middles = problem.start + (np.arange(problem.steps) + 0.5) * problem.h
     values = np.array([held[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)] for times, held in series])
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
     if reason := why_inadmissible(problem, path):
@@ -46,7 +46,7 @@ def _series(source: Any, problem: Problem, reporter: Reporter) -> list[Series] |
         values = control_values(problem, source, "guess")
         if not values.size:
             raise ProblemError("guess: it has no values.\nGive each control a list, which is spread over the horizon.")
-        return [(np.arange(len(row)) * problem.horizon / len(row), row) for row in values]
+        return [(problem.start + np.arange(len(row)) * problem.horizon / len(row), row) for row in values]
     controls: Mapping[str, Floats] = (source.polished or source).controls
     return [(source.times[:-1], row) for row in control_values(problem, controls, "guess")] if controls else None
 
