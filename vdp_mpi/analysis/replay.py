@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import worst_miss
+from ..discrete import Trajectory, worst_miss
 from ..errors import ProblemError
 from ..problem import Problem
 from .refinement import Refinement
@@ -75,9 +75,15 @@ def _failed(reason: str) -> Replay:
     return Replay(None, None, None, reason)
 
 
+def replay(refinement: Refinement, path: Trajectory) -> Replay:
+    """Of the control of a path on the problem's own grid."""
+    if not refinement.problem.is_continuous:
+        return Replay(float(path.costs().sum()), 0.0, 0.0)
+    return _refined(refinement, path.u[:, :: path.discrete.grid.per_stage])
+
+
 @np.errstate(all="ignore")
-def replay(refinement: Refinement, controls: Floats) -> Replay:
-    """`controls` is controls × steps."""
+def _refined(refinement: Refinement, controls: Floats) -> Replay:
     smooth = _is_smooth(refinement)
     costs: list[float] = []
     spent = scale = last_violation = 0.0

@@ -49,8 +49,8 @@ def _too_long(radius: float) -> str:
     return f"too long for this equation: one step changes a disturbance by {radius:.2g} times its size"
 
 
-def stiffness_warning(path: Trajectory) -> list[str]:
-    if (radius := stiffness(path)) <= TOO_LONG:
+def stiffness_warning(problem: Problem, path: Trajectory) -> list[str]:
+    if not problem.is_continuous or (radius := stiffness(path)) <= TOO_LONG:
         return []
     return [
         f"The integration steps are {_too_long(radius)}. A good control may look bad on this grid. "
@@ -60,6 +60,8 @@ def stiffness_warning(path: Trajectory) -> list[str]:
 
 def grid_to_blame(problem: Problem, discrete: Discrete, histories: list[Ints]) -> list[str]:
     """A warning if these histories, which all fail, seem to fail through the grid and not through the model."""
+    if not problem.is_continuous:
+        return []
     simulate = Simulator(discrete)
     radii = []
     for history in histories[:TRIED]:
@@ -95,7 +97,7 @@ def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
     """The problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
     least = problem.least_substeps
     substeps = max(FEW_POINTS // (2 * problem.steps * least), 1) * least
-    while 3 * substeps * problem.steps <= discrete.grid.last:
+    while problem.is_continuous and 3 * substeps * problem.steps <= discrete.grid.last:
         try:
             coarse = lower(problem, accurate_grid(problem, substeps))
         except ProblemError:

@@ -159,6 +159,11 @@ class Model:
         return decimal_sum(self.start, self.horizon)
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether the grid only stands for the model."""
+        return self.scheme != "discrete"
+
+    @property
     def least_substeps(self) -> int:
         """Every multiple of this has points where the lags need them."""
         lags = [symbol.lag for formula in self.formulas for symbol in formula.expr.symbols]

@@ -16,4 +16,5 @@ class Node:
 SCHEMES = {
     "euler": (Node(1.0, True),),  # (3.1) and (3.3)
     "midpoint": (Node(0.5, False), Node(1.0, True)),
+    "discrete": (Node(1.0, True),),  # (2.1): the grid is the model
 }

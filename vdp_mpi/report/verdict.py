@@ -17,10 +17,14 @@ def replayed(replay: Replay | None) -> str:
     return f"{text}, but it breaks a constraint by {replay.worst_violation:.3g}" if replay.violated else text
 
 
+def _cost(problem: Problem, cost: float | None, replay: Replay | None) -> str:
+    return f"cost {cost:.10g}   ({replayed(replay)})" if problem.is_continuous else f"cost {cost:.10g}"
+
+
 def verdict(problem: Problem, result: Record) -> list[str]:
     lines = []
     if result.polished:
-        lines.append(f"Polished, not proven: cost {result.polished.cost:.10g}   ({replayed(result.polished.replay)})")
+        lines.append(f"Polished, not proven: {_cost(problem, result.polished.cost, result.polished.replay)}")
     lines += _on_levels(problem, result)
     return [*lines, result.reason] if result.reason else lines
 
@@ -31,7 +35,7 @@ def _on_levels(problem: Problem, result: Record) -> list[str]:
     if result.status == "infeasible":
         return [f"Infeasible {grid}."]
     if result.status == "optimal":
-        return [f"Optimal {grid}: cost {result.cost:.10g}   ({replayed(result.replay)})"]
+        return [f"Optimal {grid}: {_cost(problem, result.cost, result.replay)}"]
     bound = "No lower bound is known."
     if result.lower_bound is not None:
         bound = f"No control on the levels costs less than {result.lower_bound:.8g}."
@@ -40,4 +44,4 @@ def _on_levels(problem: Problem, result: Record) -> list[str]:
     if result.lower_bound is not None:
         gap = result.cost - result.lower_bound
         bound += f" The gap is {gap:.3g}, or {gap / max(abs(result.cost), abs(result.lower_bound), 1e-300):.2%}."
-    return [f"Best found {grid}, not proven: cost {result.cost:.10g}   ({replayed(result.replay)})", bound]
+    return [f"Best found {grid}, not proven: {_cost(problem, result.cost, result.replay)}", bound]

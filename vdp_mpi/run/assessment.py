@@ -52,7 +52,8 @@ def assess(
     if outcome.stopped and outcome.cost == math.inf:
         return Assessment()
     refinement, starts = Refinement(problem), _within_limits(problem, guess)
-    reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
+    if problem.is_continuous:
+        reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
     if outcome.cost == math.inf:
         return _without_control(team, refinement, discrete, outcome, starts if polishing else None, reporter)
     history = np.array(outcome.history)
@@ -62,10 +63,10 @@ def assess(
         found.replay = Replay(None, None, None, "the run was stopped")
         return found
     values = discrete.levels[:, history]
-    found.replay = replay(refinement, values)
+    found.replay = replay(refinement, path)
     reporter.warn(*round_off_warning(discrete, [history], found.cost))
     reporter.warn_of_grid(*grid_warning(problem, found.cost, float(np.abs(path.costs()).sum()), found.replay))
-    reporter.warn(*violation_warning(problem, found.replay, "this control"), *stiffness_warning(path))
+    reporter.warn(*violation_warning(problem, found.replay, "this control"), *stiffness_warning(problem, path))
     if polishing:
         found.polished = _polished(team, refinement, discrete, [values, *starts], reporter)
     return found
@@ -144,7 +145,7 @@ def _polished(
         return None
     path = min(paths, key=lambda path: path.costs().sum())
     states, controls = by_name(problem, path)
-    replayed = replay(refinement, np.array(list(controls.values())))
+    replayed = replay(refinement, path)
     reporter.warn(*violation_warning(problem, replayed, "the polished control"))
     return Polished(float(path.costs().sum()), controls, states, replayed)
 
