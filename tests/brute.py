@@ -44,7 +44,7 @@ def call(name, *args):
 class AsCalls(ast.NodeTransformer):
     def visit(self, node):
         if isinstance(node, ast.Call) and node.func.id in ("delayed", "prev"):
-            return call(node.func.id, ast.Constant(node.args[0].id), *map(self.visit, node.args[1:]))
+            return call(node.func.id, ast.Constant(ast.unparse(node.args[0])), *map(self.visit, node.args[1:]))
         node = self.generic_visit(node)
         if isinstance(node, ast.Constant):
             return call("F", node)
@@ -124,20 +124,35 @@ class Brute:
     def time(self, position):
         return self.start + position * self.dt
 
+    def _control(self, name, position):
+        step = np.clip(np.floor(position / self.substeps + 1e-12).astype(int), 0, self.steps - 1)
+        return self.u[name][step, np.arange(len(self.histories))]
+
+    def _recorded(self, name, position):
+        """Interpolated between the points so far."""
+        known = self.x[name]
+        if not np.ndim(position) and position in known:
+            return known[position]
+        paths, places = np.array(list(known.values())).T, position + np.zeros(len(self.histories))
+        return np.array([np.interp(place, list(known), path) for place, path in zip(places, paths)])
+
+    def look(self, name, position):
+        entry = (self.problem.get("states", {}) | self.problem["controls"])[name]
+        found = (self._control if name in self.u else self._recorded)(name, np.maximum(np.nan_to_num(position), 0))
+        if "before" in entry:
+            found = np.where(position < 0, value(entry["before"], t=self.time(position), **self.names), found)
+        return found + 0 * position
+
     def at(self, formula, position, **names):
         """A formula with states and controls taken at `position`, which counts integration steps."""
 
-        def look(name, lag=0.0):
-            then, entry = position - round(lag / self.dt), (self.problem["states"] | self.problem["controls"])[name]
-            if then < 0 and "before" in entry:
-                return value(entry["before"], t=self.time(then), **self.names)
-            then = max(then, 0)
-            return (
-                self.x[name][then] if name in self.x else self.u[name][min(int(then // self.substeps), self.steps - 1)]
-            )
+        def delayed(inner, lag, longest=np.inf):
+            then = position - np.clip(lag, 0, longest) / self.dt
+            return self.at(inner, np.where(abs(2 * then - np.round(2 * then)) < 1e-9, np.round(2 * then) / 2, then)[()])
 
-        now = {name: look(name) for name in [*self.x, *self.u]} | dict.fromkeys("ts", self.time(position))
-        return value(formula, **self.names | now | names, delayed=look, prev=lambda name: look(name, self.h))
+        now = {name: self.look(name, position) for name in compiled(formula).co_names if name in self.x | self.u}
+        now |= dict.fromkeys("ts", self.time(position))
+        return value(formula, **self.names | now | names, delayed=delayed, prev=lambda inner: delayed(inner, self.h))
 
     def _state(self, entry, position, midpoint):
         t = self.time(position)

@@ -23,6 +23,9 @@ def sampled_times(grid: Grid) -> Floats:
 class Refinement:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.edges = problem, Edges(problem)
+        parts = fm.nodes(formula.expr for formula in problem.formulas)
+        self.lags = [part.args[1] for part in parts if part.op == "delayed"]
+        """Those that are no whole number of steps."""
         self.coarsest = _first_substeps(problem)
         self._cuts = np.array([[0.0, 1.0]])
         pulses = self.edges.around(self.missed(self.coarsest))
@@ -73,10 +76,13 @@ class Refinement:
                 elif kernel.symbols or outer.symbols or term.order != 1:
                     each_point += columns * 2e-7
         each_point += columns * 4e-8
+        each_pair += 3e-7 * sum(_spread(lag, self.problem) for lag in self.lags)
         return grid.last * each_point + grid.last**2 * each_pair
 
     def _cut_at(self, times: Floats) -> bool:
-        """Returns whether there is time for that."""
+        """Returns whether that can be done, and in time."""
+        if len(times) and any(not lag.only("s") for lag in self.lags):
+            return False
         count = self.problem.steps * self.coarsest
         step, share = np.divmod(times / self.problem.horizon * count, 1)
         inside = np.abs(share - 0.5) < 0.5 - SAME_TIME * count
@@ -93,6 +99,12 @@ class Refinement:
             self._cuts = uncut
             return False
         return True
+
+
+def _spread(lag: fm.Expr, problem: Problem) -> float:
+    """The share of the horizon over which a lag ranges."""
+    low, high, _ = fm.enclose(lag, {fm.S: fm.Interval(np.float64(problem.start), np.float64(problem.end))})
+    return float(np.fmin((high - low) / problem.horizon, 1))
 
 
 def _padded(shares: Floats, count: int) -> Floats:

@@ -58,6 +58,8 @@ def _is_smooth(refinement: Refinement) -> bool:
     """Whether no jump falls inside a step. If one does, the error goes up and down as the steps shrink."""
     problem = refinement.problem
     for part in fm.nodes(formula.expr for formula in [*problem.dynamics, problem.running_cost]):
+        if part.op == "delayed" and part.args[0].uses("control"):
+            return False
         if part.op in _JUMPS or (part.op == "table" and part.data.hold):
             cut = refinement.cut_at_every_edge and part.op != "call" and part.symbols == {fm.S}
             if part.uses("s", "t", "state") and not cut:

@@ -64,6 +64,12 @@ class Grid:
         left, right = self.cuts[row, piece], self.cuts[row, piece + 1]
         return step + left + (right - left) * node / len(self.nodes)
 
+    def place_of(self, positions: Floats) -> Floats:
+        """The other way round, with a fraction between two points. On a cut grid nothing lies before point 0."""
+        if self.is_cut:
+            return np.interp(positions, self.positions, np.arange(self.last + 1))
+        return positions * self.per_step
+
     @cached_property
     def positions(self) -> Floats:
         return self.position(np.arange(self.last + 1))

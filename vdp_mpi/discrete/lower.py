@@ -44,7 +44,7 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
         terms=terms,
         kinds=kinds,
         kind_of=kind_of,
-        by_point=np.array(tabling.by_point).reshape(-1, grid.last + 1),
+        by_point=np.array(tabling.row.rows).reshape(-1, grid.last + 1),
         by_pair=tuple(tabling.pairs.tables),
         levels=np.array([level.ravel() for level in levels]),
         rules=rules,

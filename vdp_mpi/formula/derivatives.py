@@ -18,6 +18,15 @@ def _slope_formula(text: str) -> Expr:
     return parse(text, _Arguments())
 
 
+def _slope_of_pick(expr: Expr, k: int) -> Expr:
+    position, *values = expr.args
+    if k == 0:
+        row = apply("floor", position)
+        return apply("-", apply("pick", apply("+", row, 1), *values), apply("pick", row, *values))
+    place = apply("min", apply("max", position, 0), len(values) - 1)
+    return apply("max", 0, apply("-", 1, apply("abs", apply("-", place, k - 1))))
+
+
 def partial_derivative(expr: Expr, k: int) -> Expr:
     """The partial derivative of a node in its k-th argument."""
     arg = expr.args[k]
@@ -25,6 +34,8 @@ def partial_derivative(expr: Expr, k: int) -> Expr:
         return apply("*", expr.data, apply("^", arg, expr.data - 1))
     if expr.op == "table":
         return apply("table", arg, data=expr.data.slope())
+    if expr.op == "pick":
+        return _slope_of_pick(expr, k)
     if expr.op != "call" and (text := OPERATIONS[expr.op].slopes[k]):
         return substitute(_slope_formula(text), {Symbol("argument", j): a for j, a in enumerate(expr.args)})
     step = apply("*", 1e-6, apply("max", apply("abs", arg), 1e-2))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from . import intervals as iv
+from .picking import pick, pick_interval
 from .tables import Table
 from .tree import Expr, Symbol, constant, node, nodes
 
@@ -21,7 +22,10 @@ from .tree import Expr, Symbol, constant, node, nodes
 class Operation:
     numpy: Callable[..., Any]
     c: str
-    """C on vectors, with {0}, {1}, … for the arguments. EACH(f, a) applies any function of <math.h> lane by lane."""
+    """C on vectors, with {0}, {1}, … for the arguments, or {all} for an array of the {count} of them.
+
+    EACH(f, a) applies any function of <math.h> lane by lane.
+    """
     slopes: tuple[str | None, ...]
     """The partial derivative in each argument, as a formula of a, b and c; None takes a central difference."""
     interval: Callable[..., iv.Interval]
@@ -119,6 +123,8 @@ OPERATIONS = FUNCTIONS | {
     "and": Operation(lambda a, b: 1.0 * ((a != 0) & (b != 0)), "truth(({0} != 0) & ({1} != 0))", _FLAT, iv.both),
     "or": Operation(lambda a, b: 1.0 * ((a != 0) | (b != 0)), "truth(({0} != 0) | ({1} != 0))", _FLAT, iv.either),
     "not": Operation(lambda a: 1.0 * (a == 0), "truth({0} == 0)", ("0",), iv.opposite),
+    "pick": Operation(pick, "pick({count}, {all})", (), pick_interval),
+    "delayed": Operation(lambda value, _lag: value, "", ("1", "0"), iv.anything),  # lowering removes it
     # These take the node's data as a first argument.
     "whole_power": Operation(_whole_power, "whole_power({data}, {0})", (None,), iv.whole_power, strict=True),
     "table": Operation(Table.__call__, "look_up({data}, {0})", (None,), iv.look_up),

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -76,9 +77,9 @@ class Names:
         if name not in FUNCTIONS:
             raise FormulaError(f"unknown function '{name}'")
 
-    def past(self, name: str, lag: Expr | None) -> Expr:
-        """`name` as it was `lag` earlier; None is one control step."""
-        raise FormulaError(f"'{name}' has no past")
+    def first_argument(self, function: str) -> AbstractContextManager[None]:
+        """While it is read. Names may mean more there, as in prev(u) at T."""
+        return nullcontext()
 
     def comparison(self, op: str, a: Expr, b: Expr) -> Expr:
         return compare(op, a, b, partial(self.allowance, Kind.COMPARISON), Kind.COMPARISON)
@@ -195,29 +196,15 @@ class _Parser:
         raise FormulaError(f"expected a number, a name or a bracket, not {found}", cure or "Complete it.", position)
 
     def call(self, name: str) -> Expr:
-        if name in ("delayed", "prev"):
-            return self.past(name)
         self.names.check_function(name)
         self.take()
-        args = [self.expression()]
+        with self.names.first_argument(name):
+            args = [self.expression()]
         while self.token.text == ",":
             self.take()
             args.append(self.expression())
         self.expect(")")
         return self.names.call(name, args)
-
-    def past(self, function: str) -> Expr:
-        self.take()
-        name, after = self.take(), self.take()
-        if name.kind != "name" or after.text != (")" if function == "prev" else ","):
-            raise FormulaError(
-                f"{function} takes the bare name of a state or a control", "Write delayed(x, 1), prev(u)."
-            )
-        if function == "prev":
-            return self.names.past(name.text, None)
-        lag = self.expression()
-        self.expect(")")
-        return self.names.past(name.text, lag)
 
 
 def parse(text: str, names: Names) -> Expr:

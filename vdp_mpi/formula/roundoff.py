@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from .algebra import linear_in_time, total
 from .decimals import EPSILON, storage_error, typing_error
 from .derivatives import partial_derivative
-from .operations import apply
+from .operations import apply, substitute
 from .tree import ZERO, Expr, Symbol, constant, nodes
 
 SAFETY = 8
@@ -46,6 +46,8 @@ def rounding_error(root: Expr, latest: float, of_symbol: Callable[[Symbol], Expr
             error = constant(2 * EPSILON * (abs(of_t) + abs(of_s)) * latest + number_error(offset))
         elif expr.op == "variable":
             error = of_symbol(expr.data)
+        elif expr.op == "delayed":  # as that of the value itself
+            error = substitute(of_symbol(expr.args[0].data), {expr.args[0].data: expr})
         elif expr.op in _WHOLE:
             error = ZERO
         elif expr.op == "where":
@@ -67,7 +69,7 @@ def _of_operation(expr: Expr, of_arguments: list[Expr]) -> Expr:
 def is_delicate(formulas: Iterable[Expr]) -> bool:
     """Whether the last bit of a state can make one of these formulas jump, or cease to be finite."""
     for expr in nodes(formulas):
-        if expr.op == "/":
+        if expr.op in ("/", "delayed"):
             watched = expr.args[1:]
         elif expr.op == "where":
             watched = expr.args[:1]

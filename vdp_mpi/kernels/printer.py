@@ -79,4 +79,5 @@ class Printer:
             data = f"c->data + {self.data.tables[data]}, {len(data.at)}, {data.hold:d}, {data.outside is not None:d}"
         for k, arg in enumerate(expr.args):
             template = template.replace(f"{{{k}}} != 0", self.condition(arg))
-        return template.format(*(self._names[arg] for arg in expr.args), data=data)
+        names = [self._names[arg] for arg in expr.args]
+        return template.format(*names, data=data, count=len(names), all=f"(const vec[]){{{', '.join(names)}}}")

@@ -81,6 +81,19 @@ INLINE double modulo(double a, double b) {
   return r == 0 ? copysign(0, b) : (r < 0) != (b < 0) ? r + b : r;
 }
 
+/* `args` is a position, and then the values at 0, 1, ... */
+INLINE vec pick(int count, const vec *args) {
+  const vec position = args[0], *values = args + 1;
+  const int last = count - 2;
+  vec below, above, share;
+  FOR_LANES {
+    double place = position[l] > last ? last : position[l] > 0 ? position[l] : 0;
+    int row = place < last ? (int)place : last - 1;
+    below[l] = values[row][l], above[l] = values[row + 1][l], share[l] = place - row;
+  }
+  return choose(position == position, (1 - share) * below + share * above, position);
+}
+
 /* `table` is: the two ends of its range, the value outside, where each of `rows` starts, `rows` values. */
 static __attribute__((unused)) vec look_up(const double *table, int rows, int hold, int has_outside, vec x) {
   const double *at = table + 3, *values = at + rows;

@@ -1,7 +1,7 @@
 """Minimise J = F0(x(T)) + ∫ F(t, x, u) dt, where x(t) = x0(t) + ∫ f(t, s, x(s), u(s)) ds: (1.1) and (1.2).
 
 In these formulas the symbol S is the time at which states and controls are taken. T, the outer time, occurs only in
-kernels and integrands. A symbol's lag counts integration steps.
+kernels and integrands. A symbol's lag counts integration steps; delays.py has the lags that do not.
 """
 
 from __future__ import annotations
@@ -166,5 +166,5 @@ class Model:
     @property
     def least_substeps(self) -> int:
         """Every multiple of this has points where the lags need them."""
-        lags = [symbol.lag for formula in self.formulas for symbol in formula.expr.symbols]
+        lags = [symbol.lag for formula in self.formulas for symbol in formula.expr.symbols if symbol.lag > 0]
         return self.substeps // math.gcd(self.substeps, *lags)

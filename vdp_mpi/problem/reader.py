@@ -10,11 +10,12 @@ import numpy as np
 
 from .. import formula as fm
 from . import limits
+from .contexts import END, INTEGRAND, KERNEL, NOW, TIME, Context
 from .document import override, tidy
 from .misreadings import misreadings
 from .model import Control, Formula, Functions, Model, State, Term
 from .place import Place, shown
-from .scope import END, INTEGRAND, KERNEL, NOW, TIME, Context, Scope
+from .scope import Scope
 from .text import parse_json, read_text
 
 _CONDITIONS = ("<", "<=", "within", "and", "or", "not")

@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from fractions import Fraction
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,30 +15,17 @@ import numpy as np
 from .. import formula as fm
 from ..errors import ProblemError, UnknownFunction
 from ..formula import Expr, FormulaError, S, Symbol, T
+from ..progress import plural
 from . import limits
+from .contexts import CONSTANT, DEFINITION, INTEGRAND, NOW, Context
+from .delays import checked_lag, earlier
 from .model import Formula, Functions
 from .place import Place, shown, suggest
 from .tables import read_table
 
-
-@dataclass(frozen=True)
-class Context:
-    """A kind of place in the file, by what a formula there may use."""
-
-    allows: tuple[str, ...]
-    cure: str = ""
-    two_times: bool = False
-
-
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
-_ALL = ("t", "s", "state", "control", "past control")
-CONSTANT = Context((), "Use only numbers and parameters here.")
-TIME = Context(("t", "s"), "Use only t, parameters and tables here.")
-KERNEL = Context(("t", "s"), "A kernel is a formula of t and s. Move the rest to the integrand.", two_times=True)
-INTEGRAND = Context(_ALL, two_times=True)
-DEFINITION = Context(_ALL, two_times=True)
-NOW = Context(_ALL)
-END = Context(("t", "s", "state", "past control"), "No control acts at T. Write prev(...) for its last value.")
+_FORMS = {"delayed": ("delayed(x, 1)", 2, 3), "prev": ("prev(u)", 1, 1)}
+"""The functions that read a formula at other times: an example, and the least and the most arguments."""
 
 
 class _NoSuchFunction(FormulaError):
@@ -179,7 +164,7 @@ class Scope(fm.Names):
 
     def _allowed(self, name: str, expr: Expr) -> Expr:
         for symbol in sorted(expr.symbols):
-            if ("past control" if symbol.kind == "control" and symbol.lag else symbol.kind) not in self._context.allows:
+            if not self._context.admits(symbol):
                 what = "time" if symbol in (T, S) else f"a {symbol.kind}"
                 verb = "depends on" if self._section_of.get(name) == "definitions" else "is"
                 raise FormulaError(f"'{name}' {verb} {what}, which has no meaning here", self._context.cure)
@@ -208,7 +193,7 @@ class Scope(fm.Names):
         raise FormulaError(f"unknown name '{name}'", suggest(name, [*self._section_of, "t", "pi", "T", "h"]))
 
     def _callable(self) -> list[str]:
-        return [*self.document.get("tables", {}), *self.functions, *fm.FUNCTIONS, "delayed", "prev"]
+        return [*self.document.get("tables", {}), *self.functions, *fm.FUNCTIONS, *_FORMS]
 
     def check_function(self, name: str) -> None:
         if name in self._callable():
@@ -222,6 +207,8 @@ class Scope(fm.Names):
         raise _NoSuchFunction(f"unknown function '{name}'", cure)
 
     def call(self, name: str, args: list[Expr]) -> Expr:
+        if self._is_form(name):
+            return self._form(name, args)
         if name in self.document.get("tables", {}):
             if len(args) != 1:
                 raise FormulaError(f"the table '{name}' takes one argument", f"Write {name}(t).")
@@ -238,31 +225,26 @@ class Scope(fm.Names):
             raise FormulaError(f"the function '{name}' failed on arrays of ones: {error!r}", cure) from None
         return fm.apply("call", *args, data=self.functions[name])
 
-    def past(self, name: str, lag: Expr | None) -> Expr:
-        if self._section_of.get(name) not in ("states", "controls"):
-            known = [*self.document["states"], *self.document["controls"]]
-            raise FormulaError(f"'{name}' is not a state or a control, so it has no past", suggest(name, known))
-        if lag is not None and (lag.op != "constant" or not 0 <= lag.data < math.inf):
-            raise FormulaError("the lag of delayed must be a constant, and not negative", "Write delayed(x, 0.5).")
-        count = self.grid("substeps") if lag is None else self._steps_in(lag.data)
-        return self._allowed(name, fm.variable(self.named(name).data._replace(lag=count)))
+    def _is_form(self, name: str) -> bool:
+        return name in _FORMS
 
-    def _steps_in(self, lag: float) -> int:
-        horizon, steps, substeps = map(self.grid, ("horizon", "steps", "substeps"))
-        count = lag / horizon * steps * substeps
-        if not count < 1e12:
-            raise FormulaError(f"the lag {lag:g} of delayed is far longer than the horizon", "Shorten it.")
-        if abs(count - round(count)) <= 1e-9 * count:
-            return round(float(count))
-        share = Fraction(lag / horizon).limit_denominator(limits.INTEGRATION_STEPS)
-        cure = "No number of steps fits it. Change the lag or the horizon."
-        if math.isclose(share, lag / horizon):
-            unit = share.denominator // math.gcd(share.denominator, substeps)
-            fitting = ", ".join(str(unit * (max(steps // unit, 1) + k)) for k in range(3))
-            cure = f"These steps fit it: {fitting}, and any multiple of {unit}."
-            cure += f" So do {steps} steps with {share.denominator // math.gcd(share.denominator, steps)} substeps."
-        cause = f"the lag {lag:g} of delayed is not a whole number of integration steps of {lag / count:g}"
-        raise FormulaError(cause, cure)
+    def first_argument(self, function: str) -> AbstractContextManager[None]:
+        return self._inside(NOW) if self._is_form(function) and "state" in self._context.allows else nullcontext()
+
+    def _form(self, name: str, args: list[Expr]) -> Expr:
+        example, least, most = _FORMS[name]
+        if not least <= len(args) <= most:
+            raise FormulaError(f"{name} cannot take {plural(len(args), 'argument')}", f"Write it as {example}.")
+        formula, *others = (self._of_one_time(name, arg) for arg in args)
+        h = self.grid("horizon") / self.grid("steps")
+        lag = checked_lag(*others) if others else fm.constant(h)
+        return self._allowed(f"{name}(...)", earlier(formula, lag, h / self.grid("substeps")))
+
+    def _of_one_time(self, function: str, expr: Expr) -> Expr:
+        is_plain = not self._context.two_times or (self._context is DEFINITION and S not in expr.symbols)
+        if T in expr.symbols and not is_plain:
+            raise FormulaError(f"t is the upper end of the integral, which {function} cannot move", "Write s in it.")
+        return fm.substitute(expr, {T: fm.variable(S)})
 
     def tolerance(self) -> float | None:
         if "tolerance" not in self.document:

@@ -42,8 +42,11 @@ class Smoothness:
         def is_leaf(part: Expr) -> bool:  # what is constant may do as it likes inside
             return is_fixed(part) or part.op in _STEPWISE
 
+        def is_never_smooth(part: Expr) -> bool:
+            return part.op in _NEVER_SMOOTH or (part.op == "pick" and not is_fixed(part.args[0]))
+
         parts = [{part for part in fm.nodes([formula], is_leaf) if not is_fixed(part)} for formula in formulas]
-        self._never = np.array([any(part.op in _NEVER_SMOOTH for part in own) for own in parts])
+        self._never = np.array([any(map(is_never_smooth, own)) for own in parts])
         watched = [part for part in fm.nodes(formulas, is_leaf) if not is_fixed(part)]
         watched = [part for part in watched if part.op == "table" or not is_fixed(_branch(part) or fm.ZERO)]
         self._program = fm.Program([_branch(part) or part.args[0] for part in watched], "interval")

@@ -1,0 +1,98 @@
+"""Delayed states and controls, as symbols whose lags count points.
+
+Between two points a state is interpolated, and a control is held. Before the start they are `before`, or else the
+value at the start.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats, Ints
+from ..formula import Expr, S, Symbol
+from ..problem import Formula, Problem, limits
+from .grid import Grid
+from .points import PointTables, of_time
+
+ON_POINT = 1e-9  # of a lag, or of the spacing
+
+Lowering = Callable[[Expr], Expr]
+
+
+class Past:
+    def __init__(self, problem: Problem, grid: Grid, row: PointTables) -> None:
+        self.problem, self.grid, self.row = problem, grid, row
+
+    def whole_steps(self, symbol: Symbol, points: Ints) -> Expr:
+        lag = symbol.lag * self.grid.per_stage // self.problem.substeps
+        return self._or_before(symbol, self._back(symbol, lag), points, self.grid.position(points - lag))
+
+    def between(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
+        symbol = symbol._replace(lag=0)
+        if lag.expr.only("s"):
+            return self._by_time(symbol, lag, points, lowered)
+        return self._by_state(symbol, lag, points, lowered)
+
+    def _by_time(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
+        grid = self.grid
+        lags = of_time(lag, grid.times[points]) / grid.dt
+        if lags.min() < -ON_POINT:
+            cause = f"a lag of delayed is {lags.min() * grid.dt:g} at t = {grid.times[points[lags.argmin()]]:g}"
+            raise lag.place.error(cause, "A lag cannot be negative. Write max(..., 0).")
+        then = grid.positions[points] - lags
+        then[np.abs(then) <= ON_POINT * np.maximum(lags, 1)] = 0
+        back = points - grid.place_of(then)
+        back = np.where(np.abs(back - back.round()) <= ON_POINT * np.maximum(back, 1), back.round(), back)
+        if symbol.kind == "control":
+            back = np.maximum(np.ceil(back), points == grid.last)
+        back = np.minimum(back, grid.last)
+        needed = back[then >= 0] if self._before(symbol) and then.max() >= 0 else back
+        first, values = self._window(symbol, needed.min(), needed.max(), lag, lowered)
+        past = values[0] if len(values) == 1 else fm.apply("pick", self.row(points, back - first), *values)
+        return self._or_before(symbol, past, points, then)
+
+    def _by_state(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
+        """The grid is not cut."""
+        grid = self.grid
+        back = fm.apply("*", lowered(lag.expr), grid.per_step / grid.dt)
+        rows = {Symbol("point", k): row[points] for k, row in enumerate(self.row.rows)}
+        low, high, _ = fm.enclose(back, {key: fm.Interval(row.min(), row.max()) for key, row in rows.items()})
+        if symbol.kind == "control":
+            back = fm.apply("ceil", fm.apply("-", back, ON_POINT))
+            low = max(low, points[-1] == grid.last)  # no control acts at T
+        low = min(max(low, 0), grid.last - 1)
+        first, values = self._window(symbol, low, min(max(high - ON_POINT, low + 1), grid.last), lag, lowered)
+        past = fm.apply("pick", fm.apply("-", back, first), *values)
+        if (before := self._before(symbol)) is None:
+            return self._or_before(symbol, past, points, points - 1.0)
+        then = fm.apply("-", fm.variable(S), lag.expr)
+        is_early = lowered(fm.apply("<", then, grid.start - ON_POINT * grid.dt))
+        return fm.apply("where", is_early, lowered(fm.substitute(before.expr, {S: then})), past)
+
+    def _window(
+        self, symbol: Symbol, low: float, high: float, lag: Formula, lowered: Lowering
+    ) -> tuple[int, list[Expr]]:
+        """The values from `low` to `high` points back, and how far back the first is."""
+        lags = range(math.floor(low), math.ceil(high) + 1)
+        if len(lags) > limits.DELAY_POINTS:
+            cause = f"a lag of delayed ranges over {len(lags):,} points, and the limit is {limits.DELAY_POINTS:,}"
+            raise lag.place.error(cause, "Take fewer steps or substeps, or a shorter longest lag.")
+        return lags[0], [self._back(symbol, count) if count else lowered(fm.variable(symbol)) for count in lags]
+
+    def _back(self, symbol: Symbol, count: int) -> Expr:
+        return fm.variable(symbol._replace(lag=min(count, self.grid.last)))
+
+    def _before(self, symbol: Symbol) -> Formula | None:
+        return (self.problem.states if symbol.kind == "state" else self.problem.controls)[symbol.number].before
+
+    def _or_before(self, symbol: Symbol, past: Expr, points: Ints, then: Floats) -> Expr:
+        """`then` is the position that each point looks back to."""
+        early, before = then < 0, self._before(symbol)
+        if before is None:  # a kernel has nothing on record at point 0
+            return self.row.at(points[early & (points == 0)], fm.variable(symbol._replace(lag=0)), past)
+        if not early.any():
+            return past
+        values = of_time(before, self.grid.start + then[early] * self.grid.dt)
+        return self.row.at(points[early], self.row(points[early], values), past)
