@@ -62,8 +62,9 @@ class Refinement:
     def work(self, substeps: int) -> float:
         """Seconds for one path, by a model and not a clock, so that a replay gives the same figures each time."""
         grid = self.grid(substeps)
-        terms = [term for state in self.problem.states for term in state.terms]
+        terms = [term for state in self.problem.all_states for term in state.terms]
         each_point = 8e-6 + 3e-7 * len(fm.nodes(term.integrand.expr for term in terms))
+        each_point += 2e-5 * sum(not state.terms for state in self.problem.all_states)
         each_pair = 0.0
         columns = grid.per_step if grid.repeats else grid.last / 2
         for term in terms:

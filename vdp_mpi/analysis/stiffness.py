@@ -38,7 +38,7 @@ def stiffness(path: Trajectory, until: int | None = None) -> float:
     points = lasting[:: math.ceil(len(lasting) / SAMPLES)]
     gains = np.zeros((len(points), len(path.x), len(path.x)))
     for gain, q in zip(gains, points):
-        for term in discrete.terms:
+        for term in (term for term in discrete.terms if term.integrates):
             for symbol, slope in next_point_slopes(path, term, q):
                 gain[term.state, symbol.number] += slope
     radii = np.abs(np.linalg.eigvals(finite(gains).clip(-1e100, 1e100))).max(axis=1)

@@ -27,6 +27,11 @@ class Pairs:
     ratio: float | None = None
     """ρ, where each lasting column goes W[p+1, q] = ρ·W[p, q], so that one running sum can stand for it."""
 
+    @staticmethod
+    def next_only(points: int) -> "Pairs":
+        """The weights of a recurrence, x(q+1) = g(q), for this many points before T."""
+        return Pairs(np.eye(1, points)[0], -np.arange(points) - 1, 0.0)
+
     def column(self, q: int) -> Floats:
         """For p = q+1 to the last point."""
         start = self.offset[q]
@@ -55,6 +60,8 @@ class Term:
     g: Expr
     error: Expr = ZERO
     """The round-off of g and of its weight, in the units of g. Only kept where some comparison needs it."""
+    integrates: bool = True
+    """If not, it is exact on any grid, and no step can be too long for it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from .form import Condition, Discrete, PointKind, Term
 from .grid import Grid
 from .probes import probes
 from .quadrature import ACCURACY
+from .recurrences import recurrences
 from .rules import rules_of
 from .tabling import Tabling
 
@@ -36,11 +37,11 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
     tabling = Tabling(problem, grid)
     delicate = fm.is_delicate(formula.expr for formula in problem.formulas)
     kinds, kind_of = _kinds(problem, tabling, delicate)
-    terms = _terms(problem, tabling, delicate)
+    terms = (*_terms(problem, tabling, delicate), *recurrences(tabling))
     levels = np.meshgrid(*(control.levels for control in problem.controls), indexing="ij")
     discrete = Discrete(
         grid=grid,
-        x0=tabling.x0,
+        x0=np.array(tabling.x0),
         terms=terms,
         kinds=kinds,
         kind_of=kind_of,
@@ -50,7 +51,7 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
         rules=rules,
         delicate=delicate,
         comparisons=tuple(tabling.comparisons.values()),
-        x0_error=np.array([tabling.largest_error(state.initial) for state in problem.states]),
+        x0_error=np.array(tabling.x0_error),
     )
     if not any(comparison.estimated for comparison in discrete.comparisons):
         return discrete
@@ -59,7 +60,7 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
 
 def _terms(problem: Problem, tabling: Tabling, with_errors: bool) -> tuple[Term, ...]:
     terms = []
-    for number, state in enumerate(problem.states):
+    for number, state in enumerate(problem.all_states):
         for term in state.terms:
             if term.kernel and term.kernel.expr.symbols:
                 weight_error = ACCURACY
@@ -72,8 +73,8 @@ def _terms(problem: Problem, tabling: Tabling, with_errors: bool) -> tuple[Term,
                     if with_errors
                     else fm.ZERO
                 )
-                lowered = (tabling.lowered(term.integrand, tabling.inner, part) for part in (g, error))
-                terms.append(Term(number, weights, *lowered))
+                g, error = (tabling.lowered(term.integrand, tabling.inner, part) for part in (g, error))
+                terms.append(Term(number, weights, g, error))
     return tuple(terms)
 
 

@@ -85,7 +85,7 @@ class Past:
         return fm.variable(symbol._replace(lag=min(count, self.grid.last)))
 
     def _before(self, symbol: Symbol) -> Formula | None:
-        return (self.problem.states if symbol.kind == "state" else self.problem.controls)[symbol.number].before
+        return (self.problem.all_states if symbol.kind == "state" else self.problem.controls)[symbol.number].before
 
     def _or_before(self, symbol: Symbol, past: Expr, points: Ints, then: Floats) -> Expr:
         """`then` is the position that each point looks back to."""

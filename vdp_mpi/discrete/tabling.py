@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from ..formula import Expr, S, Symbol, T
-from ..problem import Formula, Problem
+from ..problem import Formula, Problem, State
 from .coverage import check_tables
 from .form import Comparison
 from .grid import Grid
@@ -25,7 +25,19 @@ class Tabling:
         self.past = Past(problem, grid, self.row)
         self.comparisons: dict[tuple[Expr, bytes], Comparison] = {}
         self.inner = np.arange(grid.last)
-        self.x0 = np.array([of_time(state.initial, grid.times) for state in problem.states])
+        self.x0 = [self._x0(state) for state in problem.all_states]
+        self.x0_error = [self._largest_error(state.initial) for state in problem.all_states]
+
+    def _x0(self, state: State) -> Floats:
+        """A recurrence gives the whole of each later value."""
+        if state.terms:
+            return of_time(state.initial, self.grid.times)
+        return np.append(of_time(state.initial, self.grid.times[:1]), np.zeros(self.grid.last))
+
+    def new_state(self, x0: Floats | float = 0.0, error: float = 0.0) -> Expr:
+        self.x0.append(x0 + np.zeros(self.grid.last + 1))
+        self.x0_error.append(error)
+        return fm.variable(Symbol("state", len(self.x0) - 1))
 
     def lowered(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
         """A formula, or a part of it, as it is evaluated at these points."""
@@ -61,7 +73,7 @@ class Tabling:
     def error(self, expr: Expr) -> Expr:
         return fm.rounding_error(expr, abs(self.problem.start) + self.problem.horizon, self._error_of_symbol)
 
-    def largest_error(self, of_time: Formula) -> float:
+    def _largest_error(self, of_time: Formula) -> float:
         return float(np.max(fm.evaluate(self.error(of_time.expr), {S: self.grid.times})))
 
     def _error_of_symbol(self, symbol: Symbol) -> Expr:

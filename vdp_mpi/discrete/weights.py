@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,16 @@ class PairTables:
             check_tables(factor, at, source)
             with np.errstate(all="ignore"):
                 data[cells.slot] = fm.evaluate(factor, at) * (self._integrals(kernel, term, cells) if term else 1)
-            self._numbers[key] = len(self.tables)
-            self.tables.append(Pairs(data, offset, self._ratio(data) if convolution and term else None))
+            self._numbers[key] = self.add(Pairs(data, offset, self._ratio(data) if convolution and term else None))
         return self._numbers[key]
+
+    @cached_property
+    def next_only(self) -> int:
+        return self.add(Pairs.next_only(self.grid.last))
+
+    def add(self, table: Pairs) -> int:
+        self.tables.append(table)
+        return len(self.tables) - 1
 
     def _layout(self, convolution: bool, source: Formula) -> tuple[int, Any, _Cells]:
         grid, per_step = self.grid, self.grid.per_step

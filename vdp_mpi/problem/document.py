@@ -19,7 +19,7 @@ KEYS = {
         "step_cost", "constraints", "terminal_constraints", "tolerance", "parameters", "definitions", "tables", "name",
         "description", "$schema",
     ],
-    "states": ["initial", "before", "integrand", "kernel", "terms", "derivative", "order"],
+    "states": ["initial", "before", "integrand", "kernel", "terms", "derivative", "order", "next"],
     "terms": ["kernel", "integrand"],
     "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_switches", "before"],
     "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside"],

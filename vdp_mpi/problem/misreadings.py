@@ -23,7 +23,7 @@ def _looked_back_at(problem: Model) -> set[Symbol]:
 def _unread_before(problem: Model) -> Iterator[str]:
     read = _looked_back_at(problem)
     for number, state in enumerate(problem.states):
-        if state.before and Symbol("state", number) not in read:
+        if state.before and Symbol("state", number) not in read and not problem.hidden:
             yield (
                 f"{state.before.place.key}: nothing reads it. Only delayed and prev do; an integral begins at the "
                 'start. Add what the earlier past gives to the "initial" of the state that integrates it, or remove '
@@ -40,7 +40,7 @@ def _unread_before(problem: Model) -> Iterator[str]:
 def _missing_before(problem: Model) -> Iterator[str]:
     """prev(u) in a cost or a constraint needs none: it only makes the first step free of a switch."""
     delayed = set()
-    dynamics = problem.dynamics
+    dynamics = [*problem.dynamics, *(state.next for state in problem.states if state.next)]
     for formula in [*dynamics, problem.running_cost, problem.step_cost, *problem.constraints]:
         for symbol in formula.expr.symbols:
             if symbol.kind == "control" and symbol.lag and (symbol.lag != problem.substeps or formula in dynamics):

@@ -52,6 +52,10 @@ class State:
     initial: Formula
     before: Formula | None
     terms: tuple[Term, ...]
+    next: Formula | None = None
+    """In place of terms: its value at the next decision."""
+    peak_of: Formula | None = None
+    """In place of terms: it is the largest value of this so far."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +113,8 @@ class Model:
     substeps: int
     scheme: str
     states: tuple[State, ...]
+    hidden: tuple[State, ...]
+    """The states that hidden.py adds."""
     controls: tuple[Control, ...]
     running_cost: Formula
     terminal_cost: Formula
@@ -131,15 +137,20 @@ class Model:
         return hashlib.sha256(text.encode()).hexdigest()
 
     @property
+    def all_states(self) -> tuple[State, ...]:
+        return self.states + self.hidden
+
+    @property
     def dynamics(self) -> list[Formula]:
         """The integrands and derivatives."""
-        return [term.integrand for state in self.states for term in state.terms]
+        return [term.integrand for state in self.all_states for term in state.terms]
 
     @property
     def formulas(self) -> list[Formula]:
         """All that may name a state or a control."""
         costs = self.running_cost, self.step_cost, self.terminal_cost
-        return [*self.dynamics, *costs, *self.constraints, *self.terminal_constraints]
+        updates = [formula for state in self.all_states for formula in (state.next, state.peak_of) if formula]
+        return [*self.dynamics, *updates, *costs, *self.constraints, *self.terminal_constraints]
 
     @property
     def every_formula(self) -> list[Formula]:

@@ -32,8 +32,8 @@ def read(
 ) -> Model:
     document = tidy(data, "problem", place)
     document = override(document, changes, place) if changes else document
-    _require(document, place, "horizon", "steps", "states", "controls")
-    for name, state in document["states"].items():
+    _require(document, place, "horizon", "steps", "controls")
+    for name, state in document.get("states", {}).items():
         _require(state, place / "states" / name, "initial")
     scope = Scope(document, place, folder, dict(functions))
     start, horizon, steps, substeps = map(scope.grid, ("start", "horizon", "steps", "substeps"))
@@ -56,7 +56,8 @@ def read(
         steps,
         substeps,
         document.get("scheme", "euler"),
-        states=tuple(_state(scope, name) for name in document["states"]),
+        states=tuple(_state(scope, name) for name in document.get("states", {})),
+        hidden=(),
         controls=_controls(scope),
         running_cost=scope.formula(document.get("running_cost", 0), place / "running_cost", NOW),
         terminal_cost=scope.formula(document.get("terminal_cost", 0), place / "terminal_cost", END),
@@ -66,6 +67,10 @@ def read(
         warnings=(*warnings, *scope.warnings),
         functions=scope.functions,
     )
+    model = replace(model, hidden=scope.hidden.completed(model.states, start, horizon))
+    if not model.all_states:  # so that no later step need think of an empty node
+        nothing = Formula(place, "0", fm.ZERO)
+        model = replace(model, hidden=(State("nothing", nothing, None, (Term(nothing),)),))
     return replace(model, warnings=(*model.warnings, *misreadings(model)))
 
 
@@ -92,10 +97,12 @@ def _optional(scope: Scope, entry: dict[str, Any], place: Place, key: str, conte
 
 def _state(scope: Scope, name: str) -> State:
     entry, place = scope.document["states"][name], scope.place / "states" / name
-    forms = [key for key in ("integrand", "terms", "derivative") if key in entry]
+    forms = [key for key in ("integrand", "terms", "derivative", "next") if key in entry]
     if len(forms) != 1:
         found = " and ".join(forms) or "none"
-        raise place.error(f"a state has one of integrand, terms and derivative, and this has {found}", "Give one.")
+        raise place.error(
+            f"a state has one of integrand, terms, derivative and next, and this has {found}", "Give one."
+        )
     for key, form in ("kernel", "integrand"), ("order", "derivative"):
         if key in entry and forms != [form]:
             raise (place / key).error(f"'{key}' goes with '{form}', not with '{forms[0]}'", "Remove one of them.")
@@ -108,9 +115,10 @@ def _state(scope: Scope, name: str) -> State:
         _require(entry, place, "terms")
         terms = [_term(scope, term, place / "terms" / k) for k, term in enumerate(entry["terms"])]
     else:
-        terms = [_term(scope, entry, place)]
+        terms = [_term(scope, entry, place)] if "integrand" in entry else []
     initial = scope.formula(entry["initial"], place / "initial", TIME)
-    return State(name, initial, _optional(scope, entry, place, "before", TIME), tuple(terms))
+    before = _optional(scope, entry, place, "before", TIME)
+    return State(name, initial, before, tuple(terms), _optional(scope, entry, place, "next", NOW))
 
 
 def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:

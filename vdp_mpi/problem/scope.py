@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,17 +16,15 @@ import numpy as np
 from .. import formula as fm
 from ..errors import ProblemError, UnknownFunction
 from ..formula import Expr, FormulaError, S, Symbol, T
-from ..progress import plural
 from . import limits
 from .contexts import CONSTANT, DEFINITION, INTEGRAND, NOW, Context
-from .delays import checked_lag, earlier
+from .forms import FORMS, apply_form
+from .hidden import HiddenStates
 from .model import Formula, Functions
 from .place import Place, shown, suggest
 from .tables import read_table
 
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
-_FORMS = {"delayed": ("delayed(x, 1)", 2, 3), "prev": ("prev(u)", 1, 1)}
-"""The functions that read a formula at other times: an example, and the least and the most arguments."""
 
 
 class _NoSuchFunction(FormulaError):
@@ -41,7 +40,9 @@ class Scope(fm.Names):
         self.functions = functions
         self.folder = folder
         self.warnings: list[str] = []
+        self.hidden = HiddenStates(len(document.get("states", {})))
         self._context = CONSTANT
+        self._source = Formula(place, "", fm.ZERO)  # the text that is being parsed
         self._known: dict[str, Any] = {}
         self._open: list[str] = []
         self._outer_time: dict[str, str] = {}  # definition → the one within it that has t and no s
@@ -107,6 +108,14 @@ class Scope(fm.Names):
         most = limits.STEPS if key == "steps" else limits.INTEGRATION_STEPS
         return self.once(f"the {key}", lambda: self.whole(value, place, 1, most))
 
+    def order_of(self, state: int) -> float | None:
+        """None for a state that has no `derivative`, or that is hidden."""
+        entries = list(self.document.get("states", {}).items())
+        if state >= len(entries) or "derivative" not in entries[state][1]:
+            return None
+        name, entry = entries[state]
+        return self.positive(entry.get("order", 1), self.place / "states" / name / "order")
+
     def named(self, name: str) -> Expr:
         section = self._section_of[name]
         value, place = self.document[section][name], self.place / section / name
@@ -147,12 +156,15 @@ class Scope(fm.Names):
         if self._characters > limits.FORMULA_CHARACTERS:
             cause = f"the formulas have more than {limits.FORMULA_CHARACTERS:,} characters in all"
             raise place.error(cause, "Put data in tables, and repeated parts in definitions.")
+        outer, self._source = self._source, Formula(place, value, fm.ZERO)
         with self._inside(context):
             try:
                 return fm.parse(value, self)
             except FormulaError as error:
                 kind = UnknownFunction if isinstance(error, _NoSuchFunction) else ProblemError
                 raise place.error(error.cause, error.cure, value, error.position, kind) from None
+            finally:
+                self._source = outer
 
     @contextmanager
     def _inside(self, context: Context) -> Iterator[None]:
@@ -163,6 +175,9 @@ class Scope(fm.Names):
         self._context = outer
 
     def _allowed(self, name: str, expr: Expr) -> Expr:
+        if expr.symbols & self.hidden.totals and "total" not in self._context.allows:
+            cure = "Use it in terminal_cost or terminal_constraints. For an integral so far, make a state of it."
+            raise FormulaError(f"'{name}' covers the whole horizon, so it has no meaning here", cure)
         for symbol in sorted(expr.symbols):
             if not self._context.admits(symbol):
                 what = "time" if symbol in (T, S) else f"a {symbol.kind}"
@@ -193,7 +208,7 @@ class Scope(fm.Names):
         raise FormulaError(f"unknown name '{name}'", suggest(name, [*self._section_of, "t", "pi", "T", "h"]))
 
     def _callable(self) -> list[str]:
-        return [*self.document.get("tables", {}), *self.functions, *fm.FUNCTIONS, *_FORMS]
+        return [*self.document.get("tables", {}), *self.functions, *fm.FUNCTIONS, *FORMS]
 
     def check_function(self, name: str) -> None:
         if name in self._callable():
@@ -208,7 +223,7 @@ class Scope(fm.Names):
 
     def call(self, name: str, args: list[Expr]) -> Expr:
         if self._is_form(name):
-            return self._form(name, args)
+            return self._allowed(f"{name}(...)", apply_form(name, [self._of_one_time(name, a) for a in args], self))
         if name in self.document.get("tables", {}):
             if len(args) != 1:
                 raise FormulaError(f"the table '{name}' takes one argument", f"Write {name}(t).")
@@ -226,25 +241,18 @@ class Scope(fm.Names):
         return fm.apply("call", *args, data=self.functions[name])
 
     def _is_form(self, name: str) -> bool:
-        return name in _FORMS
+        """A table or a function of the user's hides one that version 1.0 did not have."""
+        is_hidden = name in self.functions or name in self.document.get("tables", {})
+        return name in ("delayed", "prev") or (name in FORMS and not is_hidden)
 
     def first_argument(self, function: str) -> AbstractContextManager[None]:
         return self._inside(NOW) if self._is_form(function) and "state" in self._context.allows else nullcontext()
 
-    def _form(self, name: str, args: list[Expr]) -> Expr:
-        example, least, most = _FORMS[name]
-        if not least <= len(args) <= most:
-            raise FormulaError(f"{name} cannot take {plural(len(args), 'argument')}", f"Write it as {example}.")
-        formula, *others = (self._of_one_time(name, arg) for arg in args)
-        h = self.grid("horizon") / self.grid("steps")
-        lag = checked_lag(*others) if others else fm.constant(h)
-        return self._allowed(f"{name}(...)", earlier(formula, lag, h / self.grid("substeps")))
-
-    def _of_one_time(self, function: str, expr: Expr) -> Expr:
+    def _of_one_time(self, function: str, expr: Expr) -> Formula:
         is_plain = not self._context.two_times or (self._context is DEFINITION and S not in expr.symbols)
         if T in expr.symbols and not is_plain:
-            raise FormulaError(f"t is the upper end of the integral, which {function} cannot move", "Write s in it.")
-        return fm.substitute(expr, {T: fm.variable(S)})
+            raise FormulaError(f"t is the upper end of an integral, and cannot stand in {function}", "Write s in it.")
+        return replace(self._source, expr=fm.substitute(expr, {T: fm.variable(S)}))
 
     def tolerance(self) -> float | None:
         if "tolerance" not in self.document:

@@ -50,7 +50,9 @@ def page(result: Record, title: str) -> tuple[str, Extremum | None]:
         substeps = answer.replay and answer.replay.substeps
         replayed = Refinement(problem).path(controls, substeps) if substeps else None
         found = extremum(lower(problem), controls)
-        figures = {part: plots.paths(result, part, replayed) for part in ("states", "controls")}
+        figures = {
+            part: plots.paths(result, part, replayed) for part in ("states", "controls") if getattr(answer, part)
+        }
         figures["costates"] = plots.costates(result, found)
     if result.stages:
         figures["stages"] = plots.stages({"": result.stages})

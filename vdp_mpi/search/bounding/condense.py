@@ -1,4 +1,4 @@
-"""Ordinary equations need no points inside a stage: the states at its start and its level fix all that happens in it.
+"""Ordinary equations and recurrences need no points inside a stage: its first states and its level fix all the rest.
 
 Putting each point's formulas into the next gives the same problem on fewer points. Its ranges and bounds are tighter,
 since nothing is relaxed between the points that were joined, and they take less work.
@@ -31,7 +31,8 @@ def condensed(discrete: Discrete) -> Discrete:
 def _is_ordinary(discrete: Discrete) -> bool:
     if any(symbol.lag or symbol.kind == "pair" for formula in discrete.formulas for symbol in formula.symbols):
         return False
-    return all(discrete.by_pair[term.weights].ratio == 1 for term in discrete.terms)
+    ratios = {(term.state, discrete.by_pair[term.weights].ratio) for term in discrete.terms}
+    return len(ratios) == len(discrete.x0) and all(ratio in (0, 1) for _, ratio in ratios)
 
 
 class _Joining:
@@ -39,6 +40,7 @@ class _Joining:
         self.original, self.count = original, count
         self.last = original.grid.last // count
         self._row = Rows(self.last + 1)
+        self._recurrences = {term.state for term in original.terms if original.by_pair[term.weights].ratio == 0}
 
     def discrete(self) -> Discrete:
         original, grid = self.original, self.original.grid
@@ -51,16 +53,16 @@ class _Joining:
             original,
             grid=grid.with_plain_points(per_stage),
             x0=original.x0[:, :: self.count],
-            terms=tuple(Term(state, 0, increment) for state, increment in enumerate(increments)),
+            terms=tuple(Term(state, int(state in self._recurrences), g) for state, g in enumerate(increments)),
             kinds=tuple(kinds),
             kind_of=kind_of,
             by_point=self._row.by_point,
-            by_pair=(Pairs(np.ones(self.last), -np.arange(self.last) - 1, 1.0),),
+            by_pair=(Pairs(np.ones(self.last), -np.arange(self.last) - 1, 1.0), Pairs.next_only(self.last)),
             comparisons=(),
         )
 
     def _joined(self, start: int) -> tuple[PointKind, list[Expr]]:
-        """The joined point of the kind that begins at `start`, and what it adds to each state."""
+        """The joined point of the kind that begins at `start`, and what it adds to each state, or makes of it."""
         original = self.original
         states = range(len(original.x0))
         lasting, passing = [fm.ZERO] * len(states), [fm.ZERO] * len(states)
@@ -71,16 +73,19 @@ class _Joining:
             for k in states:
                 forcing = self._row(original.x0[k, points] - original.x0[k, : -1 : self.count])
                 own = fm.variable(Symbol("state", k))
+                if offset and k in self._recurrences:
+                    own, forcing = fm.ZERO, self._row(original.x0[k, points])
                 values[Symbol("state", k)] = fm.total([own, forcing, lasting[k], passing[k]])
             kind = original.kinds[original.kind_of[start + offset]]
             costs.append(fm.substitute(kind.cost, values))
             conditions += [Condition(each.label, fm.substitute(each.holds, values)) for each in kind.conditions]
             passing = [fm.ZERO] * len(states)
-            added = lasting if kind.lasting else passing
             for term in original.terms:
+                added = lasting if kind.lasting and term.state not in self._recurrences else passing
                 weight = self._row(original.by_pair[term.weights].nearest[points])
                 added[term.state] = fm.total([added[term.state], fm.apply("*", weight, fm.substitute(term.g, values))])
-        return PointKind(fm.total(costs), tuple(conditions), True), lasting
+        outcomes = [passing[k] if k in self._recurrences else lasting[k] for k in states]
+        return PointKind(fm.total(costs), tuple(conditions), True), outcomes
 
     def _at_end(self) -> PointKind:
         kind = self.original.kinds[-1]

@@ -72,7 +72,6 @@ class _Stage:
         following += [self._past(ring, layout.per_stage - back) for ring, back in self.delays]
         in_stage = self._kind(moves, values, lasting=True)
         start = np.append(layout.root[self.sums], np.zeros(len(self.delays)))
-        next_only = Pairs(np.eye(1, self.steps)[0], -np.arange(self.steps) - 1, 0.0)
         discrete = replace(
             original,
             grid=original.grid.with_plain_points(1),
@@ -81,7 +80,7 @@ class _Stage:
             kinds=(in_stage, at_end),
             kind_of=np.append(np.zeros(self.steps, int), 1),
             by_point=self.row.by_point,
-            by_pair=(next_only,),
+            by_pair=(Pairs.next_only(self.steps),),
             comparisons=(),
         )
         in_node = [

@@ -1,0 +1,49 @@
+"""The states that are no integrals. Each is a recurrence on the points, x(q+1) = g(q)."""
+
+from collections.abc import Iterator
+
+from .. import formula as fm
+from ..arrays import Ints
+from ..formula import Expr, Symbol
+from ..problem import Formula
+from .form import Term
+from .tabling import Tabling
+
+
+def recurrence(tabling: Tabling, state: Expr, g: Expr, error: Expr = fm.ZERO) -> Term:
+    return Term(state.data.number, tabling.pairs.next_only, g, error, integrates=False)
+
+
+def recurrences(tabling: Tabling) -> Iterator[Term]:
+    for number, state in enumerate(tabling.problem.all_states):
+        own = fm.variable(Symbol("state", number))
+        if state.next:
+            yield from _at_decisions(tabling, own, state.next)
+        elif state.peak_of:
+            yield _peak(tabling, own, state.peak_of)
+
+
+def _error(tabling: Tabling, formula: Formula, points: Ints) -> Expr:
+    return tabling.row.at(points, tabling.lowered(formula, points, tabling.error(formula.expr)), fm.ZERO)
+
+
+def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[Term]:
+    """Where a step has several points, a second state holds the coming value until the step ends."""
+    per_stage = tabling.grid.per_stage
+    firsts, lasts = tabling.inner[::per_stage], tabling.inner[per_stage - 1 :: per_stage]
+    value, error = tabling.lowered(formula, firsts), _error(tabling, formula, firsts)
+    if per_stage == 1:
+        yield recurrence(tabling, state, value, error)
+        return
+    coming = tabling.new_state()
+    yield recurrence(tabling, coming, tabling.row.at(firsts, value, coming), error)
+    yield recurrence(tabling, state, tabling.row.at(lasts, coming, state))
+
+
+def _peak(tabling: Tabling, so_far: Expr, formula: Formula) -> Term:
+    checked = tabling.inner[:: len(tabling.grid.nodes)]
+    value = tabling.lowered(formula, checked)
+    g = fm.apply("max", tabling.row.at(checked[:1], value, so_far), value)
+    if len(checked) < len(tabling.inner):
+        g = tabling.row.at(checked, g, so_far)
+    return recurrence(tabling, so_far, g, _error(tabling, formula, checked))
