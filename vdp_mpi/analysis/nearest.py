@@ -17,7 +17,7 @@ class Nearest:
     history: Ints
     miss: Miss
     is_end_equality: bool
-    """Which levels meet only by luck."""
+    """At T or at an event. Levels meet it only by luck."""
 
 
 @np.errstate(all="ignore")
@@ -29,7 +29,8 @@ def nearest_miss(discrete: Discrete, histories: list[Ints]) -> Nearest | None:
     if not misses:
         return None
     miss, history = min(misses, key=lambda pair: pair[0].amount)
-    at_end = [condition for condition in discrete.kinds[-1].conditions if condition.label == miss.label]
+    at_end = [each for kind in discrete.kinds for each in kind.conditions if each.switch or kind is discrete.kinds[-1]]
+    at_end = [condition for condition in at_end if condition.label == miss.label]
     return Nearest(history, miss, any(equal for condition in at_end for _, equal in margins(condition.holds)))
 
 

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..formula import ZERO, Expr, Kind
+from ..formula import ONE, ZERO, Expr, Kind
 from .grid import Grid
 from .rules import Rules
 
@@ -84,6 +84,14 @@ class Comparison:
 class Condition:
     label: str
     holds: Expr
+
+    @property
+    def switch(self) -> Expr | None:
+        """The row of `by_point` that is 0 where it need not hold, if it is where(that row, a condition, 1)."""
+        if self.holds.op == "where" and self.holds.args[2] is ONE:
+            row = self.holds.args[0]
+            return row if row.op == "variable" and row.data.kind == "point" else None
+        return None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from ..arrays import Floats, Ints
 from ..problem import Formula, Problem
 from ..problem.schemes import SCHEMES
 from .allowances import with_allowances
+from .events import Events
 from .form import Condition, Discrete, PointKind, Term
 from .grid import Grid
 from .probes import probes
@@ -36,8 +37,9 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
     rules = rules_of(problem)
     tabling = Tabling(problem, grid)
     delicate = fm.is_delicate(formula.expr for formula in problem.formulas)
-    kinds, kind_of = _kinds(problem, tabling, delicate)
-    terms = (*_terms(problem, tabling, delicate), *recurrences(tabling))
+    events = Events(tabling)
+    kinds, kind_of = _kinds(problem, tabling, events, delicate)
+    terms = (*_terms(problem, tabling, delicate), *recurrences(tabling), *events.terms())
     levels = np.meshgrid(*(control.levels for control in problem.controls), indexing="ij")
     discrete = Discrete(
         grid=grid,
@@ -91,7 +93,7 @@ def _running_cost(problem: Problem, tabling: Tabling, delicate: bool) -> fm.Expr
     return fm.total(tabling.lowered(source, points, fm.apply("*", grid.dt, part)) for part in parts)
 
 
-def _kinds(problem: Problem, tabling: Tabling, delicate: bool) -> tuple[tuple[PointKind, ...], Ints]:
+def _kinds(problem: Problem, tabling: Tabling, events: Events, delicate: bool) -> tuple[tuple[PointKind, ...], Ints]:
     grid, inner = tabling.grid, tabling.inner
     end = np.array([grid.last])
 
@@ -101,10 +103,13 @@ def _kinds(problem: Problem, tabling: Tabling, delicate: bool) -> tuple[tuple[Po
     running_cost = _running_cost(problem, tabling, delicate)
     step = [PointKind(running_cost if node.lasting else fm.ZERO, (), node.lasting) for node in grid.nodes]
     step[0] = replace(step[0], conditions=conditions(problem.constraints, inner[:: len(step)]))
+    at_decisions = events.added_to(step[0], inner[:: grid.per_stage])
+    step[0] = events.added_to(step[0], inner[inner % grid.per_stage > 0])
     stage = step * (grid.per_stage // len(step))
     step_cost = tabling.lowered(problem.step_cost, inner[:: grid.per_stage])
-    stage[0] = replace(stage[0], cost=fm.total([stage[0].cost, step_cost]))
+    stage[0] = replace(at_decisions, cost=fm.total([at_decisions.cost, step_cost]))
     kinds = list(dict.fromkeys(stage))
     kind_of = np.append(np.tile([kinds.index(kind) for kind in stage], grid.steps), len(kinds))
     at_end = (*(c for c in problem.constraints if not c.expr.uses("control")), *problem.terminal_constraints)
-    return (*kinds, PointKind(tabling.lowered(problem.terminal_cost, end), conditions(at_end, end), False)), kind_of
+    last = PointKind(tabling.lowered(problem.terminal_cost, end), conditions(at_end, end), False)
+    return (*kinds, events.added_to(last, end)), kind_of

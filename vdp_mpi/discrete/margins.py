@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..formula import Expr
-from .form import Discrete
+from .form import Condition, Discrete
 from .simulate import Trajectory
 
 
@@ -19,6 +19,8 @@ def margins(holds: Expr) -> list[tuple[Expr, bool]]:
         part = stack.pop()
         if part.op == "and":
             stack += part.args
+        elif switch := Condition("", part).switch:
+            found += [(fm.apply("where", switch, margin, 0), equal) for margin, equal in margins(part.args[1])]
         elif part.op == "within":
             middle = fm.apply("*", 0.5, fm.apply("+", *part.args[1:]))
             found.append((fm.apply("-", part.args[0], middle), True))
@@ -33,6 +35,8 @@ def _margin(holds: Expr, depth: int) -> Expr:
     if holds.op == "within":
         value, low, high = holds.args
         return fm.apply("min", fm.apply("-", value, low), fm.apply("-", high, value))
+    if depth and (switch := Condition("", holds).switch):
+        return fm.apply("where", switch, _margin(holds.args[1], depth - 1), 1)
     if depth and holds.op in ("and", "or", "not"):
         inner = [_margin(arg, depth - 1) for arg in holds.args]
         return fm.apply({"and": "min", "or": "max", "not": "negate"}[holds.op], *inner)

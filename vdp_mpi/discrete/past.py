@@ -24,6 +24,8 @@ Lowering = Callable[[Expr], Expr]
 class Past:
     def __init__(self, problem: Problem, grid: Grid, row: PointTables) -> None:
         self.problem, self.grid, self.row = problem, grid, row
+        self.recorders: dict[Symbol, Symbol] = {}
+        """For a state that jumps: another that holds, one point later, what it was after the jump."""
 
     def whole_steps(self, symbol: Symbol, points: Ints) -> Expr:
         lag = symbol.lag * self.grid.per_stage // self.problem.substeps
@@ -82,7 +84,10 @@ class Past:
         return lags[0], [self._back(symbol, count) if count else lowered(fm.variable(symbol)) for count in lags]
 
     def _back(self, symbol: Symbol, count: int) -> Expr:
-        return fm.variable(symbol._replace(lag=min(count, self.grid.last)))
+        count = min(count, self.grid.last)
+        if recorder := self.recorders.get(symbol._replace(lag=0)):
+            return fm.variable(recorder._replace(lag=count - 1))
+        return fm.variable(symbol._replace(lag=count))
 
     def _before(self, symbol: Symbol) -> Formula | None:
         return (self.problem.all_states if symbol.kind == "state" else self.problem.controls)[symbol.number].before

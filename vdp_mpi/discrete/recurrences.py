@@ -36,8 +36,9 @@ def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[T
         yield recurrence(tabling, state, value, error)
         return
     coming = tabling.new_state()
-    yield recurrence(tabling, coming, tabling.row.at(firsts, value, coming), error)
-    yield recurrence(tabling, state, tabling.row.at(lasts, coming, state))
+    jump = tabling.jump(state.data.number, tabling.inner)
+    yield recurrence(tabling, coming, tabling.row.at(firsts, value, fm.total([coming, jump])), error)
+    yield recurrence(tabling, state, fm.total([tabling.row.at(lasts, coming, state), jump]))
 
 
 def _peak(tabling: Tabling, so_far: Expr, formula: Formula) -> Term:

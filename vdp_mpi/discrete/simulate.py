@@ -75,7 +75,13 @@ class Trajectory:
     def conditions(self) -> Iterator[tuple[Condition, Ints]]:
         """Each condition, with the points at which it must hold."""
         for number, kind in enumerate(self.discrete.kinds):
-            yield from ((condition, self.discrete.points_of(number)) for condition in kind.conditions)
+            for condition in kind.conditions:
+                points = self.discrete.points_of(number)
+                if switch := condition.switch:
+                    points = points[self.discrete.by_point[switch.data.number, points] != 0]
+                    condition = Condition(condition.label, condition.holds.args[1])
+                if len(points):
+                    yield condition, points
 
     def _failures(self) -> Iterator[tuple[str, Ints, Bools]]:
         """Each way to be inadmissible, the points at which it is checked, and where it happens."""

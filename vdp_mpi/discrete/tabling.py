@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from .points import PointTables, of_time
 from .weights import PairTables
 
 
+class Jump(NamedTuple):
+    state: int
+    points: Ints
+    amount: Expr
+    """It is 0 at other points."""
+
+
 class Tabling:
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self.problem, self.grid = problem, grid
@@ -24,6 +32,8 @@ class Tabling:
         self.row = PointTables(grid)
         self.past = Past(problem, grid, self.row)
         self.comparisons: dict[tuple[Expr, bytes], Comparison] = {}
+        self.jumps: list[Jump] = []
+        """Formulas that are lowered once these are set see the states after them."""
         self.inner = np.arange(grid.last)
         self.x0 = [self._x0(state) for state in problem.all_states]
         self.x0_error = [self._largest_error(state.initial) for state in problem.all_states]
@@ -38,6 +48,12 @@ class Tabling:
         self.x0.append(x0 + np.zeros(self.grid.last + 1))
         self.x0_error.append(error)
         return fm.variable(Symbol("state", len(self.x0) - 1))
+
+    def jump(self, state: int, points: Ints) -> Expr:
+        """What is added to the state at these points."""
+        return fm.total(
+            each.amount for each in self.jumps if each.state == state and np.isin(each.points, points).any()
+        )
 
     def lowered(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
         """A formula, or a part of it, as it is evaluated at these points."""
@@ -54,6 +70,8 @@ class Tabling:
                 return self.past.between(expr.args[0].data, lag, points, partial(self.lowered, source, points))
             if expr.op == "variable" and expr.data.lag:
                 return self.past.whole_steps(expr.data, points)
+            if expr.op == "variable" and expr.data.kind == "state":
+                return fm.total([expr, self.jump(expr.data.number, points)])
             if expr.op == "allowance":
                 return self.comparisons[expr, points.tobytes()].allowance
             return None

@@ -1,6 +1,7 @@
 """The shape of a problem document: our keys in one spelling, NumPy values as plain ones, and overrides."""
 
 import math
+import numbers
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -17,18 +18,19 @@ KEYS = {
     "problem": [
         "start", "horizon", "steps", "substeps", "scheme", "states", "controls", "running_cost", "terminal_cost",
         "step_cost", "constraints", "terminal_constraints", "tolerance", "parameters", "definitions", "tables", "name",
-        "description", "$schema",
+        "description", "$schema", "events",
     ],
     "states": ["initial", "before", "integrand", "kernel", "terms", "derivative", "order", "next"],
     "terms": ["kernel", "integrand"],
+    "events": ["at", "constraints", "cost", "jump"],
     "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_switches", "before"],
     "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside"],
 }  # fmt: skip
 CHOICES = {"scheme": list(SCHEMES), "interpolation": ["linear", "hold"], "decimal": [".", ","]}
 _WORDS = {"levels": "auto", "outside": "hold"}
 _TEXTS = ("name", "description", "$schema", "file", "column")
-_LISTS = ("values", "at", "constraints", "terminal_constraints", "terms")
-_SECTIONS = ("parameters", "definitions", "tables", "states", "controls")
+_LISTS = ("values", "at", "constraints", "terminal_constraints", "terms", "events")
+_SECTIONS = ("parameters", "definitions", "tables", "states", "controls", "jump")
 _LATER_KEYS = ("start", "events", "unknowns")  # in version 1.0 these could only name a parameter, and that comes first
 _RESERVED = ("t", "s", "and", "or", "not")
 
@@ -46,6 +48,8 @@ def tidy(data: Any, kind: str, place: Place) -> dict[str, Any]:
             raise place.error(f"unknown key {shown(written)}", suggest(key, KEYS[kind]))
         if key in found:
             raise place.error(f"the key '{key}' is given twice", "Keep one of the two.")
+        if (kind, key) == ("events", "at") and isinstance(value, str | numbers.Real):
+            value = [value]
         found[key] = None if value is None else _value(key, value, place / key)
     return {key: value for key, value in found.items() if value is not None}
 
@@ -96,10 +100,10 @@ def _list(key: str, value: Any, place: Place) -> list[Any]:
         value = [value]
     if not isinstance(value, list | tuple | range | np.ndarray) or getattr(value, "ndim", 1) != 1:
         raise place.error(f"expected a list, not {shown(value)}", "Write [first, second, ...].")
-    most = limits.TABLE_ROWS if key in ("at", "values") else limits.NAMES
+    most = {"at": limits.TABLE_ROWS, "values": limits.TABLE_ROWS, "events": limits.EVENTS}.get(key, limits.NAMES)
     if len(value) > most:
         raise place.error(f"it has more than {most:,} entries", "Make it shorter.")
-    if key == "terms":
+    if key in KEYS:
         return [tidy(item, key, place / k) for k, item in enumerate(value)]
     return [x if type(x) is float and math.isfinite(x) else _scalar(x, place / k) for k, x in enumerate(value)]
 

@@ -32,6 +32,9 @@ class HiddenStates:
         """`of` is a bare state. Its equation may not have been read yet, so `completed` fills this one in."""
         return self._variable(("caputo", of.expr, order), State("caputo", of, None, (Term(of, order=order),)))
 
+    def has_derivative_of(self, state: int) -> bool:
+        return any(key[:2] == ("caputo", fm.variable(Symbol("state", state))) for key in self._states)
+
     def completed(self, visible: Sequence[State], start: float, horizon: float) -> tuple[State, ...]:
         found = []
         for state in self._states.values():

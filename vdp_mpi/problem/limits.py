@@ -8,6 +8,7 @@ PROBLEM_SIZE = 20_000  # the same, over all formulas
 NAMES = 1_000  # in one section, and entries in one list of terms or constraints
 STATES = 100
 CONTROLS = 20
+EVENTS = 100  # each may have any number of times
 STEPS = 10_000
 INTEGRATION_STEPS = 20_000
 START = 10_000_000_000  # in integration steps

@@ -59,6 +59,16 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
+class Event:
+    at: tuple[int, ...]
+    """In integration steps from the start."""
+    constraints: tuple[Formula, ...]
+    cost: Formula
+    jumps: dict[int, Formula]
+    """By the number of the state. All these formulas read the present states as they are before any jump."""
+
+
+@dataclass(frozen=True, eq=False)
 class Control:
     name: str
     levels: Floats
@@ -121,6 +131,7 @@ class Model:
     step_cost: Formula
     constraints: tuple[Formula, ...]
     terminal_constraints: tuple[Formula, ...]
+    events: tuple[Event, ...]
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
 
@@ -150,7 +161,8 @@ class Model:
         """All that may name a state or a control."""
         costs = self.running_cost, self.step_cost, self.terminal_cost
         updates = [formula for state in self.all_states for formula in (state.next, state.peak_of) if formula]
-        return [*self.dynamics, *updates, *costs, *self.constraints, *self.terminal_constraints]
+        at_events = [each for event in self.events for each in (*event.constraints, event.cost, *event.jumps.values())]
+        return [*self.dynamics, *updates, *at_events, *costs, *self.constraints, *self.terminal_constraints]
 
     @property
     def every_formula(self) -> list[Formula]:
@@ -176,6 +188,6 @@ class Model:
 
     @property
     def least_substeps(self) -> int:
-        """Every multiple of this has points where the lags need them."""
+        """Every multiple of this has points where the lags and the events need them."""
         lags = [symbol.lag for formula in self.formulas for symbol in formula.expr.symbols if symbol.lag > 0]
-        return self.substeps // math.gcd(self.substeps, *lags)
+        return self.substeps // math.gcd(self.substeps, *lags, *(at for event in self.events for at in event.at))

@@ -12,13 +12,12 @@ from .. import formula as fm
 from . import limits
 from .contexts import END, INTEGRAND, KERNEL, NOW, TIME, Context
 from .document import override, tidy
+from .events import read_events
 from .misreadings import misreadings
 from .model import Control, Formula, Functions, Model, State, Term
-from .place import Place, shown
+from .place import Place, require
 from .scope import Scope
 from .text import parse_json, read_text
-
-_CONDITIONS = ("<", "<=", "within", "and", "or", "not")
 
 
 def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
@@ -32,9 +31,9 @@ def read(
 ) -> Model:
     document = tidy(data, "problem", place)
     document = override(document, changes, place) if changes else document
-    _require(document, place, "horizon", "steps", "controls")
+    require(document, place, "horizon", "steps", "controls")
     for name, state in document.get("states", {}).items():
-        _require(state, place / "states" / name, "initial")
+        require(state, place / "states" / name, "initial")
     scope = Scope(document, place, folder, dict(functions))
     start, horizon, steps, substeps = map(scope.grid, ("start", "horizon", "steps", "substeps"))
     if steps * substeps > limits.INTEGRATION_STEPS:
@@ -62,8 +61,11 @@ def read(
         running_cost=scope.formula(document.get("running_cost", 0), place / "running_cost", NOW),
         terminal_cost=scope.formula(document.get("terminal_cost", 0), place / "terminal_cost", END),
         step_cost=scope.formula(document.get("step_cost", 0), place / "step_cost", NOW),
-        constraints=_conditions(scope, "constraints", NOW),
-        terminal_constraints=_conditions(scope, "terminal_constraints", END),
+        constraints=scope.conditions(document.get("constraints", []), place / "constraints", NOW),
+        terminal_constraints=scope.conditions(
+            document.get("terminal_constraints", []), place / "terminal_constraints", END
+        ),
+        events=read_events(scope),
         warnings=(*warnings, *scope.warnings),
         functions=scope.functions,
     )
@@ -72,14 +74,6 @@ def read(
         nothing = Formula(place, "0", fm.ZERO)
         model = replace(model, hidden=(State("nothing", nothing, None, (Term(nothing),)),))
     return replace(model, warnings=(*model.warnings, *misreadings(model)))
-
-
-def _require(entry: dict[str, Any], place: Place, *keys: str) -> None:
-    for key in keys:
-        if key not in entry:
-            raise place.error(f"'{key}' is missing", "Add it. `vdp-mpi example` shows whole problem files.")
-        if entry[key] in ({}, []):
-            raise (place / key).error("it is empty", "Give at least one.")
 
 
 def _standing_alone(scope: Scope) -> dict[str, Any]:
@@ -112,7 +106,7 @@ def _state(scope: Scope, name: str) -> State:
             raise (place / "order").error(f"{order:g} is above 20", "Write it as several states.")
         terms = [Term(scope.formula(entry["derivative"], place / "derivative", NOW), order=order)]
     elif "terms" in entry:
-        _require(entry, place, "terms")
+        require(entry, place, "terms")
         terms = [_term(scope, term, place / "terms" / k) for k, term in enumerate(entry["terms"])]
     else:
         terms = [_term(scope, entry, place)] if "integrand" in entry else []
@@ -122,7 +116,7 @@ def _state(scope: Scope, name: str) -> State:
 
 
 def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
-    _require(entry, place, "integrand")
+    require(entry, place, "integrand")
     integrand = scope.formula(entry["integrand"], place / "integrand", INTEGRAND)
     if _singular(integrand.expr):
         scope.warnings.append(
@@ -161,10 +155,10 @@ def _control(scope: Scope, name: str) -> Control:
     if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
         raise place.error("a control has either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
     if "values" in entry:
-        _require(entry, place, "values")
+        require(entry, place, "values")
         levels = np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])])
     else:
-        _require(entry, place, "min", "max", "levels")
+        require(entry, place, "min", "max", "levels")
         span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
         levels = _even_levels(scope, entry["levels"], span, reach, place)
     control = Control(name, levels, span, _optional(scope, entry, place, "before", TIME), rate, dwell, switches)
@@ -185,11 +179,3 @@ def _even_levels(scope: Scope, count: Any, span: tuple[float, float], reach: flo
             raise (place / "levels").error('"auto" needs a positive max_rate', "Add one, or give a number of levels.")
         count = max(math.ceil(min((high - low) / reach, 1e15) - 1e-9), int(high > low)) + 1
     return fm.evenly_spaced(low, high, scope.whole(count, place / "levels", 1 + (high > low), limits.LEVELS))
-
-
-def _conditions(scope: Scope, key: str, context: Context) -> tuple[Formula, ...]:
-    found = [scope.formula(text, scope.place / key / k, context) for k, text in enumerate(scope.document.get(key, []))]
-    for formula in found:
-        if formula.expr not in (fm.ZERO, fm.ONE) and not any(e.op in _CONDITIONS for e in fm.nodes([formula.expr])):
-            raise formula.place.error(f"{shown(formula.text)} is not a condition", "Compare it: x - 1 >= 0.")
-    return tuple(found)

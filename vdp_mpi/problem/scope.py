@@ -24,6 +24,7 @@ from .model import Formula, Functions
 from .place import Place, shown, suggest
 from .tables import read_table
 
+_CONDITIONS = ("<", "<=", "within", "and", "or", "not")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 
 
@@ -69,6 +70,13 @@ class Scope(fm.Names):
             cure = f"The limits are {limits.FORMULA_SIZE:,} operations in one, and {limits.PROBLEM_SIZE:,} in all."
             raise place.error("the formula is too large once its definitions are expanded", cure)
         return Formula(place, str(value), expr if context.two_times else fm.substitute(expr, {T: fm.variable(S)}))
+
+    def conditions(self, texts: list[Any], place: Place, context: Context) -> tuple[Formula, ...]:
+        found = tuple(self.formula(text, place / k, context) for k, text in enumerate(texts))
+        for formula in found:
+            if formula.expr not in (fm.ZERO, fm.ONE) and not any(e.op in _CONDITIONS for e in fm.nodes([formula.expr])):
+                raise formula.place.error(f"{shown(formula.text)} is not a condition", "Compare it: x - 1 >= 0.")
+        return found
 
     def number(self, value: Any, place: Place) -> float:
         number = self._parse(value, place, CONSTANT).data if isinstance(value, str) else float(value)

@@ -1,0 +1,73 @@
+"""Events on the points. A state holds its value before a jump, and formulas read it with the jump added."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Ints
+from ..formula import Expr, Symbol
+from ..problem import Formula
+from .form import Condition, Pairs, PointKind, Term
+from .recurrences import recurrence
+from .tabling import Jump, Tabling
+
+
+class Events:
+    """It must be made before any other formula is lowered."""
+
+    def __init__(self, tabling: Tabling) -> None:
+        self._tabling = tabling
+        problem, grid = tabling.problem, tabling.grid
+        self._jumping = sorted({state for event in problem.events for state in event.jumps})
+        self._add_recorders()
+        self._parts: list[tuple[Ints, PointKind]] = []
+        jumps = []
+        for event in problem.events:
+            points = np.array(event.at) * grid.per_stage // problem.substeps
+            conditions = [Condition(each.label, self._only_at(points, each, fm.ONE)) for each in event.constraints]
+            self._parts.append((points, PointKind(self._only_at(points, event.cost), tuple(conditions), False)))
+            jumps += [Jump(state, points, self._only_at(points, amount)) for state, amount in event.jumps.items()]
+        tabling.jumps = jumps
+
+    def added_to(self, kind: PointKind, points: Ints) -> PointKind:
+        """With the costs and the conditions of the events that fall on any of these points."""
+        parts = [part for own, part in self._parts if np.isin(own, points).any()]
+        conditions = tuple(condition for part in parts for condition in part.conditions)
+        cost = fm.total([kind.cost, *(part.cost for part in parts)])
+        return replace(kind, cost=cost, conditions=conditions + kind.conditions)
+
+    def terms(self) -> Iterator[Term]:
+        tabling = self._tabling
+        for number in self._jumping:
+            amount = tabling.jump(number, tabling.inner)
+            if recorder := tabling.past.recorders.get(Symbol("state", number)):
+                after = fm.total([fm.variable(Symbol("state", number)), amount])
+                yield recurrence(tabling, fm.variable(recorder), after)
+            if tabling.problem.states[number].terms and amount is not fm.ZERO:  # a recurrence carries its own
+                yield from self._for_good(number, amount)
+
+    def _for_good(self, state: int, amount: Expr) -> Iterator[Term]:
+        """Where the first point of a step does not last, a second state hands the jump on to the one that does."""
+        tabling, grid = self._tabling, self._tabling.grid
+        if not grid.lasting[0]:
+            handed_on = tabling.new_state()
+            yield recurrence(tabling, handed_on, amount)
+            amount = fm.apply("+", amount, handed_on)
+        columns = np.append(np.ones(grid.last), np.eye(1, grid.last))
+        weights = tabling.pairs.add(Pairs(columns, np.where(grid.lasting, 0, grid.last) - tabling.inner - 1, 1.0))
+        yield Term(state, weights, amount, fm.apply("*", 2 * fm.EPSILON, fm.apply("abs", amount)), integrates=False)
+
+    def _add_recorders(self) -> None:
+        tabling = self._tabling
+        symbols = frozenset().union(*(formula.expr.symbols for formula in tabling.problem.formulas))
+        for number in self._jumping:
+            if any(symbol[:2] == ("state", number) and symbol.lag for symbol in symbols):
+                start = tabling.x0[number][0] * np.eye(1, tabling.grid.last + 1)[0]
+                tabling.past.recorders[Symbol("state", number)] = tabling.new_state(start).data
+
+    def _only_at(self, points: Ints, formula: Formula, elsewhere: Expr = fm.ZERO) -> Expr:
+        if formula.expr is elsewhere:
+            return elsewhere
+        return self._tabling.row.at(points, self._tabling.lowered(formula, points), elsewhere)
