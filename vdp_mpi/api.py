@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from .analysis.instants import refuse_lost_instants
 from .arrays import Floats
 from .discrete import Simulator, lower
 from .errors import ProblemError
@@ -85,6 +86,7 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
     problem = as_problem(problem)
     values = control_values(problem, controls, "controls")
     discrete = lower(problem)
+    refuse_lost_instants(problem, discrete.grid)
     if values.shape[1] != problem.steps:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))

@@ -53,7 +53,7 @@ def _soft_indicator(expr: Expr) -> Expr | None:
     return None
 
 
-def _changes(indicator: Expr, horizon: float) -> Floats:
+def changes(indicator: Expr, horizon: float) -> Floats:
     """None are found for an indicator that changes too often to follow."""
     program = fm.Program([indicator], "interval")
     starts, width = np.zeros(1), horizon
@@ -73,7 +73,7 @@ def _merged(times: list[Floats], horizon: float) -> Floats:
     return found[found < horizon * (1 - SAME_TIME)]
 
 
-def _parts_in_time(formula: Formula, start: float) -> list[Expr]:
+def parts_in_time(formula: Formula, start: float) -> list[Expr]:
     """The parts that depend on one time alone, as formulas of s. Those inside a comparison's allowance are left out."""
     parts = fm.nodes([formula.expr], lambda part: part.op in ("allowance", "call"))
     of_one_time = [part for part in parts if part.symbols in ({S}, {T}) and part.args and part.op != "allowance"]
@@ -89,9 +89,9 @@ class Edges:
         hard = []
         starts = [state.initial for state in problem.states]
         for formula in [*problem.dynamics, *starts, problem.running_cost, *problem.constraints]:
-            parts = _parts_in_time(formula, problem.start)
-            own = [_changes(indicator, horizon) for indicator in set(map(_indicator, parts)) if indicator]
-            soft = [_changes(indicator, horizon) for indicator in set(map(_soft_indicator, parts)) if indicator]
+            parts = parts_in_time(formula, problem.start)
+            own = [changes(indicator, horizon) for indicator in set(map(_indicator, parts)) if indicator]
+            soft = [changes(indicator, horizon) for indicator in set(map(_soft_indicator, parts)) if indicator]
             hard += own
             self._formulas.append((formula, parts, _merged(own + soft, horizon)))
         self.times = _merged(hard, horizon)

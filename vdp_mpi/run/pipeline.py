@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..analysis.first_rule import changed_since_first_rule
+from ..analysis.instants import refuse_lost_instants
 from ..analysis.stiffness import coarser
 from ..discrete import Discrete, count_histories, lower
 from ..parallel import Team
@@ -40,6 +41,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
     """`began` is when the clock started, before the problem was read."""
     reporter.warn(*problem.warnings)
     discrete = lower(problem)
+    refuse_lost_instants(problem, discrete.grid)
     histories = _count(problem, discrete, options)
     guess = None if options.guess is None else read_guess(options.guess, problem, discrete, reporter)
     with ExitStack() as stack:

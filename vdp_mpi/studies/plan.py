@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from ..analysis.instants import refuse_lost_instants
 from ..discrete import Discrete, count_histories, lower
 from ..kernels import Layout
 from ..parallel import Team
@@ -42,6 +43,7 @@ class Plan:
 
 def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> tuple[Schedule, Rates]:
     discrete = lower(problem)
+    refuse_lost_instants(problem, discrete.grid)
     histories = count_histories(discrete.rules, problem.steps)
     if not histories[-1]:
         cause = "max_rate or max_switches allows no level after the value that `before` gives"
