@@ -7,9 +7,10 @@ from .lower import accurate_grid, lower
 from .margins import margins, soften, violation, worst_miss
 from .rules import Rules, count_histories, histories_by_stage
 from .simulate import Simulator, Trajectory
+from .switching import broken_rule
 
 __all__ = [
     "Condition", "Costate", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory",
-    "accurate_grid", "costate", "count_histories", "hamiltonian", "histories_by_stage", "lower", "margins",
-    "soften", "violation", "worst_miss",
+    "accurate_grid", "broken_rule", "costate", "count_histories", "hamiltonian", "histories_by_stage",
+    "lower", "margins", "soften", "violation", "worst_miss",
 ]  # fmt: skip

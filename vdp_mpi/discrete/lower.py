@@ -15,7 +15,7 @@ from .grid import Grid
 from .probes import probes
 from .quadrature import ACCURACY
 from .recurrences import recurrences
-from .rules import rules_of
+from .switching import rules_of
 from .tabling import Tabling
 
 

@@ -1,4 +1,4 @@
-"""max_rate, min_dwell and max_switches as one automaton, whose paths are the admissible histories.
+"""The controls' rules as one automaton, whose paths are the admissible histories.
 
 A *mode* is all that the rules remember: each control's last level, the time it has been held, and the switches used.
 Counting paths numbers the histories of a stage in lexicographic order, so work and storage follow their true number.
@@ -6,18 +6,14 @@ Counting paths numbers the histories of a stage in lexicographic order, so work 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from .. import formula as fm
 from ..arrays import Bools, Floats, Ints
-from ..problem import Control, Problem, limits
-from .coverage import check_tables
 
 
 def ragged_range(starts: Ints, counts: Ints) -> Ints:
@@ -134,64 +130,13 @@ def _rules(level_count: int, first: Ints, level: Ints, target: Ints) -> Rules:
     return Rules(level_count, first.astype(np.int32), level.astype(np.int32), target.astype(np.int32))
 
 
-def _check_size(moves: int, problem: Problem) -> None:
-    if moves > limits.RULE_MOVES or moves * problem.steps > limits.RULE_WORK:
-        cause = "max_rate, min_dwell and max_switches leave too many cases to keep track of with so many levels"
-        raise (problem.place / "controls").error(cause, "Take fewer levels, fewer steps, or a tighter max_rate.")
-
-
-def _of_control(control: Control, problem: Problem) -> Rules:
-    values = control.levels
-    h = problem.h
-    steps = problem.steps
-    count = len(values)
-    if not control.has_rules:
-        return _rules(count, np.array([0, count]), np.arange(count), np.zeros(count))
-    dwell = 1 + int(np.count_nonzero(control.too_soon(np.arange(1, steps) * h)))
-    binding = control.max_switches is not None and control.max_switches < steps
-    budgets = control.max_switches + 1 if binding and control.max_switches is not None else 1
-    reach = control.reach(h)
-    start = math.nan
-    if control.before:
-        earlier = {fm.S: problem.start - h}
-        check_tables(control.before.expr, earlier, control.before)
-        if not math.isfinite(start := float(fm.evaluate(control.before.expr, earlier))):
-            raise control.before.place.error(f"it is not finite at t = {earlier[fm.S]:g}", "Give a finite value.")
-
-    # The levels within reach of each last value, the value before time 0 included; NaN there reaches all.
-    last, order = np.append(start, values), np.argsort(values, kind="stable")
-    low = np.searchsorted(values[order], np.fmax(last - reach * (1 + 1e-12), -np.inf), "left")
-    high = np.searchsorted(values[order], np.fmin(last + reach * (1 + 1e-12), np.inf), "right")
-    _check_size(int((high - low).sum() + count * (dwell - 1)) * budgets, problem)
-    origin = np.arange(count + 1).repeat(high - low)
-    level = order[ragged_range(low, high - low)]
-    near = ~(np.abs(values[level] - last[origin]) > reach)
-    origin, level = origin[near], level[near]
-    moved = control.switches(last[origin], values[level])
-
-    def mode(level: Ints, wait: Ints | int, used: Ints | int) -> Ints:
-        return 1 + (level * dwell + wait) * budgets + used
-
-    parts = []
-    for used in range(budgets):
-        free = (origin > 0) | (used == 0)  # the moves out of a mode that need not wait
-        free &= ~moved | (not binding) | (used + 1 < budgets)
-        source = np.where(origin == 0, 0, mode(origin - 1, 0, used))
-        parts.append(np.array([source, level, mode(level, moved * (dwell - 1), used + moved * binding)])[:, free])
-        stay = np.flatnonzero(~moved & (origin > 0))[:, None]
-        wait = np.arange(1, dwell)
-        waiting = mode(origin[stay] - 1, wait, used), level[stay] + 0 * wait, mode(level[stay], wait - 1, used)
-        parts.append(np.array(waiting).reshape(3, -1))
-    return _sorted(count, 1 + count * dwell * budgets, *np.concatenate(parts, axis=1))
-
-
-def _sorted(level_count: int, mode_count: int, source: Ints, level: Ints, target: Ints) -> Rules:
+def from_moves(level_count: int, mode_count: int, source: Ints, level: Ints, target: Ints) -> Rules:
     order = np.lexsort((level, source))
     first = np.append(0, np.cumsum(np.bincount(source, minlength=mode_count)))
     return _rules(level_count, first, level[order], target[order])
 
 
-def _product(a: Rules, b: Rules) -> Rules:
+def product(a: Rules, b: Rules) -> Rules:
     modes = len(b.degree)
     source, level, target = (
         np.add.outer(left.astype(int) * size, right).ravel()
@@ -201,16 +146,7 @@ def _product(a: Rules, b: Rules) -> Rules:
             (a.target, modes, b.target),
         ]
     )
-    return _sorted(a.level_count * b.level_count, len(a.degree) * modes, source, level, target)
-
-
-@lru_cache(maxsize=1)  # a replay lowers one problem many times
-def rules_of(problem: Problem) -> Rules:
-    with np.errstate(all="ignore"):
-        each = [_of_control(control, problem) for control in problem.controls]
-    if not all(rules.free for rules in each):
-        _check_size(math.prod(max(len(rules.level), len(rules.degree)) for rules in each), problem)
-    return reduce(_product, each)
+    return from_moves(a.level_count * b.level_count, len(a.degree) * modes, source, level, target)
 
 
 def histories_by_stage(rules: Rules) -> Iterator[int]:

@@ -6,15 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import formula as fm
 from . import limits
-from .contexts import END, INTEGRAND, KERNEL, NOW, TIME, Context
+from .contexts import END, INTEGRAND, KERNEL, NOW, TIME
+from .controls import read_controls
 from .document import override, tidy
 from .events import read_events
 from .misreadings import misreadings
-from .model import Control, Formula, Functions, Model, State, Term
+from .model import Formula, Functions, Model, State, Term
 from .place import Place, require
 from .scope import Scope
 from .text import parse_json, read_text
@@ -57,7 +56,7 @@ def read(
         document.get("scheme", "euler"),
         states=tuple(_state(scope, name) for name in document.get("states", {})),
         hidden=(),
-        controls=_controls(scope),
+        controls=read_controls(scope),
         running_cost=scope.formula(document.get("running_cost", 0), place / "running_cost", NOW),
         terminal_cost=scope.formula(document.get("terminal_cost", 0), place / "terminal_cost", END),
         step_cost=scope.formula(document.get("step_cost", 0), place / "step_cost", NOW),
@@ -85,10 +84,6 @@ def _standing_alone(scope: Scope) -> dict[str, Any]:
     return scope.document | ({"tables": tables} if tables else {})
 
 
-def _optional(scope: Scope, entry: dict[str, Any], place: Place, key: str, context: Context) -> Formula | None:
-    return scope.formula(entry[key], place / key, context) if key in entry else None
-
-
 def _state(scope: Scope, name: str) -> State:
     entry, place = scope.document["states"][name], scope.place / "states" / name
     forms = [key for key in ("integrand", "terms", "derivative", "next") if key in entry]
@@ -111,8 +106,8 @@ def _state(scope: Scope, name: str) -> State:
     else:
         terms = [_term(scope, entry, place)] if "integrand" in entry else []
     initial = scope.formula(entry["initial"], place / "initial", TIME)
-    before = _optional(scope, entry, place, "before", TIME)
-    return State(name, initial, before, tuple(terms), _optional(scope, entry, place, "next", NOW))
+    before = scope.optional(entry, place, "before", TIME)
+    return State(name, initial, before, tuple(terms), scope.optional(entry, place, "next", NOW))
 
 
 def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
@@ -122,7 +117,7 @@ def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
         scope.warnings.append(
             f'{place.key}: the integrand is infinite at s = t, and converges slowly. Move that factor to "kernel".'
         )
-    return Term(integrand, _optional(scope, entry, place, "kernel", KERNEL))
+    return Term(integrand, scope.optional(entry, place, "kernel", KERNEL))
 
 
 def _singular(integrand: fm.Expr) -> bool:
@@ -131,51 +126,3 @@ def _singular(integrand: fm.Expr) -> bool:
         return False
     at, after = (fm.evaluate(integrand, anywhere | {fm.T: t}) for t in (0.37, 0.38))
     return math.isinf(at) and math.isfinite(after)
-
-
-def _controls(scope: Scope) -> tuple[Control, ...]:
-    controls = tuple(_control(scope, name) for name in scope.document["controls"])
-    if (count := math.prod(len(control.levels) for control in controls)) > limits.LEVELS:
-        cause = f"together they have {count:,} levels, and the limit is {limits.LEVELS:,}"
-        raise (scope.place / "controls").error(cause, "Take fewer levels, and refine the answer with --polish.")
-    return controls
-
-
-def _control(scope: Scope, name: str) -> Control:
-    entry = scope.document["controls"][name]
-    place = scope.place / "controls" / name
-    rate, dwell = (
-        scope.positive(entry[key], place / key, or_zero=True) if key in entry else None
-        for key in ("max_rate", "min_dwell")
-    )
-    switches = scope.whole(entry["max_switches"], place / "max_switches", 0, 10**9) if "max_switches" in entry else None
-    h = scope.grid("horizon") / scope.grid("steps")
-    reach = None if rate is None else rate * h
-    span = None
-    if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
-        raise place.error("a control has either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
-    if "values" in entry:
-        require(entry, place, "values")
-        levels = np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])])
-    else:
-        require(entry, place, "min", "max", "levels")
-        span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
-        levels = _even_levels(scope, entry["levels"], span, reach, place)
-    control = Control(name, levels, span, _optional(scope, entry, place, "before", TIME), rate, dwell, switches)
-    if control.reach(h) < control.spacing < math.inf:
-        scope.warnings.append(
-            f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {control.spacing:g} apart."
-            ' Take more levels, or "levels": "auto".'
-        )
-    return control
-
-
-def _even_levels(scope: Scope, count: Any, span: tuple[float, float], reach: float | None, place: Place) -> Any:
-    low, high = span
-    if not 0 <= high - low < math.inf:
-        raise place.error(f"min {low:g} to max {high:g} is no range", "Give a min that is below max.")
-    if count == "auto":
-        if not reach:
-            raise (place / "levels").error('"auto" needs a positive max_rate', "Add one, or give a number of levels.")
-        count = max(math.ceil(min((high - low) / reach, 1e15) - 1e-9), int(high > low)) + 1
-    return fm.evenly_spaced(low, high, scope.whole(count, place / "levels", 1 + (high > low), limits.LEVELS))

@@ -71,6 +71,9 @@ class Scope(fm.Names):
             raise place.error("the formula is too large once its definitions are expanded", cure)
         return Formula(place, str(value), expr if context.two_times else fm.substitute(expr, {T: fm.variable(S)}))
 
+    def optional(self, entry: dict[str, Any], place: Place, key: str, context: Context) -> Formula | None:
+        return self.formula(entry[key], place / key, context) if key in entry else None
+
     def conditions(self, texts: list[Any], place: Place, context: Context) -> tuple[Formula, ...]:
         found = tuple(self.formula(text, place / k, context) for k, text in enumerate(texts))
         for formula in found:

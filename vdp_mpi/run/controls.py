@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Trajectory
+from ..discrete import Trajectory, broken_rule
 from ..errors import ProblemError
 from ..kernels.tree import History
-from ..problem import Control, Problem
+from ..problem import Problem
 from ..problem.place import suggest
 from .record import Paths
 
@@ -54,26 +54,6 @@ def level_numbers(problem: Problem, values: Floats) -> History:
             raise ProblemError(f"history: {cause}.\nThe nearest is {levels[nearest[step]]:.10g}.")
         numbers = numbers * len(levels) + nearest
     return tuple(numbers.tolist())
-
-
-def broken_rule(problem: Problem, values: Floats) -> str | None:
-    """The first of max_rate, min_dwell and max_switches that the values break; they need not be levels."""
-    broken = [found for control, row in zip(problem.controls, values) if (found := _broken(control, row, problem))]
-    return min(broken)[1] if broken else None
-
-
-def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] | None:
-    h, times = problem.h, stage_times(problem)
-    last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: problem.start - h})
-    previous = np.append(last, row)[: len(row)]
-    switches = np.flatnonzero(control.switches(previous, row))
-    steps = {
-        "max_rate": np.flatnonzero(np.abs(row - previous) > control.reach(h)),
-        "min_dwell": switches[1:][control.too_soon(np.diff(switches) * h)],
-        "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
-    }
-    found = [(int(at[0]), f"{rule} of {control.name} at t = {times[at[0]]:g}") for rule, at in steps.items() if len(at)]
-    return min(found, default=None)
 
 
 def stage_times(problem: Problem) -> Floats:

@@ -11,13 +11,13 @@ import numpy as np
 from .. import formula as fm
 from ..analysis.first_rule import changed_since_first_rule
 from ..arrays import Floats
-from ..discrete import Discrete, Simulator, lower
+from ..discrete import Discrete, Simulator, broken_rule, lower
 from ..errors import ProblemError
 from ..kernels.tree import History
 from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter
-from ..run.controls import broken_rule, control_values, level_numbers
+from ..run.controls import control_values, level_numbers
 from ..run.install import install_kernel
 from ..run.record import Answer, Record
 from ..search import Incumbent, Search, State

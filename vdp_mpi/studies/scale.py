@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..discrete import count_histories
-from ..discrete.rules import rules_of
+from ..discrete.switching import rules_of
 from ..errors import ProblemError, RunError
 from ..parallel import Team
 from ..problem import Problem, as_problem
