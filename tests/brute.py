@@ -85,10 +85,18 @@ def keeps_rules(sequence, control, h, start=0):
     last = value(control["before"], t=start - h) if "before" in control else sequence[0]
     path = [last, *sequence]
     switches = [i for i in range(len(sequence)) if abs(path[i + 1] - path[i]) > 1e-9]
+
+    def limit(key, none, step):
+        given = control.get(key)
+        given = given[control["values"].index(sequence[step])] if isinstance(given, list) else given
+        return none if given is None else given
+
+    stretches = itertools.pairwise(sorted({0, *switches, len(sequence)}))
     return (
         np.abs(np.diff(path)).max() <= control.get("max_rate", np.inf) * h + 1e-9
         and len(switches) <= control.get("max_switches", np.inf)
-        and all((b - a) * h >= control.get("min_dwell", 0) - 1e-9 for a, b in itertools.pairwise(switches))
+        and all((b - a) * h >= limit("min_dwell", 0, a) - 1e-9 for a, b in itertools.pairwise(switches))
+        and all((b - a) * h <= limit("max_dwell", np.inf, a) + 1e-9 for a, b in stretches)
     )
 
 

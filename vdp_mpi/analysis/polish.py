@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Discrete, Simulator, Trajectory, costate, margins
+from ..discrete import Discrete, Simulator, Trajectory, broken_rule, costate, margins
 from ..errors import Stopped
 from ..problem import Problem
 
@@ -77,6 +77,7 @@ class _Polisher:
     def __init__(
         self, problem: Problem, discrete: Discrete, start: Floats, admissible: bool, stopped: Callable[[], bool]
     ) -> None:
+        self.problem = problem
         self.variables = _Variables(problem, start)
         self.simulator = Simulator(discrete)
         self.stopped = stopped
@@ -104,7 +105,7 @@ class _Polisher:
         if not np.isfinite(cost := path.costs().sum()):
             return self._first_cost * self.unit + 10 * len(controls[0]), np.zeros(len(z))
         in_rate = all(margin.min(initial=0) >= -5e-10 for margin in self.variables.rate_margins(controls))
-        if cost < self.best_cost and in_rate and path.cost() < np.inf:
+        if cost < self.best_cost and in_rate and path.cost() < np.inf and not broken_rule(self.problem, controls):
             self.best, self.best_cost = controls, cost
         by_step = costate(path).u.reshape(*controls.shape, -1).sum(axis=2)
         return cost * self.unit, self.variables.gradient(by_step) * self.unit

@@ -149,6 +149,35 @@ def product(a: Rules, b: Rules) -> Rules:
     return from_moves(a.level_count * b.level_count, len(a.degree) * modes, source, level, target)
 
 
+def reachable_part(rules: Rules) -> Rules:
+    reached = np.zeros(len(rules.degree), bool)
+    new = np.zeros(1, int)
+    while len(new):
+        reached[new] = True
+        targets = np.unique(rules.moves(new)[2])
+        new = targets[~reached[targets]]
+    number, kept = np.cumsum(reached) - 1, reached[rules.source]
+    source, target = number[rules.source[kept]], number[rules.target[kept]]
+    return from_moves(rules.level_count, int(reached.sum()), source, rules.level[kept], target)
+
+
+def without_dead_ends(rules: Rules, steps: int) -> Rules:
+    """The same histories of this length, with no move that leads to none of them. Each stage gets modes of its own."""
+    can_last = [np.ones(len(rules.degree), bool)]
+    while len(can_last) < steps:
+        can_last.append(rules.sum_over_moves(can_last[-1].astype(int)) > 0)
+    modes, first, parts = np.zeros(1, int), 0, []
+    while can_last:
+        parents, levels, targets = rules.moves(modes)
+        kept = can_last.pop()[targets]
+        following = first + len(modes)
+        modes, numbers = np.unique(targets[kept], return_inverse=True)
+        parts.append([first + parents[kept], levels[kept], following + (numbers if can_last else targets[kept])])
+        first = following
+    parts.append([first + rules.source, rules.level, first + rules.target])  # so that longer histories can be counted
+    return from_moves(rules.level_count, first + len(rules.degree), *np.concatenate(parts, axis=1))
+
+
 def histories_by_stage(rules: Rules) -> Iterator[int]:
     """The admissible histories of stages 0, 1, …, exactly, however many."""
     paths = np.ones(len(rules.degree), int)

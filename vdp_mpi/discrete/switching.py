@@ -1,4 +1,4 @@
-"""max_rate, min_dwell and max_switches: their automaton, and the same rules for values that need not be levels."""
+"""The rules of the controls: their automaton, and the same rules for values that need not be levels."""
 
 import math
 from functools import lru_cache, reduce
@@ -8,13 +8,14 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..problem import Control, Problem, limits
+from ..problem.model import RULE_SLACK
 from .coverage import check_tables
-from .rules import Rules, from_moves, product, ragged_range
+from .rules import Rules, from_moves, product, ragged_range, reachable_part, without_dead_ends
 
 
 def _check_size(moves: int, problem: Problem) -> None:
     if moves > limits.RULE_MOVES or moves * problem.steps > limits.RULE_WORK:
-        cause = "max_rate, min_dwell and max_switches leave too many cases to keep track of with so many levels"
+        cause = "max_rate, max_switches and the dwell times leave too many cases to keep track of with so many levels"
         raise (problem.place / "controls").error(cause, "Take fewer levels, fewer steps, or a tighter max_rate.")
 
 
@@ -25,7 +26,8 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     count = len(values)
     if not control.has_rules:
         return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count))
-    dwell = 1 + int(np.count_nonzero(control.too_soon(np.arange(1, steps) * h)))
+    waits = np.clip(np.ceil(control.min_dwell * (1 - RULE_SLACK) / h) - 1, 0, steps - 1).astype(int)
+    dwell = 1 + int(waits.max())
     binding = control.max_switches is not None and control.max_switches < steps
     budgets = control.max_switches + 1 if binding and control.max_switches is not None else 1
     reach = control.reach(h)
@@ -55,7 +57,7 @@ def _of_control(control: Control, problem: Problem) -> Rules:
         free = (origin > 0) | (used == 0)  # the moves out of a mode that need not wait
         free &= ~moved | (not binding) | (used + 1 < budgets)
         source = np.where(origin == 0, 0, mode(origin - 1, 0, used))
-        parts.append(np.array([source, level, mode(level, moved * (dwell - 1), used + moved * binding)])[:, free])
+        parts.append(np.array([source, level, mode(level, moved * waits[level], used + moved * binding)])[:, free])
         stay = np.flatnonzero(~moved & (origin > 0))[:, None]
         wait = np.arange(1, dwell)
         waiting = mode(origin[stay] - 1, wait, used), level[stay] + 0 * wait, mode(level[stay], wait - 1, used)
@@ -63,17 +65,39 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     return from_moves(count, 1 + count * dwell * budgets, *np.concatenate(parts, axis=1))
 
 
+def _with_max_dwell(rules: Rules, control: Control, problem: Problem) -> Rules:
+    """Each mode becomes one for each number of steps that its value may have lasted."""
+    longest = np.floor(control.max_dwell * (1 + RULE_SLACK) / problem.h)
+    binds = longest < problem.steps
+    if not binds.any():
+        return rules
+    ages = np.arange(1, max(int(longest[binds].max()), 1) + 1)
+    _check_size(len(rules.level) * len(ages), problem)
+    last = np.zeros(len(rules.degree))
+    last[rules.target] = control.levels[rules.level]
+    source, level, target = (each[:, None].astype(int) for each in (rules.source, rules.level, rules.target))
+    stays = (source > 0) & binds[level] & ~control.switches(last[source], control.levels[level])
+    new_ages = np.where(stays, ages + 1, 1)
+    moves = np.array([source * len(ages) + ages - 1, level + 0 * ages, target * len(ages) + new_ages - 1])
+    allowed = moves[:, new_ages <= longest[level]]
+    rules = reachable_part(from_moves(rules.level_count, len(rules.degree) * len(ages), *allowed))
+    if rules.degree.all():
+        return rules
+    _check_size(len(rules.level) * problem.steps // 4, problem)  # early and late stages reach few of the modes
+    return without_dead_ends(rules, problem.steps)
+
+
 @lru_cache(maxsize=1)  # a replay lowers one problem many times
 def rules_of(problem: Problem) -> Rules:
     with np.errstate(all="ignore"):
-        each = [_of_control(control, problem) for control in problem.controls]
+        each = [_with_max_dwell(_of_control(control, problem), control, problem) for control in problem.controls]
     if not all(rules.free for rules in each):
         _check_size(math.prod(max(len(rules.level), len(rules.degree)) for rules in each), problem)
     return reduce(product, each)
 
 
 def broken_rule(problem: Problem, values: Floats) -> str | None:
-    """The first of max_rate, min_dwell and max_switches that the values break; they need not be levels."""
+    """The first rule that the values break; they need not be levels."""
     broken = [found for control, row in zip(problem.controls, values) if (found := _broken(control, row, problem))]
     return min(broken)[1] if broken else None
 
@@ -83,9 +107,12 @@ def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] 
     last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: problem.start - h})
     previous = np.append(last, row)[: len(row)]
     switches = np.flatnonzero(control.switches(previous, row))
+    levels, places = control.nearest_levels(row), np.arange(len(row))
+    began = np.maximum.accumulate(np.where(np.isin(places, switches), places, 0))
     steps = {
         "max_rate": np.flatnonzero(np.abs(row - previous) > control.reach(h)),
-        "min_dwell": switches[1:][control.too_soon(np.diff(switches) * h)],
+        "min_dwell": switches[1:][control.too_soon(np.diff(switches) * h, levels[switches[:-1]])],
+        "max_dwell": np.flatnonzero(control.too_long((places + 1 - began) * h, levels)),
         "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
     }
     found = [

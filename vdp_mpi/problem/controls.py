@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
+from ..arrays import Floats
 from . import limits
 from .contexts import TIME
 from .model import Control
@@ -24,30 +25,53 @@ def read_controls(scope: Scope) -> tuple[Control, ...]:
 def _control(scope: Scope, name: str) -> Control:
     entry = scope.document["controls"][name]
     place = scope.place / "controls" / name
-    rate, dwell = (
-        scope.positive(entry[key], place / key, or_zero=True) if key in entry else None
-        for key in ("max_rate", "min_dwell")
-    )
+    rate = scope.positive(entry["max_rate"], place / "max_rate", or_zero=True) if "max_rate" in entry else None
     switches = scope.whole(entry["max_switches"], place / "max_switches", 0, 10**9) if "max_switches" in entry else None
     h = scope.grid("horizon") / scope.grid("steps")
     reach = None if rate is None else rate * h
-    span = None
-    if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
-        raise place.error("a control has either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
-    if "values" in entry:
-        require(entry, place, "values")
-        levels = np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])])
-    else:
-        require(entry, place, "min", "max", "levels")
-        span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
-        levels = _even_levels(scope, entry["levels"], span, reach, place)
-    control = Control(name, levels, span, scope.optional(entry, place, "before", TIME), rate, dwell, switches)
+    levels, span = read_levels(scope, entry, place, reach)
+    least = _dwell(scope, entry, place, "min_dwell", 0.0, len(levels))
+    most = _dwell(scope, entry, place, "max_dwell", math.inf, len(levels))
+    if (least > most).any():
+        k = (least > most).argmax()
+        cause = f"at the value {levels[k]:g}, min_dwell {least[k]:g} is above max_dwell {most[k]:g}"
+        raise place.error(cause, "Shorten the one, or lengthen the other.")
+    control = Control(name, levels, span, scope.optional(entry, place, "before", TIME), rate, least, most, switches)
     if control.reach(h) < control.spacing < math.inf:
         scope.warnings.append(
             f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {control.spacing:g} apart."
             ' Take more levels, or "levels": "auto".'
         )
+    if len(unusable := levels[control.too_long(h, slice(None))]):
+        scope.warnings.append(f"{name} can never be {unusable[0]:g}: a step of {h:g} is above its max_dwell.")
     return control
+
+
+def _dwell(scope: Scope, entry: dict[str, Any], place: Place, key: str, none: float, count: int) -> Floats:
+    given, place = entry.get(key), place / key
+    if not isinstance(given, list):
+        return np.full(count, none if given is None else scope.positive(given, place, or_zero=True))
+    if "values" not in entry:
+        raise place.error("a list goes with 'values', and not with 'min' and 'max'", "Give one number for all levels.")
+    if len(given) != count:
+        cause = f"it has {len(given)} entries, and 'values' has {count}"
+        raise place.error(cause, "Give one for each value, with null for no limit; or one number for all.")
+    times = [none if time is None else scope.positive(time, place / k, or_zero=True) for k, time in enumerate(given)]
+    return np.array(times)
+
+
+def read_levels(
+    scope: Scope, entry: dict[str, Any], place: Place, reach: float | None = None
+) -> tuple[Floats, tuple[float, float] | None]:
+    """Also min and max, if the levels sample a range. `reach` is what max_rate allows in a step."""
+    if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
+        raise place.error("it must have either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
+    if "values" in entry:
+        require(entry, place, "values")
+        return np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])]), None
+    require(entry, place, "min", "max", "levels")
+    span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
+    return _even_levels(scope, entry["levels"], span, reach, place), span
 
 
 def _even_levels(scope: Scope, count: Any, span: tuple[float, float], reach: float | None, place: Place) -> Any:

@@ -23,13 +23,14 @@ KEYS = {
     "states": ["initial", "before", "integrand", "kernel", "terms", "derivative", "order", "next"],
     "terms": ["kernel", "integrand"],
     "events": ["at", "constraints", "cost", "jump"],
-    "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_switches", "before"],
+    "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_dwell", "max_switches", "before"],
     "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside"],
 }  # fmt: skip
 CHOICES = {"scheme": list(SCHEMES), "interpolation": ["linear", "hold"], "decimal": [".", ","]}
 _WORDS = {"levels": "auto", "outside": "hold"}
 _TEXTS = ("name", "description", "$schema", "file", "column")
 _LISTS = ("values", "at", "constraints", "terminal_constraints", "terms", "events")
+_DWELLS = ("min_dwell", "max_dwell")
 _SECTIONS = ("parameters", "definitions", "tables", "states", "controls", "jump")
 _LATER_KEYS = ("start", "events", "unknowns")  # in version 1.0 these could only name a parameter, and that comes first
 _RESERVED = ("t", "s", "and", "or", "not")
@@ -64,6 +65,8 @@ def _value(key: str, value: Any, place: Place) -> Any:
     if key in _SECTIONS:
         return _section(key, _mapping(value, place), place)
     if key in _LISTS:
+        return _list(key, value, place)
+    if key in _DWELLS and (isinstance(value, list | tuple) or getattr(value, "shape", None)):
         return _list(key, value, place)
     if key in CHOICES:
         if spelling(value) not in CHOICES[key]:
@@ -105,6 +108,8 @@ def _list(key: str, value: Any, place: Place) -> list[Any]:
         raise place.error(f"it has more than {most:,} entries", "Make it shorter.")
     if key in KEYS:
         return [tidy(item, key, place / k) for k, item in enumerate(value)]
+    if key in _DWELLS:
+        return [None if x is None else _scalar(x, place / k) for k, x in enumerate(value)]
     return [x if type(x) is float and math.isfinite(x) else _scalar(x, place / k) for k, x in enumerate(value)]
 
 

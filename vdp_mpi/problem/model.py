@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..formula import EPSILON, Expr, decimal_sum
 from .place import Place
 
@@ -76,7 +76,9 @@ class Control:
     """min and max, where the levels only sample that range."""
     before: Formula | None
     max_rate: float | None
-    min_dwell: float | None
+    min_dwell: Floats
+    max_dwell: Floats
+    """Each has an entry for each level: 0 and inf where there is no limit."""
     max_switches: int | None
 
     @property
@@ -85,7 +87,7 @@ class Control:
 
     @property
     def counts_switches(self) -> bool:
-        return bool(self.min_dwell) or self.max_switches is not None
+        return bool(self.min_dwell.any() or self.max_dwell.min() < math.inf) or self.max_switches is not None
 
     @cached_property
     def spacing(self) -> float:
@@ -106,9 +108,15 @@ class Control:
         unit = self.spacing if self.spacing < math.inf else abs(self.levels[0])
         return np.abs(new - old) > RULE_SLACK * unit + self._round_off
 
-    def too_soon(self, held_for: Any) -> Any:
-        """Whether a switch after this time breaks min_dwell."""
-        return held_for < (self.min_dwell or 0.0) * (1 - RULE_SLACK)
+    def too_soon(self, held_for: Any, level: Any) -> Any:
+        """Whether leaving this level after this time breaks min_dwell."""
+        return held_for < self.min_dwell[level] * (1 - RULE_SLACK)
+
+    def too_long(self, held_for: Any, level: Any) -> Any:
+        return held_for > self.max_dwell[level] * (1 + RULE_SLACK)
+
+    def nearest_levels(self, values: Floats) -> Ints:
+        return np.array([np.abs(self.levels - value).argmin() for value in values], int)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -155,7 +155,7 @@ def _within_limits(problem: Problem, guess: Floats | None) -> list[Floats]:
     if guess is None:
         return []
     rows = [
-        np.clip(row, *control.span) if control.span else control.levels[np.abs(row[:, None] - control.levels).argmin(1)]
+        np.clip(row, *control.span) if control.span else control.levels[control.nearest_levels(row)]
         for control, row in zip(problem.controls, guess)
     ]
     return [np.array(rows)]

@@ -45,7 +45,7 @@ def level_numbers(problem: Problem, values: Floats) -> History:
     numbers = np.zeros(values.shape[1], int)
     for control, row in zip(problem.controls, values):
         levels = control.levels
-        nearest = np.array([np.abs(levels - value).argmin() for value in row], int)
+        nearest = control.nearest_levels(row)
         spacing = control.spacing if control.spacing < np.inf else abs(levels[0]) + 1e-9
         astray = np.abs(levels[nearest] - row) > 0.01 * spacing
         if astray.any():

@@ -46,8 +46,8 @@ def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter
     refuse_lost_instants(problem, discrete.grid)
     histories = count_histories(discrete.rules, problem.steps)
     if not histories[-1]:
-        cause = "max_rate or max_switches allows no level after the value that `before` gives"
-        raise (problem.place / "controls").error(cause, "Change `before`, the levels or the rule.")
+        cause = "no history keeps their rules"
+        raise (problem.place / "controls").error(cause, "Change `before`, the levels or the rules.")
     backend = install_kernel(team, discrete, options.backend, reporter)
     schedule = Schedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
     return schedule, team.ask([0], partial(calibrate, schedule, options.out or Path()))[0]

@@ -34,12 +34,12 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
             f"history: it has {values.shape[1]} values.\nGive at most {problem.steps}, one for each step."
         )
     history, discrete = level_numbers(problem, values), lower(problem)
-    if discrete.rules.modes_along(history)[-1] < 0:
-        rule = broken_rule(problem, discrete.levels[:, list(history)])
+    is_dead_end = discrete.rules.modes_along(history)[-1] < 0
+    if is_dead_end and (rule := broken_rule(problem, discrete.levels[:, list(history)])):
         raise ProblemError(f"history: it breaks {rule}.\nOnly histories that keep the rules have a value.")
     if _is_outdated(result, problem, discrete, reporter):  # nothing in it can be relied on, so search from the start
         result = replace(result, status="unknown", method="search", cost=None, controls={})
-    if result.status == "infeasible":
+    if result.status == "infeasible" or is_dead_end:
         value = math.inf
         whole = history
         bound = math.inf

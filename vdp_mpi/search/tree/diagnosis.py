@@ -27,7 +27,7 @@ def why_infeasible(worker: Worker) -> Diagnosis:
     kernel = worker.kernel
     discrete, deadline = kernel.discrete, time.monotonic() + SECONDS
     if not discrete.rules.degree[0]:
-        return Diagnosis("At t = 0, max_rate or max_switches allows no level after the value that `before` gives.", [])
+        return Diagnosis("No history keeps the rules of the controls. Look at `before`, max_rate and max_dwell.", [])
     found, all_walked = _longest_lived(kernel, deadline)
     histories = [_continued(history, discrete.steps) for history in found]
     which = "The last histories" if all_walked else "The longest-lived histories found"
