@@ -13,6 +13,7 @@ from ..formula import is_name
 from . import limits
 from .place import Place, shown, suggest
 from .schemes import SCHEMES
+from .timestamps import UNITS
 
 KEYS = {
     "problem": [
@@ -24,11 +25,11 @@ KEYS = {
     "terms": ["kernel", "integrand"],
     "events": ["at", "constraints", "cost", "jump"],
     "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_dwell", "max_switches", "before"],
-    "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside"],
+    "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside", "argument", "unit"],
 }  # fmt: skip
-CHOICES = {"scheme": list(SCHEMES), "interpolation": ["linear", "hold"], "decimal": [".", ","]}
+CHOICES = {"scheme": list(SCHEMES), "interpolation": ["linear", "hold"], "decimal": [".", ","], "unit": list(UNITS)}
 _WORDS = {"levels": "auto", "outside": "hold"}
-_TEXTS = ("name", "description", "$schema", "file", "column")
+_TEXTS = ("name", "description", "$schema", "file", "column", "argument")
 _LISTS = ("values", "at", "constraints", "terminal_constraints", "terms", "events")
 _DWELLS = ("min_dwell", "max_dwell")
 _SECTIONS = ("parameters", "definitions", "tables", "states", "controls", "jump")

@@ -156,7 +156,8 @@ class Scope(fm.Names):
 
     def table(self, name: str) -> fm.Table:
         entry, place = self.document["tables"][name], self.place / "tables" / name
-        return self.once(f"{name}()", lambda: read_table(name, entry, place, self.folder, self.number, self.warnings))
+        read = partial(read_table, name, entry, place, self.folder, self.number, partial(self.grid, "start"))
+        return self.once(f"{name}()", partial(read, self.warnings))
 
     def _parse(self, value: Any, place: Place, context: Context) -> Expr:
         if not isinstance(value, str):

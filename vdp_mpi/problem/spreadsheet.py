@@ -4,10 +4,23 @@ import csv
 import io
 import math
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from . import limits
 from .place import Place, shown, suggest
+from .timestamps import UNITS, elapsed, is_timestamp, joined
+
+MAX_TITLES = 1000  # rows above the header
+
+
+class Columns(NamedTuple):
+    """The keys `column`, `argument`, `decimal` and `unit`."""
+
+    values: str | None = None
+    argument: str | None = None
+    point: str | None = None
+    unit: str | None = None
 
 
 class Row(NamedTuple):
@@ -40,7 +53,8 @@ def _delimiter(lines: list[str]) -> str:
     """Judged from the last lines, which hold data where the first may hold a title."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         return declared[1]
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[-200:] if re.match(r'[\s",;|]*[-+−.,]?[0-9]', line)]
+    data = [line for line in lines[-200:] if re.match(r'[\s",;|]*[-+−.,]?[0-9]', line)]
+    sample = [re.sub(r'"[^"]*"', "0", line) for line in data or filter(str.strip, lines[-200:])]
     for delimiter in ";\t|, ":
         if 2 * sum(delimiter in line.strip() for line in sample) > len(sample):
             return delimiter
@@ -62,16 +76,27 @@ def _rows(text: str, place: Place) -> tuple[list[Row], str]:
     return [Row(row.line, row.cells[margin:] or [""]) for row in rows], delimiter
 
 
-def _column(above: list[Row], name: str | None, place: Place) -> int:
-    if name is None:
-        return 1
+def _heading(rows: Sequence[Row], name: str, first: int, place: Place) -> tuple[Row | None, int]:
+    """The first of these rows that has it, from its `first` cell on, and its column."""
     for fold in (str, lambda text: " ".join(text.casefold().split())):
-        for row in reversed(above):
-            found = [k for k, cell in enumerate(row.cells) if k and fold(cell) == fold(name.strip())]
+        for row in rows:
+            found = [k for k, cell in enumerate(row.cells) if k >= first and fold(cell) == fold(name.strip())]
             if len(found) > 1:
                 raise place.error(f"line {row.line}: two columns are called {shown(name)}", "Rename one.")
             if found:
-                return found[0]
+                return row, found[0]
+    return None, 0
+
+
+def _column(above: list[Row], name: str | None, place: Place) -> int:
+    if name is None:
+        return 1
+    header, k = _heading(above[::-1], name, 1, place)
+    if header:
+        return k
+    if _heading(above, name, 0, place)[0]:
+        cure = 'If the argument is in another column, give its heading as "argument".'
+        raise place.error(f"{shown(name)} is the column of the argument, and cannot hold the values too", cure)
     cure = suggest(name, above[-1].cells[1:]) if above else "The file has no header: add one, or leave out 'column'."
     raise place.error(f"no column after the first is called {shown(name)}", cure)
 
@@ -92,24 +117,70 @@ def _decimal_point(cells: list[tuple[int, str]], delimiter: str, place: Place) -
     raise place.error(cause, 'Add "decimal": "." or "decimal": "," to the table.')
 
 
+def _argument_first(rows: list[Row], name: str, place: Place) -> list[Row]:
+    """The columns before it go to the end."""
+    header, k = _heading(rows[:MAX_TITLES], name, 0, place)
+    if header is None:
+        known = next((row.cells for row in rows if len(row.cells) > 1), [])
+        raise place.error(f"no column is called {shown(name)}, which 'argument' names", suggest(name, known))
+    width = len(header.cells)
+    padded = (Row(line, cells + [""] * (width - len(cells))) for line, cells in rows if line >= header.line)
+    return [Row(line, cells[k:width] + cells[:k] + cells[width:]) for line, cells in padded]
+
+
+def _with_whole_timestamps(rows: list[Row]) -> list[Row]:
+    """A column of dates and the next, of clock times, become one."""
+    if not rows or len(rows[-1].cells) < 3 or not joined(*rows[-1].cells[:2]):
+        return rows
+    return [Row(line, [" ".join(cells[:2]), *cells[2:]]) for line, cells in rows]
+
+
+def _first_of_data(rows: list[Row], wanted: Columns, place: Place) -> int:
+    is_argument = is_timestamp if wanted.unit else _is_number
+    first = next((k for k, row in enumerate(rows) if is_argument(row.cells[0]) and any(row.cells[1:])), None)
+    if first is None:
+        sample = rows[-1].cells[0] if rows else ""
+        if is_timestamp(sample) and not wanted.unit:
+            cure = 'Give the table the "unit" of the problem\'s time: "seconds", "minutes", "hours" or "days".'
+            raise place.error(
+                f"its arguments are dates or clock times, such as {shown(sample)}, and no unit is given", cure
+            )
+        if _is_number(sample) and wanted.unit:
+            raise place.error("'unit' goes with dates or clock times, and these arguments are numbers", "Remove it.")
+        what = "a date or a clock time" if wanted.unit else "a number"
+        where = f"the column {shown(wanted.argument)}" if wanted.argument else "its first column"
+        cure = 'If the argument is in another column, give its heading as "argument".'
+        raise place.error(f"no row has {what} in {where} and a value beside it", cure)
+    # A row of data with a gap or a slip must not pass for a title or a header.
+    while first and wanted.values not in rows[first - 1].cells and _looks_like_data(rows[first - 1], first > 1):
+        first -= 1
+    return first
+
+
 def read_columns(
-    text: str, column: str | None, point: str | None, place: Place, open_ended: bool = False
+    text: str, wanted: Columns, place: Place, warnings: list[str], open_ended: bool = False
 ) -> list[tuple[str, float, float]]:
     """Each row's place, argument and value. If `open_ended`, the last row may lack its value."""
     rows, delimiter = _rows(text, place)
-    first = next((k for k, row in enumerate(rows) if _is_number(row.cells[0]) and any(row.cells[1:])), None)
-    if first is None:
-        cure = (
-            "Give the argument in the first column, as a plain number (2.5, not 02:30 or a date), and then the values."
-        )
-        raise place.error("no row has a number in its first column and a value beside it", cure)
-    # A row of data with a gap or a slip must not pass for a title or a header.
-    while first and column not in rows[first - 1].cells and _looks_like_data(rows[first - 1], first > 1):
-        first -= 1
+    rows = _argument_first(rows, wanted.argument, place) if wanted.argument else rows
+    rows = _with_whole_timestamps(rows) if wanted.unit else rows
+    first = _first_of_data(rows, wanted, place)
     above, body = rows[:first], rows[first:]
-    k = _column(above, column, place)
+    k = _column(above, wanted.values, place)
     if open_ended and len(body) > 1 and not any(body[-1].cells[k : k + 1]):
         body.pop()
+    _check_cells(above, body, k, place)
+    arguments, values = ([(row.line, row.cells[j]) for row in body] for j in (0, k))
+    in_numbers = values if wanted.unit else [cell for pair in zip(arguments, values) for cell in pair]
+    point = wanted.point or _decimal_point(in_numbers, delimiter, place)
+    if wanted.unit:
+        at = (elapsed(arguments, place, warnings) / UNITS[wanted.unit]).tolist()
+    else:
+        at = _numbers(arguments, point, place)
+    return [(f"line {row.line}", x, y) for row, x, y in zip(body, at, _numbers(values, point, place))]
+
+
+def _check_cells(above: list[Row], body: list[Row], k: int, place: Place) -> None:
     width = max((len(row.cells) for row in above), default=0)
     width = width if width > 1 else min(len(row.cells) for row in body)
     for row in body:
@@ -118,15 +189,18 @@ def read_columns(
         if any(row.cells[width:]):
             cure = "If the decimal mark is a comma, separate the columns with ; or quote the numbers."
             raise place.error(f"line {row.line}: it has {len(row.cells)} cells where others have {width}", cure)
-    cells = [(row.line, row.cells[j]) for row in body for j in (0, k)]
-    point = point or _decimal_point(cells, delimiter, place)
-    numbers = []
+
+
+def _numbers(cells: list[tuple[int, str]], point: str, place: Place) -> list[float]:
+    numbers: list[float] = []
     for line, cell in cells:
         if (number := _number(cell, point)) is None:
             cure = f"Write plain numbers, with '{point}' as the decimal mark throughout, or delete the row."
+            if not numbers:
+                cure += ' If this is the wrong column, name the right ones as "argument" and "column".'
             raise place.error(f"line {line}: {shown(cell)} is not a number", cure)
         numbers.append(number)
-    return [(f"line {row.line}", x, y) for row, x, y in zip(body, numbers[::2], numbers[1::2])]
+    return numbers
 
 
 def _looks_like_data(row: Row, has_header_above: bool) -> bool:

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..formula import Table
 from .place import Place
-from .spreadsheet import read_columns
+from .spreadsheet import Columns, read_columns
 from .text import read_text
+
+_OF_FILES = ("column", "argument", "decimal", "unit")
 
 
 def read_table(
@@ -20,13 +22,17 @@ def read_table(
     place: Place,
     folder: Path,
     number: Callable[[Any, Place], float],
+    start: Callable[[], float],
     warnings: list[str],
 ) -> Table:
     sources = set(entry) - {"interpolation", "outside"}
-    if "file" in sources and sources <= {"file", "column", "decimal"}:
+    if "file" in sources and sources <= {"file", *_OF_FILES}:
         text = read_text(folder / entry["file"], place / "file", warnings)
         place = Place(place.source, f"{place.key}: {entry['file']}")
-        rows = read_columns(text, entry.get("column"), entry.get("decimal"), place)
+        rows = read_columns(text, Columns(*map(entry.get, _OF_FILES)), place, warnings)
+        if "unit" in entry:
+            origin = start()
+            rows = [(line, origin + time, value) for line, time, value in rows]
     elif sources == {"at", "values"}:
         if not 0 < len(entry["at"]) == len(entry["values"]):
             cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
@@ -37,7 +43,8 @@ def read_table(
         )
         rows = [(f"at[{k}]", *row) for k, row in enumerate(zip(at, values))]
     else:
-        raise place.error("a table has either 'at' and 'values', or 'file'", "'column' and 'decimal' go with 'file'.")
+        cure = "'column', 'argument', 'decimal' and 'unit' go with 'file'."
+        raise place.error("a table has either 'at' and 'values', or 'file'", cure)
     rows.sort(key=lambda row: row[1])
     for (first, x, y), (second, next_x, next_y) in pairwise(rows):
         if x == next_x and y != next_y:

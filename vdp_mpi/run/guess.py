@@ -12,7 +12,7 @@ from ..discrete import Discrete, Simulator
 from ..errors import ProblemError
 from ..problem import Problem
 from ..problem.place import Place
-from ..problem.spreadsheet import read_columns
+from ..problem.spreadsheet import Columns, read_columns
 from ..problem.text import read_text
 from ..progress import Reporter
 from .controls import control_values, why_inadmissible
@@ -60,7 +60,7 @@ def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[Series]:
     for control in problem.controls:
         polished = f"{control.name} (polished)"
         column = polished if polished in text else control.name
-        rows = sorted(row[1:] for row in read_columns(text, column, None, Place(str(path)), open_ended=True))
+        rows = sorted(row[1:] for row in read_columns(text, Columns(column), Place(str(path)), [], open_ended=True))
         times, values = np.array(rows).T
         series.append((times, values))
     return series

@@ -1,0 +1,119 @@
+"""A column of dates or clock times to seconds since the earliest of them."""
+
+import re
+from datetime import date
+
+import numpy as np
+
+from ..arrays import Floats
+from .place import Place, shown
+
+HOUR, DAY = 3600, 86400
+UNITS = {"seconds": 1, "minutes": 60, "hours": HOUR, "days": DAY}
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": HOUR, "CEST": 2 * HOUR}
+_MONTHS_OF_CHANGE = (3, 4, 9, 10, 11)  # to or from summer time, in either hemisphere
+
+_DATE = r"(?P<first>\d{4}|\d\d?)(?P<mark>[-./])(?P<second>\d\d?)(?P=mark)(?P<third>\d{4}|\d\d?)"
+_CLOCK = r"(?P<hours>\d\d?):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[AP]M)?"
+_ZONE = rf"(?P<zone>{'|'.join(_ZONES)})?(?:(?P<sign>[-+])(?P<ahead>[01]\d):?(?P<part>[0-5]\d)?)?"
+_FLAGS = re.ASCII | re.IGNORECASE
+# A market gives a period, of which the beginning counts.
+_DATED = re.compile(rf"{_DATE}(?:(?:T|,? +){_CLOCK} ?{_ZONE})?(?: +- +\d.*)?", _FLAGS)
+_UNDATED = re.compile(rf"{_CLOCK}(?: *- *\d\d?:\d\d.*)?", _FLAGS)
+
+Cell = tuple[int, str]
+"""Its line, and its text."""
+
+
+def is_timestamp(text: str) -> bool:
+    return bool(_DATED.fullmatch(text) or _UNDATED.fullmatch(text))
+
+
+def joined(day: str, time: str) -> str | None:
+    """A date and a clock time from two cells."""
+    match = _DATED.fullmatch(day)
+    return f"{day} {time}" if match and not match["hours"] and _DATED.fullmatch(f"{day} {time}") else None
+
+
+def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
+    pattern = _DATED if _DATED.fullmatch(cells[0][1]) else _UNDATED
+    matches = []
+    for line, text in cells:
+        match = pattern.fullmatch(text)
+        if not match or _clock(match) > DAY:
+            cause = f"line {line}: {shown(text)} is not a time like {shown(cells[0][1])}"
+            raise place.error(cause, "Write all the times alike, or delete the row.")
+        matches.append(match)
+    seconds = np.array([_clock(match) for match in matches])
+    if pattern is _DATED:
+        days = _days(cells, matches, place)
+        seconds += (days - days.min()) * DAY
+    is_newest_first = np.sign(np.diff(seconds)).sum() < -(pattern is _UNDATED and len(cells) == 2)
+    order = slice(None, None, -1 if is_newest_first else 1)
+    if pattern is _UNDATED:  # a step back of an hour is no midnight
+        seconds[order][1:] += DAY * np.cumsum(np.diff(seconds[order]) < -HOUR)
+    elif any(match["zone"] or match["sign"] for match in matches):
+        seconds -= [_offset(cell, match, place) for cell, match in zip(cells, matches)]
+    else:
+        warnings += _undo_summer_time(seconds[order], days[order], cells[order], place)
+    return seconds - seconds.min()
+
+
+def _clock(match: re.Match[str]) -> float:
+    hours = int(match["hours"] or 0)
+    if match["half"]:
+        hours = hours % 12 + (12 if match["half"].upper() == "PM" else 0)
+    return hours * HOUR + int(match["minutes"] or 0) * 60 + float((match["seconds"] or "0").replace(",", "."))
+
+
+def _offset(cell: Cell, match: re.Match[str], place: Place) -> float:
+    if not (match["zone"] or match["sign"]):
+        cause = f"line {cell[0]}: {shown(cell[1])} has no offset, and other rows have one"
+        raise place.error(cause, "Give one in every row, or in none.")
+    ahead = int(match["ahead"] or 0) * HOUR + int(match["part"] or 0) * 60
+    return _ZONES[(match["zone"] or "Z").upper()] + (-ahead if match["sign"] == "-" else ahead)
+
+
+def _day(match: re.Match[str], month_first: bool) -> int:
+    """Its ordinal; 0 if there is no such day."""
+    day, month, year = (int(match[key]) for key in ("first", "second", "third"))
+    if len(match["first"]) == 4:
+        day, year = year, day
+    elif month_first and match["mark"] != ".":
+        day, month = month, day
+    try:
+        return date(year + 2000 if year < 100 else year, month, day).toordinal()
+    except ValueError:
+        return 0
+
+
+def _days(cells: list[Cell], matches: list[re.Match[str]], place: Place) -> Floats:
+    days, others = (np.array([_day(match, month_first) for match in matches]) for month_first in (False, True))
+    if days.all() and others.all() and (days != others).any():
+        line, text = cells[int((days != others).argmax())]
+        cause = f"line {line}: in {shown(text)}, the day and the month could go either way"
+        raise place.error(cause, "Save the dates with the year first, as 2024-03-01.")
+    days = max(days, others, key=np.count_nonzero)
+    if not days.all():
+        line, text = cells[int(days.argmin())]
+        raise place.error(f"line {line}: there is no such day as {shown(text)}", "Correct it, or delete the row.")
+    return days
+
+
+def _undo_summer_time(seconds: Floats, days: Floats, cells: list[Cell], place: Place) -> list[str]:
+    """Local times skip or repeat an hour, early on a Sunday. `seconds` is changed in place."""
+    gaps = np.diff(seconds)
+    usual = np.median(gaps) if len(gaps) else 0
+    if not 0 < usual <= HOUR:
+        return []
+    warnings = []
+    for k in np.flatnonzero((np.abs(gaps - usual) == HOUR) & (seconds[1:] % DAY <= 4 * HOUR)):
+        day = date.fromordinal(int(days[k + 1]))
+        if day.isoweekday() == 7 and day.month in _MONTHS_OF_CHANGE:
+            seconds[k + 1 :] -= gaps[k] - usual
+            line, text = cells[k + 1]
+            warnings.append(
+                f"{place.key}: line {line}: the clock {'skips' if gaps[k] > usual else 'repeats'} an hour before "
+                f"{shown(text)}. That is taken for a change of summer time. If it is none, give the times an offset."
+            )
+    return warnings
