@@ -8,6 +8,7 @@ from ..discrete import Grid
 from ..formula import Expr, S
 from ..problem import Formula, Problem
 from .edges import changes, parts_in_time
+from .refinement import sampled_times
 
 NEAR = 1e-7  # of the horizon
 
@@ -19,7 +20,7 @@ def refuse_lost_instants(problem: Problem, grid: Grid) -> None:
     for formulas, samples in (
         (problem.constraints, elapsed[:: grid.per_step]),
         (at_decisions, elapsed[:: grid.per_stage]),
-        ([problem.running_cost, *problem.dynamics], elapsed),
+        ([problem.running_cost, *problem.dynamics], sampled_times(grid) if grid.is_implicit else elapsed),
     ):
         for formula in formulas:
             instants = _instants(formula, problem)

@@ -17,7 +17,7 @@ CUT_BUDGET = 1.5  # seconds of `work` that the first four grids may take with th
 
 def sampled_times(grid: Grid) -> Floats:
     """Where the integrands are taken, and T; counted from the start."""
-    return grid.positions[np.append(grid.lasting, True)] * grid.dt
+    return np.append(grid.positions[:-1][grid.lasting] + 0.5 * grid.is_implicit, grid.positions[-1]) * grid.dt
 
 
 class Refinement:
@@ -64,6 +64,7 @@ class Refinement:
         grid = self.grid(substeps)
         terms = [term for state in self.problem.all_states for term in state.terms]
         each_point = 8e-6 + 3e-7 * len(fm.nodes(term.integrand.expr for term in terms))
+        each_point *= 6 if grid.is_implicit else 1
         each_point += 2e-5 * sum(not state.terms for state in self.problem.all_states)
         each_pair = 0.0
         columns = grid.per_step if grid.repeats else grid.last / 2
@@ -82,11 +83,11 @@ class Refinement:
 
     def _cut_at(self, times: Floats) -> bool:
         """Returns whether that can be done, and in time."""
-        if len(times) and any(not lag.only("s") for lag in self.lags):
-            return False
         count = self.problem.steps * self.coarsest
         step, share = np.divmod(times / self.problem.horizon * count, 1)
         inside = np.abs(share - 0.5) < 0.5 - SAME_TIME * count
+        if self.grid(self.coarsest).is_implicit or not all(lag.only("s") for lag in self.lags):
+            return not inside.any()
         step, share = step[inside].astype(int), share[inside]
         uncut, ordered = self._cuts, np.sort(share)
         distinct = ordered[np.diff(ordered, prepend=-1) > SAME_TIME * count]

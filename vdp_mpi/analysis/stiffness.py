@@ -1,6 +1,6 @@
 """Whether the integration steps are too long for the equation.
 
-Both schemes are explicit. Where the spectral radius of W[q+1, q]·∂g/∂x is above 1, a step overshoots, and a little
+In an explicit scheme, where the spectral radius of W[q+1, q]·∂g/∂x is above 1, a step overshoots, and a little
 further up it is unstable. The winner may then be just the control that leaves the state at rest, which replays
 perfectly. So the replay cannot show this.
 """
@@ -97,7 +97,9 @@ def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
     """The problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
     least = problem.least_substeps
     substeps = max(FEW_POINTS // (2 * problem.steps * least), 1) * least
-    while problem.is_continuous and 3 * substeps * problem.steps <= discrete.grid.last:
+    while (
+        problem.is_continuous and not discrete.grid.is_implicit and 3 * substeps * problem.steps <= discrete.grid.last
+    ):
         try:
             coarse = lower(problem, accurate_grid(problem, substeps))
         except ProblemError:

@@ -11,6 +11,6 @@ from .switching import broken_rule
 
 __all__ = [
     "Condition", "Costate", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory",
-    "accurate_grid", "broken_rule", "costate", "count_histories", "hamiltonian", "histories_by_stage",
-    "lower", "margins", "soften", "violation", "worst_miss",
+    "accurate_grid", "broken_rule", "costate", "count_histories", "hamiltonian", "histories_by_stage", "lower",
+    "margins", "soften", "violation", "worst_miss",
 ]  # fmt: skip

@@ -43,8 +43,7 @@ class Events:
         for number in self._jumping:
             amount = tabling.jump(number, tabling.inner)
             if recorder := tabling.past.recorders.get(Symbol("state", number)):
-                after = fm.total([fm.variable(Symbol("state", number)), amount])
-                yield recurrence(tabling, fm.variable(recorder), after)
+                yield recurrence(tabling, fm.variable(recorder), tabling.present(number, tabling.inner))
             if tabling.problem.states[number].terms and amount is not fm.ZERO:  # a recurrence carries its own
                 yield from self._for_good(number, amount)
 
@@ -55,8 +54,8 @@ class Events:
             handed_on = tabling.new_state()
             yield recurrence(tabling, handed_on, amount)
             amount = fm.apply("+", amount, handed_on)
-        columns = np.append(np.ones(grid.last), np.eye(1, grid.last))
-        weights = tabling.pairs.add(Pairs(columns, np.where(grid.lasting, 0, grid.last) - tabling.inner - 1, 1.0))
+        columns = np.append(np.eye(1, grid.last), np.ones(grid.last))
+        weights = tabling.pairs.add(Pairs(columns, grid.lasting * grid.last - tabling.inner - 1, 1.0))
         yield Term(state, weights, amount, fm.apply("*", 2 * fm.EPSILON, fm.apply("abs", amount)), integrates=False)
 
     def _add_recorders(self) -> None:

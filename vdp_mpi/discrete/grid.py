@@ -30,6 +30,10 @@ class Grid:
         return self.cuts.shape[1] > 2
 
     @property
+    def is_implicit(self) -> bool:
+        return self.nodes[0].implicit
+
+    @property
     def repeats(self) -> bool:
         """Whether all integration steps are alike, so that a function of t - s needs few columns."""
         return len(self.cuts) == 1

@@ -12,6 +12,7 @@ from .allowances import with_allowances
 from .events import Events
 from .form import Condition, Discrete, PointKind, Term
 from .grid import Grid
+from .implicit import as_taken, solved
 from .probes import probes
 from .quadrature import ACCURACY
 from .recurrences import recurrences
@@ -25,7 +26,8 @@ def grid_of(problem: Problem) -> Grid:
 
 def accurate_grid(problem: Problem, substeps: int) -> Grid:
     """For a second opinion: the most accurate scheme that suits the problem."""
-    return replace(grid_of(problem), substeps=substeps, nodes=SCHEMES["midpoint"])
+    own = grid_of(problem)
+    return replace(own, substeps=substeps, nodes=own.nodes if own.is_implicit else SCHEMES["midpoint"])
 
 
 def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = None) -> Discrete:
@@ -40,6 +42,8 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
     events = Events(tabling)
     kinds, kind_of = _kinds(problem, tabling, events, delicate)
     terms = (*_terms(problem, tabling, delicate), *recurrences(tabling), *events.terms())
+    if grid.is_implicit:
+        terms, kinds = solved(terms, kinds, tabling)
     levels = np.meshgrid(*(control.levels for control in problem.controls), indexing="ij")
     discrete = Discrete(
         grid=grid,
@@ -69,13 +73,15 @@ def _terms(problem: Problem, tabling: Tabling, with_errors: bool) -> tuple[Term,
             else:  # a weight of any other order is the difference of two powers
                 weight_error = fm.EPSILON * (2 if term.order == 1 else tabling.grid.last)
             for outer, g in fm.factor(term.integrand.expr):
-                weights = tabling.pairs.number(outer, term.integrand, term)
+                weights = tabling.pairs.number(as_taken(outer, tabling), term.integrand, term)
                 error = (
                     fm.total([tabling.error(g), fm.apply("*", weight_error, fm.apply("abs", g))])
                     if with_errors
                     else fm.ZERO
                 )
-                g, error = (tabling.lowered(term.integrand, tabling.inner, part) for part in (g, error))
+                g, error = (
+                    tabling.lowered(term.integrand, tabling.inner, part) for part in (as_taken(g, tabling), error)
+                )
                 terms.append(Term(number, weights, g, error))
     return tuple(terms)
 
@@ -89,7 +95,8 @@ def _running_cost(problem: Problem, tabling: Tabling, delicate: bool) -> fm.Expr
         start, end = grid.stands_for(points)
         lengths = tabling.row(points, (grid.positions[end] - grid.positions[start]) * grid.dt)
         return fm.apply("*", lengths, tabling.lowered(source, points))
-    parts = [source.expr] if delicate else fm.regroup(source.expr)
+    taken = as_taken(source.expr, tabling)
+    parts = [taken] if delicate else fm.regroup(taken)
     return fm.total(tabling.lowered(source, points, fm.apply("*", grid.dt, part)) for part in parts)
 
 

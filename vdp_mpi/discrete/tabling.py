@@ -55,6 +55,9 @@ class Tabling:
             each.amount for each in self.jumps if each.state == state and np.isin(each.points, points).any()
         )
 
+    def present(self, state: int, points: Ints) -> Expr:
+        return fm.total([fm.variable(Symbol("state", state)), self.jump(state, points)])
+
     def lowered(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
         """A formula, or a part of it, as it is evaluated at these points."""
 
@@ -71,7 +74,7 @@ class Tabling:
             if expr.op == "variable" and expr.data.lag:
                 return self.past.whole_steps(expr.data, points)
             if expr.op == "variable" and expr.data.kind == "state":
-                return fm.total([expr, self.jump(expr.data.number, points)])
+                return self.present(expr.data.number, points)
             if expr.op == "allowance":
                 return self.comparisons[expr, points.tobytes()].allowance
             return None

@@ -4,6 +4,7 @@ from .algebra import factor, in_terms_of_lag, regroup, total
 from .comparisons import Kind, compare
 from .decimals import EPSILON, decimal_sum, evenly_spaced
 from .derivatives import differentiate
+from .equations import Newton, all_nodes, solution
 from .intervals import Interval, nonzero
 from .operations import FUNCTIONS, OPERATIONS, apply, rewrite, substitute
 from .parser import FormulaError, Names, is_name, parse
@@ -14,8 +15,8 @@ from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 
 __all__ = [
     "EPSILON", "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "SAFETY", "ZERO", "Expr", "FormulaError", "Interval", "Kind",
-    "Names", "Program", "S", "Symbol", "T", "Table", "apply", "compare", "constant", "decimal_sum",
-    "differentiate", "enclose",
-    "evaluate", "evenly_spaced", "factor", "in_terms_of_lag", "is_delicate", "is_name", "nodes", "nonzero",
-    "number_error", "parse", "point", "regroup", "rewrite", "rounding_error", "substitute", "total", "variable",
+    "Names", "Newton", "Program", "S", "Symbol", "T", "Table", "all_nodes", "apply", "compare", "constant",
+    "decimal_sum", "differentiate", "enclose", "evaluate", "evenly_spaced", "factor", "in_terms_of_lag", "is_delicate",
+    "is_name", "nodes", "nonzero", "number_error", "parse", "point", "regroup", "rewrite", "rounding_error", "solution",
+    "substitute", "total", "variable",
 ]  # fmt: skip

@@ -47,12 +47,18 @@ def partial_derivative(expr: Expr, k: int) -> Expr:
 
 def differentiate(root: Expr, symbol: Symbol) -> Expr:
     found = {variable(symbol): ONE}
+    of_roots: dict[Expr, list[Expr]] = {}
     for expr in nodes([root], lambda e: symbol not in e.symbols):
-        if expr.args and symbol in expr.symbols:
-            inner = [found.get(arg, ZERO) for arg in expr.args]
-            if expr.op == "where":  # the branch not taken may have no derivative
-                found[expr] = apply("where", expr.args[0], *inner[1:])
-                continue
+        if not expr.args or symbol not in expr.symbols:
+            continue
+        inner = [found.get(arg, ZERO) for arg in expr.args]
+        if expr.op == "where":  # the branch not taken may have no derivative
+            found[expr] = apply("where", expr.args[0], *inner[1:])
+        elif expr.op == "solve":
+            of_roots[expr] = expr.data.derivatives(expr, inner)
+        elif expr.op == "root":
+            found[expr] = of_roots[expr.args[0]][expr.data]
+        else:
             links = [(partial_derivative(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
             found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
     return found.get(root, ZERO)

@@ -129,6 +129,8 @@ OPERATIONS = FUNCTIONS | {
     "whole_power": Operation(_whole_power, "whole_power({data}, {0})", (None,), iv.whole_power, strict=True),
     "table": Operation(Table.__call__, "look_up({data}, {0})", (None,), iv.look_up),
     "allowance": Operation(_third, "{2}", ("0", "0", "0"), _third),  # see comparisons.py; lowering removes it
+    "solve": Operation(lambda newton, *given: newton(*given), "", (), iv.anything),  # see equations.py
+    "root": Operation(lambda k, roots: roots[k], "{0}[{data}]", (), iv.anything),
     "call": Operation(lambda function, *args: function(*args), "", (), iv.anything),
 }
 
@@ -142,7 +144,7 @@ def bound_form(expr: Expr, form: str) -> Callable[..., Any]:
 def apply(op: str, *operands: Expr | float, data: Any = None) -> Expr:
     """Build a node. Constants fold, but nothing cancels: x/x and 0*x must stay NaN where they are NaN."""
     args = tuple(arg if isinstance(arg, Expr) else constant(arg) for arg in operands)
-    if all(arg.op == "constant" for arg in args):
+    if op != "solve" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             value = bound_form(node(op, args, data), "numpy")(*(np.float64(arg.data) for arg in args))
         return constant(np.asarray(value, float).item())

@@ -41,7 +41,7 @@ class CompiledKernel(Kernel):
 
     @staticmethod
     def prepare(layout: Layout) -> str:
-        if any(expr.op == "call" for expr in fm.nodes(layout.discrete.formulas)):
+        if any(expr.op == "call" for expr in fm.all_nodes(layout.discrete.formulas)):
             raise RunError("the formulas call Python functions, which cannot be compiled")
         return generate(layout)
 

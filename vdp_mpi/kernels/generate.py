@@ -2,7 +2,8 @@
 
 from importlib.resources import files
 
-from ..formula import Symbol
+from ..formula import Newton, Symbol
+from ..formula.equations import ROUND, ROUNDS
 from .layout import Layout, Move
 from .printer import Data, Printer
 from .tail import tail, tail_depth
@@ -25,7 +26,8 @@ def generate(layout: Layout) -> str:
         "BY_LEVEL": data.by_level,
         "TAIL": depth,
     }
-    formulas = _function(
+    formulas = [line for number, newton in enumerate(data.equations) for line in _newton(number, newton, data)]
+    formulas += _function(
         "INLINE void point(const Context *c, int64_t q, const vec *from, vec *to, const vec *u, vec *cost, vec *alive)",
         "c->kind_of[q]",
         [_point(layout, data, move) for move in layout.moves[:-1]],
@@ -44,6 +46,27 @@ def _function(signature: str, switch: str, cases: list[list[str]]) -> list[str]:
             "  }",
         ]
     return [*lines, "  }", "}", ""]
+
+
+def _newton(number: int, newton: Newton, data: Data) -> list[str]:
+    def leaf(symbol: Symbol) -> str:
+        return "splat(turn)" if symbol == ROUND else f"{symbol.kind}[{symbol.number}]"
+
+    printer, count = Printer(data, leaf, lambda symbol: 0, 1), len(newton.sides)
+    stores = [f"guess[{k}] = choose(done, guess[{k}], {printer(newton.step[k])});" for k in range(count)]
+    stores.append(f"done |= (mask)({printer.condition(newton.step[-1])});")
+    return [
+        f"static __attribute__((noinline)) void solve{number}(const Context *c, const vec *given, vec *roots) {{",
+        f"  vec guess[{count}];",
+        "  mask done = {0};",
+        f"  for (int k = 0; k < {count}; k++) guess[k] = given[k];",
+        f"  for (int turn = 0; turn < {ROUNDS} && any(~done); turn++) {{",
+        *(f"    {line}" for line in [*printer.blocks[0], *stores]),
+        "  }",
+        f"  for (int k = 0; k < {count}; k++) roots[k] = choose(done, guess[k], splat(NAN));",
+        "}",
+        "",
+    ]
 
 
 def _tails(layout: Layout, data: Data, depth: int) -> list[str]:

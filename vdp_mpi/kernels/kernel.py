@@ -11,6 +11,8 @@ from ..discrete import Discrete
 from ..errors import Stopped
 from .layout import Layout
 
+NEWTON_WEIGHT = 20  # a few rounds, whose divisions each wait for the last
+
 
 class Kernel(ABC):
     """Nodes are arrays of rows × histories, as `Layout` describes. A cost of inf marks an inadmissible history.
@@ -43,7 +45,8 @@ class Kernel(ABC):
     @classmethod
     def seconds_per_node(cls, discrete: Discrete) -> float:
         """A rough guess for a sweep, to size work with."""
-        operations = len(fm.nodes(discrete.formulas)) * discrete.grid.per_stage
+        plain = len(fm.nodes(discrete.formulas))
+        operations = (plain + NEWTON_WEIGHT * (len(fm.all_nodes(discrete.formulas)) - plain)) * discrete.grid.per_stage
         return operations * cls.SECONDS_PER_OPERATION * (1 if discrete.rules.free else 3)
 
     @abstractmethod

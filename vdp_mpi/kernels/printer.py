@@ -23,7 +23,10 @@ class Data:
         pairs = layout.discrete.by_pair
         self.pair_start = np.array([self._add(table.data) + table.offset for table in pairs], np.int64)
         self.tables: dict[Table, int] = {}
-        for table in (expr.data for expr in fm.nodes(layout.discrete.formulas) if expr.op == "table"):
+        parts = fm.all_nodes(layout.discrete.formulas)
+        self.equations = list(dict.fromkeys(expr.data for expr in parts if expr.op == "solve"))
+        """Each has a C function solve<its number>."""
+        for table in (expr.data for expr in parts if expr.op == "table"):
             if table not in self.tables:
                 head = [*table.domain, table.outside or 0.0]
                 self.tables[table] = self._add(np.concatenate([head, table.starts, table.values]))
@@ -55,14 +58,22 @@ class Printer:
         """The C name of the formula's value."""
         for expr in fm.nodes([root], self._names.__contains__):
             if expr not in self._names:
-                name = self._names[expr] = f"e{len(self._names)}"
-                code, block = self._code(expr), self.blocks[self.depth(expr)]
-                if code.startswith("truth("):
-                    self._masks[name] = f"is_{name}"
-                    block.append(f"const mask is_{name} = (mask){code.removeprefix('truth')};")
-                    code = f"truth(is_{name})"
-                block.append(f"const vec {name} = {code};")
+                self._names[expr] = f"e{len(self._names)}"
+                self.blocks[self.depth(expr)] += self._statements(self._names[expr], expr)
         return self._names[root]
+
+    def _statements(self, name: str, expr: Expr) -> list[str]:
+        if expr.op == "solve":
+            call = f"solve{self.data.equations.index(expr.data)}(c, {self._array(expr)}, {name});"
+            return [f"vec {name}[{len(expr.data.sides)}];", call]
+        code = self._code(expr)
+        if not code.startswith("truth("):
+            return [f"const vec {name} = {code};"]
+        self._masks[name] = f"is_{name}"
+        return [f"const mask is_{name} = (mask){code.removeprefix('truth')};", f"const vec {name} = truth(is_{name});"]
+
+    def _array(self, expr: Expr) -> str:
+        return "(const vec[]){" + ", ".join(self._names[arg] for arg in expr.args) + "}"
 
     def condition(self, root: Expr) -> str:
         name = self(root)
@@ -80,4 +91,4 @@ class Printer:
         for k, arg in enumerate(expr.args):
             template = template.replace(f"{{{k}}} != 0", self.condition(arg))
         names = [self._names[arg] for arg in expr.args]
-        return template.format(*names, data=data, count=len(names), all=f"(const vec[]){{{', '.join(names)}}}")
+        return template.format(*names, data=data, count=len(names), all=self._array(expr))

@@ -13,6 +13,7 @@ STEPS = 10_000
 INTEGRATION_STEPS = 20_000
 START = 10_000_000_000  # in integration steps
 DELAY_POINTS = 2_000  # between the shortest and the longest value of a lag that varies
+COUPLINGS = 400  # pairs of a state and one that its equation reads, in the implicit scheme
 LEVELS = 100_000  # the product over the controls
 WEIGHTS = 16_000_000  # pairs (t, s) tabled for kernels that are not functions of t - s
 RULE_MOVES = 2_000_000  # moves of the automaton that holds max_rate, min_dwell and max_switches

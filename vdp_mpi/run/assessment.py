@@ -48,7 +48,10 @@ def assess(
     if not outcome.cost > -math.inf:
         raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
     if outcome.met_non_finite:
-        reporter.warn("Some histories led to a state or a cost that is not finite, and were left out as inadmissible.")
+        unsolved = ", or to a step with no solution in reach" if discrete.grid.is_implicit else ""
+        reporter.warn(
+            f"Some histories led to a state or a cost that is not finite{unsolved}, and were left out as inadmissible."
+        )
     if outcome.stopped and outcome.cost == math.inf:
         return Assessment()
     refinement, starts = Refinement(problem), _within_limits(problem, guess)

@@ -15,6 +15,7 @@ from ..sweep import StageRow, Sweep, continuation
 from .options import Options
 
 FULL_PER_RANK = 10**11
+IMPLICIT_STEP = 30  # explicit ones, in time
 AUTO_TIME_LIMIT = 60.0
 
 
@@ -42,7 +43,8 @@ class Outcome:
 
 def choose_method(asked: str, problem: Problem, histories: list[int], ranks: int) -> str:
     if asked == "auto":
-        return "full" if sum(histories) * problem.substeps <= FULL_PER_RANK * ranks else "search"
+        work = problem.substeps * (IMPLICIT_STEP if problem.scheme == "implicit" else 1)
+        return "full" if sum(histories) * work <= FULL_PER_RANK * ranks else "search"
     return asked
 
 

@@ -1,0 +1,110 @@
+"""The implicit scheme, backward Euler for any kernel, in the explicit form of the others:
+
+    g(q) = f(y, u(q)),   where y = (what the points before q give to x(q+1)) + W[q+1, q]·f(y, u(q))
+
+So x(q+1) is y. Comparisons and whatever else jumps keep the states of point q, or y might not exist.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from .. import formula as fm
+from ..arrays import Floats
+from ..formula import Expr, S, Symbol
+from ..problem import limits
+from .form import Pairs, PointKind, Term
+from .tabling import Tabling
+
+_JUMPS = ("<", "<=", "within", "floor", "ceil", "sign", "mod", "delayed")
+
+
+def as_taken(formula: Expr, tabling: Tabling) -> Expr:
+    """An integrand or a running cost as the scheme takes it. The symbol `ahead` k stands for y(k)."""
+    if not tabling.grid.is_implicit:
+        return formula
+
+    def ahead(part: Expr) -> Expr | None:
+        if part.op in _JUMPS or (part.op == "table" and part.data.hold):
+            return part
+        is_present = part.op == "variable" and part.data.kind == "state" and not part.data.lag
+        if is_present and tabling.problem.all_states[part.data.number].terms:
+            return fm.variable(Symbol("ahead", part.data.number))
+        return None
+
+    return fm.substitute(fm.rewrite(formula, ahead), {S: fm.apply("+", fm.variable(S), tabling.grid.dt / 2)})
+
+
+def solved(
+    terms: Sequence[Term], kinds: Sequence[PointKind], tabling: Tabling
+) -> tuple[tuple[Term, ...], tuple[PointKind, ...]]:
+    """With a formula in place of each y."""
+    formulas = [*(term.g for term in terms), *(kind.cost for kind in kinds)]
+    wanted = sorted({symbol for formula in formulas for symbol in formula.symbols if symbol.kind == "ahead"})
+    step = _Step(tabling)
+    own = {symbol: [term for term in terms if term.state == symbol.number] for symbol in wanted}
+    known = {symbol: step.known(own[symbol]) for symbol in wanted}
+    sides = {symbol: fm.total([known[symbol], *map(step.last_part, own[symbol])]) for symbol in wanted}
+    starts = {symbol: tabling.present(symbol.number, tabling.inner) for symbol in wanted}
+    if sum(len(side.symbols & sides.keys()) for side in sides.values()) > limits.COUPLINGS:
+        cause = f"the states read each other in more than {limits.COUPLINGS:,} ways, which is too many to solve for"
+        raise (tabling.problem.place / "scheme").error(cause, "Make the model smaller, or take an explicit scheme.")
+    values = fm.solution(sides, starts)
+    # Where f is stiff it magnifies the round-off of y. The equation itself gives the same g without that.
+    plain = {
+        term.g: fm.apply("/", fm.apply("-", values[symbol], known[symbol]), step.nearest(term.weights))
+        for symbol, (term, *others) in own.items()
+        if not others and symbol in term.g.symbols and step.is_mostly_nearest(term)
+    }
+    found = [replace(term, g=plain.get(term.g) or fm.substitute(term.g, values)) for term in [*terms, *step.terms]]
+    return tuple(found), tuple(replace(kind, cost=fm.substitute(kind.cost, values)) for kind in kinds)
+
+
+class _Step:
+    def __init__(self, tabling: Tabling) -> None:
+        self._tabling, self._tables = tabling, tabling.pairs.tables
+        self._one_ahead = cache(self._shifted_table)
+        self.terms: list[Term] = []
+        """Of the states that it adds."""
+
+    def known(self, terms: list[Term]) -> Expr:
+        """What the points before q give to x(q+1). One running sum has it already; any other state gets a twin."""
+        state = terms[0].state
+        x0 = self._tabling.x0[state]
+        ratios = {None if term.g.uses("pair") else self._tables[term.weights].ratio for term in terms}
+        if len(ratios) == 1 and (ratio := ratios.pop()) is not None:
+            carried = fm.apply("*", ratio, fm.variable(Symbol("state", state)))
+            return fm.total([carried, self._by_point(x0[1:] - ratio * x0[:-1])])
+        twin = self._tabling.new_state(np.append(x0[1:], x0[-1]), self._tabling.x0_error[state])
+        for term in terms:
+            ahead = {each: fm.variable(each._replace(number=self._one_ahead(each.number))) for each in _pairs(term)}
+            g, error = fm.substitute(term.g, ahead), fm.substitute(term.error, ahead)
+            self.terms.append(Term(twin.data.number, self._one_ahead(term.weights), g, error, integrates=False))
+        return twin
+
+    def last_part(self, term: Term) -> Expr:
+        g = fm.substitute(term.g, {symbol: self.nearest(symbol.number) for symbol in _pairs(term)})
+        return fm.apply("*", self.nearest(term.weights), g)
+
+    def nearest(self, table: int) -> Expr:
+        return self._by_point(self._tables[table].nearest)
+
+    def is_mostly_nearest(self, term: Term) -> bool:
+        """Whether one may divide by W[q+1, q] and lose nothing."""
+        table = self._tables[term.weights]
+        return not term.g.uses("pair") and bool(np.all(2 * np.abs(table.nearest) > table.largest))
+
+    def _by_point(self, values: Floats) -> Expr:
+        return fm.constant(values[0]) if np.all(values == values[0]) else self._tabling.row(self._tabling.inner, values)
+
+    def _shifted_table(self, number: int) -> int:
+        """W[p+1, q]. Nothing reads the twin at T, so any weights will do there."""
+        table = self._tables[number]
+        beyond = table.data[-1] * (1 if table.ratio is None else table.ratio)
+        return self._tabling.pairs.add(Pairs(np.append(table.data, beyond), table.offset + 1, table.ratio))
+
+
+def _pairs(term: Term) -> list[Symbol]:
+    return [symbol for symbol in sorted(term.g.symbols) if symbol.kind == "pair"]
