@@ -1,6 +1,17 @@
 """A file or a dict to a checked, frozen Problem."""
 
-from .interface import Problem, ProblemLike, as_problem
+from .interface import Problem, ProblemLike, as_problem, branches, fixed
 from .model import Control, Formula, Functions, State, Term
 
-__all__ = ["Control", "Formula", "Functions", "Problem", "ProblemLike", "State", "Term", "as_problem"]
+__all__ = [
+    "Control",
+    "Formula",
+    "Functions",
+    "Problem",
+    "ProblemLike",
+    "State",
+    "Term",
+    "as_problem",
+    "branches",
+    "fixed",
+]

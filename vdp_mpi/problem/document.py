@@ -19,20 +19,21 @@ KEYS = {
     "problem": [
         "start", "horizon", "steps", "substeps", "scheme", "states", "controls", "running_cost", "terminal_cost",
         "step_cost", "constraints", "terminal_constraints", "tolerance", "parameters", "definitions", "tables", "name",
-        "description", "$schema", "events",
+        "description", "$schema", "events", "unknowns",
     ],
     "states": ["initial", "before", "integrand", "kernel", "terms", "derivative", "order", "next"],
     "terms": ["kernel", "integrand"],
+    "unknowns": ["values", "min", "max", "levels"],
     "events": ["at", "constraints", "cost", "jump"],
     "controls": ["values", "min", "max", "levels", "max_rate", "min_dwell", "max_dwell", "max_switches", "before"],
     "tables": ["at", "values", "file", "column", "decimal", "interpolation", "outside", "argument", "unit"],
 }  # fmt: skip
 CHOICES = {"scheme": list(SCHEMES), "interpolation": ["linear", "hold"], "decimal": [".", ","], "unit": list(UNITS)}
-_WORDS = {"levels": "auto", "outside": "hold"}
+_WORDS = {"levels": "auto", "substeps": "auto", "outside": "hold"}
 _TEXTS = ("name", "description", "$schema", "file", "column", "argument")
 _LISTS = ("values", "at", "constraints", "terminal_constraints", "terms", "events")
 _DWELLS = ("min_dwell", "max_dwell")
-_SECTIONS = ("parameters", "definitions", "tables", "states", "controls", "jump")
+_SECTIONS = ("parameters", "definitions", "tables", "states", "controls", "unknowns", "jump")
 _LATER_KEYS = ("start", "events", "unknowns")  # in version 1.0 these could only name a parameter, and that comes first
 _RESERVED = ("t", "s", "and", "or", "not")
 
@@ -83,7 +84,7 @@ def _value(key: str, value: Any, place: Place) -> Any:
 
 
 def _section(key: str, entries: Mapping[Any, Any], place: Place) -> dict[str, Any]:
-    most = {"states": limits.STATES, "controls": limits.CONTROLS}.get(key, limits.NAMES)
+    most = {"states": limits.STATES, "controls": limits.CONTROLS, "unknowns": limits.UNKNOWNS}.get(key, limits.NAMES)
     if len(entries) > most:
         raise place.error(f"there are more than {most:,} of them", "Make the model smaller.")
     found = {}
@@ -127,8 +128,8 @@ def _scalar(value: Any, place: Place) -> float | str:
 
 
 def override(document: dict[str, Any], changes: Mapping[str, Any], place: Place) -> dict[str, Any]:
-    """The document with top-level keys or parameters set anew."""
-    parameters = dict(document.get("parameters", {}))
+    """The document with top-level keys or parameters set anew. An unknown that is set keeps only that value."""
+    parameters, unknowns = (dict(document.get(section, {})) for section in ("parameters", "unknowns"))
     keys: dict[str, Any] = {}
     for written, value in changes.items():
         name = written.strip().removeprefix("parameters.")
@@ -137,9 +138,12 @@ def override(document: dict[str, Any], changes: Mapping[str, Any], place: Place)
             raise place.error(f"cannot set '{name}': it is both a key and a parameter", cure)
         if name in parameters:
             parameters[name] = value
+        elif name in unknowns:
+            unknowns[name] = {"values": [value]}
         elif spelling(written) in KEYS["problem"]:
             keys[spelling(written)] = value
         else:
             cause = f"cannot set {shown(written)}: it is neither a top-level key nor a parameter"
-            raise place.error(cause, suggest(name, [*parameters, *KEYS["problem"]]))
-    return tidy(document | ({"parameters": parameters} if parameters else {}) | keys, "problem", place)
+            raise place.error(cause, suggest(name, [*parameters, *unknowns, *KEYS["problem"]]))
+    sections = {key: entries for key, entries in [("parameters", parameters), ("unknowns", unknowns)] if entries}
+    return tidy(document | sections | keys, "problem", place)

@@ -81,6 +81,11 @@ def _fewest_steps(scope: Scope) -> int | None:
     return fewest
 
 
+def fewest_substeps(scope: Scope) -> int:
+    fewest = _fewest_steps(scope) or 1
+    return fewest // math.gcd(fewest, scope.grid("steps"))
+
+
 def _grids_that_fit(scope: Scope) -> str:
     fewest, steps = _fewest_steps(scope), scope.grid("steps")
     if fewest is None:

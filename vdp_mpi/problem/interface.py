@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import copy
+import itertools
+import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .model import Functions, Model
+from .model import Choice, Functions, Model
 from .place import Place, shown
-from .reader import read, read_file
+from .reader import model_of, read, read_file
+from .scope import Scope
 
 
 class Problem(Model):
@@ -55,3 +59,26 @@ def as_problem(
     else:
         model = read(source, Place("problem"), Path(), functions or {}, changes)
     return Problem(**vars(model))
+
+
+def fixed(problem: Problem, unknowns: Mapping[str, float] | None = None, substeps: int | None = None) -> Problem:
+    """With other values for its unknowns, or for "substeps": "auto"."""
+    choice = Choice(problem.chosen | dict(unknowns or {}), substeps or problem.substeps)
+    if choice.unknowns == problem.chosen and (choice.substeps == problem.substeps or not problem.finds_substeps):
+        return problem
+    return _read_again(problem, choice)
+
+
+def branches(problem: Problem) -> list[Problem]:
+    """The first branching of the tree: the problem for each combination of the unknowns' levels."""
+    if not problem.unknowns:
+        return [problem]
+    levels = itertools.product(*(unknown.levels.tolist() for unknown in problem.unknowns))
+    found = [_read_again(problem, Choice(dict(zip(problem.chosen, values)))) for values in levels]
+    substeps = math.lcm(problem.substeps, *(branch.substeps for branch in found))  # the events must fit them all
+    return [fixed(branch, None, substeps) for branch in found]
+
+
+def _read_again(problem: Problem, choice: Choice) -> Problem:
+    model = model_of(Scope(problem.document, problem.place, Path(), problem.functions), choice)
+    return Problem(**vars(replace(model, document=problem.document)))

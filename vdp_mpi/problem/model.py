@@ -13,7 +13,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,9 +119,23 @@ class Control:
         return np.array([np.abs(self.levels - value).argmin() for value in values], int)
 
 
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    name: str
+    levels: Floats
+    span: tuple[float, float] | None
+
+
+class Choice(NamedTuple):
+    """Values for what a document leaves open. By default each unknown has its first level, and "auto" the fewest."""
+
+    unknowns: Mapping[str, float] = {}
+    substeps: int | None = None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """All that a document says, checked."""
+    """All that a document says, checked, for one Choice. So an unknown is a parameter to all the formulas."""
 
     place: Place
     document: dict[str, Any]
@@ -140,6 +154,9 @@ class Model:
     constraints: tuple[Formula, ...]
     terminal_constraints: tuple[Formula, ...]
     events: tuple[Event, ...]
+    unknowns: tuple[Unknown, ...]
+    chosen: dict[str, float]
+    """Their values."""
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
 
@@ -188,6 +205,10 @@ class Model:
     def end(self) -> float:
         """T."""
         return decimal_sum(self.start, self.horizon)
+
+    @property
+    def finds_substeps(self) -> bool:
+        return self.document.get("substeps") == "auto"
 
     @property
     def is_continuous(self) -> bool:

@@ -8,12 +8,13 @@ from typing import Any
 
 from .. import formula as fm
 from . import limits
+from .choices import settle
 from .contexts import END, INTEGRAND, KERNEL, NOW, TIME
 from .controls import read_controls
 from .document import override, tidy
 from .events import read_events
 from .misreadings import misreadings
-from .model import Formula, Functions, Model, State, Term
+from .model import Choice, Formula, Functions, Model, State, Term
 from .place import Place, require
 from .scope import Scope
 from .text import parse_json, read_text
@@ -22,18 +23,21 @@ from .text import parse_json, read_text
 def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
     place, warnings = Place(str(path)), list[str]()
     data = parse_json(read_text(path, Place(""), warnings), place)
-    return read(data, place, path.parent, functions, changes, *warnings)
+    model = read(data, place, path.parent, functions, changes)
+    return replace(model, warnings=(*warnings, *model.warnings))
 
 
-def read(
-    data: Any, place: Place, folder: Path, functions: Functions, changes: Mapping[str, Any], *warnings: str
-) -> Model:
+def read(data: Any, place: Place, folder: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
     document = tidy(data, "problem", place)
     document = override(document, changes, place) if changes else document
     require(document, place, "horizon", "steps", "controls")
     for name, state in document.get("states", {}).items():
         require(state, place / "states" / name, "initial")
-    scope = Scope(document, place, folder, dict(functions))
+    return model_of(Scope(document, place, folder, dict(functions)), Choice())
+
+
+def _grid(scope: Scope) -> tuple[float, float, int, int]:
+    place = scope.place
     start, horizon, steps, substeps = map(scope.grid, ("start", "horizon", "steps", "substeps"))
     if steps * substeps > limits.INTEGRATION_STEPS:
         cause = f"steps × substeps is {steps * substeps:,}, and the limit is {limits.INTEGRATION_STEPS:,}"
@@ -43,11 +47,19 @@ def read(
     if abs(start) > limits.START * horizon / steps / substeps:
         cause = f"{start:g} is so large that its round-off blurs the steps"
         raise (place / "start").error(cause, "Count time from a nearer origin.")
+    return start, horizon, steps, substeps
+
+
+def model_of(scope: Scope, choice: Choice) -> Model:
+    document, whole = scope.document, scope.place
+    unknowns = settle(scope, choice)
+    place = scope.place
+    start, horizon, steps, substeps = _grid(scope)
     for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
         scope.named(name)
     scope.tolerance()
     model = Model(
-        place,
+        whole,
         _standing_alone(scope),
         start,
         horizon,
@@ -65,7 +77,9 @@ def read(
             document.get("terminal_constraints", []), place / "terminal_constraints", END
         ),
         events=read_events(scope),
-        warnings=(*warnings, *scope.warnings),
+        unknowns=unknowns,
+        chosen=scope.chosen or {},
+        warnings=tuple(scope.warnings),
         functions=scope.functions,
     )
     model = replace(model, hidden=scope.hidden.completed(model.states, start, horizon))
@@ -81,6 +95,8 @@ def _standing_alone(scope: Scope) -> dict[str, Any]:
         table = scope.table(name)
         tables[name] = {key: entry[key] for key in ("interpolation", "outside") if key in entry}
         tables[name] |= {"at": table.at.tolist(), "values": table.values.tolist()}
+        if scope.chosen and "at" in entry:  # it may name an unknown
+            tables[name] = entry
     return scope.document | ({"tables": tables} if tables else {})
 
 

@@ -41,6 +41,8 @@ class Scope(fm.Names):
         self.functions = functions
         self.folder = folder
         self.warnings: list[str] = []
+        self.chosen: dict[str, float] | None = None
+        """The values of the unknowns. What is read before they are set cannot depend on them."""
         self.hidden = HiddenStates(len(document.get("states", {})))
         self._context = CONSTANT
         self._source = Formula(place, "", fm.ZERO)  # the text that is being parsed
@@ -51,7 +53,7 @@ class Scope(fm.Names):
         self._with_both_times: set[str] = set()  # the definitions whose own text has both
         self._characters = self._size = 0
         self._section_of: dict[str, str] = {}
-        for section in ("states", "controls", "parameters", "definitions"):
+        for section in ("states", "controls", "parameters", "unknowns", "definitions"):
             for name in document.get(section, {}):
                 if name in self._section_of:
                     raise (place / section).error(f"'{name}' is in {self._section_of[name]} too", "Rename one.")
@@ -116,6 +118,10 @@ class Scope(fm.Names):
             return self.once("the start", lambda: self.number(value, place))
         if key == "horizon":
             return self.once("the horizon", lambda: self.positive(value, place))
+        if value == "auto" and f"the {key}" not in self._known:
+            raise FormulaError(
+                'this needs the substeps, which "auto" has yet to find', "Give a number for one of the two."
+            )
         most = limits.STEPS if key == "steps" else limits.INTEGRATION_STEPS
         return self.once(f"the {key}", lambda: self.whole(value, place, 1, most))
 
@@ -132,6 +138,11 @@ class Scope(fm.Names):
         value, place = self.document[section][name], self.place / section / name
         if section == "parameters":
             return fm.constant(self.once(name, lambda: self.number(value, place)))
+        if section == "unknowns":
+            if self.chosen is None:
+                cure = "steps, substeps, the levels of unknowns, and start with timestamps must be known beforehand."
+                raise FormulaError(f"'{name}' is an unknown, which cannot stand here", cure)
+            return fm.constant(self.chosen[name])
         if section != "definitions":
             return fm.variable(Symbol(section[:-1], list(self.document[section]).index(name)))
         expr: Expr = self.once(name, lambda: self._definition(name, value, place))
