@@ -58,6 +58,7 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
         delicate=delicate,
         comparisons=tuple(tabling.comparisons.values()),
         x0_error=np.array(tabling.x0_error),
+        is_one_of_many=bool(problem.unknowns),
     )
     if not any(comparison.estimated for comparison in discrete.comparisons):
         return discrete

@@ -9,7 +9,7 @@ from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..errors import RunError
 from . import build
-from .generate import generate
+from .generate import Source, source_of
 from .kernel import Kernel
 from .layout import Layout
 from .printer import Data
@@ -19,8 +19,8 @@ GROUPS, LANES = 4, 8  # at most, in recursion.c
 
 class _Context(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("data", "pair_start", "kind_of", "first", "level", "target", "stop")),
-        ("scratch", ctypes.c_void_p),
+        *((name, ctypes.c_void_p) for name in ("data", "constants", "pair_start", "kind_of")),
+        *((name, ctypes.c_void_p) for name in ("first", "level", "target", "stop", "scratch")),
         ("met_non_finite", ctypes.c_int64),
     )
 
@@ -28,22 +28,23 @@ class _Context(ctypes.Structure):
 class CompiledKernel(Kernel):
     SECONDS_PER_OPERATION = 1e-11
 
-    def __init__(self, layout: Layout, plan: str, stop: Ints) -> None:
+    def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
-        self._library = build.load(plan, fuse=not layout.discrete.delicate)
+        self._library = build.load(plan.text, fuse=not layout.discrete.delicate)
         data, rules = Data(layout), self.rules
         kinds = self.discrete.kind_of.astype(np.int32)
-        self._arrays = [data.array(), data.pair_start, kinds, rules.first, rules.level, rules.target, stop]
+        self._arrays = [data.array(), plan.constants, data.pair_start, kinds]
+        self._arrays += [rules.first, rules.level, rules.target, stop]
         self._context = _Context(*(array.ctypes.data for array in self._arrays))
         self._scratch = np.empty(0)
         rows = np.array([layout.rows(stage) + 2 for stage in range(self.discrete.steps + 1)])
         self._rows_below = (np.cumsum(rows[::-1])[::-1] + rows).tolist()
 
     @staticmethod
-    def prepare(layout: Layout) -> str:
+    def prepare(layout: Layout) -> Source:
         if any(expr.op == "call" for expr in fm.all_nodes(layout.discrete.formulas)):
             raise RunError("the formulas call Python functions, which cannot be compiled")
-        return generate(layout)
+        return source_of(layout)
 
     def _call(self, name: str, rows: int, *args: Any) -> None:
         size = (rows + len(self.layout.by_level) + 1) * GROUPS * LANES

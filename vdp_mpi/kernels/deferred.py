@@ -7,6 +7,7 @@ from ..arrays import Floats, Ints
 from ..errors import RunError
 from . import build
 from .compiled import CompiledKernel
+from .generate import Source
 from .kernel import Kernel
 from .layout import Layout
 from .vectorised import NumpyKernel
@@ -24,20 +25,20 @@ def _build(wanted: "weakref.ref[DeferredKernel]") -> None:
 class DeferredKernel(Kernel):
     SECONDS_PER_OPERATION = CompiledKernel.SECONDS_PER_OPERATION
 
-    def __init__(self, layout: Layout, plan: str, stop: Ints) -> None:
+    def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
         self._source = plan
         self.failure: RunError | None = None
         """Why it will stay with NumPy."""
         self._current: Kernel
-        if build.is_cached(plan, fuse=not layout.discrete.delicate):
+        if build.is_cached(plan.text, fuse=not layout.discrete.delicate):
             self._current = CompiledKernel(layout, plan, stop)
         else:
             self._current = NumpyKernel(layout, None, stop)
             threading.Thread(target=_build, args=[weakref.ref(self)]).start()
 
     @staticmethod
-    def prepare(layout: Layout) -> str:
+    def prepare(layout: Layout) -> Source:
         return CompiledKernel.prepare(layout)
 
     def build(self) -> None:

@@ -1,12 +1,36 @@
 """A layout to the source of its C kernel: vectors.h, and recursion.c with this problem's sizes and formulas."""
 
+import re
 from importlib.resources import files
+from typing import NamedTuple
 
+import numpy as np
+
+from ..arrays import Floats
 from ..formula import Newton, Symbol
 from ..formula.equations import ROUND, ROUNDS
 from .layout import Layout, Move
 from .printer import Data, Printer
 from .tail import tail, tail_depth
+
+
+class Source(NamedTuple):
+    text: str
+    constants: Floats
+    """Those that the text reads as c->constants, and does not spell out."""
+
+
+def source_of(layout: Layout) -> Source:
+    constants: list[float] = []
+
+    def apart(literal: re.Match[str]) -> str:
+        constants.append(float.fromhex(literal[1]))
+        return f"splat(c->constants[{len(constants) - 1}])"
+
+    text = generate(layout)
+    if layout.discrete.is_one_of_many:
+        text = re.sub(r"splat\((-?0x[0-9a-f.]+p[-+]\d+)\)", apart, text)
+    return Source(text, np.array(constants))
 
 
 def generate(layout: Layout) -> str:

@@ -13,7 +13,7 @@
 #define TARGET(move) (FREE ? 0 : c->target[move])
 
 typedef struct {
-  const double *data;
+  const double *data, *constants;
   const int64_t *pair_start;
   const int32_t *kind_of, *first, *level, *target;
   const volatile int32_t *stop;

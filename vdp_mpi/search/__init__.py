@@ -1,10 +1,11 @@
 """Beyond M^N: a good control first, then bounds, then the tree without the histories that cannot win."""
 
 from .bounding.ranges import reachable_ranges
+from .bounding.tightening import plain_bound
 from .finding.strategies import Aids
 from .incumbent import Incumbent
 from .master import Search
 from .state import State
 from .tree.diagnosis import why_infeasible
 
-__all__ = ["Aids", "Incumbent", "Search", "State", "reachable_ranges", "why_infeasible"]
+__all__ = ["Aids", "Incumbent", "Search", "State", "plain_bound", "reachable_ranges", "why_infeasible"]

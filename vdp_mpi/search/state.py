@@ -25,6 +25,8 @@ class State:
     met_non_finite: bool = False
     nearest: Incumbent = NO_INCUMBENT
     """As in `Finds`."""
+    rival: float = math.inf
+    """The best cost in the other branches of the unknowns. Nothing that cannot beat it is wanted."""
 
     @staticmethod
     def restored(saved: dict[str, Any]) -> State:
@@ -34,19 +36,23 @@ class State:
         return state
 
     @property
+    def least_known(self) -> float:
+        return min(self.best.cost, self.rival)
+
+    @property
     def proven(self) -> bool:
-        return self.floor >= to_beat(self.best.cost)
+        return self.floor >= to_beat(self.least_known)
 
     def is_within(self, gap: float) -> bool:
-        return self.proven or self.best.cost - self.floor <= gap * abs(self.best.cost) < math.inf
+        return self.proven or self.least_known - self.floor <= gap * abs(self.least_known) < math.inf
 
     @property
     def cutoff(self) -> float:
-        return min(self.target, to_beat(self.best.cost))
+        return min(self.target, to_beat(self.least_known))
 
     @property
     def standing(self) -> str:
-        cost, floor = self.best.cost, min(self.floor, self.best.cost)
+        cost, floor = self.least_known, min(self.floor, self.least_known)
         parts = [f"Best {cost:.8g}" if cost < math.inf else "No control yet"]
         parts.append(f"bound {floor:.8g}" if math.isfinite(floor) else "no bound yet")
         if math.isfinite(cost - floor):
@@ -65,7 +71,7 @@ class State:
 
     def begin_round(self, gap: float) -> None:
         """It aims no higher than is needed to come within the `gap`."""
-        cost = self.best.cost
+        cost = self.least_known
         self.target = next_target(self.floor, cost, self.rounds)
         if gap and cost < math.inf:
             self.target = min(self.target, cost - gap * abs(cost) * (1 - 1e-6))

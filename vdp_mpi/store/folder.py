@@ -5,6 +5,7 @@ A run is unfinished for as long as `unfinished/run.json` exists. Only the files 
 
 from __future__ import annotations
 
+import copy
 import re
 import shutil
 import uuid
@@ -120,6 +121,17 @@ class RunFolder:
                 lock.release()
                 with suppress(OSError):
                     source.rmdir()
+
+    def part(self, name: str) -> RunFolder:
+        """The same run, with its work in a folder of that name inside this one's."""
+        part = copy.copy(self)
+        part.work = self.work / name
+        with writing(self.work):
+            part.work.mkdir(exist_ok=True)
+        return part
+
+    def discard(self, name: str) -> None:
+        shutil.rmtree(self.work / name, ignore_errors=True)
 
     def save(self, name: str, content: Any) -> None:
         replace_file(self.work / f"{name}.json", sealed(content))

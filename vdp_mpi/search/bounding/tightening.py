@@ -191,6 +191,11 @@ class Tightening:
             self._tuner = None
 
 
+def plain_bound(discrete: Discrete) -> float:
+    """The quickest one, from the least that each point can cost."""
+    return Tightening(discrete).bounds.value if discrete.rules.degree[0] else math.inf
+
+
 def _quadratic_fits(coordinates: Coordinates, ranges: Ranges, time_left: float) -> bool:
     entries, rows = len(slots(coordinates)[0]), coordinates.priced.size
     low, high = coordinates.range_of_z(ranges)
