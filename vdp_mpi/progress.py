@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Mapping
 
 
 class Reporter:
@@ -30,6 +31,10 @@ class Reporter:
 
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def in_words(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value + 0.0:.6g}" for name, value in values.items())
 
 
 def in_count(count: int) -> str:

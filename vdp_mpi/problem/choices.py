@@ -2,6 +2,7 @@
 
 import math
 
+from ..progress import in_words
 from . import limits
 from .controls import read_levels
 from .events import fewest_substeps
@@ -24,8 +25,7 @@ def settle(scope: Scope, choice: Choice) -> tuple[Unknown, ...]:
     unknowns = _unknowns(scope)
     scope.chosen = {each.name: float(choice.unknowns.get(each.name, each.levels[0])) for each in unknowns}
     if unknowns:
-        values = ", ".join(f"{name} = {value:.6g}" for name, value in scope.chosen.items())
-        scope.place = Place(f"{scope.place.source}, with {values}")
+        scope.place = Place(f"{scope.place.source}, with {in_words(scope.chosen)}")
     if is_auto:
         substeps = choice.substeps or fewest_substeps(scope)
         scope.once("the substeps", lambda: substeps)

@@ -4,7 +4,7 @@ import math
 
 from ..analysis.replay import Replay
 from ..problem import Problem
-from ..progress import plural
+from ..progress import in_words, plural
 from ..run.record import Record
 
 
@@ -26,12 +26,19 @@ def verdict(problem: Problem, result: Record) -> list[str]:
     if result.polished:
         lines.append(f"Polished, not proven: {_cost(problem, result.polished.cost, result.polished.replay)}")
     lines += _on_levels(problem, result)
+    if result.polished and result.polished.unknowns:
+        lines.append(f"Polished: {in_words(result.polished.unknowns)}")
+    if result.unknowns:
+        lines.append(in_words(result.unknowns))
     return [*lines, result.reason] if result.reason else lines
 
 
 def _on_levels(problem: Problem, result: Record) -> list[str]:
     levels = math.prod(len(control.levels) for control in problem.controls)
     grid = f"over {plural(problem.steps, 'step')} and {plural(levels, 'level')}"
+    if problem.unknowns:
+        count = math.prod(len(unknown.levels) for unknown in problem.unknowns)
+        grid = f"{grid.replace(' and', ',')} and {plural(count, 'choice')} of {', '.join(problem.chosen)}"
     if result.status == "infeasible":
         return [f"Infeasible {grid}."]
     if result.status == "optimal":

@@ -18,10 +18,10 @@ from ..discrete.probes import probes
 from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem
-from ..progress import Reporter
+from ..progress import Reporter, in_words
 from ..search import why_infeasible
-from .controls import by_name, why_inadmissible
-from .methods import Outcome
+from .controls import by_name, stage_times, why_inadmissible
+from .methods import Attempt, Outcome, Solver
 from .record import Paths, Polished
 
 
@@ -36,15 +36,10 @@ class Assessment:
     needs_luck: bool = False
 
 
-def assess(
-    team: Team,
-    problem: Problem,
-    discrete: Discrete,
-    outcome: Outcome,
-    polishing: bool,
-    guess: Floats | None,
-    reporter: Reporter,
-) -> Assessment:
+def assess(solver: Solver, attempt: Attempt) -> Assessment:
+    team, reporter, polishing = solver.team, solver.reporter, solver.options.polish
+    problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
+    reporter.warn(*problem.warnings)
     if not outcome.cost > -math.inf:
         raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
     if outcome.met_non_finite:
@@ -54,10 +49,11 @@ def assess(
         )
     if outcome.stopped and outcome.cost == math.inf:
         return Assessment()
-    refinement, starts = Refinement(problem), _within_limits(problem, guess)
+    refinement, starts = Refinement(problem), _within_limits(problem, solver.guess)
     if problem.is_continuous:
         reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
     if outcome.cost == math.inf:
+        solver.install(discrete)
         return _without_control(team, refinement, discrete, outcome, starts if polishing else None, reporter)
     history = np.array(outcome.history)
     path = Simulator(discrete)(discrete.held(history))
@@ -111,6 +107,8 @@ def _without_control(
         polished = _polished(team, refinement, discrete, own + starts, reporter)
     if nearest and (nearest.is_end_equality or not outcome.proven):
         reason += " " + miss_report(problem, nearest, with_cure=not polished, polishing=starts is not None)
+    if problem.unknowns and reason:
+        reason = f"With {in_words(problem.chosen)}, as one case of the unknowns: {reason.strip()}"
     return Assessment(
         polished=polished, reason=reason.strip() or None, needs_luck=bool(nearest and nearest.is_end_equality)
     )
@@ -150,7 +148,7 @@ def _polished(
     states, controls = by_name(problem, path)
     replayed = replay(refinement, path)
     reporter.warn(*violation_warning(problem, replayed, "the polished control"))
-    return Polished(float(path.costs().sum()), controls, states, replayed)
+    return Polished(float(path.costs().sum()), controls, states, replayed, problem.chosen, stage_times(problem))
 
 
 def _within_limits(problem: Problem, guess: Floats | None) -> list[Floats]:

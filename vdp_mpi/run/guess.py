@@ -29,9 +29,14 @@ def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Repo
         reporter.warn("The guess is a run that found no control, so it is not used.")
         return None
     middles = problem.start + (np.arange(problem.steps) + 0.5) * problem.h
+    if problem.unknowns:  # the horizon may be one of them, so the guess is spread over it
+        first, last = series[0][0][[0, -1]]
+        middles = first + (middles - problem.start) / problem.horizon * (last - first) / max(
+            1 - 1 / len(series[0][0]), 0.5
+        )
     values = np.array([held[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)] for times, held in series])
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
-    if reason := why_inadmissible(problem, path):
+    if not problem.unknowns and (reason := why_inadmissible(problem, path)):
         reporter.warn_of_grid(f"On this grid the guess breaks {reason}. It is used only as a place to start from.")
     return values
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..analysis.replay import Replay
 from ..arrays import Floats
 from ..errors import ProblemError, UnknownFunction
-from ..problem import Functions, Problem
+from ..problem import Functions, Problem, fixed
 from ..store import FORMAT, Archive
 from ..sweep import StageRow
 
@@ -50,6 +50,9 @@ class Polished:
     controls: Paths
     states: Paths
     replay: Replay
+    unknowns: dict[str, float]
+    times: Floats
+    """They differ from the result's where the horizon is an unknown."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,9 @@ class Record:
     times: Floats
     states: Paths
     controls: Paths
+    unknowns: dict[str, float]
+    substeps: int | None
+    """None in a run of version 1.0."""
     method: str
     backend: str
     ranks: int
@@ -109,7 +115,7 @@ class Record:
 
     def _problem(self) -> Problem:
         try:
-            return Problem.from_dict(self._document, self._functions)
+            return fixed(Problem.from_dict(self._document, self._functions), self.unknowns, self.substeps)
         except UnknownFunction as error:
             cure = "A run does not store Python functions. Query it from Python: load_result(folder, functions=...)."
             raise ProblemError(f"{error.headline}\n{cure}") from None
@@ -119,13 +125,18 @@ def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, 
     def paths(owner: dict[str, Any]) -> dict[str, Paths]:
         return {key: {name: np.array(v, float) for name, v in owner[key].items()} for key in ("states", "controls")}
 
-    polished = data["polished"]
+    def polished(own: dict[str, Any]) -> Polished:
+        unknowns, times = own.get("unknowns", {}), np.array(own.get("times", data["times"]))
+        return Polished(own["cost"], **paths(own), replay=Replay(**own["replay"]), unknowns=unknowns, times=times)
+
     parts: dict[str, Any] = paths(data) | {
         "times": np.array(data["times"]),
         "stages": [StageRow(**row) for row in data["stages"]],
         "seconds": Seconds(**data["seconds"]),
         "replay": data["replay"] and Replay(**data["replay"]),
-        "polished": polished and Polished(polished["cost"], **paths(polished), replay=Replay(**polished["replay"])),
+        "polished": data["polished"] and polished(data["polished"]),
+        "unknowns": data.get("unknowns", {}),
+        "substeps": data.get("substeps"),
     }
     known = {f.name: data[f.name] for f in fields(Record) if f.name in data}
     return Record(**known | parts, _document=document, _archive=archive, _functions=functions)
