@@ -39,6 +39,6 @@ def miss_report(problem: Problem, nearest: Nearest, with_cure: bool, polishing: 
     if not (with_cure and nearest.is_end_equality):
         return report
     band = f"a band, such as abs(a - b) <= {2 * nearest.miss.amount:.1g} in place of a == b"
-    if any(control.span for control in problem.controls) and not polishing:
+    if problem.polishable and not polishing:
         return f"{report} Levels meet an equality only by luck: add --polish, or ask for {band}."
     return f"{report} Levels meet an equality only by luck: ask for {band}."

@@ -1,128 +1,123 @@
-"""Free the min/max controls from their levels, by a gradient method. The outcome is a local optimum, never a proof."""
+"""Free the controls and unknowns with min and max from their levels. The outcome is a local optimum, never a proof."""
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from .. import formula as fm
-from ..arrays import Floats
-from ..discrete import Discrete, Simulator, Trajectory, broken_rule, costate, margins
+from ..arrays import Floats, Ints
+from ..discrete import Discrete, Simulator, Trajectory, broken_rule, costate, lower, margins
 from ..errors import Stopped
+from ..formula import Expr
 from ..problem import Problem
+from .variables import ControlVariables, UnknownVariables
 
 SECONDS = 30.0
 MAX_JACOBIAN = 2e7  # numbers in the batch that gives the constraints' derivatives
+NUDGE = 1e-7
+
+Answer = tuple[Problem, Trajectory]
+"""The problem has the unknowns' values."""
 
 
-class _Variables:
-    """One number in [0, 1] for each step; or for each run between two switches, where switches are counted or paid."""
+class _Case:
+    """The problem for one value of each unknown."""
 
-    def __init__(self, problem: Problem, start: Floats) -> None:
-        self.start, self.owner = start, np.full(start.shape, -1)
-        earlier = {fm.S: problem.start - problem.h}
-        self.before = [None if c.before is None else fm.evaluate(c.before.expr, earlier) for c in problem.controls]
-        self.reach = [np.inf if c.max_rate is None else c.max_rate * problem.h for c in problem.controls]
-        paid = {
-            s.number
-            for e in fm.nodes([problem.step_cost.expr])
-            if e.op == "within"
-            for s in e.symbols
-            if s.kind == "control"
-        }
-        spans: list[tuple[float, float]] = []
-        for k, control in enumerate(problem.controls):
-            if control.span and control.span[0] < control.span[1] and self.reach[k]:
-                new = np.ones(problem.steps, bool)
-                if control.counts_switches or k in paid:
-                    new = ~np.isclose(
-                        start[k],
-                        np.append(np.array(self.before[k], float), start[k, :-1]),
-                        1e-9,
-                        1e-12,
-                    )
-                self.owner[k] = np.where(np.cumsum(new) > 0, len(spans) + np.cumsum(new) - 1, -1)
-                spans += [control.span] * int(new.sum())
-        self.low, self.high = np.array(spans).reshape(-1, 2).T
-        self.free = self.owner >= 0
+    def __init__(self, variables: ControlVariables, discrete: Discrete) -> None:
+        self.variables, self.problem = variables, variables.problem
+        self._simulate = Simulator(discrete)
 
-    def initial(self) -> Floats:
-        values = np.zeros(len(self.low))
-        values[self.owner[self.free]] = self.start[self.free]
-        return (values - self.low) / (self.high - self.low)
+    def path(self, controls: Floats) -> Trajectory:
+        return self._simulate(np.repeat(controls, self._simulate.discrete.grid.per_stage, axis=1))
 
-    def controls(self, z: Floats) -> Floats:
-        """Controls × steps; a further axis of z is a batch."""
-        values = (self.low * (1 - z.T) + self.high * z.T).T
-        controls = np.multiply.outer(self.start, np.ones(z.shape[1:]))
-        controls[self.free] = values[self.owner[self.free]]
-        return controls
+    def is_admissible(self, controls: Floats, path: Trajectory) -> bool:
+        return path.cost() < np.inf and not broken_rule(self.problem, controls)
 
-    def gradient(self, by_step: Floats) -> Floats:
-        return np.bincount(self.owner[self.free], by_step[self.free], len(self.low)) * (self.high - self.low)
 
-    def rate_margins(self, controls: Floats) -> list[Floats]:
-        found = []
-        for row, before, reach, free in zip(controls, self.before, self.reach, self.free):
-            if reach < np.inf and free.any():
-                moves = np.diff(row, axis=0) if before is None else np.diff(row, axis=0, prepend=before)
-                found += [1 - moves / reach, 1 + moves / reach]
-        return found
+def _margins(path: Trajectory) -> Iterator[tuple[Expr, bool, Ints]]:
+    for condition, points in path.conditions():
+        for margin, equal in margins(condition.holds):
+            yield margin, equal, points
 
 
 class _Polisher:
-    def __init__(
-        self, problem: Problem, discrete: Discrete, start: Floats, admissible: bool, stopped: Callable[[], bool]
-    ) -> None:
-        self.problem = problem
-        self.variables = _Variables(problem, start)
-        self.simulator = Simulator(discrete)
-        self.stopped = stopped
-        self.deadline = time.monotonic() + SECONDS
-        path = self.path(start)
-        self.best, self.best_cost = start, path.cost() if admissible else np.inf
+    """z holds the variables of the controls, and then those of the unknowns."""
+
+    def __init__(self, problem: Problem, discrete: Discrete, start: Floats, stopped: Callable[[], bool]) -> None:
+        self._stopped, self._deadline = stopped, time.monotonic() + SECONDS
+        self._first = first = _Case(ControlVariables(problem, start), discrete)
+        self._unknowns = UnknownVariables(problem)
+        self._count = len(first.variables.low)
+        self.initial = np.append(first.variables.initial(), self._unknowns.initial())
+        self._case = lru_cache(maxsize=len(problem.unknowns) + 2)(self._new_case)
+        path = first.path(start)
+        self.kept: Answer | None = (problem, path) if first.is_admissible(start, path) else None
+        self.best, self.best_cost = self.kept, path.cost() if self.kept else np.inf
         self._first_cost = float(np.nan_to_num(path.costs().sum()))
         self.unit = problem.steps / (float(np.abs(path.costs()).sum()) or 1.0)
-        self.conditions = [
-            (margin, equal, points, np.abs(np.nan_to_num(path.evaluate([margin, *margin.args], points))).max() or 1.0)
-            for condition, points in path.conditions()
-            for margin, equal in margins(condition.holds)
+        self._sizes = [
+            np.abs(np.nan_to_num(path.evaluate([margin, *margin.args], points))).max() or 1.0
+            for margin, _, points in _margins(path)
         ]
+        self._has_equalities = any(equal for _, equal, _ in _margins(path))
+        self.is_constrained = bool(self._sizes) or min(first.variables.reach) < np.inf
         self._last: tuple[bytes, Any] = (b"", None)
 
-    def path(self, controls: Floats) -> Trajectory:
-        return self.simulator(np.repeat(controls, self.simulator.discrete.grid.per_stage, axis=1))
+    def _new_case(self, unknowns: tuple[float, ...]) -> _Case:
+        if unknowns == tuple(self.initial[self._count :]):
+            return self._first
+        problem = self._unknowns.problem(np.array(unknowns))
+        return _Case(self._first.variables.on(problem), lower(problem))
+
+    def _nudged(self, z: Floats) -> Iterator[tuple[_Case, float]]:
+        """The case with each unknown moved in turn, and by how much. Slopes in the unknowns are differences."""
+        unknowns = z[self._count :]
+        for k, step in enumerate(np.where(unknowns < 0.5, NUDGE, -NUDGE)):
+            yield self._case(tuple(unknowns + step * np.eye(len(unknowns))[k])), step
 
     def objective(self, z: Floats) -> tuple[float, Floats]:
         """Also keeps the best admissible control that it is ever asked about."""
-        if self.stopped() or time.monotonic() > self.deadline:
+        if self._stopped() or time.monotonic() > self._deadline:
             raise Stopped
-        controls = self.variables.controls(np.clip(z, 0, 1))
-        path = self.path(controls)
+        z = np.clip(z, 0, 1)
+        case, own = self._case(tuple(z[self._count :])), z[: self._count]
+        controls = case.variables.controls(own)
+        path = case.path(controls)
         if not np.isfinite(cost := path.costs().sum()):
             return self._first_cost * self.unit + 10 * len(controls[0]), np.zeros(len(z))
-        in_rate = all(margin.min(initial=0) >= -5e-10 for margin in self.variables.rate_margins(controls))
-        if cost < self.best_cost and in_rate and path.cost() < np.inf and not broken_rule(self.problem, controls):
-            self.best, self.best_cost = controls, cost
+        if cost < self.best_cost and case.is_admissible(controls, path):
+            self.best, self.best_cost = (case.problem, path), cost
         by_step = costate(path).u.reshape(*controls.shape, -1).sum(axis=2)
-        return cost * self.unit, self.variables.gradient(by_step) * self.unit
+        moved = [
+            (each.path(each.variables.controls(own)).costs().sum() - cost) / step for each, step in self._nudged(z)
+        ]
+        return cost * self.unit, np.append(case.variables.gradient(by_step), np.nan_to_num(moved)) * self.unit
 
     def margins(self, z: Floats, equalities: bool) -> tuple[Floats, Floats]:
         """Values and Jacobian, from one batch of controls that each differ in one variable."""
         if self._last[0] != z.tobytes():
-            step = np.where(z < 0.5, 1e-7, -1e-7)
-            controls = self.variables.controls(np.column_stack([z, z[:, None] + np.diag(step)]))
-            rows: dict[bool, list[Floats]] = {False: self.variables.rate_margins(controls), True: []}
-            if self.conditions:
-                path = self.path(controls)
-                for margin, equal, points, size in self.conditions:
-                    rows[equal].append(np.nan_to_num(path.evaluate([margin], points)[0] / size, nan=-1.0))
-            tables = {key: np.concatenate([np.zeros((0, len(z) + 1)), *parts]) for key, parts in rows.items()}
-            self._last = z.tobytes(), {key: (t[:, 0], (t[:, 1:] - t[:, :1]) / step) for key, t in tables.items()}
+            inside = np.clip(z, 0, 1)
+            own, steps = z[: self._count, None], np.where(inside < 0.5, NUDGE, -NUDGE)
+            batch = np.hstack([own, own + np.diag(steps[: self._count])])
+            parts = [self._margins_in(self._case(tuple(inside[self._count :])), batch)]
+            parts += [self._margins_in(case, own) for case, _ in self._nudged(inside)]
+            tables = {equal: np.hstack([part[equal] for part in parts]) for equal in (False, True)}
+            self._last = z.tobytes(), {key: (t[:, 0], (t[:, 1:] - t[:, :1]) / steps) for key, t in tables.items()}
         return self._last[1][equalities]
+
+    def _margins_in(self, case: _Case, batch: Floats) -> dict[bool, Floats]:
+        """Those of the inequalities, and of the equalities: each is margins × the batch."""
+        controls = case.variables.controls(batch)
+        rows: dict[bool, list[Floats]] = {False: case.variables.rate_margins(controls), True: []}
+        if self._sizes:
+            path = case.path(controls)
+            for (margin, equal, points), size in zip(_margins(path), self._sizes, strict=True):
+                rows[equal].append(np.nan_to_num(path.evaluate([margin], points)[0] / size, nan=-1.0))
+        return {equal: np.concatenate([np.zeros((0, batch.shape[1])), *parts]) for equal, parts in rows.items()}
 
     def minimise(self, z: Floats, safety: float) -> Floats:
         from scipy.optimize import minimize
@@ -134,7 +129,7 @@ class _Polisher:
                 "jac": lambda z, equal=equal: self.margins(z, equal)[1],
             }
             for equal in (False, True)
-            if (self.conditions or min(self.variables.reach) < np.inf) and len(self.margins(z, equal)[0])
+            if self.is_constrained and len(self.margins(z, equal)[0])
         ]
         method = "SLSQP" if constraints else "L-BFGS-B"
         options = {"maxiter": 500, "ftol": 1e-12}
@@ -144,7 +139,7 @@ class _Polisher:
 
     def onto_equalities(self, z: Floats) -> Floats:
         """The optimiser meets them to 1e-10, and admissible means to round-off. Newton's least steps do the rest."""
-        for _ in range(4 if any(equal for _, equal, _, _ in self.conditions) else 0):
+        for _ in range(4 if self._has_equalities else 0):
             misses, slopes = self.margins(z, True)
             inner = (z > 1e-7) & (z < 1 - 1e-7)
             z = z.copy()
@@ -153,23 +148,23 @@ class _Polisher:
         return z
 
 
+@np.errstate(all="ignore")
 def polish(
-    problem: Problem, discrete: Discrete, start: Floats, admissible: bool, stopped: Callable[[], bool]
-) -> tuple[Floats | None, str | None]:
-    """Admissible controls that cost no more than `start`, if any are found; and why, if they are no better."""
-    kept = start if admissible else None
-    with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(Stopped, np.linalg.LinAlgError):
-        warnings.simplefilter("ignore")
-        polisher = _Polisher(problem, discrete, start, admissible, stopped)
-        z = polisher.variables.initial()
-        if not len(z):
-            return kept, "no control has min and max"
-        if (polisher.conditions or min(polisher.variables.reach) < np.inf) and len(z) * discrete.x0.size > MAX_JACOBIAN:
-            return kept, "the problem is too large to polish within its constraints"
+    problem: Problem, discrete: Discrete, start: Floats, stopped: Callable[[], bool]
+) -> tuple[Answer | None, str | None]:
+    """An admissible answer that costs no more than `start`, if one is found; and why, if it is no better."""
+    polisher = _Polisher(problem, discrete, start, stopped)
+    z, kept = polisher.initial, polisher.kept
+    if not len(z):
+        return kept, "no control or unknown has min and max, and can move"
+    if polisher.is_constrained and len(z) * discrete.x0.size > MAX_JACOBIAN:
+        return kept, "the problem is too large to polish within its constraints"
+    # A ValueError is a singular matrix; or values of the unknowns that make another problem, or none.
+    with warnings.catch_warnings(action="ignore"), suppress(Stopped, ValueError):
         for safety in 0, 1e-8, 1e-5:  # the optimiser may end a little outside a constraint; then aim inside it
             z = polisher.onto_equalities(polisher.minimise(z, safety))
             if polisher.objective(z)[0] >= polisher.best_cost * polisher.unit - 1e-7:
                 break
-    if polisher.best is not start:
+    if polisher.best is not kept:
         return polisher.best, None
-    return kept, f"no {'better ' if admissible else ''}admissible control was found nearby"
+    return kept, f"no {'better ' if kept else ''}admissible control was found nearby"

@@ -50,7 +50,7 @@ def _summary(problem: Problem, solved: pipeline.Solved, options: Options) -> Ite
     if result.polished:
         yield from (values(f"{name} (polished)", row) for name, row in result.polished.controls.items())
     yield from (values(name, row) for name, row in result.controls.items())
-    ranges = [control.name for control in problem.controls if control.span and len(control.levels) > 1]
+    ranges = problem.polishable
     if ranges and result.controls and not (options.polish or result.interrupted):
         yield f"--polish would let {', '.join(ranges)} take any value from min to max, which usually costs less."
     yield f"{_effort(solved)}.  Saved in {near(folder)}"

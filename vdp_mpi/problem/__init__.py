@@ -1,7 +1,7 @@
 """A file or a dict to a checked, frozen Problem."""
 
 from .interface import Problem, ProblemLike, as_problem, branches, fixed
-from .model import Control, Formula, Functions, State, Term
+from .model import Control, Formula, Functions, State, Term, Unknown
 
 __all__ = [
     "Control",
@@ -11,6 +11,7 @@ __all__ = [
     "ProblemLike",
     "State",
     "Term",
+    "Unknown",
     "as_problem",
     "branches",
     "fixed",

@@ -207,6 +207,12 @@ class Model:
         return decimal_sum(self.start, self.horizon)
 
     @property
+    def polishable(self) -> list[str]:
+        """The controls and unknowns whose levels only sample a range."""
+        both: list[Control | Unknown] = [*self.controls, *self.unknowns]
+        return [each.name for each in both if each.span and len(each.levels) > 1]
+
+    @property
     def finds_substeps(self) -> bool:
         return self.document.get("substeps") == "auto"
 

@@ -12,6 +12,7 @@ from .. import __version__
 from ..analysis.extremum import Extremum, extremum
 from ..analysis.refinement import Refinement
 from ..discrete import lower
+from ..problem import fixed
 from ..progress import in_count, in_time, plural
 from ..run.record import Record
 from . import plots
@@ -46,6 +47,7 @@ def page(result: Record, title: str) -> tuple[str, Extremum | None]:
     figures = {}
     found = None
     if answer := result if result.controls else result.polished:
+        problem = fixed(problem, answer.unknowns)
         controls = np.array(list(answer.controls.values()))
         substeps = answer.replay and answer.replay.substeps
         replayed = Refinement(problem).path(controls, substeps) if substeps else None

@@ -59,7 +59,6 @@ def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
     found = list((getattr(result, part) or getattr(result.polished, part)).items())[:MAX_PANELS]
     figure, axes = panels(len(found), height=2.2 if part == "states" else 1.6, sharex=True)
     for k, (axis, (name, values)) in enumerate(zip(axes, found)):
-        polished = getattr(result.polished, part)[name] if result.polished else None
         if result.controls and part == "states":
             line = "o-" if len(values) < 70 else "-"
             axis.plot(result.times, values, line, color=BLUE, ms=3.5, lw=1.2, label="on the grid")
@@ -70,12 +69,13 @@ def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
             axis.plot(
                 replayed.discrete.grid.times[: len(fine)], fine, color=ORANGE, lw=1.1, label="on the continuous problem"
             )
-        if polished is not None:
+        if result.polished:
+            polished = getattr(result.polished, part)[name]
             style = {"color": GREEN, "ls": "--", "label": "polished, not proven"}
             if part == "states":
-                axis.plot(result.times, polished, **style)
+                axis.plot(result.polished.times, polished, **style)
             else:
-                axis.stairs(polished, result.times, baseline=None, **style)
+                axis.stairs(polished, result.polished.times, baseline=None, **style)
         axis.set_ylabel(name)
     axes[-1].set_xlabel("t")
     _legend(figure, axes[0])
@@ -83,11 +83,12 @@ def paths(result: Record, part: str, replayed: Trajectory | None) -> Figure:
 
 
 def costates(result: Record, found: Extremum) -> Figure:
-    names = list(result.states or (result.polished.states if result.polished else ()))[:MAX_PANELS]
+    answer = result.polished if result.polished and not result.controls else result
+    names, times = list(answer.states)[:MAX_PANELS], answer.times
     figure, axes = panels(len(names) + 2, height=1.4, sharex=True)
     rows = [*((f"ψ of {name}", psi) for name, psi in zip(names, found.costate)), ("H", found.hamiltonian)]
     for axis, (label, values) in zip(axes, [*rows, ("H − least H", found.excess)]):
-        axis.stairs(np.nan_to_num(values, posinf=0, neginf=0), result.times, baseline=None, color=BLUE, lw=1.5)
+        axis.stairs(np.nan_to_num(values, posinf=0, neginf=0), times, baseline=None, color=BLUE, lw=1.5)
         axis.set_ylabel(label)
     axes[-1].set_xlabel("t")
     return figure

@@ -20,7 +20,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter, in_words
 from ..search import why_infeasible
-from .controls import by_name, stage_times, why_inadmissible
+from .controls import by_name, stage_times
 from .methods import Attempt, Outcome, Solver
 from .record import Paths, Polished
 
@@ -129,22 +129,15 @@ def _polished(
     team: Team, refinement: Refinement, discrete: Discrete, starts: list[Floats], reporter: Reporter
 ) -> Polished | None:
     """The best that comes of these starts, which need not be admissible."""
-    problem, simulate = refinement.problem, Simulator(discrete)
     reporter.progress("Polishing", None)
-    paths, whys = [], []
-    for start in starts:
-        is_admissible = not why_inadmissible(problem, simulate(np.repeat(start, discrete.grid.per_stage, axis=1)))
-        values, why = polish(problem, discrete, start, is_admissible, lambda: team.worker.signalled)
-        whys.append(why)
-        if values is not None:
-            path = simulate(np.repeat(values, discrete.grid.per_stage, axis=1))
-            if not why_inadmissible(problem, path):
-                paths.append(path)
-    if whys and all(whys):
-        reporter.warn(f"Polishing changed nothing: {whys[0]}.")
-    if not paths:
+    found = [polish(refinement.problem, discrete, start, lambda: team.worker.signalled) for start in starts]
+    if found and all(why for _, why in found):
+        reporter.warn(f"Polishing changed nothing: {found[0][1]}.")
+    answers = [answer for answer, _ in found if answer]
+    if not answers:
         return None
-    path = min(paths, key=lambda path: path.costs().sum())
+    problem, path = min(answers, key=lambda answer: answer[1].costs().sum())
+    refinement = refinement if problem is refinement.problem else Refinement(problem)
     states, controls = by_name(problem, path)
     replayed = replay(refinement, path)
     reporter.warn(*violation_warning(problem, replayed, "the polished control"))

@@ -28,6 +28,8 @@ def write_json(path: Path, content: Any) -> None:
 def write_result(folder: Path, result: Record) -> None:
     """No control acts at T, so the last row of trajectory.csv leaves those cells empty."""
     columns = {"t": result.times, **result.states, **result.controls}
+    if result.polished and (result.polished.times != result.times).any():
+        columns["t (polished)"] = result.polished.times
     if result.polished:
         columns |= {f"{name} (polished)": v for name, v in (result.polished.states | result.polished.controls).items()}
     write_csv(folder / "trajectory.csv", list(columns), zip_longest(*columns.values()) if len(columns) > 1 else [])
