@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .analysis.instants import refuse_lost_instants
 from .arrays import Floats
-from .discrete import Simulator, lower
+from .discrete import Simulator
 from .errors import ProblemError
 from .parallel import Team
-from .problem import Functions, Problem, ProblemLike, as_problem
+from .problem import Functions, Problem, ProblemLike, as_problem, fixed
 from .progress import Reporter
 from .run import pipeline
-from .run.controls import by_name, control_values, stage_times, why_inadmissible
+from .run.controls import by_name, control_values, split_unknowns, stage_times, why_inadmissible
+from .run.methods import lowered
 from .run.options import DEFAULT_STORE_LIMIT, Options
 from .run.record import Answer, Record, Simulation, load_record
 from .store import borrow
@@ -82,13 +82,19 @@ def solve(
 
 
 def simulate(problem: ProblemLike, controls: Any) -> Simulation:
-    """The states and the discrete cost of a control: name to N values, which need not be levels."""
+    """The states and the discrete cost of a control: name to N values, which need not be levels.
+
+    Each unknown's name stands among them, with its one value.
+    """
     problem = as_problem(problem)
+    unknowns, controls = split_unknowns(problem, controls, "controls")
+    if missing := [name for name in problem.chosen if name not in unknowns]:
+        raise ProblemError(f"controls: the unknown {missing[0]} has no value.\nGive it one, beside the controls.")
+    problem = fixed(problem, unknowns)
     values = control_values(problem, controls, "controls")
-    discrete = lower(problem)
-    refuse_lost_instants(problem, discrete.grid)
     if values.shape[1] != problem.steps:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
+    discrete = lowered(problem)
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
     reason = why_inadmissible(problem, path)
     states, named = by_name(problem, path)

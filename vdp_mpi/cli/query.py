@@ -7,6 +7,7 @@ from typing import Any
 
 from ..errors import ProblemError, Stopped
 from ..parallel import Team
+from ..progress import in_words
 from ..run.options import Options
 from ..run.record import Answer, load_record
 from ..studies.query import query
@@ -17,13 +18,13 @@ def _history(given: list[str]) -> Any:
     found: dict[str, list[float]] = {}
     for text in given:
         name, _, numbers = text.rpartition("=")
-        if name.strip() in found or (len(given) > 1 and not name):
+        if name.strip() in found:
             raise ProblemError("--history: it is given twice.\nGive it once, or as NAME=0,1,-1 once for each control.")
         try:
             found[name.strip()] = [float(n) for n in numbers.replace("−", "-").split(",")] if numbers.strip() else []
         except ValueError:
             raise ProblemError(f"--history: {text!r} is not a list of numbers.\nWrite it as 0,1,-1.") from None
-    return found.get("", found or [])
+    return found[""] if set(found) == {""} else found or []
 
 
 def run(team: Team, args: Namespace, console: Console) -> int:
@@ -43,6 +44,8 @@ def _lines(answer: Answer) -> Iterator[str]:
         return
     doubt = f"not proven: the best is at least {answer.lower_bound:.8g}"
     yield f"Cost to go: {answer.value:.10g}   ({'proven' if answer.proven else doubt})"
+    if answer.unknowns:
+        yield f"With {in_words(answer.unknowns)}"
     if answer.control:
         yield "Next: " + ", ".join(f"{name} = {value:.6g}" for name, value in answer.control.items())
         yield from (values(f"Continuation of {name}", row, 400) for name, row in answer.continuation.items())

@@ -40,6 +40,22 @@ def control_values(problem: Problem, named: Any, what: str) -> Floats:
     return values
 
 
+def split_unknowns(problem: Problem, named: Any, what: str) -> tuple[dict[str, float], Any]:
+    """The values of the unknowns that stand among the controls, and the rest."""
+    if not isinstance(named, Mapping):
+        return {}, named
+    unknowns = {}
+    for name in problem.chosen.keys() & named.keys():
+        value = np.ravel(named[name])
+        if len(value) != 1 or value.dtype.kind not in "iuf" or not np.isfinite(value[0]):
+            raise ProblemError(f"{what}: {name} is an unknown, which is chosen once.\nGive it one number.")
+        unknowns[name] = float(value[0])
+    rest = {name: values for name, values in named.items() if name not in unknowns}
+    if unknowns and set(rest) <= {""}:  # on the command line, the one control need not be named
+        return unknowns, rest.get("", [])
+    return unknowns, rest
+
+
 def level_numbers(problem: Problem, values: Floats) -> History:
     """A value may be rounded, as 0.3333 for a third."""
     numbers = np.zeros(values.shape[1], int)

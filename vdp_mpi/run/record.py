@@ -75,6 +75,7 @@ class Answer:
     continuation: Paths
     proven: bool
     lower_bound: float
+    unknowns: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

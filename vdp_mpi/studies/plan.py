@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..analysis.instants import refuse_lost_instants
-from ..discrete import Discrete, count_histories, lower
+from ..discrete import count_histories
+from ..discrete.switching import rules_of
 from ..kernels import Layout
 from ..parallel import Team
-from ..problem import Problem
+from ..problem import Problem, branches
 from ..progress import Reporter
 from ..run.install import install_kernel
-from ..run.methods import choose_method, time_limit
+from ..run.methods import choose_method, lowered, time_limit
 from ..run.options import Options
 from ..search import reachable_ranges
 from ..sweep import Schedule, StageRow
 from ..sweep.calibrate import Rates, calibrate
 from ..sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
 
-MOST_POINTS = 5000  # for which the ranges are worked out
+MOST_STEPS = 5000  # of integration, in all the branches, for which the ranges are worked out
+BRANCH_SECONDS = 0.05  # to lower one, and to give the ranks its kernel
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,26 @@ class Plan:
 
 
 def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> tuple[Schedule, Rates]:
-    discrete = lower(problem)
-    refuse_lost_instants(problem, discrete.grid)
+    """Of the largest branch, if there are unknowns."""
+    discrete = lowered(max(branches(problem), key=history_count))
     histories = count_histories(discrete.rules, problem.steps)
     if not histories[-1]:
-        cause = "no history keeps their rules"
-        raise (problem.place / "controls").error(cause, "Change `before`, the levels or the rules.")
+        cure = "Change `before`, the levels or the rules."
+        raise (problem.place / "controls").error("no history keeps their rules", cure)
     backend = install_kernel(team, discrete, options.backend, reporter)
     schedule = Schedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
     return schedule, team.ask([0], partial(calibrate, schedule, options.out or Path()))[0]
+
+
+def history_count(problem: Problem) -> int:
+    """In this one branch."""
+    return count_histories(rules_of(problem), problem.steps)[-1]
+
+
+def sweeps_of(problem: Problem) -> tuple[int, float]:
+    """The histories of all the branches; and how many sweeps of the largest they come to, if none is pruned."""
+    counts = [history_count(branch) for branch in branches(problem)]
+    return sum(counts), sum(counts) / max(*counts, 1)
 
 
 def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> Plan:
@@ -62,29 +74,38 @@ def plan_from(problem: Problem, options: Options, schedule: Schedule, rates: Rat
     discrete = schedule.discrete
     histories = schedule.histories
     found = forecast(schedule, rates)
-    method = choose_method(options.method, problem, histories, ranks)
+    total, sweeps = sweeps_of(problem)
+    seconds = sweeps * (found.seconds + (BRANCH_SECONDS if problem.unknowns else 0))
+    method = choose_method(options.method, problem, [count * math.ceil(sweeps) for count in histories], ranks)
     printed, corrected = paper_operations(discrete.rules.level_count, problem.steps)
     return Plan(
         method,
         ranks,
-        histories[-1],
-        found.seconds if method == "full" else time_limit(options, method),
-        found.seconds,
+        total,
+        seconds if method == "full" else time_limit(options, method),
+        seconds,
         found.stages,
         rates.memory,
-        schedule.store_bytes + found.log,
-        steps_within(3600, schedule, rates),
+        (schedule.store_bytes + found.log) * (2 if sweeps > 1 else 1),
+        steps_within(3600 / sweeps, schedule, rates),
         useful_ranks(schedule, rates),
         found.bottleneck,
         {"paper": printed, "paper_corrected": corrected, "ours": our_operations(Layout(discrete), histories)},
-        _ranges(problem, discrete),
+        _ranges(problem),
     )
 
 
-def _ranges(problem: Problem, discrete: Discrete) -> dict[str, tuple[float, float]] | None:
-    if discrete.grid.last > MOST_POINTS:
+def _ranges(problem: Problem) -> dict[str, tuple[float, float]] | None:
+    every = branches(problem)
+    if len(every) * problem.steps * problem.substeps > MOST_STEPS:
         return {state.name: (-math.inf, math.inf) for state in problem.states}
-    reach = reachable_ranges(discrete)
-    if reach is None:
+    found = [reach for branch in every if (reach := reachable_ranges(lowered(branch)))]
+    if not found:
         return None
-    return {state.name: (float(low.min()), float(high.max())) for state, low, high in zip(problem.states, *reach[:2])}
+    return {
+        state.name: (
+            min(float(reach.low[k].min()) for reach in found),
+            max(float(reach.high[k].max()) for reach in found),
+        )
+        for k, state in enumerate(problem.states)
+    }

@@ -15,9 +15,9 @@ from ..discrete import Discrete, Simulator, broken_rule, lower
 from ..errors import ProblemError
 from ..kernels.tree import History
 from ..parallel import Team
-from ..problem import Problem
+from ..problem import Problem, fixed
 from ..progress import Reporter
-from ..run.controls import control_values, level_numbers
+from ..run.controls import control_values, level_numbers, split_unknowns
 from ..run.install import install_kernel
 from ..run.record import Answer, Record
 from ..search import Incumbent, Search, State
@@ -28,6 +28,11 @@ PROVEN_WITHIN = 1e-7
 
 def query(team: Team, result: Record, raw_history: Any, time_limit: float, reporter: Reporter) -> Answer:
     problem, deadline = result._problem(), time.monotonic() + time_limit
+    unknowns, raw_history = split_unknowns(problem, raw_history, "history")
+    is_another_branch = not all(
+        math.isclose(value, problem.chosen[name], rel_tol=1e-5) for name, value in unknowns.items()
+    )
+    problem = fixed(problem, unknowns) if is_another_branch else problem
     values = control_values(problem, raw_history, "history")
     if values.shape[1] > problem.steps:
         raise ProblemError(
@@ -37,7 +42,7 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
     is_dead_end = discrete.rules.modes_along(history)[-1] < 0
     if is_dead_end and (rule := broken_rule(problem, discrete.levels[:, list(history)])):
         raise ProblemError(f"history: it breaks {rule}.\nOnly histories that keep the rules have a value.")
-    if _is_outdated(result, problem, discrete, reporter):  # nothing in it can be relied on, so search from the start
+    if is_another_branch or _is_outdated(result, problem, discrete, reporter):  # the run says nothing of it
         result = replace(result, status="unknown", method="search", cost=None, controls={})
     if result.status == "infeasible" or is_dead_end:
         value = math.inf
@@ -54,7 +59,7 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
     rest = discrete.levels[:, list(whole[len(history) :] if value < math.inf else ())]
     names = [control.name for control in problem.controls]
     control = {name: float(row[0]) for name, row in zip(names, rest) if len(row)}
-    return Answer(value, control, dict(zip(names, rest)), proven, bound)
+    return Answer(value, control, dict(zip(names, rest)), proven, bound, problem.chosen)
 
 
 def _is_outdated(result: Record, problem: Problem, discrete: Discrete, reporter: Reporter) -> bool:

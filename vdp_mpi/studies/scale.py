@@ -12,8 +12,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..discrete import count_histories
-from ..discrete.switching import rules_of
 from ..errors import ProblemError, RunError
 from ..parallel import Team
 from ..problem import Problem, as_problem
@@ -23,7 +21,7 @@ from ..run.options import Options
 from ..store import environment
 from ..sweep import StageRow
 from ..sweep.forecast import forecast
-from .plan import measure
+from .plan import measure, sweeps_of
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def cores() -> int:
 
 
 def _histories(problem: Problem) -> int:
-    return max(count_histories(rules_of(problem), problem.steps)[-1], 1)
+    return max(sweeps_of(problem)[0], 1)
 
 
 def grown(problem: Problem, factor: float) -> Problem:
@@ -83,7 +81,7 @@ def grown(problem: Problem, factor: float) -> Problem:
     for steps in range(problem.steps + 1, 4 * problem.steps + 64):
         if max(tried.values()) >= wanted:
             break
-        with suppress(ProblemError):  # a lag may not fit this grid
+        with suppress(ProblemError):  # an event may not fit this grid
             finer = as_problem(problem, {"steps": steps})
             tried[finer] = math.log(_histories(finer))
     return min(tried, key=lambda found: abs(tried[found] - wanted))
@@ -124,10 +122,12 @@ class Study:
                 measured[solved] = measure(self.team, solved, self.options, count, self.reporter)
             schedule, rates = measured[solved]
             found = forecast(replace(schedule, ranks=count), rates)
-            histories = schedule.histories[-1]
-            gain = _gain(first, count, histories, found.seconds)
-            overheads = (found.master, found.join, found.top)
-            points.append(Foreseen(count, solved.steps, histories, found.seconds, *gain, *overheads, found.bottleneck))
+            histories, sweeps = sweeps_of(solved)
+            seconds, master, join, top = (
+                sweeps * part for part in (found.seconds, found.master, found.join, found.top)
+            )
+            gain = _gain(first, count, histories, seconds)
+            points.append(Foreseen(count, solved.steps, histories, seconds, *gain, master, join, top, found.bottleneck))
         return points
 
     def _solve(self, problem: Problem, ranks: int) -> Any:
