@@ -24,6 +24,7 @@ from .run.controls import by_name, control_values, split_unknowns, stage_times, 
 from .run.methods import lowered
 from .run.options import DEFAULT_STORE_LIMIT, Options
 from .run.record import Answer, Record, Simulation, load_record
+from .run.substeps import enough_for
 from .store import borrow
 from .studies.query import query
 
@@ -94,6 +95,7 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
     values = control_values(problem, controls, "controls")
     if values.shape[1] != problem.steps:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
+    problem = enough_for(problem, values)
     discrete = lowered(problem)
     path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
     reason = why_inadmissible(problem, path)

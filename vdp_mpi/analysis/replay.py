@@ -148,7 +148,7 @@ def violation_warning(problem: Problem, found: Replay, whose: str) -> list[str]:
 
 
 def _finer(problem: Problem) -> str:
-    cure = 'Raise "substeps"'
+    cure = f'Set "substeps" above {problem.substeps}' if problem.finds_substeps else 'Raise "substeps"'
     if problem.scheme == "euler":
         cure += ', or set "scheme": "midpoint"'
     if any(control.max_rate is not None for control in problem.controls):

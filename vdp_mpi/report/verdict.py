@@ -39,6 +39,8 @@ def _on_levels(problem: Problem, result: Record) -> list[str]:
     if problem.unknowns:
         count = math.prod(len(unknown.levels) for unknown in problem.unknowns)
         grid = f"{grid.replace(' and', ',')} and {plural(count, 'choice')} of {', '.join(problem.chosen)}"
+    if problem.finds_substeps:
+        grid += f", with {plural(result.substeps or 1, 'substep')}"
     if result.status == "infeasible":
         return [f"Infeasible {grid}."]
     if result.status == "optimal":

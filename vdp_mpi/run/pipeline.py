@@ -20,6 +20,7 @@ from .guess import read_guess
 from .methods import Attempt, Solver, choose_method, lowered, time_limit
 from .options import Options
 from .record import Record, Seconds
+from .substeps import with_auto_substeps
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
         solver.install(first)
         folder.open(fingerprint, method, options.store_limit)
         ready = time.monotonic()
-        best = tree.solve(solver, folder, began + limit)
+        if problem.finds_substeps:
+            best = with_auto_substeps(tree.problems[0], solver, folder, began + limit)
+        else:
+            best = tree.solve(solver, folder, began + limit)
         solved = time.monotonic()
         assessment = assess(solver, best)
         seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)

@@ -6,20 +6,23 @@ from functools import partial
 from pathlib import Path
 
 from ..discrete import count_histories
+from ..discrete.probes import probes
 from ..discrete.switching import rules_of
 from ..kernels import Layout
 from ..parallel import Team
 from ..problem import Problem, branches
-from ..progress import Reporter
+from ..progress import Reporter, plural
 from ..run.install import install_kernel
 from ..run.methods import choose_method, lowered, time_limit
 from ..run.options import Options
+from ..run.substeps import enough_for
 from ..search import reachable_ranges
 from ..sweep import Schedule, StageRow
 from ..sweep.calibrate import Rates, calibrate
 from ..sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
 
 MOST_STEPS = 5000  # of integration, in all the branches, for which the ranges are worked out
+TRIAL_GRIDS = 4  # "auto" also sweeps one with twice the substeps, and all the coarser ones
 BRANCH_SECONDS = 0.05  # to lower one, and to give the ranks its kernel
 
 
@@ -66,6 +69,10 @@ def sweeps_of(problem: Problem) -> tuple[int, float]:
 
 
 def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> Plan:
+    if problem.finds_substeps:
+        discrete = lowered(problem)
+        problem = enough_for(problem, discrete.levels[:, probes(discrete)[:, -1]])
+        reporter.note(f'"auto" is likely to take {plural(problem.substeps, "substep")}, and to try others first.')
     return plan_from(problem, options, *measure(team, problem, options, ranks, reporter))
 
 
@@ -75,6 +82,7 @@ def plan_from(problem: Problem, options: Options, schedule: Schedule, rates: Rat
     histories = schedule.histories
     found = forecast(schedule, rates)
     total, sweeps = sweeps_of(problem)
+    sweeps *= TRIAL_GRIDS if problem.finds_substeps else 1
     seconds = sweeps * (found.seconds + (BRANCH_SECONDS if problem.unknowns else 0))
     method = choose_method(options.method, problem, [count * math.ceil(sweeps) for count in histories], ranks)
     printed, corrected = paper_operations(discrete.rules.level_count, problem.steps)

@@ -1,0 +1,119 @@
+"""Substeps that find themselves: they double until the grid is stable, agrees with the replay, and is not beaten."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..analysis.refinement import Refinement
+from ..analysis.replay import replay
+from ..analysis.stiffness import grid_to_blame, stiffness_warning
+from ..arrays import Floats
+from ..discrete import Simulator, lower
+from ..discrete.probes import probes
+from ..problem import Problem, fixed, limits
+from ..store import RunFolder
+from .branches import Branches
+from .methods import Attempt, Solver
+
+AGREEMENT = 0.01
+MOST = 1024
+TRIAL_SHARE, LONGEST_TRIAL = 1 / 8, 10.0  # of a search's time, and seconds, for each grid that is only tried
+
+
+@dataclass(frozen=True)
+class _Check:
+    """Of one control on one grid."""
+
+    cost: float
+    replayed: float | None
+    slack: float
+    is_stable: bool
+
+    @property
+    def best_guess(self) -> float:
+        return self.cost if self.replayed is None else self.replayed
+
+    def is_enough(self, finer: "_Check") -> bool:
+        """Where there is no replay, the finer grid stands in for it."""
+        if self.cost == math.inf:
+            return self.is_stable and finer.cost == math.inf
+        truth = finer.cost if self.replayed is None else self.replayed
+        return self.is_stable and abs(self.cost - truth) <= self.slack and finer.best_guess > truth - self.slack
+
+
+def _check(problem: Problem, controls: Floats) -> _Check:
+    discrete = lower(problem)
+    path = Simulator(discrete)(np.repeat(controls, discrete.grid.per_stage, axis=1))
+    costs, replayed = path.costs(), replay(Refinement(problem), path).cost
+    size = max(abs(costs.sum() if replayed is None else replayed), 0.1 * np.abs(costs).sum())  # the cost may be near 0
+    is_stable = bool(np.isfinite(costs).all()) and not stiffness_warning(problem, path)
+    return _Check(float(costs.sum()), replayed, AGREEMENT * float(size), is_stable)
+
+
+def _check_attempt(attempt: Attempt) -> _Check:
+    problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
+    if outcome.cost < math.inf:
+        return _check(problem, discrete.levels[:, list(outcome.history)])
+    return _Check(math.inf, None, 0.0, not grid_to_blame(problem, discrete, list(probes(discrete).T)))
+
+
+def _doublings(problem: Problem, substeps: int) -> Iterator[Problem]:
+    while (substeps := 2 * substeps) <= min(MOST, limits.INTEGRATION_STEPS // problem.steps):
+        yield fixed(problem, None, substeps)
+
+
+@np.errstate(all="ignore")
+def enough_for(problem: Problem, controls: Floats) -> Problem:
+    """With the substeps that this one control needs."""
+    if not problem.finds_substeps:
+        return problem
+    check = _check(problem, controls)
+    for finer in _doublings(problem, problem.substeps):
+        following = _check(finer, controls)
+        if check.is_enough(following):
+            break
+        problem, check = finer, following
+    return problem
+
+
+def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, deadline: float) -> Attempt:
+    """`problem` has the fewest substeps. Each grid works in a part of the folder, and a record says which is next."""
+
+    def attempt(on: Problem, is_trial: bool) -> Attempt:
+        end, now = deadline, time.monotonic()
+        if is_trial and solver.method == "search":
+            end = now + min(TRIAL_SHARE * (deadline - now), LONGEST_TRIAL)
+        return Branches(on, solver.team, False).solve(solver, folder.part(f"substeps-{on.substeps}"), end)
+
+    saved = folder.load("substeps") or {"substeps": problem.substeps, "settled": False}
+    problem, settled = fixed(problem, None, saved["substeps"]), saved["settled"]
+    best = attempt(problem, not settled)
+    resumed = best.outcome.resumed
+    for finer in _doublings(problem, problem.substeps):
+        if settled or best.outcome.stopped or (solver.method == "search" and time.monotonic() > deadline):
+            break
+        solver.reporter.progress(f"Trying {finer.substeps} substeps", None)
+        following = attempt(finer, True)
+        if following.outcome.stopped:
+            best = following if solver.method == "full" else _with(best, stopped=following.outcome.stopped)
+            break
+        with np.errstate(all="ignore"):
+            settled = _check_attempt(best).is_enough(_check_attempt(following))
+        rejected = finer if settled else problem
+        if not settled:
+            problem, best = finer, following
+        folder.save("substeps", {"substeps": problem.substeps, "settled": settled})
+        folder.discard(f"substeps-{rejected.substeps}")
+    if not (settled or best.outcome.stopped):
+        solver.reporter.warn(f'"substeps": "auto" had not settled when it had to stop, at {problem.substeps}.')
+    if not (best.outcome.proven or best.outcome.stopped):
+        best = attempt(problem, False)
+    return _with(best, resumed=resumed)
+
+
+def _with(attempt: Attempt, **changes: Any) -> Attempt:
+    return replace(attempt, outcome=replace(attempt.outcome, **changes))
