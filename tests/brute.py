@@ -6,7 +6,9 @@ It shares nothing with the package. Formulas go through Python's own parser.
 import ast
 import functools
 import itertools
+import json
 import math
+import re
 import warnings
 
 import numpy as np
@@ -43,7 +45,7 @@ def call(name, *args):
 
 class AsCalls(ast.NodeTransformer):
     def visit(self, node):
-        if isinstance(node, ast.Call) and node.func.id in ("delayed", "prev"):
+        if isinstance(node, ast.Call) and node.func.id in ("delayed", "prev", "peak", "integral"):
             return call(node.func.id, ast.Constant(ast.unparse(node.args[0])), *map(self.visit, node.args[1:]))
         node = self.generic_visit(node)
         if isinstance(node, ast.Constant):
@@ -100,8 +102,42 @@ def keeps_rules(sequence, control, h, start=0):
     )
 
 
+def names_in(formula):
+    return {node.id for node in ast.walk(ast.parse(formula)) if isinstance(node, ast.Name)}
+
+
+def without_caputo(problem):
+    """Each Caputo derivative of a state with a constant start, as a state of its own."""
+    text, pattern = json.dumps(problem), r"caputo\((\w+), (\d)\.(\d+)\)"
+    problem = json.loads(re.sub(pattern, r"D\1_\2_\3", text))
+    for name, whole, part in re.findall(pattern, text):
+        entry = problem["states"][name]
+        order = entry.get("order", 1) - float(f"{whole}.{part}")
+        problem["states"][f"D{name}_{whole}_{part}"] = {"initial": 0, "derivative": entry["derivative"], "order": order}
+    return problem
+
+
+def with_values(problem, values):
+    """The problem with numbers in place of its unknowns."""
+    text = json.dumps({key: entry for key, entry in problem.items() if key != "unknowns"})
+    for name, number in values.items():
+        text = text.replace(f'"{name}"', repr(number))
+    return json.loads(text) | {"parameters": problem.get("parameters", {}) | values}
+
+
+def every_branch(problem):
+    unknowns = problem.get("unknowns", {})
+    for values in itertools.product(*map(levels_of, unknowns.values())):
+        yield with_values(problem, dict(zip(unknowns, values)))
+
+
+def levels_of(entry):
+    return entry["values"] if "values" in entry else np.linspace(entry["min"], entry["max"], entry["levels"]).tolist()
+
+
 class Brute:
     def __init__(self, problem):
+        problem = {"states": {}} | without_caputo(problem)
         self.problem, self.steps, self.substeps = problem, problem["steps"], problem.get("substeps", 1)
         self.h = problem["horizon"] / self.steps
         self.dt = self.h / self.substeps
@@ -109,9 +145,7 @@ class Brute:
         self.start = problem.get("start", 0)
         self.names |= {"h": self.h, "T": self.start + problem["horizon"]} | problem.get("parameters", {})
         controls = problem["controls"]
-        each = [
-            c["values"] if "values" in c else np.linspace(c["min"], c["max"], c["levels"]) for c in controls.values()
-        ]
+        each = map(levels_of, controls.values())
         self.levels = np.array(list(itertools.product(*each)), float)
         self.histories = [
             history
@@ -126,6 +160,8 @@ class Brute:
             for k, name in enumerate(controls)
         }
         self.x = {name: {} for name in problem["states"]}
+        self._weight = functools.cache(self._weight)
+        self.before_jumps, self.jumps, self.ahead = {}, {}, {}
         with np.errstate(all="ignore"):
             self.costs = self._costs()
 
@@ -145,10 +181,14 @@ class Brute:
         return np.array([np.interp(place, list(known), path) for place, path in zip(places, paths)])
 
     def look(self, name, position):
-        entry = (self.problem.get("states", {}) | self.problem["controls"])[name]
+        entry = (self.problem["states"] | self.problem["controls"])[name]
+        if not self.histories:
+            return np.zeros(0)
         found = (self._control if name in self.u else self._recorded)(name, np.maximum(np.nan_to_num(position), 0))
         if "before" in entry:
             found = np.where(position < 0, value(entry["before"], t=self.time(position), **self.names), found)
+        elif name in self.x:
+            found = np.where(position < 0, self.before_jumps[0][name], found)
         return found + 0 * position
 
     def at(self, formula, position, **names):
@@ -162,44 +202,89 @@ class Brute:
         now |= dict.fromkeys("ts", self.time(position))
         return value(formula, **self.names | now | names, delayed=delayed, prev=lambda inner: delayed(inner, self.h))
 
-    def _state(self, entry, position, midpoint):
-        t = self.time(position)
-        x = value(entry["initial"], t=t, **self.names) + np.zeros(len(self.histories))
+    def taken(self, formula, j, **names):
+        """As the scheme takes it for integration step j."""
+        if j in self.ahead:
+            return self.at(formula, j, **self.ahead[j] | dict.fromkeys("ts", self.time(j + 0.5)) | names)
+        return self.at(formula, j + 0.5 * (self.problem.get("scheme") == "midpoint"), **names)
+
+    def _weight(self, kernel, order, position, j):
+        t, a, b = self.time(position), self.time(j), self.time(min(j + 1, position))
+        if kernel is None:
+            return ((t - a) ** order - (t - b) ** order) / math.gamma(order + 1)
+        with warnings.catch_warnings(action="ignore"):
+            return integrate.quad(lambda s: value(kernel, t=t, s=s, **self.names), a, b, epsabs=1e-13)[0]
+
+    def _state(self, name, position):
+        """Before any jump at this position."""
+        entry, t, since = self.problem["states"][name], self.time(position), 0
+        x = value(entry["initial"], t=self.start if "next" in entry else t, **self.names)
+        if "next" in entry and position >= self.substeps:
+            decided = (position // self.substeps - 1) * self.substeps
+            x, since = self.at(entry["next"], decided), decided + 0.25
+        x = x + sum(jump for (at, state), jump in self.jumps.items() if state == name and since <= at < position)
         for term, j in itertools.product(entry.get("terms", [entry]), range(math.ceil(position))):
-            a, b = self.time(j), self.time(min(j + 1, position))
-            taken = j + 0.5 if midpoint and j + 1 <= position else j
-            order = term.get("order", 1)
-            weight = ((t - a) ** order - (t - b) ** order) / math.gamma(order + 1)
-            if "kernel" in term:
-                with warnings.catch_warnings(action="ignore"):
-                    weight = integrate.quad(
-                        lambda s, k=term["kernel"]: value(k, t=t, s=s, **self.names), a, b, epsabs=1e-13
-                    )[0]
-            x = x + weight * (
-                self.at(term["derivative"], taken) if "derivative" in term else self.at(term["integrand"], taken, t=t)
-            )
-        return x
+            if "next" not in term:
+                read = self.taken if j + 1 <= position else self.at
+                g = read(term["derivative"], j) if "derivative" in term else read(term["integrand"], j, t=t)
+                x = x + self._weight(term.get("kernel"), term.get("order", 1), position, j) * g
+        return x + np.zeros(len(self.histories))
+
+    def _implicit_step(self, j):
+        """By plain iteration, so the equation must be gentle."""
+        ahead = self.ahead[j] = {name: self.x[name][j] for name, x in self.problem["states"].items() if "next" not in x}
+        for _ in range(200):
+            found = {name: self._state(name, j + 1) for name in ahead}
+            settled = all(np.allclose(found[name], ahead[name], 0, 1e-14) for name in ahead)
+            ahead |= found
+            if settled:
+                return
+        raise ArithmeticError("the implicit step does not settle")
+
+    def _paths(self):
+        """Returns the costs of the events in each stage, and which histories break one."""
+        problem, count = self.problem, len(self.histories)
+        costs, broken = np.zeros((self.steps + 1, count)), np.zeros(count, bool)
+        for position in np.arange(
+            0, self.steps * self.substeps + 0.1, 0.5 if problem.get("scheme") == "midpoint" else 1
+        ):
+            if position and problem.get("scheme") == "implicit":
+                self._implicit_step(position - 1)
+            found = self.before_jumps[position] = {name: self._state(name, position) for name in self.x}
+            for name, x in found.items():
+                self.x[name][position] = x
+            for event in problem.get("events", []):
+                if np.isclose(event["at"], self.time(position), 0, 1e-9).any():
+                    costs[int(position // self.substeps)] += self.at(event.get("cost", 0), position)
+                    for condition in event.get("constraints", []):
+                        broken |= self.at(condition, position) == 0
+                    for name, jump in event.get("jump", {}).items():
+                        self.jumps[position, name] = self.jumps.get((position, name), 0) + self.at(jump, position)
+            for name, x in found.items():
+                self.x[name][position] = x + self.jumps.get((position, name), 0)
+                broken |= ~np.isfinite(x)
+        return costs, broken
+
+    def _checked_at(self, formula):
+        return range(self.steps * self.substeps + (not names_in(formula) & set(self.u)))
 
     def _costs(self):
         problem, last = self.problem, self.steps * self.substeps
-        midpoint, broken = problem.get("scheme") == "midpoint", np.zeros(len(self.histories), bool)
-        for position in np.arange(0, last + 0.1, 0.5 if midpoint else 1):
-            found = {name: self._state(entry, position, midpoint) for name, entry in problem["states"].items()}
-            for name, x in found.items():
-                self.x[name][position] = x
-                broken |= ~np.isfinite(x)
-        costs = np.zeros((self.steps + 1, len(self.histories)))
+        costs, broken = self._paths()
+        totals = {
+            "peak": lambda f: functools.reduce(np.maximum, (self.at(f, j) for j in self._checked_at(f))),
+            "integral": lambda f: self.dt * sum(self.taken(f, j) for j in range(last)),
+        }
         for j in range(last):
-            costs[j // self.substeps] += self.dt * self.at(problem.get("running_cost", 0), j + 0.5 * midpoint)
+            costs[j // self.substeps] += self.dt * self.taken(problem.get("running_cost", 0), j)
             if j % self.substeps == 0:
                 costs[j // self.substeps] += self.at(problem.get("step_cost", 0), j)
-        costs[-1] = self.at(problem.get("terminal_cost", 0), last)
+        costs[-1] += self.at(problem.get("terminal_cost", 0), last, **totals)
         for condition in problem.get("constraints", []):
-            named = {node.id for node in ast.walk(ast.parse(condition)) if isinstance(node, ast.Name)}
-            for j in range(last + (not named & set(self.u))):
+            for j in self._checked_at(condition):
                 broken |= self.at(condition, j) == 0
         for condition in problem.get("terminal_constraints", []):
-            broken |= self.at(condition, last) == 0
+            broken |= self.at(condition, last, **totals) == 0
         return np.where(broken | ~np.isfinite(costs).all(axis=0), np.inf, costs)
 
     def value_tables(self):

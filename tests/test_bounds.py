@@ -10,6 +10,7 @@ import pytest
 from bounds import equipped, least_for, proposals, tightened, worst_excess
 from brute import Brute
 from jobs import OSCILLATOR
+from random_additions import random_additions
 from random_problems import random_problem
 from wide_problems import wide_problem
 
@@ -74,6 +75,12 @@ def assert_sound(problem, costs, seed):
 @pytest.mark.parametrize("seed", [*SEEDS, 5091])  # the last has an m(j) of -3e13
 def test_tuned_and_random_prices_are_sound_for_the_whole_language(seed):
     problem = random_problem(seed)
+    assert_sound(problem, true_costs(problem), seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_they_are_sound_with_events_varying_delays_hidden_states_and_the_implicit_scheme(seed):
+    problem = random_additions(seed, without=["unknowns"])
     assert_sound(problem, true_costs(problem), seed)
 
 

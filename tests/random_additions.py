@@ -1,0 +1,119 @@
+"""The random problems, with events, delays that vary, hidden states, dwell times, other schemes and unknowns."""
+
+import random
+
+from random_problems import random_problem
+
+DELAYS = [
+    "delayed({x}, 0.37*h)", "delayed({x}*{u} + {y}, 1.3*h)", "delayed({x}, h*(1.1 + sin(3*s)))",
+    "delayed({u}, h*(1.1 + cos(2*s)))", "delayed(sin({x}), {y}^2, 2.2*h)", "delayed({u}, abs({x}), 1.7*h)",
+    "prev({x}^2 - {u})", "delayed(delayed({x}, h), 0.6*h)", "delayed(prev({u}), h*(0.6 + 0.5*sin(s)))",
+]  # fmt: skip
+GENTLE = ["{u} - {a}*{x}", "{a}*{u}*{y} - sin({x})", "tanh({y}) - {a}*{u}", "{a}*exp(-{x}^2) - {u}*cos(s)"]
+TOTALS = ["peak({x})", "peak({x}*{u} - t)", "integral({u}^2)", "integral({x}*{y})", "peak(prev({x}) - {y})"]
+
+
+class Editor:
+    def __init__(self, seed, most):
+        self.rng = random.Random(f"additions {seed}")
+        self.problem = random_problem(seed, most)
+        self.states, self.controls = self.problem["states"], self.problem["controls"]
+        self.h = self.problem["horizon"] / self.problem["steps"]
+
+    def fill(self, *templates):
+        rng, states = self.rng, list(self.states)
+        names = {"x": rng.choice(states), "y": rng.choice(states), "u": rng.choice(list(self.controls))}
+        return rng.choice(templates).format(a=round(rng.uniform(0.1, 1.2), 3) + 1e-4, **names)
+
+    def add(self, key, formula, entry=None):
+        entry = self.problem if entry is None else entry
+        entry[key] = f"{entry.get(key, 0)} + {formula}"
+
+    def drive(self, formula):
+        entry = self.rng.choice(list(self.states.values()))
+        entry = entry.get("terms", [entry])[0]
+        self.add(next(key for key in ("derivative", "integrand", "next") if key in entry), f"0.4*{formula}", entry)
+
+    def implicit(self):
+        self.problem |= {"scheme": "implicit", "substeps": 3, "horizon": 1}
+        self.problem["running_cost"] = self.fill("({x} - {a}*t)^2 + {x}*{u}")
+        self.h = 1 / self.problem["steps"]
+        for entry in self.states.values():
+            for term in entry.get("terms", [entry]):
+                mixed = ["sin((t-s)*{x} + {u})", "{u}*exp(s - t) - {x}"] if "integrand" in term else []
+                term["derivative" if "derivative" in term else "integrand"] = f"0.5*({self.fill(*GENTLE, *mixed)})"
+
+    def discrete(self):
+        if self.problem["scheme"] != "implicit":
+            self.problem["scheme"] = "discrete"
+
+    def start(self):
+        self.problem["start"] = self.rng.choice([0.3, 2])
+
+    def caputo(self):
+        self.states["w"] = {"initial": 0.2, "order": 1.5, "derivative": self.fill("{u} - 0.3*caputo(w, 0.7) - {x}")}
+        self.drive("caputo(w, 1.0)")
+
+    def next(self):
+        formula = self.fill("0.6*n + {u}", "{x} - n*{u}*cos(t)", "where(n > {a}, 0.1, n + {u} + 1)")
+        self.states["n"] = {"initial": 0.4, "next": formula}
+        self.drive("n")
+
+    def delays(self):
+        self.drive(self.fill(*DELAYS))
+        key = self.rng.choice(["running_cost", "terminal_cost", "step_cost"])
+        self.add(key, self.fill(*DELAYS).replace("abs(", "0.1 + abs("))
+
+    def totals(self):
+        self.add("terminal_cost", self.fill(*TOTALS))
+        if self.rng.random() < 0.5:
+            self.problem["terminal_constraints"] = [self.fill(*TOTALS) + self.fill(" <= {a}")]
+
+    def events(self):
+        rng, problem = self.rng, self.problem
+        count = problem["steps"] * problem["substeps"]
+
+        def times(last):
+            points = rng.sample(range(last + 1), min(rng.choice([1, 2, 3]), last))
+            return [problem.get("start", 0) + problem["horizon"] * point / count for point in points]
+
+        jumping = [name for name in self.states if name != "w"]
+        problem["events"] = [
+            {"at": times(count - 1), "jump": {rng.choice(jumping): self.fill("{a}*{u}", "{u} - 0.5*{y}", "prev({x})")}},
+            {
+                "at": times(count),
+                "jump": {rng.choice(jumping): self.fill("-0.3*{x}", "0.1*t")},
+                "cost": self.fill("{x}"),
+            },
+            {"at": times(count - 1), "constraints": [self.fill("{x} + {u} >= -{a}")], "cost": self.fill("{u}*{y}")},
+        ]
+
+    def dwell(self):
+        for entry in self.controls.values():
+            count = len(entry["values"]) if "values" in entry else 0
+            entry.pop("min_dwell", None)
+            if count:
+                entry["min_dwell"] = [self.rng.choice([None, 1.5 * self.h, 2 * self.h]) for _ in range(count)]
+            longest = [self.rng.choice([None, 2 * self.h, 3.5 * self.h]) for _ in range(count)]
+            entry["max_dwell"] = longest or 2 * self.h
+
+    def unknowns(self):
+        problem = self.problem
+        problem["unknowns"] = {"p": {"min": 0.1, "max": 0.9, "levels": 3}}
+        self.rng.choice([entry for name, entry in self.states.items() if name != "w"])["initial"] = "p"
+        self.add("terminal_cost", "0.3*(p - 0.4)^2")
+        if "events" not in problem:
+            problem["unknowns"]["q"] = {"values": [problem["horizon"], 0.8 * problem["horizon"]]}
+            problem["horizon"] = "q"
+
+
+FEATURES = ["implicit", "discrete", "start", "caputo", "next", "delays", "totals", "events", "dwell", "unknowns"]
+
+
+def random_additions(seed, most=100, without=()):
+    """Each seed has one feature for certain, and a few others."""
+    editor = Editor(seed, most)
+    for number, feature in enumerate(FEATURES):
+        if (editor.rng.random() < 0.25 or number == seed % len(FEATURES)) and feature not in without:
+            getattr(editor, feature)()
+    return editor.problem
