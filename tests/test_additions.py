@@ -5,10 +5,12 @@ import os
 import numpy as np
 import pytest
 from brute import Brute, every_branch, with_values
-from jobs import values
+from jobs import OSCILLATOR, values
 from random_additions import random_additions
+from scipy import special
 
 import vdp_mpi
+from vdp_mpi import ProblemError
 
 SEEDS = range(*map(int, os.environ.get("ADDITION_SEEDS", "0:30").split(":")))
 
@@ -31,3 +33,80 @@ def test_every_value_agrees_with_brute_force_in_the_sweep_the_search_and_a_query
         history = brute.histories[seed % len(brute.histories)][:2]
         answer = result.query(dict(zip(problem["controls"], brute.levels[list(history)].T)))
         assert answer.value == pytest.approx(brute.value_tables()[len(history)][history], 1e-7, 1e-8)
+
+
+def at_rest(states, **more):
+    problem = {"horizon": 2, "steps": 4, "substeps": 16, "scheme": "midpoint", "states": states}
+    return vdp_mpi.solve(problem | {"controls": {"u": {"values": [0]}}, "terminal_cost": "x"} | more, backend="numpy")
+
+
+@pytest.mark.parametrize(
+    ("state", "more", "end"),
+    [
+        ({"initial": 1, "before": "exp(t)", "derivative": "exp(0.33)*delayed(x, 0.33)"}, {}, np.exp(2)),
+        ({"initial": 1, "derivative": "delayed(x^2, t/2)"}, {}, np.exp(2)),
+        ({"initial": 1, "before": "1 + t", "derivative": "delayed(x, x/2, 2)/(x/2)"}, {}, 3),
+        (
+            {"initial": "t - 5", "order": 2, "derivative": "2*sqrt((t - 5)/pi) - caputo(x, 0.5)"},
+            {"start": 5},
+            2,
+        ),
+        ({"initial": 0, "derivative": "1 - caputo(x, 0.5)"}, {}, special.erfcx(2**0.5) + 2 * (2 / np.pi) ** 0.5 - 1),
+        ({"initial": 1, "derivative": "-x"}, {"events": [{"at": [0.25, 2], "jump": {"x": "x"}}]}, 4 * np.exp(-2)),
+        ({"initial": 0, "derivative": "cos(2*t)"}, {"terminal_cost": "peak(x) + integral(t)"}, 2.5),
+    ],
+)
+def test_a_replay_meets_the_closed_form(state, more, end):
+    replay = at_rest({"x": state}, **more).replay
+    assert replay.cost == pytest.approx(end, 1e-4) and replay.error < 1e-2
+
+
+def test_next_gives_its_formula_to_the_last_bit_and_a_discrete_model_gets_no_replay():
+    x = [0.3]
+    for _ in range(60):
+        x.append(3.9 * x[-1] * (1 - x[-1]))
+    result = at_rest({"x": {"initial": 0.3, "next": "3.9*x*(1 - x)"}}, steps=60, substeps=1, scheme="discrete")
+    assert result.states["x"].tolist() == x and result.replay.cost == result.cost == x[-1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"constraints": ["t != 1.3 or x >= 2"]},
+        {"constraints": ["x >= 2*(mod(t, 1.3) == 0)"]},
+        {"running_cost": "(t - 2020 == 1.3)*x", "start": 2020},
+        {"step_cost": "(t == 1)*x", "substeps": 2},
+    ],
+)
+def test_an_instant_off_the_grid_is_refused(change):
+    with pytest.raises(ProblemError, match=r'singles out t = (1|1.3|2021.3),.*\n.*"events"'):
+        vdp_mpi.solve(OSCILLATOR | change)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    ["(t == 2)*x", "(t == 7.7)*x", "where(t != 1.3, sin(t - 1.3)/(t - 1.3), 1)", "(2*(t > 1.3) == 1) + mod(t, 1.3)"],
+)
+def test_other_equalities_in_time_mean_what_they_did(cost):
+    problem = OSCILLATOR | {"steps": 4, "running_cost": cost}
+    assert vdp_mpi.solve(problem, backend="numpy").cost == pytest.approx(Brute(problem).optimum)
+
+
+def test_a_table_called_peak_and_a_parameter_called_start_mean_what_they_did():
+    problem = OSCILLATOR | {"tables": {"peak": {"at": [0, 4], "values": [1, 2]}}, "parameters": {"start": 1}}
+    problem["running_cost"] = "peak(t)*(x - start)^2"
+    result = vdp_mpi.solve(problem, set={"start": 0.5}, backend="numpy")
+    assert result.cost == pytest.approx(Brute(OSCILLATOR | {"running_cost": "(1 + t/4)*(x - 0.5)^2"}).optimum)
+
+
+def test_histories_that_the_dwell_times_bring_to_a_dead_end_are_left_out():
+    problem = OSCILLATOR | {
+        "steps": 7,
+        "horizon": 7,
+        "controls": {"u": {"values": [0, 1], "max_dwell": 3, "max_switches": 2}},
+    }
+    brute, result = Brute(problem), vdp_mpi.solve(problem, out="run", backend="numpy")
+    for got, want in zip(values("run"), brute.value_tables(), strict=True):
+        np.testing.assert_allclose(got, list(want.values()))
+    assert result.query([0, 1, 0]).value == np.inf
+    assert "max_dwell of u at t = 3" in vdp_mpi.simulate(problem, [0, 0, 0, 0, 1, 1, 0]).reason

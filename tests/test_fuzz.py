@@ -10,13 +10,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jobs import OSCILLATOR, ROOT, write
-from random_problems import TABLES, random_problem
+from random_additions import random_additions
+from random_problems import TABLES
 
 from vdp_mpi import Problem, ProblemError, solve
 from vdp_mpi import formula as fm
 from vdp_mpi.discrete import lower
 from vdp_mpi.kernels import BACKENDS, Block, Layout
 from vdp_mpi.problem.document import KEYS
+from vdp_mpi.problem.forms import FORMS
+from vdp_mpi.problem.schemes import SCHEMES
 
 pytestmark = pytest.mark.filterwarnings("error")
 LEAVES = [
@@ -81,8 +84,9 @@ def formula(rng, depth=4):
     if rng.random() < 0.6:
         op = rng.choice([*"++--**/^<>", "<=", "==", "!=", "and", "or"])
         return f"({formula(rng, depth - 1)} {op} {formula(rng, depth - 1)})"
-    name = rng.choice([*fm.FUNCTIONS, *TABLES])
+    name = rng.choice([*fm.FUNCTIONS, *TABLES, *FORMS, *["delayed"] * 3])
     count = len(fm.FUNCTIONS[name].slopes) if name in fm.FUNCTIONS else 1
+    count = rng.choice(FORMS[name].counts) if name in FORMS else count
     return f"{name}({', '.join(formula(rng, depth - 1) for _ in range(count))})"
 
 
@@ -91,11 +95,18 @@ def test_formulas():
     for rng in rounds(400):
         text = formula(rng) if rng.random() < 0.6 else spoil(formula(rng), rng)
         state = rng.choice(
-            [{"integrand": text}, {"derivative": text}, {"kernel": text.replace("x", "s"), "integrand": "u"}]
+            [
+                {"next": text},
+                {"integrand": text},
+                {"derivative": text},
+                {"kernel": text.replace("x", "s"), "integrand": "u"},
+            ]
         )
         change = {"states": {"x": {"initial": 0.3} | state}}
-        change = rng.choice([change, change, {"running_cost": text}, {"constraints": [text]}, {"terminal_cost": text}])
-        problem = OSCILLATOR | {"steps": 3, "scheme": rng.choice(["euler", "midpoint"]), "tables": TABLES} | change
+        event = {"events": [{"at": [0, 2], "jump": {"x": text}}], "substeps": 2}
+        others = [{"running_cost": text}, {"constraints": [text]}, {"terminal_cost": text}, event, change | event]
+        change = rng.choice([change, change, *others])
+        problem = OSCILLATOR | {"steps": 3, "scheme": rng.choice(list(SCHEMES)), "tables": TABLES} | change
         try:
             layout = Layout(lower(Problem.from_dict(problem)))
         except ProblemError:
@@ -128,7 +139,7 @@ def mutate(data, rng):
 def test_problem_files():
     examples, read = [path.read_text() for path in sorted((ROOT / "vdp_mpi/examples").iterdir())], 0
     for rng in rounds(1000):
-        data = json.loads(rng.choice([rng.choice(examples), json.dumps(random_problem(rng.random()))]))
+        data = json.loads(rng.choice([rng.choice(examples), json.dumps(random_additions(rng.randrange(10**9)))]))
         for _ in range(rng.randrange(3)):
             mutate(data, rng)
         text = json.dumps(data) if rng.random() < 0.5 else spoil(json.dumps(data), rng)
@@ -141,10 +152,14 @@ def test_problem_files():
 
 def test_tables():
     samples, read = ["t,p\n0,1.5\n1,-2\n2,3\n", 'Title\n\n"t";"p"\r\n0,5;1.000,5\r\n1;2e3\r\n', "0\t1\n1\t2"], 0
+    dated = ["t,p\n2024-10-27 01:00,1\n2024-10-27 02:00,2\n2024-10-27 02:00,3\n", "p;t\n1;23:00\n2;1:00 AM"]
+    dated += ["t,clock,p\n13/01/24,0:00,1\n14/01/24,0:00,2", "t,p\n2024-01-01T01:00+01:00,1\n2024-01-01T01:00Z,2"]
     for rng in rounds(2000):
-        data = spoil(rng.choice(samples), rng).encode(rng.choice(["utf-8", "utf-16", "cp1252"]), "replace")
+        sample = rng.choice(samples + dated)
+        data = spoil(sample, rng).encode(rng.choice(["utf-8", "utf-16", "cp1252"]), "replace")
         Path("data.csv").write_bytes(data[: rng.choice([None, None, None, -1])])
-        entry = {"file": "data.csv"} | rng.choice([{}, {"column": "p"}, {"decimal": ","}])
+        entry = {"file": "data.csv"} | rng.choice([{}, {"column": "p"}, {"decimal": ","}, {"argument": "t"}])
+        entry |= {"unit": "hours"} if sample in dated else {}
         with suppress(ProblemError):
             table = Problem.from_file(write(OSCILLATOR | {"tables": {"p": entry}})).to_dict()["tables"]["p"]
             assert np.isfinite(table["values"]).all() and table["at"] == sorted(set(table["at"]))

@@ -102,6 +102,10 @@ def control(**entry):
         (control(values=[0, 1], min_dwell=[1]), "min_dwell: it has 1 entries, and 'values' has 2.*null"),
         (control(min=0, max=1, levels=2, max_dwell=[1, 2]), "a list goes with 'values'"),
         (control(values=[0, 1], min_dwell=2, max_dwell=[None, 1]), "value 1, min_dwell 2 is above max_dwell 1"),
+        ({"unknowns": {"n": {"values": [4]}}, "steps": "n"}, "steps: 'n' is an unknown, which cannot stand here"),
+        ({"unknowns": {"d": {"values": [0]}}, "horizon": "d"}, "with d = 0: horizon: 0 will not do"),
+        ({"unknowns": {"a": {"min": 0, "max": 1, "levels": 2000}}}, "2,000 levels, and the limit is 1,000"),
+        ({"substeps": "auto", "scheme": "discrete"}, '"auto" and "scheme": "discrete" cannot go together'),
         ({"start": 1e18}, "start: 1e.18 is so large"),
         (state(derivative="u", initial="1/t"), "initial: it is not finite at t = 0"),
         (state(integrand="b") | {"definitions": {"a": "t", "b": "a*s"}}, "'a' has t and no s.*Write s"),
@@ -206,7 +210,6 @@ def test_a_column_is_found_by_name_above_a_row_of_units():
         ("t,p\n0,1,5\n1,2,5\n", "line 2: it has 3 cells"),
         ("t;p\n0;1.234\n", "line 2: 1.234 may have a decimal mark or"),
         ("t;p\n0;1.5\n1;2,5\n", "line 3: '2,5' is not a number"),
-        ("day,p\n2024-01-01,1\n", "no row has a number"),
     ],
 )
 def test_an_ambiguous_table_is_refused_with_its_line(text, message):

@@ -92,6 +92,21 @@ def test_a_diagram_bounds_every_node(seed):
     assert_diagrams_are_sound(problem, dict(zip(brute.histories, brute.costs.sum(axis=0))), seed)
 
 
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_a_diagram_bounds_every_node_with_events_and_hidden_states(seed):
+    problem = (
+        tied_problem(seed)
+        | [
+            {"events": [{"at": [0, 3, 7], "jump": {"x": "1 - x/2"}}, {"at": 5, "constraints": ["x + u <= 3"]}]},
+            {"terminal_cost": "peak(x) + integral(u*x)"},
+            {"states": {"x": {"initial": 1, "next": "x/2 + u"}}, "terminal_cost": "x"},
+            {"running_cost": "(delayed(x, 0.7) - 1)^2", "controls": {"u": {"values": [0, 1], "max_dwell": [3, 2]}}},
+        ][seed % 4]
+    )
+    brute = Brute(problem)
+    assert_diagrams_are_sound(problem, dict(zip(brute.histories, brute.costs.sum(axis=0))), seed)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_a_diagram_that_is_wide_enough_finds_the_optimum_and_proves_it(seed):
     brute = Brute(problem := tied_problem(seed))

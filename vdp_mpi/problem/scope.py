@@ -118,7 +118,7 @@ class Scope(fm.Names):
             return self.once("the start", lambda: self.number(value, place))
         if key == "horizon":
             return self.once("the horizon", lambda: self.positive(value, place))
-        if value == "auto" and f"the {key}" not in self._known:
+        if (key, value) == ("substeps", "auto") and "the substeps" not in self._known:
             raise FormulaError(
                 'this needs the substeps, which "auto" has yet to find', "Give a number for one of the two."
             )

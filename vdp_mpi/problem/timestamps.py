@@ -45,17 +45,23 @@ def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
             raise place.error(cause, "Write all the times alike, or delete the row.")
         matches.append(match)
     seconds = np.array([_clock(match) for match in matches])
-    if pattern is _DATED:
-        days = _days(cells, matches, place)
-        seconds += (days - days.min()) * DAY
-    is_newest_first = np.sign(np.diff(seconds)).sum() < -(pattern is _UNDATED and len(cells) == 2)
-    order = slice(None, None, -1 if is_newest_first else 1)
-    if pattern is _UNDATED:  # a step back of an hour is no midnight
-        seconds[order][1:] += DAY * np.cumsum(np.diff(seconds[order]) < -HOUR)
-    elif any(match["zone"] or match["sign"] for match in matches):
+    if pattern is _UNDATED:
+        return _across_midnight(seconds)
+    days = _days(cells, matches, place)
+    seconds += (days - days.min()) * DAY
+    if any(match["zone"] or match["sign"] for match in matches):
         seconds -= [_offset(cell, match, place) for cell, match in zip(cells, matches)]
     else:
-        warnings += _undo_summer_time(seconds[order], days[order], cells[order], place)
+        oldest_first = slice(None, None, -1 if seconds[0] > seconds[-1] else 1)
+        warnings += _undo_summer_time(seconds[oldest_first], days[oldest_first], cells[oldest_first], place)
+    return seconds - seconds.min()
+
+
+def _across_midnight(clock: Floats) -> Floats:
+    """The rows run forwards or backwards, whichever takes less time. A step back of an hour is no midnight."""
+    forwards, backwards = (times + DAY * np.cumsum(np.diff(times, prepend=0) < -HOUR) for times in (clock, clock[::-1]))
+    is_backwards = (np.diff(clock) < 0).any() and np.ptp(backwards) < np.ptp(forwards)
+    seconds = backwards[::-1] if is_backwards else forwards
     return seconds - seconds.min()
 
 

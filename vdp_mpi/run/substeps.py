@@ -54,6 +54,7 @@ def _check(problem: Problem, controls: Floats) -> _Check:
     return _Check(float(costs.sum()), replayed, AGREEMENT * float(size), is_stable)
 
 
+@np.errstate(all="ignore")
 def _check_attempt(attempt: Attempt) -> _Check:
     problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
     if outcome.cost < math.inf:
@@ -89,10 +90,11 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, dead
             end = now + min(TRIAL_SHARE * (deadline - now), LONGEST_TRIAL)
         return Branches(on, solver.team, False).solve(solver, folder.part(f"substeps-{on.substeps}"), end)
 
-    saved = folder.load("substeps") or {"substeps": problem.substeps, "settled": False}
+    fewest = problem.substeps
+    saved = folder.load("substeps") or {"substeps": fewest, "settled": False}
     problem, settled = fixed(problem, None, saved["substeps"]), saved["settled"]
     best = attempt(problem, not settled)
-    resumed = best.outcome.resumed
+    resumed, check = best.outcome.resumed or problem.substeps > fewest, None
     for finer in _doublings(problem, problem.substeps):
         if settled or best.outcome.stopped or (solver.method == "search" and time.monotonic() > deadline):
             break
@@ -101,8 +103,8 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, dead
         if following.outcome.stopped:
             best = following if solver.method == "full" else _with(best, stopped=following.outcome.stopped)
             break
-        with np.errstate(all="ignore"):
-            settled = _check_attempt(best).is_enough(_check_attempt(following))
+        coarse, check = check or _check_attempt(best), _check_attempt(following)
+        settled = coarse.is_enough(check)
         rejected = finer if settled else problem
         if not settled:
             problem, best = finer, following
