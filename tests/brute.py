@@ -46,7 +46,7 @@ def call(name, *args):
 class AsCalls(ast.NodeTransformer):
     def visit(self, node):
         if isinstance(node, ast.Call) and node.func.id in ("delayed", "prev", "peak", "integral"):
-            return call(node.func.id, ast.Constant(ast.unparse(node.args[0])), *map(self.visit, node.args[1:]))
+            return call(node.func.id, *(ast.Constant(ast.unparse(arg)) for arg in node.args))
         node = self.generic_visit(node)
         if isinstance(node, ast.Constant):
             return call("F", node)
@@ -195,7 +195,9 @@ class Brute:
         """A formula with states and controls taken at `position`, which counts integration steps."""
 
         def delayed(inner, lag, longest=np.inf):
-            then = position - np.clip(lag, 0, longest) / self.dt
+            times = {name: names[name] for name in "ts" if name in names}
+            lag = np.minimum(np.maximum(self.at(lag, position, **times), 0), value(longest, inf=np.inf, **self.names))
+            then = position - lag / self.dt
             return self.at(inner, np.where(abs(2 * then - np.round(2 * then)) < 1e-9, np.round(2 * then) / 2, then)[()])
 
         now = {name: self.look(name, position) for name in compiled(formula).co_names if name in self.x | self.u}

@@ -63,8 +63,7 @@ class Events:
         symbols = frozenset().union(*(formula.expr.symbols for formula in tabling.problem.formulas))
         for number in self._jumping:
             if any(symbol[:2] == ("state", number) and symbol.lag for symbol in symbols):
-                start = tabling.x0[number][0] * np.eye(1, tabling.grid.last + 1)[0]
-                tabling.past.recorders[Symbol("state", number)] = tabling.new_state(start).data
+                tabling.past.recorders[Symbol("state", number)] = tabling.new_state().data
 
     def _only_at(self, points: Ints, formula: Formula, elsewhere: Expr = fm.ZERO) -> Expr:
         if formula.expr is elsewhere:

@@ -6,6 +6,7 @@ value at the start.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -90,7 +91,12 @@ class Past:
         return fm.variable(symbol._replace(lag=count))
 
     def _before(self, symbol: Symbol) -> Formula | None:
-        return (self.problem.all_states if symbol.kind == "state" else self.problem.controls)[symbol.number].before
+        if symbol.kind == "control":
+            return self.problem.controls[symbol.number].before
+        state = self.problem.all_states[symbol.number]
+        if state.before is None and symbol._replace(lag=0) in self.recorders:  # a jump at the start does not reach back
+            return replace(state.initial, expr=fm.substitute(state.initial.expr, {S: fm.constant(self.grid.start)}))
+        return state.before
 
     def _or_before(self, symbol: Symbol, past: Expr, points: Ints, then: Floats) -> Expr:
         """`then` is the position that each point looks back to."""
