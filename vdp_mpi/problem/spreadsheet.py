@@ -174,7 +174,9 @@ def read_columns(
     in_numbers = values if wanted.unit else [cell for pair in zip(arguments, values) for cell in pair]
     point = wanted.point or _decimal_point(in_numbers, delimiter, place)
     if wanted.unit:
-        at = (elapsed(arguments, place, warnings) / UNITS[wanted.unit]).tolist()
+        at = (
+            elapsed([(f"line {line}", cell) for line, cell in arguments], place, warnings) / UNITS[wanted.unit]
+        ).tolist()
     else:
         at = _numbers(arguments, point, place)
     return [(f"line {row.line}", x, y) for row, x, y in zip(body, at, _numbers(values, point, place))]

@@ -12,6 +12,7 @@ from ..formula import Table
 from .place import Place
 from .spreadsheet import Columns, read_columns
 from .text import read_text
+from .timestamps import UNITS, elapsed, is_timestamp
 
 _OF_FILES = ("column", "argument", "decimal", "unit")
 
@@ -30,21 +31,14 @@ def read_table(
         text = read_text(folder / entry["file"], place / "file", warnings)
         place = Place(place.source, f"{place.key}: {entry['file']}")
         rows = read_columns(text, Columns(*map(entry.get, _OF_FILES)), place, warnings)
-        if "unit" in entry:
-            origin = start()
-            rows = [(line, origin + time, value) for line, time, value in rows]
-    elif sources == {"at", "values"}:
-        if not 0 < len(entry["at"]) == len(entry["values"]):
-            cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
-            raise place.error(cause, "Give one value for each argument, and at least one.")
-        at, values = (
-            [x if isinstance(x, float) else number(x, place / key / k) for k, x in enumerate(entry[key])]
-            for key in ("at", "values")
-        )
-        rows = [(f"at[{k}]", *row) for k, row in enumerate(zip(at, values))]
+    elif sources - {"unit"} == {"at", "values"}:
+        rows = _written_out(entry, place, number, warnings)
     else:
-        cure = "'column', 'argument', 'decimal' and 'unit' go with 'file'."
+        cure = "'column', 'argument' and 'decimal' go with 'file'."
         raise place.error("a table has either 'at' and 'values', or 'file'", cure)
+    if "unit" in entry:
+        origin = start()
+        rows = [(line, origin + time, value) for line, time, value in rows]
     rows.sort(key=lambda row: row[1])
     for (first, x, y), (second, next_x, next_y) in pairwise(rows):
         if x == next_x and y != next_y:
@@ -56,3 +50,19 @@ def read_table(
         beyond = math.nan if outside is None else number(outside, place / "outside")
     hold = entry.get("interpolation") == "hold"
     return Table(name, np.array(list(points), float), np.array(list(points.values()), float), hold, beyond)
+
+
+def _written_out(
+    entry: dict[str, Any], place: Place, number: Callable[[Any, Place], float], warnings: list[str]
+) -> list[tuple[str, float, float]]:
+    def numbers(key: str) -> list[float]:
+        return [x if isinstance(x, float) else number(x, place / key / k) for k, x in enumerate(entry[key])]
+
+    if not 0 < len(entry["at"]) == len(entry["values"]):
+        cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
+        raise place.error(cause, "Give one value for each argument, and at least one.")
+    cells = [(f"at[{k}]", str(text).strip()) for k, text in enumerate(entry["at"])]
+    if "unit" in entry and not is_timestamp(cells[0][1]):
+        raise place.error("'unit' goes with dates or clock times, and 'at' starts with neither", "Remove it.")
+    at = (elapsed(cells, place, warnings) / UNITS[entry["unit"]]).tolist() if "unit" in entry else numbers("at")
+    return [(label, x, y) for (label, _), x, y in zip(cells, at, numbers("values"))]

@@ -21,8 +21,8 @@ _FLAGS = re.ASCII | re.IGNORECASE
 _DATED = re.compile(rf"{_DATE}(?:(?:T|,? +){_CLOCK} ?{_ZONE})?(?: +- +\d.*)?", _FLAGS)
 _UNDATED = re.compile(rf"{_CLOCK}(?: *- *\d\d?:\d\d.*)?", _FLAGS)
 
-Cell = tuple[int, str]
-"""Its line, and its text."""
+Cell = tuple[str, str]
+"""Where it stands, and its text."""
 
 
 def is_timestamp(text: str) -> bool:
@@ -41,7 +41,7 @@ def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
     for line, text in cells:
         match = pattern.fullmatch(text)
         if not match or _clock(match) > DAY:
-            cause = f"line {line}: {shown(text)} is not a time like {shown(cells[0][1])}"
+            cause = f"{line}: {shown(text)} is not a time like {shown(cells[0][1])}"
             raise place.error(cause, "Write all the times alike, or delete the row.")
         matches.append(match)
     seconds = np.array([_clock(match) for match in matches])
@@ -74,7 +74,7 @@ def _clock(match: re.Match[str]) -> float:
 
 def _offset(cell: Cell, match: re.Match[str], place: Place) -> float:
     if not (match["zone"] or match["sign"]):
-        cause = f"line {cell[0]}: {shown(cell[1])} has no offset, and other rows have one"
+        cause = f"{cell[0]}: {shown(cell[1])} has no offset, and other rows have one"
         raise place.error(cause, "Give one in every row, or in none.")
     ahead = int(match["ahead"] or 0) * HOUR + int(match["part"] or 0) * 60
     return _ZONES[(match["zone"] or "Z").upper()] + (-ahead if match["sign"] == "-" else ahead)
@@ -97,12 +97,12 @@ def _days(cells: list[Cell], matches: list[re.Match[str]], place: Place) -> Floa
     days, others = (np.array([_day(match, month_first) for match in matches]) for month_first in (False, True))
     if days.all() and others.all() and (days != others).any():
         line, text = cells[int((days != others).argmax())]
-        cause = f"line {line}: in {shown(text)}, the day and the month could go either way"
+        cause = f"{line}: in {shown(text)}, the day and the month could go either way"
         raise place.error(cause, "Save the dates with the year first, as 2024-03-01.")
     days = max(days, others, key=np.count_nonzero)
     if not days.all():
         line, text = cells[int(days.argmin())]
-        raise place.error(f"line {line}: there is no such day as {shown(text)}", "Correct it, or delete the row.")
+        raise place.error(f"{line}: there is no such day as {shown(text)}", "Correct it, or delete the row.")
     return days
 
 
@@ -119,7 +119,7 @@ def _undo_summer_time(seconds: Floats, days: Floats, cells: list[Cell], place: P
             seconds[k + 1 :] -= gaps[k] - usual
             line, text = cells[k + 1]
             warnings.append(
-                f"{place.key}: line {line}: the clock {'skips' if gaps[k] > usual else 'repeats'} an hour before "
+                f"{place.key}: {line}: the clock {'skips' if gaps[k] > usual else 'repeats'} an hour before "
                 f"{shown(text)}. That is taken for a change of summer time. If it is none, give the times an offset."
             )
     return warnings
