@@ -9,6 +9,7 @@ simulator all decide alike, and the kernels carry nothing more.
 """
 
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..formula import EPSILON, Expr, Symbol
 from .form import Comparison, Discrete
 from .simulate import Simulator, Trajectory, finite
 
+MANY_LAGS = 16
 NEAREST = 1 / 3  # the share of the probes that count as close
 
 
@@ -45,10 +47,16 @@ class RoundOff:
     def through_states(self, formula: Expr, points: Floats, sizes: Floats, but: int | None = None) -> Floats:
         """How far the formula moves if each state, `but` one, moves by its entry of `sizes`."""
         moved = np.zeros((len(points), self.path.x.shape[2]))
-        for symbol in sorted(formula.symbols):
-            if symbol.kind == "state" and symbol.number != but:
+        states = sorted(symbol for symbol in formula.symbols if symbol.kind == "state" and symbol.number != but)
+        for number, group in groupby(states, lambda symbol: symbol.number):
+            symbols = list(group)
+            if len(symbols) > MANY_LAGS:  # the window of a lag that varies moves as one, by its largest error
+                slope = self.evaluate(fm.differentiate(formula, *symbols), points)
+                moved += finite(np.abs(slope) * np.fmax.accumulate(sizes[number])[points])
+                continue
+            for symbol in symbols:
                 slope = self.evaluate(fm.differentiate(formula, symbol), points)
-                moved += finite(np.abs(slope) * sizes[symbol.number, np.maximum(points - symbol.lag, 0)])
+                moved += finite(np.abs(slope) * sizes[number, np.maximum(points - symbol.lag, 0)])
         return moved
 
     def of_comparison(self, comparison: Comparison) -> tuple[Floats, Floats]:
@@ -103,7 +111,10 @@ def _near_the_edge(gap: Floats, error: Floats) -> Floats:
 @np.errstate(all="ignore")
 def with_allowances(discrete: Discrete, controls: Floats) -> Discrete:
     """Fills the rows of the estimated allowances. `controls` is controls × points × probes."""
-    round_off = RoundOff(Simulator(discrete)(controls))
+    if controls.shape[2] == 1:  # numbers are much quicker than arrays of one
+        round_off = RoundOff(Trajectory(discrete, Simulator(discrete)(controls[..., 0]).x[..., None], controls))
+    else:
+        round_off = RoundOff(Simulator(discrete)(controls))
     by_point = discrete.by_point.copy()
     for comparison in discrete.comparisons:
         if comparison.estimated:

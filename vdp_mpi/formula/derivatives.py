@@ -45,15 +45,19 @@ def partial_derivative(expr: Expr, k: int) -> Expr:
     return apply("/", apply("-", after, before), apply("*", 2, step))
 
 
-def differentiate(root: Expr, symbol: Symbol) -> Expr:
-    found = {variable(symbol): ONE}
+def differentiate(root: Expr, *symbols: Symbol) -> Expr:
+    """In one symbol; or in several that all move alike."""
+    found = dict.fromkeys(map(variable, symbols), ONE)
+    moving = frozenset(symbols)
     of_roots: dict[Expr, list[Expr]] = {}
-    for expr in nodes([root], lambda e: symbol not in e.symbols):
-        if not expr.args or symbol not in expr.symbols:
+    for expr in nodes([root], lambda part: moving.isdisjoint(part.symbols)):
+        if not expr.args or moving.isdisjoint(expr.symbols):
             continue
         inner = [found.get(arg, ZERO) for arg in expr.args]
         if expr.op == "where":  # the branch not taken may have no derivative
             found[expr] = apply("where", expr.args[0], *inner[1:])
+        elif expr.op == "pick" and inner[0] is ZERO and set(inner[1:]) == {ONE}:
+            found[expr] = ONE
         elif expr.op == "solve":
             of_roots[expr] = expr.data.derivatives(expr, inner)
         elif expr.op == "root":
