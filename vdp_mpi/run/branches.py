@@ -13,7 +13,7 @@ from ..discrete import count_histories
 from ..parallel import Team
 from ..problem import Problem, branches
 from ..progress import in_count
-from ..search import State, plain_bound
+from ..search import Mark, State, Trace, plain_bound
 from ..store import RunFolder
 from .methods import Attempt, Solver, lowered
 
@@ -24,7 +24,7 @@ GROWTH = 3  # a turn repeats a little of the one before
 
 @dataclass
 class Standing:
-    """Its fields are the keys of each entry in unfinished/branches.json."""
+    """Its fields are the keys of each standing in unfinished/branches.json."""
 
     floor: float
     cost: float = math.inf
@@ -40,6 +40,7 @@ class Branches:
         self.problems = _spread(branches(problem))
         self.histories = [0] * (problem.steps + 1)
         """Of each stage, in all the branches."""
+        self._marks: list[Mark] = []
         self._standings: list[Standing] = []
         for branch in reversed(self.problems):
             team.check(math.inf)
@@ -57,7 +58,9 @@ class Branches:
             return solver.attempt(self.problems[0], folder, deadline)
         saved = folder.load("branches")
         if saved:
-            self._standings = [Standing(**each) for each in saved]
+            self._standings = [Standing(**each) for each in saved["standings"]]
+            self._marks = [Mark(*mark) for mark in saved["marks"]]
+        self._trace = Trace(self._marks)
         number = self._leader()
         self._standings[number].cost = math.inf  # only its own work, in its own folder, can vouch for that
         leader = last = self._take_turn(number, solver, folder, deadline)
@@ -78,6 +81,7 @@ class Branches:
             resumed=resumed,
             met_non_finite=any(standing.met_non_finite for standing in self._standings),
             nodes=sum(standing.nodes for standing in self._standings),
+            marks=self._marks,
             stopped=last.outcome.stopped,
         )
         return replace(leader, outcome=outcome)
@@ -106,7 +110,9 @@ class Branches:
         self._standings[number] = Standing(
             floor, outcome.cost, outcome.miss, turns, outcome.nodes, outcome.met_non_finite
         )
-        folder.save("branches", [asdict(each) for each in self._standings])
+        if solver.method == "search":
+            self._trace.note(min(each.cost for each in self._standings), min(each.floor for each in self._standings))
+        folder.save("branches", {"standings": [asdict(each) for each in self._standings], "marks": self._marks})
         if solver.method == "full":  # so that the disk holds two stores at most
             for loser in {number, before} - {self._leader()}:
                 folder.discard(str(loser))

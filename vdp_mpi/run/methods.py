@@ -14,7 +14,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter
-from ..search import Aids, Search, State
+from ..search import Aids, Mark, Search, State
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
 from .install import backend_used, install_kernel
@@ -40,6 +40,8 @@ class Outcome:
     met_non_finite: bool = False
     nodes: int = 0
     stages: list[StageRow] = field(default_factory=list)
+    marks: list[Mark] = field(default_factory=list)
+    band: Floats | None = None
     stopped: str | None = None
 
     @property
@@ -95,6 +97,8 @@ def by_search(search: Search, folder: RunFolder, deadline: float, resumed: bool)
         resumed=resumed,
         met_non_finite=state.met_non_finite,
         nodes=state.nodes,
+        marks=state.marks,
+        band=search.band(),
         stopped="a signal" if search.team.worker.signalled and not state.proven else None,
     )
 

@@ -7,19 +7,22 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from ..analysis.first_rule import changed_since_first_rule
 from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter, in_count
+from ..search import is_closing
 from ..store import RunFolder, lend
 from .assessment import Assessment, assess
 from .branches import Branches
 from .controls import stage_times
 from .files import write_result
 from .guess import read_guess
-from .methods import Attempt, Solver, choose_method, lowered, time_limit
+from .methods import Attempt, Outcome, Solver, choose_method, lowered, time_limit
 from .options import Options
-from .record import Record, Seconds
+from .record import Course, Record, Seconds
 from .substeps import with_auto_substeps
 
 
@@ -30,6 +33,8 @@ class Solved:
     moved_to: Path | None
     needs_luck: bool
     """No control was found, because of an equality at T."""
+    is_closing: bool
+    """Whether a search was still getting somewhere."""
 
 
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
@@ -66,7 +71,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             result = replace(result, _archive=stored if options.out else lend(stored, team.size))
         if best.outcome.proven:
             folder.finish()
-    return Solved(result, tree.histories[-1], folder.moved_to, assessment.needs_luck)
+    return Solved(result, tree.histories[-1], folder.moved_to, assessment.needs_luck, is_closing(best.outcome.marks))
 
 
 def _fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Reporter) -> str:
@@ -101,6 +106,7 @@ def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seco
         interrupted=bool(outcome.stopped),
         nodes=outcome.nodes,
         stages=outcome.stages,
+        course=_course(problem, outcome),
         seconds=seconds,
         replay=assessment.replay,
         polished=assessment.polished,
@@ -108,3 +114,12 @@ def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seco
         warnings=solver.reporter.warnings,
         _document=problem.document,
     )
+
+
+def _course(problem: Problem, outcome: Outcome) -> Course | None:
+    if not outcome.marks:
+        return None
+    names = [state.name for state in problem.states]
+    low, high = ({}, {}) if outcome.band is None else (dict(zip(names, ends)) for ends in outcome.band)
+    seconds, cost, bound = np.array(outcome.marks).T
+    return Course(seconds, cost, bound, low, high)

@@ -43,6 +43,18 @@ class Seconds:
 
 
 @dataclass(frozen=True, eq=False)
+class Course:
+    """Of a search."""
+
+    seconds: Floats
+    cost: Floats
+    lower_bound: Floats
+    low: Paths
+    high: Paths
+    """At the result's times: no control on the levels whose states leave this band is better."""
+
+
+@dataclass(frozen=True, eq=False)
 class Polished:
     """A local improvement with the controls freed from their levels. It is not proven."""
 
@@ -98,6 +110,7 @@ class Record:
     interrupted: bool
     nodes: int
     stages: list[StageRow]
+    course: Course | None
     seconds: Seconds
     replay: Replay | None
     polished: Polished | None
@@ -123,8 +136,12 @@ class Record:
 
 
 def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, functions: Functions) -> Record:
-    def paths(owner: dict[str, Any]) -> dict[str, Paths]:
-        return {key: {name: np.array(v, float) for name, v in owner[key].items()} for key in ("states", "controls")}
+    def paths(owner: dict[str, Any], keys: tuple[str, str] = ("states", "controls")) -> dict[str, Paths]:
+        return {key: {name: np.array(v, float) for name, v in owner[key].items()} for key in keys}
+
+    def course(own: dict[str, Any]) -> Course:
+        seconds, cost, bound = (np.array(own[key], float) for key in ("seconds", "cost", "lower_bound"))
+        return Course(seconds, cost, bound, **paths(own, ("low", "high")))
 
     def polished(own: dict[str, Any]) -> Polished:
         unknowns, times = own.get("unknowns", {}), np.array(own.get("times", data["times"]))
@@ -136,6 +153,7 @@ def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, 
         "seconds": Seconds(**data["seconds"]),
         "replay": data["replay"] and Replay(**data["replay"]),
         "polished": data["polished"] and polished(data["polished"]),
+        "course": data.get("course") and course(data["course"]),
         "unknowns": data.get("unknowns", {}),
         "substeps": data.get("substeps"),
     }

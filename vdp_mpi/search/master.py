@@ -23,6 +23,7 @@ from .finding.strategies import Aids, Strategy, find_control, guided_beam
 from .incumbent import Finds
 from .merging.refining import Refining
 from .state import State
+from .trace import Trace
 from .tree.master import Tree
 from .tree.sweeping import Sweeping
 
@@ -63,6 +64,7 @@ class Search:
         self._next_save = time.monotonic() + SAVE_EVERY
         self._bounded_for = math.inf
         self.tree = Tree(team, state, gap)
+        self._trace = Trace(state.marks)
         self._seed = state.nodes
         self._promising = False
         self._restarts = 0  # relaxations from random starts that are still owed
@@ -91,7 +93,15 @@ class Search:
             self.team.halt()
             self.state.open += self.tree.exploring.values()
             self.tree.exploring.clear()
+            self._trace.note(self.state.best.cost, self.state.floor)
             self.save()
+
+    def band(self) -> Floats | None:
+        """Two × states × stages: no history outside it costs less than the incumbent."""
+        if not self.state.best.history:
+            return None
+        low, high, _ = self.tightening.ranges
+        return np.array([low, high])[:, : len(self.discrete.x0), :: self.tightening.coordinates.discrete.grid.per_stage]
 
     def _first_round(self) -> None:
         is_schedule = self.refining.markov and is_linear(self.tightening.coordinates)  # prices and merging do better
@@ -273,6 +283,7 @@ class Search:
         return replies[0]
 
     def _check(self) -> None:
+        self._trace.note(self.state.best.cost, self.state.floor)
         if self.state.is_within(self.gap):
             raise Stopped("There is nothing left to do")
         self.team.check(self.budget.deadline)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..kernels import Span
 from .incumbent import NO_INCUMBENT, Incumbent, to_beat
+from .trace import Mark
 from .tree.targets import Round, next_target
 
 
@@ -27,12 +28,14 @@ class State:
     """As in `Finds`."""
     rival: float = math.inf
     """The best cost in the other branches of the unknowns. Nothing that cannot beat it is wanted."""
+    marks: list[Mark] = field(default_factory=list)
 
     @staticmethod
     def restored(saved: dict[str, Any]) -> State:
         state = State(**saved)
         state.best, state.nearest = (Incumbent(cost, tuple(history)) for cost, history in (state.best, state.nearest))
         state.open = [Span(tuple(first), tuple(last)) for first, last in state.open]
+        state.marks = [Mark(*mark) for mark in state.marks]
         return state
 
     @property

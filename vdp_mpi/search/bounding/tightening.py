@@ -63,12 +63,12 @@ class _Turns:
 class Tightening:
     def __init__(self, discrete: Discrete, saved: Iterable[Bound] = ()) -> None:
         self.coordinates = coordinates = coordinates_of(discrete)
-        self._ranges = ranges = anywhere(coordinates)
+        self.ranges = ranges = anywhere(coordinates)
         least = least_costs(coordinates, ranges)
         self.bounds = Bounds(Bound.of(coordinates, Prices.none(coordinates), least, ranges, math.inf))
         for bound in sorted(saved, key=lambda bound: bound.value):
             self.bounds.offer(bound)
-            self._ranges = bound.ranges
+            self.ranges = bound.ranges
         self._passes = 0
         self._pass_seconds = 0.0
         self._linear, self._quadratic = _Turns(), _Turns()
@@ -108,11 +108,11 @@ class Tightening:
             prices, gap = tuner.prices, min(gap, abs(ceiling - tuner.estimate))
         elif self._passes > 1:
             prices = self._tuned_costate(best, check)
-        return Proposal(prices, self._ranges, ceiling, MINIMA_SHARE * gap / self.coordinates.points)
+        return Proposal(prices, self.ranges, ceiling, MINIMA_SHARE * gap / self.coordinates.points)
 
     def take(self, proposal: Proposal, least: Floats) -> None:
         with suppress(np.linalg.LinAlgError):
-            self.bounds.offer(Bound.of(self.coordinates, proposal.prices, least, self._ranges, proposal.ceiling))
+            self.bounds.offer(Bound.of(self.coordinates, proposal.prices, least, self.ranges, proposal.ceiling))
         if self._tuner or self._passes == 1:
             return
         value, gap = self.bounds.value, proposal.ceiling - self._value_before
@@ -131,8 +131,8 @@ class Tightening:
         numbers = min(FIRST_NUMBERS * 3**self._passes, MOST_NUMBERS)
         count = numbers / coordinates.points / (coordinates.states + coordinates.terms)
         sharp = self._passes > 0 or self.bounds.quadratic is not None
-        ranges = narrowed(coordinates, self._ranges, count, sharp, keeper(coordinates, self.bounds.all, ceiling), check)
-        self._ranges = ranges or self._ranges
+        ranges = narrowed(coordinates, self.ranges, count, sharp, keeper(coordinates, self.bounds.all, ceiling), check)
+        self.ranges = ranges or self.ranges
         self._passes += 1
         self._pass_seconds = time.monotonic() - began
         self._value_before = self.bounds.value
@@ -151,13 +151,13 @@ class Tightening:
 
     def _samples(self, best: Incumbent, share: float) -> Samples:
         count = share * np.clip(SAMPLES / self.coordinates.points, 96, 512)
-        return Samples(self.coordinates, self._ranges, int(count), self._path(best))
+        return Samples(self.coordinates, self.ranges, int(count), self._path(best))
 
     def _tuned_costate(self, best: Incumbent, check: Callable[[], None]) -> Prices:
         starts = [bound.prices.linear[:, : self.coordinates.states].T for bound in self.bounds.linear_ones]
         if path := self._path(best):  # on a linear problem, this co-state is the best there is
             starts.append(costate(path).x)
-        return tuned_costate(self.coordinates, self._ranges, self._samples(best, 0.5), starts, self._gap(best), check)
+        return tuned_costate(self.coordinates, self.ranges, self._samples(best, 0.5), starts, self._gap(best), check)
 
     @property
     def _unknowns(self) -> int:
@@ -173,7 +173,7 @@ class Tightening:
         is_due = self._linear.taken >= LINEAR_TURNS or self.bounds.quadratic is not None
         if not (is_due and self._quadratic.pay):
             return
-        if not _quadratic_fits(self.coordinates, self._ranges, time_left):
+        if not _quadratic_fits(self.coordinates, self.ranges, time_left):
             self._quadratic.pay = self._linear.pay  # narrower ranges may yet make it fit
             return
         from .newton import Tuner  # it loads SciPy
