@@ -11,6 +11,8 @@ import pytest
 from jobs import OSCILLATOR, ROOT, ask, run, write
 
 import vdp_mpi
+from vdp_mpi.progress import with_error
+from vdp_mpi.search import Mark, is_closing
 from vdp_mpi.sweep.forecast import paper_operations
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "vdp_mpi/examples").glob("*.json"))
@@ -53,10 +55,33 @@ def test_the_summary_leads_with_the_answer_and_the_folder_holds_it():
     assert (
         code == 0
         and out.startswith(f"Optimal over 3 steps and 3 levels: cost {result['cost']:.10g}")
-        and "φ_comm" in out
+        and out.count("φ_comm") == 1
+        and "workers" not in out
     )
+    assert "workers" in run("p.json", "--stages", "--backend", "numpy", "--out", "long")[1]
     rows = list(csv.DictReader(Path("results/p/trajectory.csv").read_text().splitlines()))
     assert [float(row["x"]) for row in rows] == result["states"]["x"] and rows[-1]["u"] == ""
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (10.1, 7.2, "10 ± 7"),
+        (0.0873651, 2.04e-5, "0.08737 ± 0.00002"),
+        (-123456.0, 960, "-123000 ± 1000"),
+        (1.45162e-15, 3e-19, "1.4516e-15 ± 3e-19"),
+        (7.5, 1e-12, "7.5"),
+        (0.0, 0.0, "0"),
+    ],
+)
+def test_an_error_is_written_as_people_do(value, error, text):
+    assert with_error(value, error) == text
+
+
+def test_only_a_gap_that_narrowed_in_the_second_half_is_still_closing():
+    start = [Mark(0, math.inf, -math.inf), Mark(1, 2, 1)]
+    assert is_closing([*start, Mark(8, 2, 1.5), Mark(10, 2, 1.5)])
+    assert not is_closing([*start, Mark(4, 2, 1.5), Mark(10, 2, 1.501)])
 
 
 def test_a_search_that_finds_nothing_in_time_exits_4():
@@ -96,7 +121,7 @@ def test_a_weak_scaling_study_grows_the_steps_and_marks_its_points():
     assert math.isclose(three["efficiency"], one["seconds"] / three["seconds"])
     rows = csv.DictReader(Path("results/p-scale/scale.csv").read_text().splitlines())
     assert [row["kind"] for row in rows] == ["measured", "oversubscribed", "forecast"]
-    assert "started 1 ranks, not 2" in ask("scale", "p.json", "--ranks", 2, "--launcher", "env", status=2)["error"]
+    assert "started 1 rank, not 2" in ask("scale", "p.json", "--ranks", 2, "--launcher", "env", status=2)["error"]
 
 
 def test_the_report_renders_in_a_browser_with_the_user_s_text_as_text():

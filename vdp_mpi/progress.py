@@ -4,6 +4,8 @@ import logging
 import math
 from collections.abc import Mapping
 
+YEAR = 31_557_600
+
 
 class Reporter:
     def __init__(self) -> None:
@@ -37,6 +39,18 @@ def in_words(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value + 0.0:.6g}" for name, value in values.items())
 
 
+def with_error(value: float, error: float) -> str:
+    """To the digits that the error leaves. One that is only round-off is not shown."""
+    if error <= 2e-9 * abs(value):
+        return f"{value + 0.0:.9g}"
+    error = float(f"{error:.1g}")
+    places = -math.floor(math.log10(error))
+    if -6 <= places <= 7:
+        return f"{round(value, places) + 0.0:.{max(places, 0)}f} ± {error:.{max(places, 0)}f}"
+    digits = max(places + 1 + math.floor(math.log10(abs(value) or error)), 1)
+    return f"{value:.{digits}g} ± {error:.1g}"
+
+
 def in_count(count: int) -> str:
     if count < 10**15:
         return f"{count:,}"
@@ -52,7 +66,9 @@ def in_bytes(size: float) -> str:
 
 
 def in_time(seconds: float) -> str:
-    for unit, length in ("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 0.05):
+    if 100 * YEAR <= seconds < math.inf:
+        return f"{in_count(round(seconds / YEAR))} years"
+    for unit, length in ("years", YEAR), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 0.05):
         if seconds >= 2 * length:
             return f"{seconds / (length if unit != 's' else 1):.3g} {unit}"
     return f"{seconds * 1000:.3g} ms"

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..discrete import Trajectory, worst_miss
 from ..errors import ProblemError
 from ..problem import Problem
+from ..progress import with_error
 from .refinement import Refinement
 
 # Budgets, in seconds of Refinement.work: once there is a good answer, a rough one, and none.
@@ -136,7 +137,7 @@ def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> 
             f"The grid misleads: this control costs {found.cost:.6g} on the continuous problem, not {cost:.6g}. {finer}"
         ]
     if found.error > 0.2 * max(scale, abs(found.cost)) > 0:
-        return [f"The replay is too rough to confirm the cost: {found.cost:.3g} ± {found.error:.1e}. {finer}"]
+        return [f"The replay is too rough to confirm the cost: {with_error(found.cost, found.error)}. {finer}"]
     return []
 
 

@@ -61,7 +61,7 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="override a top-level key or a parameter",
+        help="override a top-level key, a parameter or an unknown",
     )
     add(
         "--method",
@@ -90,7 +90,11 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
         help="the fewest histories worth a worker (default: from each stage's cost)",
     )
     add("--backend", default="auto", metavar="auto|c|numpy", help="auto falls back to NumPy where C cannot be built")
-    add("--polish", action="store_true", help="then free the min/max controls from their levels; not proven")
+    add(
+        "--polish",
+        action="store_true",
+        help="then free the min/max controls and unknowns from their levels; not proven",
+    )
 
 
 def _scale_options(parser: argparse.ArgumentParser) -> None:
@@ -138,6 +142,7 @@ def _parser() -> _Parser:
     _solve_options(sub["plan"], "full", "where the run would go, to time its file system")
     _solve_options(sub["converge"], "auto", "the study's folder (default: results/<file stem>-converge)")
     _solve_options(sub["scale"], "full", "the study's folder (default: results/<file stem>-scale)")
+    sub["solve"].add_argument("--stages", action="store_true", help="print the workers and timers of each stage")
     sub["plan"].add_argument("--ranks", type=_count, metavar="P", help="default: the launcher's, or 1")
     sub["converge"].add_argument(
         "--steps", type=_counts, metavar="4,8,16", help="default: a quarter, a half and all of the file's"

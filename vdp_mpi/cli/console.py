@@ -6,6 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -93,11 +94,14 @@ def stage_table(stages: list[StageRow]) -> str:
         for row in stages
     ]
     shown = rows if len(rows) <= 25 else [*rows[:5], ["…"] * 7, *rows[-15:]]
-    return table(["stage", "histories", "workers", "compute", "φ_comm", "φ_sel", "wall"], shown)
+    return table(["stage", "histories", "workers", "φ_eval", "φ_comm", "φ_sel", "wall"], shown)
 
 
-def values(name: str, numbers: Iterable[float], most: int = 40) -> str:
-    words = [f"{number + 0.0:.6g}" for number in numbers]
+def values(name: str, numbers: Iterable[float], most: int = 40, digits: int = 6) -> str:
+    words = [f"{number + 0.0:.{digits}g}" for number in numbers]
+    if len(words) > most:  # a long run of one value is given once, with its length
+        runs = [(word, len(list(run))) for word, run in groupby(words)]
+        words = [f"{word}×{count}" if count > 2 else " ".join([word] * count) for word, count in runs]
     if len(words) > most:
         words[most:] = ["…"]
     return f"{name}: {' '.join(words)}"

@@ -59,7 +59,7 @@ def _lines(study: Convergence, folder: Path) -> Iterator[str]:
             run.status,
             shown(run.cost, ".8g"),
             shown(run.replayed, ".8g"),
-            shown(run.replay_error, ".1e"),
+            shown(run.replay_error, ".1g"),
             in_time(run.seconds),
         ]
         for run in study.runs

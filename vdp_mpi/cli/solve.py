@@ -1,5 +1,6 @@
 """`solve`."""
 
+import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -9,12 +10,14 @@ from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem
 from ..progress import in_count, in_time, plural
-from ..report.verdict import verdict
+from ..report.verdict import improvement, verdict
 from ..run import pipeline
 from ..run.options import Options
 from ..run.record import Record
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
+
+SMALL_GAP = 0.01
 
 
 def exit_status(result: Record) -> int:
@@ -29,34 +32,55 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     problem = problem_of(args)
     solved = pipeline.solve(team, problem, options, console, began)
     if console.as_json:
-        for line in filter(None, [solved.result.reason, *_afterword(solved)]):
+        for line in filter(None, [solved.result.reason, *_afterword(solved, options)]):
             console.note(line)
-    console.answer(solved.result.to_dict(), _summary(problem, solved, options))
+    console.answer(solved.result.to_dict(), _summary(problem, solved, options, args.stages))
     return exit_status(solved.result)
 
 
-def _afterword(solved: pipeline.Solved) -> Iterator[str]:
-    if solved.moved_to:
-        yield f"The earlier run in that folder is now in {near(solved.moved_to)}"
-    result = solved.result
-    is_explained = result.status == "unknown" and not result.interrupted and (result.polished or solved.needs_luck)
-    if result.status not in ("optimal", "infeasible") and not is_explained:
-        yield "Run the same command again to go on, on any number of ranks."
-
-
-def _summary(problem: Problem, solved: pipeline.Solved, options: Options) -> Iterator[str]:
+def _summary(problem: Problem, solved: pipeline.Solved, options: Options, with_stages: bool) -> Iterator[str]:
     result, folder = solved.result, options.out or Path()
     yield from verdict(problem, result)
-    if result.polished:
-        yield from (values(f"{name} (polished)", row) for name, row in result.polished.controls.items())
+    if polished := improvement(result):
+        yield from (values(f"{name} (polished)", row, 24, 3) for name, row in polished.controls.items())
     yield from (values(name, row) for name, row in result.controls.items())
-    ranges = problem.polishable
-    if ranges and result.controls and not (options.polish or result.interrupted):
-        yield f"--polish would let {', '.join(ranges)} take any value from min to max, which usually costs less."
     yield f"{_effort(solved)}.  Saved in {near(folder)}"
-    yield from _afterword(solved)
     if result.stages:
+        compute, comm, select = (
+            sum(getattr(row, key) for row in result.stages) for key in ("compute", "comm", "select")
+        )
+        yield f"φ_eval {in_time(compute)}, φ_comm {in_time(comm)}, φ_sel {in_time(select)}"
+    yield from _afterword(solved, options)
+    if problem.polishable and result.controls and not (options.polish or result.interrupted):
+        yield f"--polish would let {', '.join(problem.polishable)} leave the levels, which usually costs less."
+    if with_stages and result.stages:
         yield "\n" + stage_table(result.stages)
+
+
+def _afterword(solved: pipeline.Solved, options: Options) -> Iterator[str]:
+    if solved.moved_to:
+        yield f"The earlier run in that folder is now in {near(solved.moved_to)}"
+    if advice := _advice(solved, options.gap):
+        yield advice
+
+
+def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
+    result = solved.result
+    if result.interrupted:
+        return "Run the same command again to go on, on any number of ranks."
+    if result.status in ("optimal", "infeasible"):
+        return None
+    if result.cost is None:
+        is_explained = result.polished or solved.needs_luck
+        return None if is_explained else "Give it a longer --time-limit, or a control to start from with --guess."
+    gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
+    if gap <= wanted_gap * abs(result.cost):
+        return None
+    if solved.is_closing:
+        return "Run the same command again to go on: the gap was still closing."
+    if gap <= SMALL_GAP * abs(result.cost):
+        return "The gap has stopped closing, and little is left to gain. For a proof, take fewer steps or levels."
+    return "The gap has stopped closing. Constraints that limit the states may narrow it, and so may fewer steps."
 
 
 def _effort(solved: pipeline.Solved) -> str:
@@ -67,6 +91,4 @@ def _effort(solved: pipeline.Solved) -> str:
     if result.method == "full" and result.interrupted:
         return f"Ran for {took}"
     work = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
-    if result.method == "search":
-        work += f", searched through {plural(result.nodes, 'node')}"
-    return f"{work} in {took}"
+    return f"{work}{' searched' if result.method == 'search' else ''} in {took}"

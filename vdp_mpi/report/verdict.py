@@ -2,18 +2,18 @@
 
 import math
 
+import numpy as np
+
 from ..analysis.replay import Replay
 from ..problem import Problem
-from ..progress import in_words, plural
-from ..run.record import Record
+from ..progress import in_words, plural, with_error
+from ..run.record import Polished, Record
 
 
 def replayed(replay: Replay | None) -> str:
     if replay is None or replay.cost is None or replay.error is None:
         return "continuous problem: unknown"
-    error = max(replay.error, 1e-9 * abs(replay.cost))
-    digits = max(math.ceil(math.log10(abs(replay.cost) / error)) + 1, 2) if replay.cost else 1
-    text = f"continuous problem: {replay.cost:.{digits}g} ± {error:.1e}"
+    text = f"continuous problem: {with_error(replay.cost, replay.error)}"
     return f"{text}, but it breaks a constraint by {replay.worst_violation:.3g}" if replay.violated else text
 
 
@@ -21,16 +21,20 @@ def _cost(problem: Problem, cost: float | None, replay: Replay | None) -> str:
     return f"cost {cost:.10g}   ({replayed(replay)})" if problem.is_continuous else f"cost {cost:.10g}"
 
 
+def improvement(result: Record) -> Polished | None:
+    """The polished answer, unless it is just the one on the levels."""
+    return result.polished if result.polished and result.polished.cost != result.cost else None
+
+
 def verdict(problem: Problem, result: Record) -> list[str]:
     lines = []
-    if result.polished:
-        lines.append(f"Polished, not proven: {_cost(problem, result.polished.cost, result.polished.replay)}")
-    lines += _on_levels(problem, result)
-    if result.polished and result.polished.unknowns:
-        lines.append(f"Polished: {in_words(result.polished.unknowns)}")
-    if result.unknowns:
-        lines.append(in_words(result.unknowns))
-    return [*lines, result.reason] if result.reason else lines
+    if polished := improvement(result):
+        lines += [
+            f"Polished, not proven: {_cost(problem, polished.cost, polished.replay)}",
+            in_words(polished.unknowns),
+        ]
+    lines += [*_on_levels(problem, result), in_words(result.unknowns), result.reason or ""]
+    return list(filter(None, lines))
 
 
 def _on_levels(problem: Problem, result: Record) -> list[str]:
@@ -52,5 +56,6 @@ def _on_levels(problem: Problem, result: Record) -> list[str]:
         return [f"No admissible control was found yet {grid}.", bound] if result.method == "search" else []
     if result.lower_bound is not None:
         gap = result.cost - result.lower_bound
-        bound += f" The gap is {gap:.3g}, or {gap / max(abs(result.cost), abs(result.lower_bound), 1e-300):.2%}."
+        share = gap / max(abs(result.cost), abs(result.lower_bound), 1e-300)
+        bound += f" The gap is {gap:.2g}, or {np.format_float_positional(100 * share, 2, False, False, '-')} %."
     return [f"Best found {grid}, not proven: {_cost(problem, result.cost, result.replay)}", bound]

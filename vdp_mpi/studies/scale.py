@@ -15,7 +15,7 @@ from typing import Any
 from ..errors import ProblemError, RunError
 from ..parallel import Team
 from ..problem import Problem, as_problem
-from ..progress import Reporter
+from ..progress import Reporter, plural
 from ..run.files import write_json
 from ..run.options import Options
 from ..store import environment
@@ -102,7 +102,7 @@ class Study:
         for repeat in range(repeats):  # in rounds, so that a drift of the machine falls on all points alike
             for k, count in enumerate(ranks):
                 self.reporter.progress(
-                    f"Round {repeat + 1} of {repeats}: {count} ranks", (repeat + k / len(ranks)) / repeats
+                    f"Round {repeat + 1} of {repeats}: {plural(count, 'rank')}", (repeat + k / len(ranks)) / repeats
                 )
                 results[k].append(self._solve(problems[k], count))
         points: list[Point] = []
@@ -160,10 +160,11 @@ class Study:
                 raise ProblemError(f"--launcher: cannot start {self.launcher!r}: {error}.\n{cure}") from None
             self.team.check(math.inf)
             if done.returncode not in (0, 3):
-                raise RunError(
-                    f"The run on {ranks} ranks ended with status {done.returncode}:\n{done.stderr.strip()[-1500:]}"
-                )
+                said = done.stderr.strip()[-1500:]
+                raise RunError(f"The run on {plural(ranks, 'rank')} ended with status {done.returncode}:\n{said}")
             result = json.loads(Path(scratch, "run", "result.json").read_bytes())
         if result["ranks"] != ranks:
-            raise ProblemError(f"--launcher: it started {result['ranks']} ranks, not {ranks}.\nWrite {{ranks}} in it.")
+            raise ProblemError(
+                f"--launcher: it started {plural(result['ranks'], 'rank')}, not {ranks}.\nWrite {{ranks}} in it."
+            )
         return result
