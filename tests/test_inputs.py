@@ -162,6 +162,12 @@ def test_bad_input_is_said_once_under_mpi_and_leaves_nothing():
     assert (code, out, err.count("unknown name 'volts'")) == (2, "", 1) and not Path("results").exists()
 
 
+def test_a_setting_replaces_a_value_that_is_wrong_in_the_file():
+    wrong = OSCILLATOR | {"Scheme": "rk4", "steps": [], "parameters": {"a": True}, "terminal_cost": "a*x^2"}
+    mended = solve(wrong, set={"scheme": "euler", "steps": 6, "a": 1}, backend="numpy")
+    assert mended.cost == solve(OSCILLATOR, backend="numpy").cost
+
+
 def test_levels_that_cannot_move_are_warned_of():
     assert "can never move" in solve(OSCILLATOR | control(values=[0, 1], max_rate=0.1), backend="numpy").warnings[0]
 

@@ -44,6 +44,16 @@ def spelling(key: Any) -> str:
 
 def tidy(data: Any, kind: str, place: Place) -> dict[str, Any]:
     """A copy of one object of the document, checked for shape. A null is a key left out."""
+    found = {}
+    for key, value in _keyed(data, kind, place).items():
+        if (kind, key) == ("events", "at") and isinstance(value, str | numbers.Real):
+            value = [value]
+        if value is not None:
+            found[key] = _value(key, value, place / key)
+    return found
+
+
+def _keyed(data: Any, kind: str, place: Place) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for written, value in _mapping(data, place).items():
         key = spelling(written)
@@ -51,10 +61,12 @@ def tidy(data: Any, kind: str, place: Place) -> dict[str, Any]:
             raise place.error(f"unknown key {shown(written)}", suggest(key, KEYS[kind]))
         if key in found:
             raise place.error(f"the key '{key}' is given twice", "Keep one of the two.")
-        if (kind, key) == ("events", "at") and isinstance(value, str | numbers.Real):
-            value = [value]
-        found[key] = None if value is None else _value(key, value, place / key)
-    return {key: value for key, value in found.items() if value is not None}
+        found[key] = value
+    return found
+
+
+def _name(written: Any) -> str:
+    return unicodedata.normalize("NFC", str(written).strip())
 
 
 def _mapping(data: Any, place: Place) -> Mapping[Any, Any]:
@@ -89,7 +101,7 @@ def _section(key: str, entries: Mapping[Any, Any], place: Place) -> dict[str, An
         raise place.error(f"there are more than {most:,} of them", "Make the model smaller.")
     found = {}
     for written, entry in entries.items():
-        name = unicodedata.normalize("NFC", str(written).strip())
+        name = _name(written)
         if name in _RESERVED or (key == "tables" and name in ("prev", "delayed")):
             raise place.error(f"the name '{name}' is reserved", "Choose another.")
         if not is_name(name):
@@ -127,9 +139,15 @@ def _scalar(value: Any, place: Place) -> float | str:
     return value
 
 
-def override(document: dict[str, Any], changes: Mapping[str, Any], place: Place) -> dict[str, Any]:
-    """The document with top-level keys or parameters set anew. An unknown that is set keeps only that value."""
-    parameters, unknowns = (dict(document.get(section, {})) for section in ("parameters", "unknowns"))
+def overridden(data: Any, changes: Mapping[str, Any], place: Place) -> dict[str, Any]:
+    """The data with top-level keys, parameters or unknowns set anew, before any value in it has been checked.
+
+    An unknown that is set keeps only that value.
+    """
+    document = _keyed(data, "problem", place)
+    parameters, unknowns = (
+        list(map(_name, _mapping(document.get(key) or {}, place / key))) for key in ("parameters", "unknowns")
+    )
     keys: dict[str, Any] = {}
     for written, value in changes.items():
         name = written.strip().removeprefix("parameters.")
@@ -137,13 +155,16 @@ def override(document: dict[str, Any], changes: Mapping[str, Any], place: Place)
             cure = f"Write parameters.{name} for the parameter, or rename it."
             raise place.error(f"cannot set '{name}': it is both a key and a parameter", cure)
         if name in parameters:
-            parameters[name] = value
+            document["parameters"] = _with_entry(document["parameters"], name, value)
         elif name in unknowns:
-            unknowns[name] = {"values": [value]}
+            document["unknowns"] = _with_entry(document["unknowns"], name, {"values": [value]})
         elif spelling(written) in KEYS["problem"]:
             keys[spelling(written)] = value
         else:
             cause = f"cannot set {shown(written)}: it is neither a top-level key nor a parameter"
             raise place.error(cause, suggest(name, [*parameters, *unknowns, *KEYS["problem"]]))
-    sections = {key: entries for key, entries in [("parameters", parameters), ("unknowns", unknowns)] if entries}
-    return tidy(document | sections | keys, "problem", place)
+    return document | keys
+
+
+def _with_entry(section: Mapping[Any, Any], name: str, value: Any) -> dict[Any, Any]:
+    return {written: value if _name(written) == name else entry for written, entry in section.items()}

@@ -11,7 +11,7 @@ from . import limits
 from .choices import settle
 from .contexts import END, INTEGRAND, KERNEL, NOW, TIME
 from .controls import read_controls
-from .document import override, tidy
+from .document import overridden, tidy
 from .events import read_events
 from .misreadings import misreadings
 from .model import Choice, Formula, Functions, Model, State, Term
@@ -28,8 +28,7 @@ def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> M
 
 
 def read(data: Any, place: Place, folder: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
-    document = tidy(data, "problem", place)
-    document = override(document, changes, place) if changes else document
+    document = tidy(overridden(data, changes, place), "problem", place)
     require(document, place, "horizon", "steps", "controls")
     for name, state in document.get("states", {}).items():
         require(state, place / "states" / name, "initial")
