@@ -86,3 +86,15 @@ def test_a_stored_result_is_whole_and_never_answers_from_another_run():
     assert vdp_mpi.load_result("run.1").query([]).value == pytest.approx(first.cost)
     with pytest.raises(vdp_mpi.ProblemError, match="another run"):
         first.query([])
+
+
+def test_a_run_with_functions_resumes_and_is_reported_if_they_are_given_again_unchanged():
+    def solved(far_away):
+        functions = {"f": lambda x: np.where(x > 1e9, far_away, x**2)}
+        problem = OSCILLATOR | {"steps": 40, "terminal_cost": "f(x)"}
+        return vdp_mpi.solve(problem, functions=functions, out="run", time_limit=0.3), functions
+
+    assert [solved(far_away)[0].resumed for far_away in (0, 0, 1)] == [False, True, False]
+    result, functions = solved(0)
+    vdp_mpi.load_result("run", functions).report("page.html")
+    assert result.resumed and f"{result.cost:.10g}" in Path("page.html").read_text()

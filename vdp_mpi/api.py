@@ -30,7 +30,7 @@ from .studies.query import query
 
 
 class Result(Record):
-    """What `solve` returns: the fields of result.json, and `query`."""
+    """What `solve` returns: the fields of result.json, `query` and `report`."""
 
     def query(self, history: Sequence[Any] | Mapping[str, Any] | Floats, time_limit: float = 10) -> Answer:
         """The best way on after these control values: a list, or with several controls a dict of lists.
@@ -38,6 +38,12 @@ class Result(Record):
         After a search this may search again, for at most `time_limit` seconds.
         """
         return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the page of `vdp-mpi report` to this file. It also serves a run with Python functions."""
+        from .report.page import write_page  # it loads Matplotlib
+
+        write_page(self, Path(path))
 
 
 def _one_core(team: Team) -> AbstractContextManager[object]:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -162,14 +161,14 @@ class Model:
 
     @property
     def fingerprint(self) -> str:
-        """Equal for two problems only if one's unfinished work serves the other. A callable cannot be compared."""
+        """Of the document alone. run/fingerprint.py adds the Python functions."""
         return f"{self.first_fingerprint}-{COMPARISON_RULE}"
 
     @property
     def first_fingerprint(self) -> str:
         """As version 1.0 wrote it."""
         meaning = {key: value for key, value in self.document.items() if key not in ("name", "description", "$schema")}
-        text = json.dumps([sorted(meaning.items()), uuid.uuid4().hex if self.functions else None])
+        text = json.dumps([sorted(meaning.items()), None])
         return hashlib.sha256(text.encode()).hexdigest()
 
     @property

@@ -3,6 +3,7 @@
 import base64
 import json
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -15,6 +16,7 @@ from ..discrete import lower
 from ..problem import fixed
 from ..progress import in_count, in_time, plural
 from ..run.record import Record
+from ..store import replace_file
 from . import plots
 from .verdict import verdict
 
@@ -40,6 +42,14 @@ def _text(value: Any, joiner: str = ", ") -> str:
     if isinstance(value, list):
         return ("; " if isinstance(next(iter(value), 0), dict) else joiner).join(map(_text, value))
     return value if isinstance(value, str) else json.dumps(value)
+
+
+def write_page(result: Record, path: Path) -> Extremum | None:
+    if result._archive:
+        result._archive.verify()
+    text, found = page(result, path.resolve().parent.name)
+    replace_file(path, text.encode(errors="replace"), durable=False)
+    return found
 
 
 def page(result: Record, title: str) -> tuple[str, Extremum | None]:

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.first_rule import changed_since_first_rule
 from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter, in_count
@@ -19,6 +18,7 @@ from .assessment import Assessment, assess
 from .branches import Branches
 from .controls import stage_times
 from .files import write_result
+from .fingerprint import fingerprint
 from .guess import read_guess
 from .methods import Attempt, Outcome, Solver, choose_method, lowered, time_limit
 from .options import Options
@@ -46,8 +46,8 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
     with ExitStack() as stack:
         place = options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder = stack.enter_context(RunFolder(place))
-        fingerprint = _fingerprint(problem, folder, options.method, reporter)
-        begun = folder.begun(fingerprint, options.method)
+        which = fingerprint(problem, folder, options.method, reporter)
+        begun = folder.begun(which, options.method)
         method = begun[1].method if begun else choose_method(options.method, problem, tree.histories, team.size)
         limit = time_limit(options, method)
         if options.method == "auto":
@@ -55,7 +55,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             reporter.note(f"Method {method}: {how} {in_count(tree.histories[-1])} histories.")
         solver = Solver(team, options, method, guess, reporter)
         solver.install(first)
-        folder.open(fingerprint, method, options.store_limit)
+        folder.open(which, method, options.store_limit)
         ready = time.monotonic()
         if problem.finds_substeps:
             best = with_auto_substeps(tree.problems[0], solver, folder, began + limit)
@@ -72,19 +72,6 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
         if best.outcome.proven:
             folder.finish()
     return Solved(result, tree.histories[-1], folder.moved_to, assessment.needs_luck, is_closing(best.outcome.marks))
-
-
-def _fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Reporter) -> str:
-    """That of an unfinished run of version 1.0, if there is one and its work is still right; otherwise our own."""
-    if folder.begun(problem.fingerprint, method) or not folder.begun(problem.first_fingerprint, method):
-        return problem.fingerprint
-    if place := changed_since_first_rule(problem, lowered(problem)):
-        reporter.warn(
-            f"A new run begins, and the unfinished one of version 1.0 is kept: that version's rule for comparisons "
-            f"could misjudge {place}."
-        )
-        return problem.fingerprint
-    return problem.first_fingerprint
 
 
 def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seconds) -> Record:

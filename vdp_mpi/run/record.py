@@ -131,7 +131,7 @@ class Record:
         try:
             return fixed(Problem.from_dict(self._document, self._functions), self.unknowns, self.substeps)
         except UnknownFunction as error:
-            cure = "A run does not store Python functions. Query it from Python: load_result(folder, functions=...)."
+            cure = "A run does not store Python functions. Open it from Python: load_result(folder, functions=...)."
             raise ProblemError(f"{error.headline}\n{cure}") from None
 
 

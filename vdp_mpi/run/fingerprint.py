@@ -1,0 +1,74 @@
+"""Which unfinished work serves a problem. To take up another problem's would give a wrong "optimal"."""
+
+import hashlib
+import pickle
+import types
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..analysis.first_rule import changed_since_first_rule
+from ..discrete import Simulator
+from ..discrete.probes import probes
+from ..problem import Problem
+from ..progress import Reporter
+from ..store import RunFolder
+from .methods import lowered
+
+
+def fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Reporter) -> str:
+    """That of an unfinished run of version 1.0, if there is one and its work is still right; otherwise our own."""
+    if problem.functions:
+        return f"{problem.fingerprint}-{_of_functions(problem)}"
+    if folder.begun(problem.fingerprint, method) or not folder.begun(problem.first_fingerprint, method):
+        return problem.fingerprint
+    if place := changed_since_first_rule(problem, lowered(problem)):
+        reporter.warn(
+            f"A new run begins, and the unfinished one of version 1.0 is kept: that version's rule for comparisons "
+            f"could misjudge {place}."
+        )
+        return problem.fingerprint
+    return problem.first_fingerprint
+
+
+@np.errstate(all="ignore")
+def _of_functions(problem: Problem) -> str:
+    """Python cannot compare functions. So this covers their code, the data that they name, and what they give."""
+    discrete = lowered(problem)
+    paths = Simulator(discrete)(discrete.held(probes(discrete)))
+    digest = hashlib.sha256(paths.x.tobytes() + paths.costs().tobytes() + paths.broken().tobytes())
+    for name, function in sorted(problem.functions.items()):
+        for part in name.encode(), *_parts(function, set()):
+            digest.update(part)
+    return digest.hexdigest()
+
+
+def _parts(value: Any, seen: set[int], home: str | None = None) -> Iterator[bytes]:
+    """Functions are followed within the module where the first was written."""
+    if isinstance(value, types.FunctionType) and home in (None, value.__module__):
+        if id(value) not in seen:
+            seen.add(id(value))
+            codes = list(_codes(value.__code__))
+            named = [value.__globals__.get(name) for code in codes for name in code.co_names]
+            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+            constants = [each for code in codes for each in code.co_consts if not isinstance(each, types.CodeType)]
+            yield from (code.co_code + " ".join(code.co_names).encode() for code in codes)
+            for each in *named, *enclosed, *constants, value.__defaults__, value.__kwdefaults__:
+                yield from _parts(each, seen, value.__module__)
+    elif isinstance(value, partial):
+        for each in value.func, *value.args, *value.keywords.values():
+            yield from _parts(each, seen, home)
+    else:
+        try:
+            yield pickle.dumps(value, 4)
+        except Exception:  # a module, say; what it does shows in the paths
+            yield type(value).__qualname__.encode()
+
+
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes(constant)
