@@ -3,7 +3,7 @@
 from .costate import Costate, costate, hamiltonian
 from .form import Condition, Discrete, Pairs, PointKind, Term
 from .grid import Grid
-from .lower import accurate_grid, lower
+from .lower import accurate_grid, grid_of, lower
 from .margins import margins, soften, violation, worst_miss
 from .rules import Rules, count_histories, histories_by_stage
 from .simulate import Simulator, Trajectory
@@ -11,6 +11,6 @@ from .switching import broken_rule
 
 __all__ = [
     "Condition", "Costate", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory",
-    "accurate_grid", "broken_rule", "costate", "count_histories", "hamiltonian", "histories_by_stage", "lower",
-    "margins", "soften", "violation", "worst_miss",
+    "accurate_grid", "broken_rule", "costate", "count_histories", "grid_of", "hamiltonian", "histories_by_stage",
+    "lower", "margins", "soften", "violation", "worst_miss",
 ]  # fmt: skip

@@ -153,6 +153,8 @@ class Model:
     constraints: tuple[Formula, ...]
     terminal_constraints: tuple[Formula, ...]
     events: tuple[Event, ...]
+    definitions: dict[str, Formula]
+    """Those that have a value at each time, for the report."""
     unknowns: tuple[Unknown, ...]
     chosen: dict[str, float]
     """Their values."""

@@ -76,6 +76,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
             document.get("terminal_constraints", []), place / "terminal_constraints", END
         ),
         events=read_events(scope),
+        definitions=_at_each_time(scope),
         unknowns=unknowns,
         chosen=scope.chosen or {},
         warnings=tuple(scope.warnings),
@@ -86,6 +87,16 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         nothing = Formula(place, "0", fm.ZERO)
         model = replace(model, hidden=(State("nothing", nothing, None, (Term(nothing),)),))
     return replace(model, warnings=(*model.warnings, *misreadings(model)))
+
+
+def _at_each_time(scope: Scope) -> dict[str, Formula]:
+    found = {}
+    for name, text in scope.document.get("definitions", {}).items():
+        expr = scope.named(name)
+        if expr.symbols and not expr.symbols >= {fm.T, fm.S} and not expr.symbols & scope.hidden.totals:
+            now = fm.substitute(expr, {fm.T: fm.variable(fm.S)})
+            found[name] = Formula(scope.place / "definitions" / name, str(text), now)
+    return found
 
 
 def _standing_alone(scope: Scope) -> dict[str, Any]:
