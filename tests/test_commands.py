@@ -130,11 +130,13 @@ def test_the_report_renders_in_a_browser_with_the_user_s_text_as_text():
         "name": markup,
         "description": "<img src=x>",
         "controls": {"u": {"min": -1, "max": 1, "levels": 3}},
+        "definitions": {"power": "x*u"},
+        "constraints": ["-2 <= x <= 2"],
     }
     ask(write(problem), "--polish")
     page = Path(ask("report", "results/p")["path"]).resolve()
     text = page.read_text()
-    assert "<script" not in text and not re.search(r'(src|href)="(?!data:)', text)
+    assert "<script" not in text and not re.search(r'(src|srcset|href)="(?!data:)', text)
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("no browser is installed")
     Path("frame.html").write_text(
@@ -155,4 +157,4 @@ def test_the_report_renders_in_a_browser_with_the_user_s_text_as_text():
     title = re.search(
         "<title>(.*)</title>", subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
     )[1]
-    assert json.loads(title.replace("&lt;", "<").replace("&gt;", ">")) == [markup, [True] * 4, "Polished"]
+    assert json.loads(title.replace("&lt;", "<").replace("&gt;", ">")) == [markup, [True] * 6, "Polished"]

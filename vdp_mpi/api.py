@@ -39,6 +39,11 @@ class Result(Record):
         """
         return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
 
+    def _repr_html_(self) -> str:
+        from .report.page import glance
+
+        return glance(self)
+
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the page of `vdp-mpi report` to this file. It also serves a run with Python functions."""
         from .report.page import write_page  # it loads Matplotlib
