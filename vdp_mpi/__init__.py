@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .errors import ProblemError
     from .problem import Problem
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
 
 _HOMES = {"Problem": "problem", "ProblemError": "errors"}

@@ -74,7 +74,7 @@ class _Answer:
         """The definitions, and the tables that do not stand beside the controls."""
         problem, has_control = self.problem, bool(len(self.controls))
         series = definitions_along(problem, self.controls, panels.MOST) if has_control else {}
-        found = [panels.definition(name, problem.definitions[name].text, each) for name, each in series.items()]
+        found = [panels.definition(name, problem.definitions[name], each) for name, each in series.items()]
         others = [(table, of_time) for table, of_time in self.tables.items() if not (of_time and has_control)]
         return found + [panels.table(table, problem, of_time) for table, of_time in others]
 

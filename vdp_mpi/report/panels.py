@@ -13,7 +13,7 @@ from ..analysis.observed import Limited, Series
 from ..arrays import Floats
 from ..discrete import Trajectory
 from ..formula import Table
-from ..problem import Problem
+from ..problem import Formula, Problem
 from ..run.record import Course, Record
 from . import plots
 from .plots import BLUE, GREEN, GREY, ORANGE, RED, Figure
@@ -54,7 +54,7 @@ def stack(every: list[Panel], width: float) -> Figure:
 def _mark_events(axis: Any, problem: Problem) -> None:
     steps = sorted({at for event in problem.events for at in event.at})
     if times := [problem.start + at * problem.h / problem.substeps for at in steps]:
-        axis.vlines(times, 0, 1, GREY, "dotted", "event", lw=1, transform=axis.get_xaxis_transform())
+        axis.vlines(times, 0, 1, colors=GREY, ls=":", label="event", lw=1, transform=axis.get_xaxis_transform())
 
 
 def controls(problem: Problem, result: Record, replayed: Trajectory | None) -> list[Panel]:
@@ -99,14 +99,14 @@ def _band(axis: Any, times: Floats, low: Floats, high: Floats) -> None:
     bottom, top = axis.get_ylim()
     least, most = bottom - (top - bottom) / 2, top + (top - bottom) / 2
     low, high = np.fmax(low, least), np.fmin(high, most)
-    axis.fill_between(times, low, high, color=BLUE, alpha=0.12, lw=0, label="where any better control stays")
+    axis.fill_between(times, low, high, color=BLUE, alpha=0.12, lw=0, label="any better path")
     axis.set_ylim(max(axis.get_ylim()[0], least), min(axis.get_ylim()[1], most))
 
 
 def constraint(limited: Limited) -> Panel:
     def draw(axis: Any) -> None:
         times, values = limited.quantity.times, limited.quantity.values
-        axis.plot(times, values, color=BLUE, lw=1.5, label="value")
+        axis.plot(times, values, color=BLUE, lw=1.5, ds=_joining(limited.constraint), label="value")
         for limit in limited.limits:
             axis.plot(times, limit, color=RED, lw=1, ls="--", label="limit")
         edges = np.concatenate([times[:1], times[:-1] / 2 + times[1:] / 2, times[-1:]])
@@ -118,8 +118,13 @@ def constraint(limited: Limited) -> Panel:
     return Panel(limited.constraint.text, draw)
 
 
-def definition(name: str, formula: str, series: Series) -> Panel:
-    return Panel(f"{name} = {formula}", lambda axis: axis.plot(series.times, series.values, color=BLUE, lw=1.5))
+def _joining(formula: Formula) -> str:
+    return "steps-post" if formula.expr.uses("control") and not formula.expr.uses("state") else "default"
+
+
+def definition(name: str, formula: Formula, series: Series) -> Panel:
+    style = {"color": BLUE, "lw": 1.5, "ds": _joining(formula)}
+    return Panel(f"{name} = {formula.text}", lambda axis: axis.plot(series.times, series.values, **style))
 
 
 def table(data: Table, problem: Problem, is_of_time: bool) -> Panel:
