@@ -1,5 +1,7 @@
 import pytest
 
+from vdp_mpi.analysis.refinement import Refinement
+
 
 @pytest.fixture(scope="session", autouse=True)
 def own_kernel_cache(tmp_path_factory):
@@ -11,3 +13,9 @@ def own_kernel_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def one_replay_grid(monkeypatch):
+    """For the many small solves whose replay nobody reads. It would take most of their time."""
+    monkeypatch.setattr(Refinement, "levels", lambda self: iter([self.coarsest]))

@@ -15,6 +15,7 @@ from vdp_mpi import ProblemError
 SEEDS = range(*map(int, os.environ.get("ADDITION_SEEDS", "0:30").split(":")))
 
 
+@pytest.mark.usefixtures("one_replay_grid")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_value_agrees_with_brute_force_in_the_sweep_the_search_and_a_query(seed):
     problem = random_additions(seed)

@@ -22,7 +22,7 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "studies": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis", "run"},
     "report": LOWER | {"store", "sweep", "analysis", "run", "studies"},
     "api": LOWER | {"parallel", "store", "run", "studies", "report"},
-    "cli": LOWER | {"parallel", "store", "sweep", "run", "studies", "report"},
+    "cli": LOWER | {"parallel", "store", "sweep", "search", "run", "studies", "report"},
     "__init__": {"api", "problem"},
     "__main__": {"cli"},
 }

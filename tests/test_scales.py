@@ -11,6 +11,7 @@ from wide_problems import Units, random_units, wide_problem
 
 import vdp_mpi
 
+pytestmark = pytest.mark.usefixtures("one_replay_grid")
 SEEDS = range(*map(int, os.environ.get("SCALE_SEEDS", "0:60").split(":")))
 
 

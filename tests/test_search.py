@@ -19,6 +19,7 @@ from vdp_mpi.search.bounding import tightening
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
 from vdp_mpi.search.tree.explore import Turn, explore
 
+pytestmark = pytest.mark.usefixtures("one_replay_grid")
 FISHING = {
     "horizon": 12,
     "steps": 60,

@@ -12,6 +12,8 @@ import vdp_mpi
 from vdp_mpi.discrete import count_histories, lower
 from vdp_mpi.sweep.schedule import slice_size
 
+pytestmark = pytest.mark.usefixtures("one_replay_grid")
+
 
 def assert_tables_match(folder, brute):
     stored = values(folder)

@@ -14,6 +14,7 @@ from ..report.verdict import improvement, verdict
 from ..run import pipeline
 from ..run.options import Options
 from ..run.record import Record
+from ..search import is_closing
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 
@@ -76,8 +77,10 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
     gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
     if gap <= wanted_gap * abs(result.cost):
         return None
-    if solved.is_closing:
+    if is_closing(solved.outcome.marks):
         return "Run the same command again to go on: the gap was still closing."
+    if solved.outcome.wants_more_time:
+        return "A longer --time-limit may narrow the gap: the next step of the bound did not fit in this one."
     if gap <= SMALL_GAP * abs(result.cost):
         return "The gap has stopped closing, and little is left to gain. For a proof, take fewer steps or levels."
     return "The gap has stopped closing. Constraints that limit the states may narrow it, and so may fewer steps."

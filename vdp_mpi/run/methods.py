@@ -42,6 +42,8 @@ class Outcome:
     stages: list[StageRow] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
     band: Floats | None = None
+    wants_more_time: bool = False
+    """Whether the bound had steps left that did not fit."""
     stopped: str | None = None
 
     @property
@@ -99,6 +101,7 @@ def by_search(search: Search, folder: RunFolder, deadline: float, resumed: bool)
         nodes=state.nodes,
         marks=state.marks,
         band=search.band(),
+        wants_more_time=not state.proven and search.tightening.wants_more_time,
         stopped="a signal" if search.team.worker.signalled and not state.proven else None,
     )
 

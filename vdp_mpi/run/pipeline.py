@@ -12,7 +12,6 @@ import numpy as np
 from ..parallel import Team
 from ..problem import Problem
 from ..progress import Reporter, in_count
-from ..search import is_closing
 from ..store import RunFolder, lend
 from .assessment import Assessment, assess
 from .branches import Branches
@@ -33,8 +32,7 @@ class Solved:
     moved_to: Path | None
     needs_luck: bool
     """No control was found, because of an equality at T."""
-    is_closing: bool
-    """Whether a search was still getting somewhere."""
+    outcome: Outcome
 
 
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
@@ -71,7 +69,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             result = replace(result, _archive=stored if options.out else lend(stored, team.size))
         if best.outcome.proven:
             folder.finish()
-    return Solved(result, tree.histories[-1], folder.moved_to, assessment.needs_luck, is_closing(best.outcome.marks))
+    return Solved(result, tree.histories[-1], folder.moved_to, assessment.needs_luck, best.outcome)
 
 
 def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seconds) -> Record:

@@ -39,6 +39,7 @@ FIRST_UNKNOWNS, MOST_UNKNOWNS = 600, 2400  # second-order prices; they double fr
 MINIMA_SHARE = 0.01  # of the gap, that the minima may give away
 MAX_NUMBERS = 2.5e7  # in the largest array of a Newton step: 200 MB
 FLOPS = 2e10  # a second, to plan with
+AN_HOUR = 3600.0
 USUAL_STEPS = 40  # of Newton's method, before there is a bound worth having
 
 
@@ -79,6 +80,11 @@ class Tightening:
     @property
     def is_rising(self) -> bool:
         return self._linear.pay or self._quadratic.pay
+
+    @property
+    def wants_more_time(self) -> bool:
+        is_untried = self._quadratic.taken == 0 and self.bounds.quadratic is None
+        return self.is_rising or (is_untried and _quadratic_fits(self.coordinates, self.ranges, AN_HOUR))
 
     def renew(self) -> None:
         """A better incumbent makes it worth trying again."""
