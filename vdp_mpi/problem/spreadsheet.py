@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from . import limits
 from .place import Place, shown, suggest
-from .timestamps import UNITS, elapsed, is_timestamp, joined
+from .timestamps import UNITS, are_date_and_time, elapsed, is_timestamp
 
 MAX_TITLES = 1000  # rows above the header
 
@@ -130,7 +130,7 @@ def _argument_first(rows: list[Row], name: str, place: Place) -> list[Row]:
 
 def _with_whole_timestamps(rows: list[Row]) -> list[Row]:
     """A column of dates and the next, of clock times, become one."""
-    if not rows or len(rows[-1].cells) < 3 or not joined(*rows[-1].cells[:2]):
+    if not rows or len(rows[-1].cells) < 3 or not are_date_and_time(*rows[-1].cells[:2]):
         return rows
     return [Row(line, [" ".join(cells[:2]), *cells[2:]]) for line, cells in rows]
 
@@ -150,9 +150,12 @@ def _first_of_data(rows: list[Row], wanted: Columns, place: Place) -> int:
         what = "a date or a clock time" if wanted.unit else "a number"
         where = f"the column {shown(wanted.argument)}" if wanted.argument else "its first column"
         cure = 'If the argument is in another column, give its heading as "argument".'
+        cure += " Write times as 2024-03-01 13:00." if wanted.unit else ""
         raise place.error(f"no row has {what} in {where} and a value beside it", cure)
     # A row of data with a gap or a slip must not pass for a title or a header.
-    while first and wanted.values not in rows[first - 1].cells and _looks_like_data(rows[first - 1], first > 1):
+    while first and wanted.values not in rows[first - 1].cells:
+        if not _looks_like_data(rows[first - 1], first > 1, bool(wanted.unit)):
+            break
         first -= 1
     return first
 
@@ -205,8 +208,8 @@ def _numbers(cells: list[tuple[int, str]], point: str, place: Place) -> list[flo
     return numbers
 
 
-def _looks_like_data(row: Row, has_header_above: bool) -> bool:
-    if _is_number(row.cells[0]):
+def _looks_like_data(row: Row, has_header_above: bool, is_dated: bool) -> bool:
+    if _is_number(row.cells[0]) or (is_dated and is_timestamp(row.cells[0])):
         return has_header_above or len(row.cells) > 1
     is_note = row.cells[0].endswith(":")
     return not is_note and len(row.cells) > 1 and _is_number(row.cells[1])

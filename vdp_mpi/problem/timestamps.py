@@ -20,26 +20,39 @@ _FLAGS = re.ASCII | re.IGNORECASE
 # A market gives a period, of which the beginning counts.
 _DATED = re.compile(rf"{_DATE}(?:(?:T|,? +){_CLOCK} ?{_ZONE})?(?: +- +\d.*)?", _FLAGS)
 _UNDATED = re.compile(rf"{_CLOCK}(?: *- *\d\d?:\d\d.*)?", _FLAGS)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
+_NAMED = [
+    re.compile(rf"{day_and_month},?[ -](?P<year>\d{{4}}|\d\d)", _FLAGS)
+    for day_and_month in (rf"(?P<day>\d\d?)\.?[ -]{_MONTH}", rf"{_MONTH} (?P<day>\d\d?)")
+]
 
 Cell = tuple[str, str]
 """Where it stands, and its text."""
 
 
+def _in_digits(text: str) -> str:
+    """1-Mar-2024 and March 1, 2024 as 1.3.2024."""
+    match = _NAMED[0].match(text) or _NAMED[1].match(text)
+    if not match:
+        return text
+    return f"{match['day']}.{_MONTHS.index(match['month'].lower()) + 1}.{match['year']}{text[match.end() :]}"
+
+
 def is_timestamp(text: str) -> bool:
-    return bool(_DATED.fullmatch(text) or _UNDATED.fullmatch(text))
+    return bool(_DATED.fullmatch(_in_digits(text)) or _UNDATED.fullmatch(text))
 
 
-def joined(day: str, time: str) -> str | None:
-    """A date and a clock time from two cells."""
-    match = _DATED.fullmatch(day)
-    return f"{day} {time}" if match and not match["hours"] and _DATED.fullmatch(f"{day} {time}") else None
+def are_date_and_time(day: str, time: str) -> bool:
+    match = _DATED.fullmatch(_in_digits(day))
+    return bool(match and not match["hours"] and is_timestamp(f"{day} {time}"))
 
 
 def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
-    pattern = _DATED if _DATED.fullmatch(cells[0][1]) else _UNDATED
+    pattern = _DATED if _DATED.fullmatch(_in_digits(cells[0][1])) else _UNDATED
     matches = []
     for line, text in cells:
-        match = pattern.fullmatch(text)
+        match = pattern.fullmatch(_in_digits(text))
         if not match or _clock(match) > DAY:
             cause = f"{line}: {shown(text)} is not a time like {shown(cells[0][1])}"
             raise place.error(cause, "Write all the times alike, or delete the row.")
