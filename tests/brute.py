@@ -195,8 +195,7 @@ class Brute:
         """A formula with states and controls taken at `position`, which counts integration steps."""
 
         def delayed(inner, lag, longest=np.inf):
-            times = {name: names[name] for name in "ts" if name in names}
-            lag = np.minimum(np.maximum(self.at(lag, position, **times), 0), value(longest, inf=np.inf, **self.names))
+            lag = np.minimum(np.maximum(self.at(lag, position), 0), value(longest, inf=np.inf, **self.names))
             then = position - lag / self.dt
             return self.at(inner, np.where(abs(2 * then - np.round(2 * then)) < 1e-9, np.round(2 * then) / 2, then)[()])
 

@@ -79,3 +79,15 @@ def test_a_stiff_linear_problem_keeps_its_bound():
     }
     result = vdp_mpi.solve(problem, method="search", gap=0.02, time_limit=60)
     assert result.lower_bound > 0.97 * result.cost
+
+
+@pytest.mark.parametrize("gain", ["10", "10*u"])
+def test_a_stable_system_with_a_zero_on_the_diagonal_of_its_step(gain):
+    states = {"x": {"initial": 1, "derivative": f"{gain}*(x + y)"}, "y": {"initial": 0, "derivative": "-30*x - 20*y"}}
+    found = simulated(states, 1, horizon=0.1).states
+    assert [found["x"][1], found["y"][1]] == pytest.approx(np.linalg.solve([[0, -1], [3, 3]], [1, 0]))
+
+
+def test_a_lag_that_varies_looks_back_as_in_euler_s_scheme():
+    state = {"initial": 1, "before": 0, "derivative": 0}
+    assert simulated({"x": state}, 2, horizon=2, running_cost="delayed(x, t)").cost == 2

@@ -1,4 +1,4 @@
-"""Finer and finer midpoint grids for one problem, cut at the edges of its formulas as far as time allows."""
+"""Finer and finer grids for one problem, cut at the edges of its formulas as far as time allows."""
 
 from collections.abc import Iterator
 from dataclasses import replace

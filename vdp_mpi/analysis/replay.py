@@ -1,4 +1,4 @@
-"""Theorem 4.1: run a control on the continuous problem, by the midpoint scheme on finer and finer grids."""
+"""Theorem 4.1: run a control on the continuous problem, on finer and finer grids."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,6 @@ USUAL = 0.25
 WHILE_ROUGH = 1.2
 LONGEST = 3.0
 ROUGH = 5e-3  # an error above this share of the cost is worth more work
-_JUMPS = ("<", "<=", "within", "floor", "ceil", "sign", "mod", "call")
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ def _is_smooth(refinement: Refinement) -> bool:
     for part in fm.nodes(formula.expr for formula in [*problem.dynamics, problem.running_cost]):
         if part.op == "delayed" and part.args[0].uses("control"):
             return False
-        if part.op in _JUMPS or (part.op == "table" and part.data.hold):
+        if fm.may_jump(part) or part.op == "call":
             cut = refinement.cut_at_every_edge and part.op != "call" and part.symbols == {fm.S}
             if part.uses("s", "t", "state") and not cut:
                 return False

@@ -18,8 +18,6 @@ from ..problem import limits
 from .form import Pairs, PointKind, Term
 from .tabling import Tabling
 
-_JUMPS = ("<", "<=", "within", "floor", "ceil", "sign", "mod", "delayed")
-
 
 def as_taken(formula: Expr, tabling: Tabling) -> Expr:
     """An integrand or a running cost as the scheme takes it. The symbol `ahead` k stands for y(k)."""
@@ -27,14 +25,19 @@ def as_taken(formula: Expr, tabling: Tabling) -> Expr:
         return formula
 
     def ahead(part: Expr) -> Expr | None:
-        if part.op in _JUMPS or (part.op == "table" and part.data.hold):
+        if fm.may_jump(part) or part.op == "delayed":
             return part
         is_present = part.op == "variable" and part.data.kind == "state" and not part.data.lag
         if is_present and tabling.problem.all_states[part.data.number].terms:
             return fm.variable(Symbol("ahead", part.data.number))
         return None
 
-    return fm.substitute(fm.rewrite(formula, ahead), {S: fm.apply("+", fm.variable(S), tabling.grid.dt / 2)})
+    def in_the_middle(part: Expr) -> Expr | None:
+        if part.op == "delayed":  # it looks back from point q, so its lag must be that of point q too
+            return part
+        return fm.apply("+", part, tabling.grid.dt / 2) if part is fm.variable(S) else None
+
+    return fm.rewrite(fm.rewrite(formula, ahead), in_the_middle)
 
 
 def solved(

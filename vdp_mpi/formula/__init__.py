@@ -1,7 +1,7 @@
 """Formulas: text to an immutable tree, which can be evaluated, bounded, differentiated and factored."""
 
 from .algebra import factor, in_terms_of_lag, regroup, total
-from .comparisons import Kind, compare
+from .comparisons import Kind, compare, may_jump
 from .decimals import EPSILON, decimal_sum, evenly_spaced
 from .derivatives import differentiate
 from .equations import Newton, all_nodes, solution
@@ -17,6 +17,6 @@ __all__ = [
     "EPSILON", "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "SAFETY", "ZERO", "Expr", "FormulaError", "Interval", "Kind",
     "Names", "Newton", "Program", "S", "Symbol", "T", "Table", "all_nodes", "apply", "compare", "constant",
     "decimal_sum", "differentiate", "enclose", "evaluate", "evenly_spaced", "factor", "in_terms_of_lag", "is_delicate",
-    "is_name", "nodes", "nonzero", "number_error", "parse", "point", "regroup", "rewrite", "rounding_error", "solution",
-    "substitute", "total", "variable",
+    "is_name", "may_jump", "nodes", "nonzero", "number_error", "parse", "point", "regroup", "rewrite", "rounding_error",
+    "solution", "substitute", "total", "variable",
 ]  # fmt: skip

@@ -68,3 +68,7 @@ def jumping(name: str, args: list[Expr], allow: Allow) -> Expr:
     if name == "mod":
         return apply("where", compare("==", plain, args[1], allow, Kind.JUMP), 0, plain)
     return apply("where", compare("==", a, ZERO, allow, Kind.JUMP), 0, plain)
+
+
+def may_jump(part: Expr) -> bool:
+    return part.op in ("<", "<=", "within", *JUMPING) or (part.op == "table" and part.data.hold)

@@ -22,6 +22,7 @@ from .tree import ONE, ZERO, Expr, Symbol, nodes, variable
 ROUNDS = 100  # of Newton's method. A quadratic term can take a round for each halving, before it converges
 SETTLED = 1e-10  # of y: the error after a step this small is round-off
 LATE = 40  # from this round on, a y that is only the round-off of the others may settle
+SMALL_PIVOT = 0.01  # of an entry below it. Swapping more often would cost a sparse matrix its zeros
 NEARLY_ZERO = 1e-9
 ROUND = Symbol("round")
 
@@ -32,8 +33,19 @@ def _minus(a: Expr, factor: Expr, b: Expr) -> Expr:
     return a if ZERO in (factor, b) else total([a, apply("negate", apply("*", factor, b))])
 
 
+def _swap_if_small(pivot: list[Expr], row: list[Expr], k: int) -> None:
+    is_small = apply("<", apply("abs", pivot[k]), apply("*", SMALL_PIVOT, apply("abs", row[k])))
+
+    def either(a: Expr, b: Expr) -> Expr:
+        if a is b or is_small.op == "constant":
+            return a if is_small is ONE else b
+        return apply("where", is_small, a, b)
+
+    pivot[k:], row[k:] = list(map(either, row[k:], pivot[k:])), list(map(either, pivot[k:], row[k:]))
+
+
 def _eliminate(slopes: Matrix, sides: Sequence[Expr]) -> list[Expr]:
-    """(I − slopes)⁻¹·sides. There is no pivoting: a stable equation adds to the 1 on the diagonal."""
+    """(I − slopes)⁻¹·sides."""
     count = len(sides)
     rows = [
         [*(_minus(ONE if j == k else ZERO, ONE, slope) for j, slope in enumerate(row)), side]
@@ -41,6 +53,8 @@ def _eliminate(slopes: Matrix, sides: Sequence[Expr]) -> list[Expr]:
     ]
     for k, pivot in enumerate(rows):
         for row in rows[k + 1 :]:
+            if row[k] is not ZERO:
+                _swap_if_small(pivot, row, k)
             if row[k] is not ZERO:
                 factor = apply("/", row[k], pivot[k])
                 row[k + 1 :] = [_minus(a, factor, b) for a, b in zip(row[k + 1 :], pivot[k + 1 :])]
