@@ -98,3 +98,17 @@ def test_a_run_with_functions_resumes_and_is_reported_if_they_are_given_again_un
     result, functions = solved(0)
     vdp_mpi.load_result("run", functions).report("page.html")
     assert result.resumed and f"{result.cost:.10g}" in Path("page.html").read_text()
+
+
+def test_a_problem_follows_later_settings_into_its_tables_and_later_values_of_its_functions():
+    Path("price.csv").write_text("00:00,-1\n01:00,1\n02:00,1")
+    tables = {"a": {"at": [0, 99], "values": ["p", "p"]}, "b": {"file": "price.csv", "unit": "hours"}}
+    data = {"horizon": 2, "steps": 2, "parameters": {"p": 1}, "tables": tables, "controls": {"u": {"values": [0, 1]}}}
+    factor = [1]
+    problem = vdp_mpi.Problem.from_dict(
+        data | {"running_cost": "(a(t) + b(t))*f(t)*u"}, {"f": lambda t: factor[0] + 0 * t}
+    )
+    Path("price.csv").unlink()
+    assert [vdp_mpi.solve(problem, set=changes).cost for changes in ({}, {"p": -2, "start": 10})] == [0, -4]
+    factor[0] = -1
+    assert vdp_mpi.solve(problem).cost == -2

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .model import Choice, Functions, Model
+from .model import Choice, Functions, Model, Written
 from .place import Place, shown
 from .reader import model_of, read, read_file
 from .scope import Scope
@@ -51,13 +51,13 @@ def as_problem(
     if not isinstance(changes, Mapping):
         raise Place("set").error(f"expected a dict, not {shown(changes)}", 'Write set={"steps": 20}.')
     if isinstance(source, Problem):
-        if not changes:
+        if not (changes or source.functions):  # a function may give other values by now
             return source
-        model = read(source.document, source.place, Path(), source.functions, changes)
+        model = read(source.written, source.place, source.functions, changes)
     elif isinstance(source, str | os.PathLike):
         model = read_file(Path(source), functions or {}, changes)
     else:
-        model = read(source, Place("problem"), Path(), functions or {}, changes)
+        model = read(Written(source, Path(), {}), Place("problem"), functions or {}, changes)
     return Problem(**vars(model))
 
 
@@ -80,5 +80,5 @@ def branches(problem: Problem) -> list[Problem]:
 
 
 def _read_again(problem: Problem, choice: Choice) -> Problem:
-    model = model_of(Scope(problem.document, problem.place, Path(), problem.functions), choice)
-    return Problem(**vars(replace(model, document=problem.document)))
+    model = model_of(Scope(Written(problem.document, Path(), {}), problem.place, problem.functions), choice)
+    return Problem(**vars(replace(model, document=problem.document, written=problem.written)))

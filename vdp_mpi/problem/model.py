@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,6 +126,15 @@ class Unknown:
     span: tuple[float, float] | None
 
 
+class Written(NamedTuple):
+    """A document as it was given, to read again with other settings."""
+
+    document: Any
+    folder: Path
+    texts: dict[str, str]
+    """Of the tables' files that have been read."""
+
+
 class Choice(NamedTuple):
     """Values for what a document leaves open. By default each unknown has its first level, and "auto" the fewest."""
 
@@ -138,6 +148,8 @@ class Model:
 
     place: Place
     document: dict[str, Any]
+    """It stands alone: its tables are numbers."""
+    written: Written
     start: float
     horizon: float
     steps: int

@@ -14,7 +14,7 @@ from .controls import read_controls
 from .document import overridden, tidy
 from .events import read_events
 from .misreadings import misreadings
-from .model import Choice, Formula, Functions, Model, State, Term
+from .model import Choice, Formula, Functions, Model, State, Term, Written
 from .place import Place, require
 from .scope import Scope
 from .text import parse_json, read_text
@@ -23,16 +23,16 @@ from .text import parse_json, read_text
 def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
     place, warnings = Place(str(path)), list[str]()
     data = parse_json(read_text(path, Place(""), warnings), place)
-    model = read(data, place, path.parent, functions, changes)
+    model = read(Written(data, path.parent, {}), place, functions, changes)
     return replace(model, warnings=(*warnings, *model.warnings))
 
 
-def read(data: Any, place: Place, folder: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
-    document = tidy(overridden(data, changes, place), "problem", place)
+def read(written: Written, place: Place, functions: Functions, changes: Mapping[str, Any]) -> Model:
+    document = tidy(overridden(written.document, changes, place), "problem", place)
     require(document, place, "horizon", "steps", "controls")
     for name, state in document.get("states", {}).items():
         require(state, place / "states" / name, "initial")
-    return model_of(Scope(document, place, folder, dict(functions)), Choice())
+    return model_of(Scope(written._replace(document=document), place, dict(functions)), Choice())
 
 
 def _grid(scope: Scope) -> tuple[float, float, int, int]:
@@ -60,6 +60,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
     model = Model(
         whole,
         _standing_alone(scope),
+        scope.written,
         start,
         horizon,
         steps,

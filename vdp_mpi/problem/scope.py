@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from . import limits
 from .contexts import CONSTANT, DEFINITION, INTEGRAND, NOW, Context
 from .forms import FORMS, apply_form
 from .hidden import HiddenStates
-from .model import Formula, Functions
+from .model import Formula, Functions, Written
 from .place import Place, shown, suggest
 from .tables import read_table
 
@@ -35,11 +34,12 @@ class _NoSuchFunction(FormulaError):
 class Scope(fm.Names):
     """Resolves names on demand, so that they may come in any order."""
 
-    def __init__(self, document: dict[str, Any], place: Place, folder: Path, functions: Functions) -> None:
-        self.document = document
+    def __init__(self, written: Written, place: Place, functions: Functions) -> None:
+        self.written = written
+        self.document: dict[str, Any] = written.document
+        document = self.document
         self.place = place
         self.functions = functions
-        self.folder = folder
         self.warnings: list[str] = []
         self.chosen: dict[str, float] | None = None
         """The values of the unknowns. What is read before they are set cannot depend on them."""
@@ -167,7 +167,7 @@ class Scope(fm.Names):
 
     def table(self, name: str) -> fm.Table:
         entry, place = self.document["tables"][name], self.place / "tables" / name
-        read = partial(read_table, name, entry, place, self.folder, self.number, partial(self.grid, "start"))
+        read = partial(read_table, name, entry, place, self.written, self.number, partial(self.grid, "start"))
         return self.once(f"{name}()", partial(read, self.warnings))
 
     def _parse(self, value: Any, place: Place, context: Context) -> Expr:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..formula import Table
+from .model import Written
 from .place import Place
 from .spreadsheet import Columns, read_columns
 from .text import read_text
@@ -21,14 +21,16 @@ def read_table(
     name: str,
     entry: dict[str, Any],
     place: Place,
-    folder: Path,
+    written: Written,
     number: Callable[[Any, Place], float],
     start: Callable[[], float],
     warnings: list[str],
 ) -> Table:
     sources = set(entry) - {"interpolation", "outside"}
     if "file" in sources and sources <= {"file", *_OF_FILES}:
-        text = read_text(folder / entry["file"], place / "file", warnings)
+        if entry["file"] not in written.texts:
+            written.texts[entry["file"]] = read_text(written.folder / entry["file"], place / "file", warnings)
+        text = written.texts[entry["file"]]
         place = Place(place.source, f"{place.key}: {entry['file']}")
         rows = read_columns(text, Columns(*map(entry.get, _OF_FILES)), place, warnings)
     elif sources - {"unit"} == {"at", "values"}:

@@ -52,7 +52,7 @@ def _parts(value: Any, seen: set[int], home: str | None = None) -> Iterator[byte
             seen.add(id(value))
             codes = list(_codes(value.__code__))
             named = [value.__globals__.get(name) for code in codes for name in code.co_names]
-            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+            enclosed = list(map(_contents, value.__closure__ or ()))
             constants = [each for code in codes for each in code.co_consts if not isinstance(each, types.CodeType)]
             yield from (code.co_code + " ".join(code.co_names).encode() for code in codes)
             for each in *named, *enclosed, *constants, value.__defaults__, value.__kwdefaults__:
@@ -65,6 +65,13 @@ def _parts(value: Any, seen: set[int], home: str | None = None) -> Iterator[byte
             yield pickle.dumps(value, 4)
         except Exception:  # a module, say; what it does shows in the paths
             yield type(value).__qualname__.encode()
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # its variable has no value yet
+        return None
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
