@@ -15,7 +15,7 @@ _MONTHS_OF_CHANGE = (3, 4, 9, 10, 11)  # to or from summer time, in either hemis
 
 _DATE = r"(?P<first>\d{4}|\d\d?)(?P<mark>[-./])(?P<second>\d\d?)(?P=mark)(?P<third>\d{4}|\d\d?)"
 _CLOCK = r"(?P<hours>\d\d?):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[AP]M)?"
-_ZONE = rf"(?P<zone>{'|'.join(_ZONES)})?(?:(?P<sign>[-+])(?P<ahead>[01]\d):?(?P<part>[0-5]\d)?)?"
+_ZONE = rf"(?P<zone>{'|'.join(_ZONES)})?(?:(?P<sign>[-+])(?P<ahead>[0-2]\d):?(?P<part>[0-5]\d)?)?"
 _FLAGS = re.ASCII | re.IGNORECASE
 # A market gives a period, of which the beginning counts.
 _DATED = re.compile(rf"{_DATE}(?:(?:T|,? +){_CLOCK} ?{_ZONE})?(?: +- +\d.*)?", _FLAGS)
@@ -53,29 +53,43 @@ def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
     matches = []
     for line, text in cells:
         match = pattern.fullmatch(_in_digits(text))
-        if not match or _clock(match) > DAY:
+        if not match or _clock(match) > DAY or (match["half"] and int(match["hours"]) > 12):
             cause = f"{line}: {shown(text)} is not a time like {shown(cells[0][1])}"
             raise place.error(cause, "Write all the times alike, or delete the row.")
         matches.append(match)
     seconds = np.array([_clock(match) for match in matches])
     if pattern is _UNDATED:
-        return _across_midnight(seconds)
+        return _across_midnight(seconds, place)
     days = _days(cells, matches, place)
     seconds += (days - days.min()) * DAY
     if any(match["zone"] or match["sign"] for match in matches):
-        seconds -= [_offset(cell, match, place) for cell, match in zip(cells, matches)]
+        seconds -= _offsets(cells, matches, seconds % DAY, place)
     else:
         oldest_first = slice(None, None, -1 if seconds[0] > seconds[-1] else 1)
         warnings += _undo_summer_time(seconds[oldest_first], days[oldest_first], cells[oldest_first], place)
     return seconds - seconds.min()
 
 
-def _across_midnight(clock: Floats) -> Floats:
-    """The rows run forwards or backwards, whichever takes less time. A step back of an hour is no midnight."""
-    forwards, backwards = (times + DAY * np.cumsum(np.diff(times, prepend=0) < -HOUR) for times in (clock, clock[::-1]))
-    is_backwards = (np.diff(clock) < 0).any() and np.ptp(backwards) < np.ptp(forwards)
-    seconds = backwards[::-1] if is_backwards else forwards
-    return seconds - seconds.min()
+def _across_midnight(clock: Floats, place: Place) -> Floats:
+    """The rows run forwards or backwards, in steps of under half a day. A step back of an hour is no midnight."""
+    if (np.diff(clock) >= -HOUR).all():
+        return clock - clock.min()
+    for order in (1, -1) if len(clock) > 2 else ():
+        seconds = clock[::order] + DAY * np.cumsum(np.diff(clock[::order], prepend=0) < -HOUR)
+        if np.diff(seconds).max() < DAY / 2:
+            return seconds[::order] - seconds.min()
+    raise place.error("these clock times do not show where midnight falls", "Put them in order, or give their dates.")
+
+
+def _offsets(cells: list[Cell], matches: list[re.Match[str]], clock: Floats, place: Place) -> Floats:
+    """In 08:00-09:00, 09:00-10:00, … what looks like one is the end of a period."""
+    offsets = np.array([_offset(cell, match, place) for cell, match in zip(cells, matches)], float)
+    if np.ptp(offsets) and np.ptp((offsets + clock) % DAY) == 0 and offsets.max() <= 0:
+        return np.zeros(len(offsets))
+    if np.ptp(offsets) > 2 * HOUR and offsets.max() <= 0:
+        cause = "the part after the dash could be an offset, or the end of a period"
+        raise place.error(cause, "Keep only the beginning of each period, or write all the times with one offset.")
+    return offsets
 
 
 def _clock(match: re.Match[str]) -> float:
@@ -112,6 +126,9 @@ def _days(cells: list[Cell], matches: list[re.Match[str]], place: Place) -> Floa
         line, text = cells[int((days != others).argmax())]
         cause = f"{line}: in {shown(text)}, the day and the month could go either way"
         raise place.error(cause, "Save the dates with the year first, as 2024-03-01.")
+    if all(match["mark"] == "-" and len(match["first"]) == len(match["third"]) for match in matches):
+        cause = f"{cells[0][0]}: in {shown(cells[0][1])}, the day and the year could go either way"
+        raise place.error(cause, "Save the dates with the whole year first, as 2024-03-01.")
     days = max(days, others, key=np.count_nonzero)
     if not days.all():
         line, text = cells[int(days.argmin())]
