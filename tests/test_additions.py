@@ -76,12 +76,24 @@ def test_next_gives_its_formula_to_the_last_bit_and_a_discrete_model_gets_no_rep
         {"constraints": ["t != 1.3 or x >= 2"]},
         {"constraints": ["x >= 2*(mod(t, 1.3) == 0)"]},
         {"running_cost": "(t - 2020 == 1.3)*x", "start": 2020},
-        {"step_cost": "(t == 1)*x", "substeps": 2},
+        {"terminal_cost": "peak(x*(t == 1.3))"},
     ],
 )
 def test_an_instant_off_the_grid_is_refused(change):
-    with pytest.raises(ProblemError, match=r'singles out t = (1|1.3|2021.3),.*\n.*"events"'):
+    with pytest.raises(ProblemError, match=r'singles out t = (1.3|2021.3),.*\n.*"events"'):
         vdp_mpi.solve(OSCILLATOR | change)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"constraints": ["t != 4 or x + u >= 9"]},
+        {"step_cost": "(t == 1)*x", "substeps": 2},
+        {"running_cost": "(t == 2)*x", "scheme": "midpoint"},
+    ],
+)
+def test_a_point_of_the_grid_that_a_formula_skips_is_warned_of(change):
+    assert "never evaluated" in vdp_mpi.solve(OSCILLATOR | change, backend="numpy").warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -111,3 +123,7 @@ def test_histories_that_the_dwell_times_bring_to_a_dead_end_are_left_out():
         np.testing.assert_allclose(got, list(want.values()))
     assert result.query([0, 1, 0]).value == np.inf
     assert "max_dwell of u at t = 3" in vdp_mpi.simulate(problem, [0, 0, 0, 0, 1, 1, 0]).reason
+
+
+def test_an_unused_total_ends_no_history():
+    assert at_rest({"x": {"initial": 1, "derivative": 0}}, definitions={"spare": "integral(1/u)"}).cost == 1

@@ -91,7 +91,7 @@ def control(**entry):
         (state(derivative="u - caputo(x, 1)"), "below 1, the order.*highest derivative"),
         (state(derivative="u - caputo(x, 0.5)", initial="cos(t)"), "initial: caputo reads this state.*a constant"),
         ({"events": [{"at": 1, "cost": "x"}]}, "at: 1 is not the start.*steps fit: 4, 8, 12.*6 steps with 2 substeps"),
-        ({"events": [{"at": "pi", "cost": "x"}]}, "No number of steps fits"),
+        ({"events": [{"at": "pi", "cost": "x"}]}, "No usual number of steps"),
         ({"events": [{"at": [2, 5], "cost": "x"}]}, "5 lies outside the horizon.*from 0 to 4"),
         ({"events": [{"at": [2, 2], "cost": "x"}]}, "2 is given twice"),
         ({"events": [{"at": 2}]}, r"events\[0\]: nothing happens"),

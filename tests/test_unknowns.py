@@ -117,3 +117,17 @@ def test_auto_substeps_get_past_an_unstable_grid_and_fit_the_events():
     assert ask("query", "run")["value"] == pytest.approx(result["cost"])
     assert vdp_mpi.simulate(problem, [0, 1, 0]).cost == pytest.approx(result["cost"], 0.01)
     assert json.loads(Path("run/result.json").read_text())["substeps"] == result["substeps"]
+
+
+def test_the_polish_does_not_move_the_horizon_away_from_an_instant_that_is_constrained():
+    problem = MOVE | {"steps": 2, "unknowns": {"duration": {"min": 2, "max": 4, "levels": 2}}}
+    problem |= {"constraints": ["t != 2 or v >= 0.9"], "terminal_constraints": [], "terminal_cost": "v^2 + duration"}
+    assert vdp_mpi.solve(problem, backend="numpy", polish=True).polished.unknowns == {"duration": 2}
+
+
+def test_a_query_tells_two_close_levels_apart_and_a_cost_of_0_settles_the_substeps():
+    problem = OSCILLATOR | {"unknowns": {"n": {"values": [200_000, 200_001]}}, "substeps": "auto", "steps": 2}
+    result = vdp_mpi.solve(
+        problem | {"running_cost": 0, "terminal_cost": "n - 200000", "horizon": 0.2}, backend="numpy"
+    )
+    assert (result.substeps, result.warnings, result.query({"n": 200_001}).value) == (1, [], 1)

@@ -1,4 +1,9 @@
-"""A formula that singles out an instant, as t == 1.3 does, is lost on a grid with no point there. It is refused."""
+"""A formula that singles out an instant, as t == 1.3 does, says nothing if it is never evaluated there.
+
+Off the grid, that is refused. At a point of the grid which this formula skips, it gets a warning.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,25 +18,43 @@ from .refinement import sampled_times
 NEAR = 1e-7  # of the horizon
 
 
-@np.errstate(all="ignore")
 def refuse_lost_instants(problem: Problem, grid: Grid) -> None:
-    elapsed = grid.positions * grid.dt
+    points = grid.positions[:: grid.per_step] * grid.dt
+    for formula, lost in _lost(problem, grid):
+        if len(off_grid := _not_among(lost, points, problem)):
+            raise formula.place.error(*_cause_and_cure(off_grid, problem))
+
+
+def skipped_instants(problem: Problem, grid: Grid) -> list[str]:
+    return ["{}: {}. {}".format(each.place.key, *_cause_and_cure(lost, problem)) for each, lost in _lost(problem, grid)]
+
+
+def _cause_and_cure(instants: Floats, problem: Problem) -> tuple[str, str]:
+    time = f"{problem.start + round(float(f'{instants.min():.7g}'), 9):.10g}"
+    cure = f'Put it in "events", as {{"at": {time}, ...}} with "constraints", a "cost" or a "jump".'
+    return f"it singles out t = {time}, where it is never evaluated", cure
+
+
+def _lost(problem: Problem, grid: Grid) -> Iterator[tuple[Formula, Floats]]:
+    elapsed, taken = grid.positions * grid.dt, sampled_times(grid)[:-1]
+    checked = [*problem.constraints, *(state.peak_of for state in problem.hidden if state.peak_of)]
     at_decisions = [problem.step_cost, *(state.next for state in problem.states if state.next)]
-    for formulas, samples in (
-        (problem.constraints, elapsed[:: grid.per_step]),
-        (at_decisions, elapsed[:: grid.per_stage]),
-        ([problem.running_cost, *problem.dynamics], sampled_times(grid) if grid.is_implicit else elapsed),
+    for formula, samples in (
+        *((each, elapsed[: -1 if each.expr.uses("control") else None : grid.per_step]) for each in checked),
+        *((each, elapsed[: -1 : grid.per_stage]) for each in at_decisions),
+        *((each, taken) for each in [problem.running_cost, *problem.dynamics]),
+        *((each, elapsed[-1:]) for each in problem.terminal_constraints if not problem.hidden),
     ):
-        for formula in formulas:
-            instants = _instants(formula, problem)
-            following = np.searchsorted(samples, instants - NEAR * problem.horizon).clip(max=len(samples) - 1)
-            if len(lost := instants[np.abs(samples[following] - instants) > NEAR * problem.horizon]):
-                time = f"{problem.start + float(f'{lost.min():.7g}'):.10g}"
-                cause = f"it singles out t = {time}, where it is never evaluated"
-                cure = f'Put it in "events", as {{"at": {time}, ...}} with "constraints", a "cost" or a "jump".'
-                raise formula.place.error(cause, cure)
+        if len(lost := _not_among(_instants(formula, problem), samples, problem)):
+            yield formula, lost
 
 
+def _not_among(instants: Floats, samples: Floats, problem: Problem) -> Floats:
+    following = np.searchsorted(samples, instants - NEAR * problem.horizon).clip(max=len(samples) - 1)
+    return instants[np.abs(samples[following] - instants) > NEAR * problem.horizon]
+
+
+@np.errstate(all="ignore")
 def _instants(formula: Formula, problem: Problem) -> Floats:
     """Counted from the start. One that only guards a singular point, as in where(t != 1, 1/(t - 1), 0), is left out."""
     parts = parts_in_time(formula, problem.start)

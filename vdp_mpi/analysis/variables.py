@@ -9,6 +9,7 @@ from ..arrays import Floats, Ints
 from ..discrete import lower
 from ..errors import ProblemError
 from ..problem import Problem, Unknown, fixed
+from .instants import refuse_lost_instants
 
 
 class ControlVariables:
@@ -77,13 +78,14 @@ class UnknownVariables:
         self._low, self._high = np.array([unknown.span for unknown in self._free]).reshape(-1, 2).T
 
     def _can_move(self, unknown: Unknown) -> bool:
-        """Not if that would take an event off the grid, for one."""
+        """Not if that would take an event or an instant off the grid, for one."""
         if unknown.span is None or unknown.span[0] == unknown.span[1]:
             return False
         value = self._problem.chosen[unknown.name]
         farther_end = max(unknown.span, key=lambda end: abs(end - value))
         with suppress(ProblemError):
-            lower(fixed(self._problem, {unknown.name: value + 1.234e-4 * (farther_end - value)}))
+            moved = fixed(self._problem, {unknown.name: value + 1.234e-4 * (farther_end - value)})
+            refuse_lost_instants(moved, lower(moved).grid)
             return True
         return False
 

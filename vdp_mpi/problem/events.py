@@ -88,9 +88,10 @@ def fewest_substeps(scope: Scope) -> int:
 
 def _grids_that_fit(scope: Scope) -> str:
     fewest, steps = _fewest_steps(scope), scope.grid("steps")
-    if fewest is None:
-        return "No number of steps fits these times. Round them, or change the horizon."
+    if fewest is None or fewest > limits.INTEGRATION_STEPS / 4:
+        return 'No usual number of steps or substeps fits these times. Write a third as "1/3", or round the times.'
     unit = fewest // math.gcd(fewest, scope.grid("substeps"))
     fitting = ", ".join(str(unit * (max(steps // unit, 1) + k)) for k in range(3))
     substeps = fewest // math.gcd(fewest, steps)
-    return f"These steps fit: {fitting}, and any multiple of {unit}. So do {steps} steps with {substeps} substeps."
+    others = f" So do {steps} steps with {substeps} substeps." if steps * substeps <= limits.INTEGRATION_STEPS else ""
+    return f"These steps fit: {fitting}, and any multiple of {unit}.{others}"

@@ -1,7 +1,6 @@
 """integral, peak and caputo are each a state that the user could have written. No result shows these states."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from .. import formula as fm
 from ..formula import Expr, FormulaError, S, Symbol
 from . import limits
-from .model import Formula, State, Term
+from .model import Formula, Model, State, Term
 
 
 class HiddenStates:
@@ -29,19 +28,37 @@ class HiddenStates:
         return so_far if of.expr.uses("control") else fm.apply("max", so_far, of.expr)
 
     def caputo(self, of: Formula, order: float) -> Expr:
-        """`of` is a bare state. Its equation may not have been read yet, so `completed` fills this one in."""
+        """`of` is a bare state. Its equation may not have been read yet, so `added_to` fills this one in."""
         return self._variable(("caputo", of.expr, order), State("caputo", of, None, (Term(of, order=order),)))
 
     def has_derivative_of(self, state: int) -> bool:
         return any(key[:2] == ("caputo", fm.variable(Symbol("state", state))) for key in self._states)
 
-    def completed(self, visible: Sequence[State], start: float, horizon: float) -> tuple[State, ...]:
-        found = []
-        for state in self._states.values():
-            if state.name == "caputo":
-                state = _derivative_of(visible[state.initial.expr.data.number], state.terms[0].order, start, horizon)
-            found.append(state)
-        return tuple(found)
+    def added_to(self, model: Model) -> Model:
+        """One that only an unused definition names stays at 0, or it could cease to be finite and end a history."""
+        zero = Formula(model.place, "0", fm.ZERO)
+        nothing = State("nothing", zero, None, (Term(zero),))
+        used = {
+            symbol.number for formula in model.formulas for symbol in formula.expr.symbols if symbol.kind == "state"
+        }
+        hidden: list[State] = []
+        for number, state in reversed(list(enumerate(self._states.values(), self._visible))):  # each names earlier ones
+            if number not in used:
+                state = nothing
+            elif state.name == "caputo":
+                of = model.states[state.initial.expr.data.number]
+                state = _derivative_of(of, state.terms[0].order, model.start, model.horizon)
+            else:
+                formula = state.peak_of or state.terms[0].integrand
+                used |= {symbol.number for symbol in formula.expr.symbols if symbol.kind == "state"}
+            hidden.insert(0, state)
+        idle = {("state", k) for k, state in enumerate(hidden, self._visible) if state is nothing}
+        shown = {
+            name: each for name, each in model.definitions.items() if idle.isdisjoint(s[:2] for s in each.expr.symbols)
+        }
+        if not (hidden or model.states):  # so that no later step need think of an empty node
+            hidden = [nothing]
+        return replace(model, hidden=tuple(hidden), definitions=shown)
 
     def _total(self, key: tuple[object, ...], state: State) -> Expr:
         variable = self._variable(key, state)

@@ -83,10 +83,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         warnings=tuple(scope.warnings),
         functions=scope.functions,
     )
-    model = replace(model, hidden=scope.hidden.completed(model.states, start, horizon))
-    if not model.all_states:  # so that no later step need think of an empty node
-        nothing = Formula(place, "0", fm.ZERO)
-        model = replace(model, hidden=(State("nothing", nothing, None, (Term(nothing),)),))
+    model = scope.hidden.added_to(model)
     return replace(model, warnings=(*model.warnings, *misreadings(model)))
 
 

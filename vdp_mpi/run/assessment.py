@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis.close_calls import round_off_warning
 from ..analysis.edges import missed_warning
+from ..analysis.instants import skipped_instants
 from ..analysis.nearest import miss_report, nearest_miss
 from ..analysis.polish import polish
 from ..analysis.refinement import Refinement, sampled_times
@@ -50,6 +51,7 @@ def assess(solver: Solver, attempt: Attempt) -> Assessment:
     if outcome.stopped and outcome.cost == math.inf:
         return Assessment()
     refinement, starts = Refinement(problem), _within_limits(problem, solver.guess)
+    reporter.warn(*skipped_instants(problem, discrete.grid))
     if problem.is_continuous:
         reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
     if outcome.cost == math.inf:

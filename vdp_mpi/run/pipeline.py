@@ -37,8 +37,9 @@ class Solved:
 
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
     """`began` is when the clock started, before the problem was read."""
-    reporter.warn(*problem.warnings)
     tree = Branches(problem, team, options.method == "full")
+    later = {text for branch in tree.problems for text in branch.warnings if problem.unknowns}  # if that branch wins
+    reporter.warn(*(text for text in problem.warnings if text not in later))
     first = lowered(tree.problems[0])
     guess = None if options.guess is None else read_guess(options.guess, tree.problems[0], first, reporter)
     with ExitStack() as stack:

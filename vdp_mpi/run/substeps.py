@@ -12,7 +12,7 @@ from ..analysis.refinement import Refinement
 from ..analysis.replay import replay
 from ..analysis.stiffness import grid_to_blame, stiffness_warning
 from ..arrays import Floats
-from ..discrete import Simulator, lower
+from ..discrete import Simulator, lower, worst_miss
 from ..discrete.probes import probes
 from ..problem import Problem, fixed, limits
 from ..store import RunFolder
@@ -31,7 +31,8 @@ class _Check:
     cost: float
     replayed: float | None
     slack: float
-    is_stable: bool
+    is_sound: bool
+    """Its steps are stable, and do not hide a constraint that is broken."""
 
     @property
     def best_guess(self) -> float:
@@ -40,18 +41,21 @@ class _Check:
     def is_enough(self, finer: "_Check") -> bool:
         """Where there is no replay, the finer grid stands in for it."""
         if self.cost == math.inf:
-            return self.is_stable and finer.cost == math.inf
+            return self.is_sound and finer.cost == math.inf
         truth = finer.cost if self.replayed is None else self.replayed
-        return self.is_stable and abs(self.cost - truth) <= self.slack and finer.best_guess > truth - self.slack
+        return self.is_sound and abs(self.cost - truth) <= self.slack and finer.best_guess >= truth - self.slack
 
 
 def _check(problem: Problem, controls: Floats) -> _Check:
     discrete = lower(problem)
     path = Simulator(discrete)(np.repeat(controls, discrete.grid.per_stage, axis=1))
-    costs, replayed = path.costs(), replay(Refinement(problem), path).cost
+    costs, found = path.costs(), replay(Refinement(problem), path)
+    replayed = found.cost
     size = max(abs(costs.sum() if replayed is None else replayed), 0.1 * np.abs(costs).sum())  # the cost may be near 0
     is_stable = bool(np.isfinite(costs).all()) and not stiffness_warning(problem, path)
-    return _Check(float(costs.sum()), replayed, AGREEMENT * float(size), is_stable)
+    hidden_miss = (found.worst_violation or 0) - worst_miss(path).amount if found.violated else 0
+    is_sound = is_stable and hidden_miss <= AGREEMENT * np.abs(path.x).max()
+    return _Check(float(costs.sum()), replayed, AGREEMENT * float(size), is_sound)
 
 
 @np.errstate(all="ignore")

@@ -29,10 +29,8 @@ PROVEN_WITHIN = 1e-7
 def query(team: Team, result: Record, raw_history: Any, time_limit: float, reporter: Reporter) -> Answer:
     problem, deadline = result._problem(), time.monotonic() + time_limit
     unknowns, raw_history = split_unknowns(problem, raw_history, "history")
-    is_another_branch = not all(
-        math.isclose(value, problem.chosen[name], rel_tol=1e-5) for name, value in unknowns.items()
-    )
-    problem = fixed(problem, unknowns) if is_another_branch else problem
+    of_the_run, problem = problem, fixed(problem, {name: _as_meant(problem, name, x) for name, x in unknowns.items()})
+    is_another_branch = problem is not of_the_run
     values = control_values(problem, raw_history, "history")
     if values.shape[1] > problem.steps:
         raise ProblemError(
@@ -60,6 +58,13 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
     names = [control.name for control in problem.controls]
     control = {name: float(row[0]) for name, row in zip(names, rest) if len(row)}
     return Answer(value, control, dict(zip(names, rest)), proven, bound, problem.chosen)
+
+
+def _as_meant(problem: Problem, name: str, value: float) -> float:
+    """A level may be given to six digits, as the summary shows it."""
+    levels = next(unknown.levels for unknown in problem.unknowns if unknown.name == name)
+    nearest = float(levels[np.abs(levels - value).argmin()])
+    return nearest if math.isclose(value, nearest, rel_tol=5e-6) else value
 
 
 def _is_outdated(result: Record, problem: Problem, discrete: Discrete, reporter: Reporter) -> bool:
