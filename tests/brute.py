@@ -177,8 +177,15 @@ class Brute:
         known = self.x[name]
         if not np.ndim(position) and position in known:
             return known[position]
-        paths, places = np.array(list(known.values())).T, position + np.zeros(len(self.histories))
-        return np.array([np.interp(place, list(known), path) for place, path in zip(places, paths)])
+        places, histories = np.array(list(known)), np.arange(len(self.histories))
+        older = np.searchsorted(places, position + 0 * histories, "right") - 1
+        start = np.array(list(known.values()))[older, histories]
+        if "next" in self.problem["states"][name]:
+            return start
+        newer = np.minimum(older + 1, len(places) - 1)
+        end = np.array([self.before_jumps[place][name] for place in known])[newer, histories]
+        share = (position - places[older]) / np.maximum(places[newer] - places[older], 0.5)
+        return np.where(share > 0, start + share * (end - start), start)
 
     def look(self, name, position):
         entry = (self.problem["states"] | self.problem["controls"])[name]

@@ -127,3 +127,21 @@ def test_histories_that_the_dwell_times_bring_to_a_dead_end_are_left_out():
 
 def test_an_unused_total_ends_no_history():
     assert at_rest({"x": {"initial": 1, "derivative": 0}}, definitions={"spare": "integral(1/u)"}).cost == 1
+
+
+def test_a_delay_does_not_see_a_jump_before_it_happens():
+    event = {"events": [{"at": 2, "jump": {"x": 10}}], "terminal_cost": "delayed(x, 0.01)", "substeps": 1}
+    assert at_rest({"x": {"initial": 0, "derivative": 1}}, **event).cost == pytest.approx(1.99)
+
+
+def test_a_lag_of_the_state_reads_the_only_control_at_t():
+    assert (
+        at_rest(
+            {"x": {"initial": 0.5, "derivative": 0}},
+            steps=1,
+            substeps=1,
+            scheme="euler",
+            terminal_cost="delayed(u + 1, x, 1)",
+        ).cost
+        == 1
+    )

@@ -1,7 +1,7 @@
 """Delayed states and controls, as symbols whose lags count points.
 
-Between two points a state is interpolated, and a control is held. Before the start they are `before`, or else the
-value at the start.
+Between two points a state is interpolated; a control is held, and so is a state with `next`. Before the start they
+are `before`, or else the value at the start.
 """
 
 import math
@@ -48,12 +48,12 @@ class Past:
         then[np.abs(then) <= ON_POINT * np.maximum(lags, 1)] = 0
         back = points - grid.place_of(then)
         back = np.where(np.abs(back - back.round()) <= ON_POINT * np.maximum(back, 1), back.round(), back)
-        if symbol.kind == "control":
-            back = np.maximum(np.ceil(back), points == grid.last)
+        if self._is_held(symbol):
+            back = np.maximum(np.ceil(back), points == grid.last if symbol.kind == "control" else 0)
         back = np.minimum(back, grid.last)
         needed = back[then >= 0] if self._before(symbol) and then.max() >= 0 else back
-        first, values = self._window(symbol, needed.min(), needed.max(), lag, lowered)
-        past = values[0] if len(values) == 1 else fm.apply("pick", self.row(points, back - first), *values)
+        window = self._window(needed.min(), needed.max(), lag)
+        past = self._within(symbol, window, self.row(points, back - window[0]), lowered)
         return self._or_before(symbol, past, points, then)
 
     def _by_state(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
@@ -62,27 +62,41 @@ class Past:
         back = fm.apply("*", lowered(lag.expr), grid.per_step / grid.dt)
         rows = {Symbol("point", k): row[points] for k, row in enumerate(self.row.rows)}
         low, high, _ = fm.enclose(back, {key: fm.Interval(row.min(), row.max()) for key, row in rows.items()})
-        if symbol.kind == "control":
+        if self._is_held(symbol):
             back = fm.apply("ceil", fm.apply("-", back, ON_POINT))
-            low = max(low, points[-1] == grid.last)  # no control acts at T
-        low = min(max(low, 0), grid.last - 1)
-        first, values = self._window(symbol, low, min(max(high - ON_POINT, low + 1), grid.last), lag, lowered)
-        past = fm.apply("pick", fm.apply("-", back, first), *values)
+        low = min(max(low, symbol.kind == "control" and points[-1] == grid.last), grid.last)  # no control acts at T
+        window = self._window(low, np.clip(high, low, grid.last), lag)
+        past = self._within(symbol, window, fm.apply("-", back, window[0]), lowered)
         if (before := self._before(symbol)) is None:
             return self._or_before(symbol, past, points, points - 1.0)
         then = fm.apply("-", fm.variable(S), lag.expr)
         is_early = lowered(fm.apply("<", then, grid.start - ON_POINT * grid.dt))
         return fm.apply("where", is_early, lowered(fm.substitute(before.expr, {S: then})), past)
 
-    def _window(
-        self, symbol: Symbol, low: float, high: float, lag: Formula, lowered: Lowering
-    ) -> tuple[int, list[Expr]]:
-        """The values from `low` to `high` points back, and how far back the first is."""
-        lags = range(math.floor(low), math.ceil(high) + 1)
-        if len(lags) > limits.DELAY_POINTS:
-            cause = f"a lag of delayed ranges over {len(lags):,} points, and the limit is {limits.DELAY_POINTS:,}"
+    def _is_held(self, symbol: Symbol) -> bool:
+        return symbol.kind == "control" or self.problem.all_states[symbol.number].next is not None
+
+    def _window(self, low: float, high: float, lag: Formula) -> range:
+        """How many points back its values lie."""
+        window = range(math.floor(low), math.ceil(high) + 1)
+        if len(window) > limits.DELAY_POINTS:
+            cause = f"a lag of delayed ranges over {len(window):,} points, and the limit is {limits.DELAY_POINTS:,}"
             raise lag.place.error(cause, "Take fewer steps or substeps, or a shorter longest lag.")
-        return lags[0], [self._back(symbol, count) if count else lowered(fm.variable(symbol)) for count in lags]
+        return window
+
+    def _within(self, symbol: Symbol, window: range, position: Expr, lowered: Lowering) -> Expr:
+        values = [self._back(symbol, count) if count else lowered(fm.variable(symbol)) for count in window]
+        if len(values) == 1:
+            return values[0]
+        if symbol not in self.recorders or self._is_held(symbol):
+            return fm.apply("pick", position, *values)
+        # From the value after the jump at the older point, to that before the jump at the newer one.
+        newer = fm.apply("floor", position)
+        share = fm.apply("-", position, newer)
+        unjumped = fm.apply("pick", newer, *(fm.variable(symbol._replace(lag=count)) for count in window))
+        jump = fm.apply("-", fm.apply("pick", newer, *values), unjumped)
+        too_soon = fm.apply("where", share, fm.apply("*", fm.apply("-", 1, share), jump), 0)
+        return fm.apply("-", fm.apply("pick", position, *values), too_soon)
 
     def _back(self, symbol: Symbol, count: int) -> Expr:
         count = min(count, self.grid.last)
