@@ -192,6 +192,6 @@ def test_a_singular_factor_outside_the_kernel_is_warned_of():
         assert any('to "kernel"' in text for text in result.warnings) == warned
 
 
-def test_converge_chooses_grids_that_fit_a_lag():
-    problem = fixed({"initial": 1, "derivative": "-delayed(x, 1/3)"}, steps=15, terminal_cost="x")
+def test_converge_chooses_grids_that_fit_an_event():
+    problem = fixed({"initial": 1, "derivative": "-x"}, steps=15, events=[{"at": "1/3", "cost": "x"}])
     assert [run["steps"] for run in ask("converge", write(problem))["runs"]] == [3, 6, 15]

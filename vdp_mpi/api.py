@@ -10,7 +10,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .arrays import Floats
@@ -108,7 +107,7 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
         raise ProblemError(f"controls: {values.shape[1]} values are given.\nGive {problem.steps}, one for each step.")
     problem = enough_for(problem, values)
     discrete = lowered(problem)
-    path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
+    path = Simulator(discrete).stepwise(values)
     reason = why_inadmissible(problem, path)
     states, named = by_name(problem, path)
     return Simulation(math.inf if reason else path.cost(), stage_times(problem), states, named, reason)

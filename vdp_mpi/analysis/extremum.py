@@ -23,7 +23,7 @@ class Extremum:
 @np.errstate(all="ignore")
 def extremum(discrete: Discrete, controls: Floats) -> Extremum:
     grid = discrete.grid
-    path = Simulator(discrete)(np.repeat(controls, grid.per_stage, axis=1))
+    path = Simulator(discrete).stepwise(controls)
     prices, h = costate(path), grid.horizon / grid.steps
     taken, index = np.unique(controls, axis=1, return_inverse=True)
     levels = np.hstack([taken, discrete.levels[:, :: -(-discrete.levels.shape[1] // MAX_LEVELS)]])

@@ -29,10 +29,7 @@ class _Case:
 
     def __init__(self, variables: ControlVariables, discrete: Discrete) -> None:
         self.variables, self.problem = variables, variables.problem
-        self._simulate = Simulator(discrete)
-
-    def path(self, controls: Floats) -> Trajectory:
-        return self._simulate(np.repeat(controls, self._simulate.discrete.grid.per_stage, axis=1))
+        self.path = Simulator(discrete).stepwise
 
     def is_admissible(self, controls: Floats, path: Trajectory) -> bool:
         return path.cost() < np.inf and not broken_rule(self.problem, controls)

@@ -1,6 +1,6 @@
 """A Problem as the discrete problem (2.1)-(2.2): points, weights, levels, rules, and one plain simulator."""
 
-from .costate import Costate, costate, hamiltonian
+from .costate import costate, hamiltonian
 from .form import Condition, Discrete, Pairs, PointKind, Term
 from .grid import Grid
 from .lower import accurate_grid, grid_of, lower
@@ -10,7 +10,7 @@ from .simulate import Simulator, Trajectory
 from .switching import broken_rule
 
 __all__ = [
-    "Condition", "Costate", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory",
-    "accurate_grid", "broken_rule", "costate", "count_histories", "grid_of", "hamiltonian", "histories_by_stage",
-    "lower", "margins", "soften", "violation", "worst_miss",
+    "Condition", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory", "accurate_grid",
+    "broken_rule", "costate", "count_histories", "grid_of", "hamiltonian", "histories_by_stage", "lower", "margins",
+    "soften", "violation", "worst_miss",
 ]  # fmt: skip

@@ -141,6 +141,10 @@ class Simulator:
                     totals = {number: x[number, q + 1] for number in totals}
         return trajectory
 
+    def stepwise(self, controls: Floats) -> Trajectory:
+        """`controls` has a column for each stage."""
+        return self(np.repeat(controls, self.discrete.grid.per_stage, axis=1))
+
     def _reader(self, trajectory: Trajectory, symbol: Symbol) -> Any:
         """A quick function from a point to the symbol's value there."""
         levels = trajectory.levels

@@ -5,12 +5,17 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..problem import Control, Problem, limits
 from ..problem.model import RULE_SLACK
-from .coverage import check_tables
+from .points import of_time
 from .rules import Rules, from_moves, product, ragged_range, reachable_part, without_dead_ends
+
+
+def value_before(control: Control, problem: Problem) -> float:
+    """In the step before the start, which is what the rules look at."""
+    assert control.before
+    return float(of_time(control.before, np.array([problem.start - problem.h]))[0])
 
 
 def _check_size(moves: int, problem: Problem) -> None:
@@ -31,12 +36,7 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     binding = control.max_switches is not None and control.max_switches < steps
     budgets = control.max_switches + 1 if binding and control.max_switches is not None else 1
     reach = control.reach(h)
-    start = math.nan
-    if control.before:
-        earlier = {fm.S: problem.start - h}
-        check_tables(control.before.expr, earlier, control.before)
-        if not math.isfinite(start := float(fm.evaluate(control.before.expr, earlier))):
-            raise control.before.place.error(f"it is not finite at t = {earlier[fm.S]:g}", "Give a finite value.")
+    start = value_before(control, problem) if control.before else math.nan
 
     # The levels within reach of each last value, the value before time 0 included; NaN there reaches all.
     last, order = np.append(start, values), np.argsort(values, kind="stable")
@@ -103,8 +103,10 @@ def broken_rule(problem: Problem, values: Floats) -> str | None:
 
 
 def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] | None:
+    if not control.has_rules:
+        return None
     h = problem.h
-    last = row[:1] if control.before is None else fm.evaluate(control.before.expr, {fm.S: problem.start - h})
+    last = row[:1] if control.before is None else value_before(control, problem)
     previous = np.append(last, row)[: len(row)]
     switches = np.flatnonzero(control.switches(previous, row))
     levels, places = control.nearest_levels(row), np.arange(len(row))

@@ -35,7 +35,7 @@ def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Repo
             1 - 1 / len(series[0][0]), 0.5
         )
     values = np.array([held[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)] for times, held in series])
-    path = Simulator(discrete)(np.repeat(values, discrete.grid.per_stage, axis=1))
+    path = Simulator(discrete).stepwise(values)
     if not problem.unknowns and (reason := why_inadmissible(problem, path)):
         reporter.warn_of_grid(f"On this grid the guess breaks {reason}. It is used only as a place to start from.")
     return values

@@ -48,7 +48,7 @@ class _Check:
 
 def _check(problem: Problem, controls: Floats) -> _Check:
     discrete = lower(problem)
-    path = Simulator(discrete)(np.repeat(controls, discrete.grid.per_stage, axis=1))
+    path = Simulator(discrete).stepwise(controls)
     costs, found = path.costs(), replay(Refinement(problem), path)
     replayed = found.cost
     size = max(abs(costs.sum() if replayed is None else replayed), 0.1 * np.abs(costs).sum())  # the cost may be near 0

@@ -70,7 +70,6 @@ class RunFolder:
         self.path = path.resolve()
         self.work = self.path / "unfinished"
         self.moved_to: Path | None = None
-        self.resumed = False
         self.manifest: Manifest
         if self.path.exists() and not self.path.is_dir():
             raise ProblemError(f"{path}: this is a file, not a folder.\nChoose another place with --out.")
@@ -95,7 +94,6 @@ class RunFolder:
     def open(self, fingerprint: str, method: str, store_limit: int | None) -> None:
         """Take up the unfinished run, or start one. Whatever else was here moves to a numbered folder."""
         source, manifest = self.begun(fingerprint, method) or (None, None)
-        self.resumed = manifest is not None
         self.manifest = manifest or Manifest(uuid.uuid4().hex, fingerprint, method, store_limit)
         with writing(self.path):
             if source != self.path:

@@ -14,6 +14,7 @@ from .calibrate import Rates
 from .ledger import StageRow
 from .schedule import SLICE_HISTORIES, Schedule, ratio, slice_seconds
 
+MOST_STEPS = 1000
 SLICE_BYTES = 230  # its line in the log, and its checksum in the store
 FINISH = 0.03  # seconds to lay the store out, to add its records, and to follow its policy
 WAKE = 4e-3  # seconds until a sleeping worker notices a slice, and the master its answer
@@ -79,9 +80,11 @@ def useful_ranks(schedule: Schedule, rates: Rates) -> int:
     return min((ranks for ranks, seconds in times.items() if seconds < 1.1 * min(times.values())), default=max(times))
 
 
-def steps_within(seconds: float, schedule: Schedule, rates: Rates, most: int = 1000) -> int:
-    """The most steps, up to `most`, whose sweep fits; the rules are taken to allow the same moves in each step."""
-    counts = list(takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), most + 1)))
+def steps_within(seconds: float, schedule: Schedule, rates: Rates) -> int:
+    """The most steps, up to MOST_STEPS, whose sweep fits; the rules are taken to allow the same moves in each step."""
+    counts = list(
+        takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), MOST_STEPS + 1))
+    )
     low = 0
     high = len(counts) - 1
     rates = replace(rates, deep=rates.subtree)

@@ -37,17 +37,17 @@ def snap_to_totals(discrete: Discrete, state: int, low: Floats, high: Floats) ->
 def _added(discrete: Discrete, state: int) -> list[Floats] | None:
     """For each point, the amounts that it can add; None if they depend on more than the level and the time."""
     terms = [term for term in discrete.terms if term.state == state]
-    plain = len(terms) == 1 and all(
-        term.g.only("control", "point") and not any(each.lag for each in term.g.symbols) for term in terms
-    )
-    if not (plain and discrete.grid.lasting.all() and all(discrete.by_pair[term.weights].ratio == 1 for term in terms)):
+    if len(terms) != 1 or not discrete.grid.lasting.all():
+        return None
+    g, weights = terms[0].g, discrete.by_pair[terms[0].weights]
+    if not g.only("control", "point") or any(each.lag for each in g.symbols) or weights.ratio != 1:
         return None
     if discrete.levels.shape[1] > MAX_VALUES // 10:
         return None
     values = {Symbol("control", k): row for k, row in enumerate(discrete.levels)}
     values |= {Symbol("point", k): row[:-1, None] for k, row in enumerate(discrete.by_point)}
-    added = sum(discrete.by_pair[term.weights].nearest[:, None] * fm.evaluate(term.g, values) for term in terms)
-    return [np.unique(row) for row in np.array(added)] if np.isfinite(added).all() else None
+    added = weights.nearest[:, None] * fm.evaluate(g, values)
+    return [np.unique(row) for row in added] if np.isfinite(added).all() else None
 
 
 def _united(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:

@@ -24,6 +24,7 @@ SETTLED = 0.03  # they stiffen once a model foresees less than this share of the
 TO_SIDE = 0.995
 LENGTHS = np.append(0.6 ** np.array([0, 1, 2, 3, 5, 8, 12]), 0)
 STEPS_ON_MODEL = 3  # at most, before it is built anew: a step costs far less than a model
+BLOCK = 50
 MAX_MODELS = 60
 
 
@@ -119,9 +120,9 @@ class Relaxation:
         return v - self.v, duals, barrier
 
 
-def _solve(factor: Floats, right: Floats, block: int = 50) -> Floats:
+def _solve(factor: Floats, right: Floats) -> Floats:
     """With factor·factorᵀ. NumPy has no triangular solver, so this goes block by block."""
-    x, parts = right.copy(), [slice(start, start + block) for start in range(0, len(right), block)]
+    x, parts = right.copy(), [slice(start, start + BLOCK) for start in range(0, len(right), BLOCK)]
     for part in parts:
         x[part] = np.linalg.solve(factor[part, part], x[part] - factor[part, : part.start] @ x[: part.start])
     for part in reversed(parts):
