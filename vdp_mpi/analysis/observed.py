@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Bools, Floats
-from ..discrete import Simulator, grid_of, lower
+from ..discrete import grid_of, path_of
 from ..errors import ProblemError
 from ..formula import Expr
 from ..problem import Formula, Problem
@@ -54,8 +54,7 @@ def _comparisons(condition: Formula) -> dict[Expr, list[Expr]]:
 def _along(problem: Problem, controls: Floats) -> dict[str, Series]:
     """The value of each of the problem's conditions, by its label."""
     grid = grid_of(problem)
-    u = np.repeat(controls, grid.per_stage, axis=1)
-    path = Simulator(lower(problem, grid, u))(u)
+    path = path_of(problem, grid, np.repeat(controls, grid.per_stage, axis=1))
     found: dict[str, dict[int, float]] = {}
     for condition, points in path.conditions():
         found.setdefault(condition.label, {}).update(zip(points, path.evaluate([condition.holds], points)[0]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
+from ..discrete import Grid, Trajectory, accurate_grid, path_of
 from ..problem import Problem
 from .edges import SAME_TIME, Edges, Missed
 
@@ -57,14 +57,14 @@ class Refinement:
         for k, control in enumerate(self.problem.controls):
             if control.max_rate is not None:
                 u[k] = np.interp(grid.positions[:-1] / grid.substeps, np.arange(grid.steps), controls[k])
-        return Simulator(lower(self.problem, grid, u))(u)
+        return path_of(self.problem, grid, u)
 
     def work(self, substeps: int) -> float:
         """Seconds for one path, by a model and not a clock, so that a replay gives the same figures each time."""
         grid = self.grid(substeps)
         terms = [term for state in self.problem.all_states for term in state.terms]
         each_point = 8e-6 + 3e-7 * len(fm.nodes(term.integrand.expr for term in terms))
-        each_point *= 6 if grid.is_implicit else 1
+        each_point *= 10 if grid.is_implicit else 1
         each_point += 2e-5 * sum(not state.terms for state in self.problem.all_states)
         each_pair = 0.0
         columns = grid.per_step if grid.repeats else grid.last / 2

@@ -17,7 +17,7 @@ from .. import formula as fm
 from ..arrays import Floats
 from ..formula import EPSILON, Expr, Symbol
 from .form import Comparison, Discrete
-from .simulate import Simulator, Trajectory, finite
+from .simulate import Trajectory, finite
 
 MANY_LAGS = 16
 NEAREST = 1 / 3  # the share of the probes that count as close
@@ -109,12 +109,9 @@ def _near_the_edge(gap: Floats, error: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def with_allowances(discrete: Discrete, controls: Floats) -> Discrete:
-    """Fills the rows of the estimated allowances. `controls` is controls × points × probes."""
-    if controls.shape[2] == 1:  # numbers are much quicker than arrays of one
-        round_off = RoundOff(Trajectory(discrete, Simulator(discrete)(controls[..., 0]).x[..., None], controls))
-    else:
-        round_off = RoundOff(Simulator(discrete)(controls))
+def with_allowances(paths: Trajectory) -> Discrete:
+    """Fills the rows of the estimated allowances, from a batch of paths."""
+    discrete, round_off = paths.discrete, RoundOff(paths)
     by_point = discrete.by_point.copy()
     for comparison in discrete.comparisons:
         if comparison.estimated:

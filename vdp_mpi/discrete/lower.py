@@ -16,6 +16,7 @@ from .implicit import as_taken, solved
 from .probes import probes
 from .quadrature import ACCURACY
 from .recurrences import recurrences
+from .simulate import Simulator, Trajectory
 from .switching import rules_of
 from .tabling import Tabling
 
@@ -30,12 +31,30 @@ def accurate_grid(problem: Problem, substeps: int) -> Grid:
     return replace(own, substeps=substeps, nodes=own.nodes if own.is_implicit else SCHEMES["midpoint"])
 
 
-def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = None) -> Discrete:
-    """The discrete form, on the problem's own grid or on another.
+def lower(problem: Problem, grid: Grid | None = None) -> Discrete:
+    """The discrete form, on the problem's own grid or on another."""
+    discrete = _without_allowances(problem, grid or grid_of(problem))
+    if not _blank_rows(discrete):
+        return discrete
+    return with_allowances(Simulator(discrete)(discrete.held(probes(discrete))))
 
-    If it is `only_for` one control, given at each point, that control stands in for the probes.
-    """
-    grid = grid or grid_of(problem)
+
+def path_of(problem: Problem, grid: Grid, u: Floats) -> Trajectory:
+    """Of one control, given at each point. It stands in for the probes."""
+    path = Simulator(_without_allowances(problem, grid))(u)
+    if not (rows := _blank_rows(path.discrete)):
+        return path
+    discrete = with_allowances(Trajectory(path.discrete, path.x[..., None], u[..., None]))
+    if any(rows & term.g.symbols for term in discrete.terms):
+        return Simulator(discrete)(u)
+    return replace(path, discrete=discrete)
+
+
+def _blank_rows(discrete: Discrete) -> set[fm.Symbol]:
+    return {comparison.allowance.data for comparison in discrete.comparisons if comparison.estimated}
+
+
+def _without_allowances(problem: Problem, grid: Grid) -> Discrete:
     rules = rules_of(problem)
     tabling = Tabling(problem, grid)
     delicate = fm.is_delicate(formula.expr for formula in problem.formulas)
@@ -45,7 +64,7 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
     if grid.is_implicit:
         terms, kinds = solved(terms, kinds, tabling)
     levels = np.meshgrid(*(control.levels for control in problem.controls), indexing="ij")
-    discrete = Discrete(
+    return Discrete(
         grid=grid,
         x0=np.array(tabling.x0),
         terms=terms,
@@ -60,9 +79,6 @@ def lower(problem: Problem, grid: Grid | None = None, only_for: Floats | None = 
         x0_error=np.array(tabling.x0_error),
         is_one_of_many=bool(problem.unknowns),
     )
-    if not any(comparison.estimated for comparison in discrete.comparisons):
-        return discrete
-    return with_allowances(discrete, discrete.held(probes(discrete)) if only_for is None else only_for[..., None])
 
 
 def _terms(problem: Problem, tabling: Tabling, with_errors: bool) -> tuple[Term, ...]:

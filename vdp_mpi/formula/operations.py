@@ -58,6 +58,8 @@ def _libm(name: str, numpy: Callable[[Any], Any], slope: str, interval: Any = No
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
+    if type(condition) is type(a) is type(b) is np.float64:  # ten times quicker, for the simulator
+        return a if condition else b
     return np.where(condition != 0, a, b)[()]
 
 
