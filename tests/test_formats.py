@@ -21,9 +21,17 @@ def brute(in_scratch_folder):
     return Brute(json.loads(Path("problem.json").read_text()))
 
 
+def assert_holds(new, old):
+    for key, value in old.items():
+        if isinstance(value, dict):
+            assert_holds(new[key], value)
+        else:
+            assert new[key] == value
+
+
 def test_a_finished_run_opens_whole(brute):
     result = vdp_mpi.load_result("finished")
-    assert result.to_dict().items() >= json.loads(Path("finished/result.json").read_text()).items()
+    assert_holds(result.to_dict(), json.loads(Path("finished/result.json").read_text()))
     assert result.cost == pytest.approx(brute.optimum)
     for history in (1,), (1, 1, 2, 2, 1):
         assert result.query(brute.levels[list(history), 0]).value == pytest.approx(

@@ -113,7 +113,7 @@ def test_a_pulse_between_grid_points_is_replayed_and_warned_of(changes, exact):
 
 
 @pytest.mark.parametrize(
-    "derivative", ["t > 0.3123", "mod(t, 0.7)", "abs(t - 0.4)", "exp(-9*t)", "t == 0.3", "0.2 < t < 0.6"]
+    "derivative", ["t > 0.3123", "mod(t, 0.7)", "abs(t - 0.4)", "exp(-9*t)", "t == 0.5", "0.2 < t < 0.6"]
 )
 def test_an_edge_that_the_grid_sees_is_no_pulse(derivative):
     assert not warned(vdp_mpi.solve(problem(derivative, [1]), backend="numpy"), "The grid misses")

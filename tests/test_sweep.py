@@ -12,8 +12,6 @@ import vdp_mpi
 from vdp_mpi.discrete import count_histories, lower
 from vdp_mpi.sweep.schedule import slice_size
 
-pytestmark = pytest.mark.usefixtures("one_replay_grid")
-
 
 def assert_tables_match(folder, brute):
     stored = values(folder)
@@ -22,6 +20,7 @@ def assert_tables_match(folder, brute):
         np.testing.assert_allclose(got, list(want.values()), rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.usefixtures("one_replay_grid")
 @pytest.mark.parametrize("seed", range(60))
 def test_every_value_of_a_random_problem_agrees_with_brute_force_on_both_back_ends(seed):
     problem = random_problem(seed)

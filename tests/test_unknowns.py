@@ -94,9 +94,10 @@ def test_a_stopped_run_goes_on(change, method):
     job = start(*command)
     wait_for(lambda: any(Path(f"run/unfinished/{name}.json").exists() for name in ("branches", "substeps")), job)
     job.send_signal(signal.SIGUSR1)
-    code = finish(job)[0]
+    finish(job)
+    is_unfinished = Path("run/unfinished").exists()
     result = ask(*command)
-    assert result["status"] == "optimal" and result["resumed"] == (code == 75) and not Path("run/unfinished").exists()
+    assert result["status"] == "optimal" and result["resumed"] == is_unfinished and not Path("run/unfinished").exists()
     assert result["cost"] == pytest.approx(vdp_mpi.solve(problem, method="search", backend="numpy").cost)
 
 

@@ -10,6 +10,8 @@ YEAR = 31_557_600
 class Reporter:
     def __init__(self) -> None:
         self.warnings: list[str] = []
+        self.subject = ""
+        """What the progress is of, where a run solves several problems."""
 
     def warn(self, *texts: str) -> None:
         for text in texts:

@@ -40,6 +40,7 @@ class Console(Reporter):
         if now - self._shown < (0.25 if live else max(PLAIN_EVERY, (now - self._began) / 20)):
             return
         self._shown = now
+        text = f"With {self.subject}: {text}" if self.subject else text
         if not live:
             return self.note(text)
         if self._bar is None:

@@ -33,8 +33,10 @@ def _lines(found: Plan) -> Iterator[str]:
         " or more." if found.steps_in_an_hour >= 1000 else "."
     )
     most = f"More than {plural(found.useful_ranks, 'rank')} will not help"
-    most = "Even a million ranks would help" if found.useful_ranks > 1e6 else most
-    yield f"{most}. Largest overhead: {found.bottleneck}."
+    if found.useful_ranks > 1e6:
+        yield "There is work for over a million ranks."
+    else:
+        yield f"{most}. Largest overhead: {found.bottleneck}."
     paper, corrected, ours = map(in_count, found.operations.values())
     yield f"Operations: {ours} here; by Belbas's (5.1)-(5.5), {paper} as printed and {corrected} corrected."
     if found.ranges is None:

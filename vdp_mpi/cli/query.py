@@ -1,17 +1,25 @@
 """`query`."""
 
 import math
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
 from ..errors import ProblemError, Stopped
 from ..parallel import Team
+from ..problem import limits
 from ..progress import in_words
 from ..run.options import Options
 from ..run.record import Answer, load_record
 from ..studies.query import query
 from .console import Console, values
+
+
+def _run(word: str) -> list[float]:
+    """1×8, as the summary writes it, is eight steps at 1."""
+    value, _, count = word.replace("−", "-").replace("x", "×").partition("×")
+    return [float(value)] * min(int(count or 1), limits.STEPS + 1)
 
 
 def _history(given: list[str]) -> Any:
@@ -21,9 +29,15 @@ def _history(given: list[str]) -> Any:
         if name.strip() in found:
             raise ProblemError("--history: it is given twice.\nGive it once, or as NAME=0,1,-1 once for each control.")
         try:
-            found[name.strip()] = [float(n) for n in numbers.replace("−", "-").split(",")] if numbers.strip() else []
+            found[name.strip()] = (
+                [value for word in re.split(r"\s*,\s*|\s+", numbers.strip()) for value in _run(word)]
+                if numbers.strip()
+                else []
+            )
         except ValueError:
-            raise ProblemError(f"--history: {text!r} is not a list of numbers.\nWrite it as 0,1,-1.") from None
+            raise ProblemError(
+                f"--history: {text!r} is not a list of numbers.\nWrite it as 0,1,-1, or as 0×19,1×4."
+            ) from None
     return found[""] if set(found) == {""} else found or []
 
 

@@ -77,6 +77,8 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
     gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
     if gap <= wanted_gap * abs(result.cost):
         return None
+    if gap == math.inf:
+        return "A bound needs the states to have ranges. Constraints such as 0 <= x <= 1, true anyway, can give them."
     if is_closing(solved.outcome.marks):
         return "Run the same command again to go on: the gap was still closing."
     if solved.outcome.wants_more_time:
@@ -94,4 +96,4 @@ def _effort(solved: pipeline.Solved) -> str:
     if result.method == "full" and result.interrupted:
         return f"Ran for {took}"
     work = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
-    return f"{work}{' searched' if result.method == 'search' else ''} in {took}"
+    return f"A search among {work} for {took}" if result.method == "search" else f"{work} in {took}"

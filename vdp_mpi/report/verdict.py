@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ..analysis.replay import Replay
 from ..problem import Problem
 from ..progress import in_words, plural, with_error
@@ -15,6 +13,10 @@ def replayed(replay: Replay | None) -> str:
         return "continuous problem: unknown"
     text = f"continuous problem: {with_error(replay.cost, replay.error)}"
     return f"{text}, but it breaks a constraint by {replay.worst_violation:.3g}" if replay.violated else text
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}"
 
 
 def _cost(problem: Problem, cost: float | None, replay: Replay | None) -> str:
@@ -57,5 +59,5 @@ def _on_levels(problem: Problem, result: Record) -> list[str]:
     if result.lower_bound is not None:
         gap = result.cost - result.lower_bound
         share = gap / max(abs(result.cost), abs(result.lower_bound), 1e-300)
-        bound += f" The gap is {gap:.2g}, or {np.format_float_positional(100 * share, 2, False, False, '-')} %."
+        bound += f" The gap is {_two_digits(gap)}, or {_two_digits(100 * share)} %."
     return [f"Best found {grid}, not proven: {_cost(problem, result.cost, result.replay)}", bound]

@@ -37,7 +37,7 @@ class Assessment:
     needs_luck: bool = False
 
 
-def assess(solver: Solver, attempt: Attempt) -> Assessment:
+def assess(solver: Solver, attempt: Attempt, guess: Floats | None) -> Assessment:
     team, reporter, polishing = solver.team, solver.reporter, solver.options.polish
     problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
     reporter.warn(*problem.warnings)
@@ -50,7 +50,7 @@ def assess(solver: Solver, attempt: Attempt) -> Assessment:
         )
     if outcome.stopped and outcome.cost == math.inf:
         return Assessment()
-    refinement, starts = Refinement(problem), _within_limits(problem, solver.guess)
+    refinement, starts = Refinement(problem), _within_limits(problem, guess)
     reporter.warn(*skipped_instants(problem, discrete.grid))
     if problem.is_continuous:
         reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))

@@ -19,6 +19,7 @@ from .methods import Attempt, Solver, lowered
 
 FIRST_TURNS = 1 / 3  # of the time, for all the branches together
 SHORTEST_TURN, LONGEST_FIRST_TURN = 0.5, 3.0  # seconds
+RANGED_POINTS = 10_000  # in all the branches: their ranges then take a few seconds at most
 GROWTH = 3  # a turn repeats a little of the one before
 
 
@@ -50,7 +51,8 @@ class Branches:
                 cause = f"{in_count(own[-1])} histories are more than the 2^63 that --method full can number"
                 raise (problem.place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
             self.histories = [total + count for total, count in zip(self.histories, own)]
-            self._standings.insert(0, Standing(plain_bound(discrete) if problem.unknowns else -math.inf))
+            with_ranges = len(self.problems) * discrete.grid.last <= RANGED_POINTS
+            self._standings.insert(0, Standing(plain_bound(discrete, with_ranges) if problem.unknowns else -math.inf))
 
     def solve(self, solver: Solver, folder: RunFolder, deadline: float) -> Attempt:
         """The attempt on the best branch, with the bound and the status of them all."""

@@ -13,7 +13,7 @@ from ..kernels.tree import History
 from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
-from ..progress import Reporter
+from ..progress import Reporter, in_words
 from ..search import Aids, Mark, Search, State
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
@@ -122,6 +122,7 @@ class Solver:
         self.team, self.options, self.method, self.reporter = team, options, method, reporter
         self.backend = options.backend
         self.guess = guess
+        """At first the user's, and then the best control that a search has found."""
         self._installed: Discrete | None = None
 
     def install(self, discrete: Discrete) -> None:
@@ -134,6 +135,9 @@ class Solver:
         """It goes on from whatever work the folder holds."""
         team, options, discrete = self.team, self.options, lowered(problem)
         self.install(discrete)
+        self.reporter.subject = in_words(
+            problem.chosen | ({"substeps": problem.substeps} if problem.finds_substeps else {})
+        )
         writer = ArchiveWriter(folder, COMPARISON_RULE)
         if self.method == "full":
             histories = count_histories(discrete.rules, problem.steps)
@@ -146,7 +150,10 @@ class Solver:
             aids = Aids(coarser(problem, discrete), self.guess)
             search = Search(team, state, self.reporter, folder.save, options.gap, aids)
             outcome = by_search(search, folder, deadline, bool(saved))
+            if outcome.cost < rival:  # the next branch, or the next grid, starts from it
+                self.guess = discrete.levels[:, list(outcome.history)]
             self.backend = backend_used(team, self.backend, self.reporter)
+        self.reporter.subject = ""
         return Attempt(problem, discrete, outcome, writer)
 
 

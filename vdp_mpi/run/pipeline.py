@@ -61,7 +61,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
         else:
             best = tree.solve(solver, folder, began + limit)
         solved = time.monotonic()
-        assessment = assess(solver, best)
+        assessment = assess(solver, best, guess)
         seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)
         result = _record(solver, best, assessment, seconds)
         if method == "search" or not best.outcome.stopped:

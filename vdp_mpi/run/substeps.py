@@ -98,11 +98,10 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, dead
     saved = folder.load("substeps") or {"substeps": fewest, "settled": False}
     problem, settled = fixed(problem, None, saved["substeps"]), saved["settled"]
     best = attempt(problem, not settled)
-    resumed, check = best.outcome.resumed or problem.substeps > fewest, None
+    resumed, check = best.outcome.resumed or settled or problem.substeps > fewest, None
     for finer in _doublings(problem, problem.substeps):
         if settled or best.outcome.stopped or (solver.method == "search" and time.monotonic() > deadline):
             break
-        solver.reporter.progress(f"Trying {finer.substeps} substeps", None)
         following = attempt(finer, True)
         if following.outcome.stopped:
             best = following if solver.method == "full" else _with(best, stopped=following.outcome.stopped)

@@ -59,7 +59,7 @@ class State:
         parts = [f"Best {cost:.8g}" if cost < math.inf else "No control yet"]
         parts.append(f"bound {floor:.8g}" if math.isfinite(floor) else "no bound yet")
         if math.isfinite(cost - floor):
-            parts.append(f"gap {cost - floor:.2g}")
+            parts.append(f"gap {cost - floor:.4g}")
         return f"{', '.join(parts)}; {self.nodes:,} nodes"
 
     def offer(self, found: Incumbent) -> None:

@@ -197,9 +197,17 @@ class Tightening:
             self._tuner = None
 
 
-def plain_bound(discrete: Discrete) -> float:
-    """The quickest one, from the least that each point can cost."""
-    return Tightening(discrete).bounds.value if discrete.rules.degree[0] else math.inf
+def plain_bound(discrete: Discrete, with_ranges: bool) -> float:
+    """The quickest one, from the least that each point can cost; anywhere, or after one pass over the ranges."""
+    if not discrete.rules.degree[0]:
+        return math.inf
+    coordinates = coordinates_of(discrete)
+    ranges: Ranges | None = anywhere(coordinates)
+    if ranges and with_ranges:
+        ranges = narrowed(coordinates, ranges, FIRST_NUMBERS / coordinates.points / len(coordinates.z), sharp=False)
+    if ranges is None:
+        return math.inf
+    return Bound.of(coordinates, Prices.none(coordinates), least_costs(coordinates, ranges), ranges, math.inf).value
 
 
 def _quadratic_fits(coordinates: Coordinates, ranges: Ranges, time_left: float) -> bool:
