@@ -97,9 +97,10 @@ def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
     """The problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
     least = problem.least_substeps
     substeps = max(FEW_POINTS // (2 * problem.steps * least), 1) * least
-    while (
-        problem.is_continuous and not discrete.grid.is_implicit and 3 * substeps * problem.steps <= discrete.grid.last
-    ):
+    if discrete.grid.is_implicit:  # it is stable anyway, and each of its points is dear
+        substeps = max(substeps // 2 // least, 1) * least
+        return lower(problem, accurate_grid(problem, substeps)) if substeps < problem.substeps else None
+    while problem.is_continuous and 3 * substeps * problem.steps <= discrete.grid.last:
         try:
             coarse = lower(problem, accurate_grid(problem, substeps))
         except ProblemError:

@@ -105,7 +105,7 @@ class Search:
 
     def _first_round(self) -> None:
         is_schedule = self.refining.markov and is_linear(self.tightening.coordinates)  # prices and merging do better
-        is_long = self.discrete.steps > MANY_STEPS
+        is_long = self.discrete.steps > MANY_STEPS and not self.discrete.grid.is_implicit  # its relaxations are slow
         self._take_bound()
         if self.aids.guess is not None:
             self._find([Strategy.FROM_GUESS], self.budget.for_relaxation)
