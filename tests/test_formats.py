@@ -1,4 +1,4 @@
-"""data/format-1 holds run folders of format 1. Every later version must open them; never regenerate them."""
+"""data/ holds run folders of each format. Every later version must open them; never regenerate them."""
 
 import json
 import random
@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from brute import Brute
+from brute import Brute, every_branch
 from jobs import ROOT, ask, run, values
 
 import vdp_mpi
@@ -48,6 +48,19 @@ def test_an_unfinished_run_resumes(folder, brute):
     assert not any("damaged" in warning for warning in result["warnings"])
     for got, want in zip(values(folder), brute.value_tables()):
         np.testing.assert_allclose(got, list(want.values()))
+
+
+@pytest.mark.parametrize("folder", ["finished", "unfinished-sweep", "unfinished-search"])
+def test_a_run_of_version_1_1_with_unknowns_opens_and_resumes(folder):
+    shutil.copytree(ROOT / "tests/data/format-2", "new")
+    optimum = min(Brute(branch).optimum for branch in every_branch(json.loads(Path("new/problem.json").read_text())))
+    if folder == "finished":
+        result = vdp_mpi.load_result("new/finished")
+        assert_holds(result.to_dict(), json.loads(Path("new/finished/result.json").read_text()))
+    else:
+        result = vdp_mpi.solve("new/problem.json", out=f"new/{folder}", backend="numpy")
+        assert result.resumed and not any("damaged" in warning for warning in result.warnings)
+    assert result.status == "optimal" and result.query([]).value == pytest.approx(optimum)
 
 
 def test_a_newer_foreign_or_unfinished_folder_gets_a_clear_message():
