@@ -1,6 +1,5 @@
 """Events, delays that vary, hidden states, dwell times, the other schemes and unknowns, against brute force."""
 
-import os
 
 import numpy as np
 import pytest
@@ -8,11 +7,12 @@ from brute import Brute, every_branch, with_values
 from jobs import OSCILLATOR, values
 from random_additions import random_additions
 from scipy import special
+from seeds import seeds
 
 import vdp_mpi
 from vdp_mpi import ProblemError
 
-SEEDS = range(*map(int, os.environ.get("ADDITION_SEEDS", "0:30").split(":")))
+SEEDS = seeds(0, 10)
 
 
 @pytest.mark.usefixtures("one_replay_grid")

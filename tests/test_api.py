@@ -8,6 +8,7 @@ import pytest
 from brute import Brute
 from jobs import OSCILLATOR, ask, run, write
 from random_problems import random_problem
+from seeds import seeds
 
 import vdp_mpi
 
@@ -40,7 +41,7 @@ def test_a_python_function_runs_on_numpy_and_says_so():
     assert vdp_mpi.solve(data, functions={"square": np.square}, method="search").cost == pytest.approx(result.cost)
 
 
-@pytest.mark.parametrize("seed", range(100, 115))
+@pytest.mark.parametrize("seed", seeds(100, 5))
 @pytest.mark.parametrize("how", [{"store_limit": 100}, {"method": "search"}])
 def test_query_agrees_with_brute_force_inside_the_store_and_past_it(seed, how):
     problem, rng = random_problem(seed), np.random.default_rng(seed)

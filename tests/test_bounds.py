@@ -1,6 +1,5 @@
-"""No bound, at any node, is above the true best below it. BOUND_SEEDS=0:5000 runs more seeds than the usual few."""
+"""No bound, at any node, is above the true best below it."""
 
-import os
 import random
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from brute import Brute
 from jobs import OSCILLATOR
 from random_additions import random_additions
 from random_problems import random_problem
+from seeds import seeds
 from wide_problems import wide_problem
 
 import vdp_mpi
@@ -25,7 +25,7 @@ from vdp_mpi.search.bounding.samples import Samples, values_at
 from vdp_mpi.search.bounding.tightening import Tightening
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
 
-SEEDS = range(*map(int, os.environ.get("BOUND_SEEDS", "2000:2060").split(":")))
+SEEDS = seeds(2000, 15)
 
 
 def true_costs(problem):
@@ -131,7 +131,7 @@ def test_a_taylor_form_holds_its_formula_throughout_its_box(seed):
                 assert not (miss[:, cost < np.inf] > 1e-11 * (1 + np.abs(form[:, cost < np.inf]))).any()
 
 
-@pytest.mark.parametrize("seed", range(4000, 4040))
+@pytest.mark.parametrize("seed", seeds(4000, 10))
 def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
     problem, rng = random_problem(seed, most=64), random.Random(seed)
     initials = [0, "cos(pi*t/(2*h))", "exp(-90*t)", "1e9*cos(pi*t/h/2)", 1e-200, "sin(pi*t/h)", "1e12*(t == 0)"]

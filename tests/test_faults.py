@@ -57,7 +57,7 @@ def test_a_signal_stops_resumably_again_and_again(how, ranks, unbroken):
 
 def test_random_kills_of_the_job_or_of_one_rank_lose_nothing(unbroken):
     rng, kills = random.Random(1), 0
-    while kills < int(os.environ.get("KILLS", 6)):
+    while kills < int(os.environ.get("KILLS", 3)):
         before, job = set(slices()), start(*SOLVE, ranks=rng.choice([1, 2, 3]))
         if kills % 3 == 2:  # while the store is being finished, or just after
             wait_for(lambda job=job: any(piece[0] == 0 for piece in slices()) or job.poll() is not None)

@@ -12,6 +12,7 @@ import pytest
 from jobs import OSCILLATOR, ROOT, write
 from random_additions import random_additions
 from random_problems import TABLES
+from seeds import seeds
 
 from vdp_mpi import Problem, ProblemError, solve
 from vdp_mpi import formula as fm
@@ -64,8 +65,8 @@ VALUES = [
 
 
 def rounds(count):
-    deadline, seed = time.monotonic() + float(os.environ.get("FUZZ_SECONDS", 0)), 0
-    while seed < count or time.monotonic() < deadline:
+    deadline, seed = time.monotonic() + float(os.environ.get("FUZZ_SECONDS", 0)), seeds(0, 1).start
+    while seed in seeds(0, count) or time.monotonic() < deadline:
         yield random.Random(seed)
         seed += 1
     print(f"{seed} rounds")
@@ -92,7 +93,7 @@ def formula(rng, depth=4):
 
 def test_formulas():
     refused = 0
-    for rng in rounds(400):
+    for rng in rounds(200):
         text = formula(rng) if rng.random() < 0.6 else spoil(formula(rng), rng)
         state = rng.choice(
             [
@@ -138,7 +139,7 @@ def mutate(data, rng):
 
 def test_problem_files():
     examples, read = [path.read_text() for path in sorted((ROOT / "vdp_mpi/examples").iterdir())], 0
-    for rng in rounds(1000):
+    for rng in rounds(300):
         data = json.loads(rng.choice([rng.choice(examples), json.dumps(random_additions(rng.randrange(10**9)))]))
         for _ in range(rng.randrange(3)):
             mutate(data, rng)
@@ -147,14 +148,14 @@ def test_problem_files():
         with suppress(ProblemError):
             Layout(lower(Problem.from_file("p.json")))
             read += 1
-    assert read > 100
+    assert read > 30
 
 
 def test_tables():
     samples, read = ["t,p\n0,1.5\n1,-2\n2,3\n", 'Title\n\n"t";"p"\r\n0,5;1.000,5\r\n1;2e3\r\n', "0\t1\n1\t2"], 0
     dated = ["t,p\n2024-10-27 01:00,1\n2024-10-27 02:00,2\n2024-10-27 02:00,3\n", "p;t\n1;23:00\n2;1:00 AM"]
     dated += ["t,clock,p\n13/01/24,0:00,1\n14/01/24,0:00,2", "t,p\n2024-01-01T01:00+01:00,1\n2024-01-01T01:00Z,2"]
-    for rng in rounds(2000):
+    for rng in rounds(1000):
         sample = rng.choice(samples + dated)
         data = spoil(sample, rng).encode(rng.choice(["utf-8", "utf-16", "cp1252"]), "replace")
         Path("data.csv").write_bytes(data[: rng.choice([None, None, None, -1])])

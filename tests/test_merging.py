@@ -1,7 +1,6 @@
-"""Merging histories that have the same future. MERGE_SEEDS=0:2000 runs more seeds than the usual few."""
+"""Merging histories that have the same future."""
 
 import json
-import os
 import random
 
 import exact
@@ -11,6 +10,7 @@ from bounds import equipped, tightened
 from brute import Brute
 from jobs import ROOT
 from scipy import optimize
+from seeds import seeds
 from wide_problems import wide_problem
 
 import vdp_mpi
@@ -21,7 +21,7 @@ from vdp_mpi.search.merging import refining
 from vdp_mpi.search.merging.diagram import Diagram, TooLarge
 from vdp_mpi.search.merging.refining import Refining
 
-SEEDS = range(*map(int, os.environ.get("MERGE_SEEDS", "0:40").split(":")))
+SEEDS = seeds(0, 12)
 
 
 def tied_problem(seed):

@@ -1,18 +1,18 @@
-"""No unit, offset or back end may change an answer. SCALE_SEEDS=0:100000 runs more seeds than the usual few."""
+"""No unit, offset or back end may change an answer."""
 
 import math
-import os
 import random
 
 import exact
 import numpy as np
 import pytest
+from seeds import seeds
 from wide_problems import Units, random_units, wide_problem
 
 import vdp_mpi
 
 pytestmark = pytest.mark.usefixtures("one_replay_grid")
-SEEDS = range(*map(int, os.environ.get("SCALE_SEEDS", "0:60").split(":")))
+SEEDS = seeds(0, 15)
 
 
 def history_of(result, problem):

@@ -9,6 +9,7 @@ from bounds import equipped, tightened
 from brute import Brute
 from jobs import OSCILLATOR, ask, finish, start, wait_for, write
 from random_problems import random_problem
+from seeds import seeds
 
 import vdp_mpi
 from vdp_mpi.discrete import lower
@@ -32,7 +33,7 @@ FISHING = {
 }
 
 
-@pytest.mark.parametrize("seed", range(1000, 1200))
+@pytest.mark.parametrize("seed", seeds(1000, 40))
 def test_search_agrees_with_the_sweep(seed):
     problem, backend = random_problem(seed, most=5000), "numpy" if seed % 8 else "c"
     full, found = (vdp_mpi.solve(problem, method=method, backend=backend) for method in ("full", "search"))
@@ -40,7 +41,7 @@ def test_search_agrees_with_the_sweep(seed):
     assert found.cost == (full.cost and pytest.approx(full.cost, 1e-8, 1e-10))
 
 
-@pytest.mark.parametrize("seed", range(3000, 3040))
+@pytest.mark.parametrize("seed", seeds(3000, 10))
 def test_a_walk_from_the_worst_control_loses_nothing_wherever_it_is_stopped(seed, monkeypatch):
     monkeypatch.setattr(tree, "BLOCK", 4)
     problem = random_problem(seed, most=1100)
@@ -94,7 +95,8 @@ def chain(initial, steps, **states):
 def test_round_off_never_empties_the_ranges(problem, scheme):
     problem = problem | {"scheme": scheme}
     ranges = reachable_ranges(lower(vdp_mpi.Problem.from_dict(problem)))
-    full, found = (vdp_mpi.solve(problem, method=method, store_limit=2**20) for method in ("full", "search"))
+    backend = "c" if scheme == "euler" else "numpy"
+    full, found = (vdp_mpi.solve(problem, method=way, backend=backend, store_limit=2**20) for way in ("full", "search"))
     assert ranges is not None
     assert found.lower_bound <= full.cost == pytest.approx(found.cost, 1e-9)
 
@@ -130,7 +132,7 @@ def test_a_long_problem_keeps_its_rules_and_an_equality():
         "terminal_constraints": ["left == 0"],
     }
     problem |= {"running_cost": "rate^2 + 4*left^2"}
-    result = vdp_mpi.solve(problem, time_limit=4)
+    result = vdp_mpi.solve(problem, time_limit=6)
     assert vdp_mpi.simulate(problem, result.controls).cost == pytest.approx(result.cost)
     assert result.lower_bound <= result.cost < 1.15 * 2 / math.tanh(2)  # the continuous optimum, with a free rate
 

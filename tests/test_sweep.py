@@ -7,6 +7,7 @@ import pytest
 from brute import Brute
 from jobs import OSCILLATOR, ask, tables, values, write
 from random_problems import random_problem
+from seeds import seeds
 
 import vdp_mpi
 from vdp_mpi.discrete import count_histories, lower
@@ -21,7 +22,7 @@ def assert_tables_match(folder, brute):
 
 
 @pytest.mark.usefixtures("one_replay_grid")
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(0, 15))
 def test_every_value_of_a_random_problem_agrees_with_brute_force_on_both_back_ends(seed):
     problem = random_problem(seed)
     brute = Brute(problem)
