@@ -19,3 +19,9 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def one_replay_grid(monkeypatch):
     """For the many small solves whose replay nobody reads. It would take most of their time."""
     monkeypatch.setattr(Refinement, "levels", lambda self: iter([self.coarsest]))
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Most of a small command's time goes to starting Python."""
+    monkeypatch.setenv("COMMANDS_IN_PROCESS", "1")

@@ -1,5 +1,6 @@
 """Running the command line as a user does."""
 
+import io
 import json
 import os
 import re
@@ -7,10 +8,13 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import h5py
+
+from vdp_mpi.cli.dispatch import dispatch
+from vdp_mpi.parallel import Team
 
 ROOT = Path(__file__).resolve().parents[1]
 OSCILLATOR = {
@@ -72,7 +76,12 @@ def finish(job, timeout=120):
 
 
 def run(*args, **options):
-    return finish(start(*args, **options))
+    """In a process of its own, unless the test uses the fixture `in_process` and this needs no ranks or environment."""
+    if options or not os.environ.get("COMMANDS_IN_PROCESS"):
+        return finish(start(*args, **options))
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        code = Team().lead(lambda team: dispatch(team, list(map(str, args))))
+    return code, out.getvalue(), err.getvalue()
 
 
 def ask(*args, status=0, **options):

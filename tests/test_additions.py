@@ -1,6 +1,5 @@
 """Events, delays that vary, hidden states, dwell times, the other schemes and unknowns, against brute force."""
 
-
 import numpy as np
 import pytest
 from brute import Brute, every_branch, with_values

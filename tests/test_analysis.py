@@ -12,6 +12,8 @@ from vdp_mpi.analysis.extremum import extremum
 from vdp_mpi.discrete import Simulator, costate, hamiltonian, lower
 from vdp_mpi.studies.converge import GridRun, converge
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 
 def fixed(state, horizon=1, **more):
     return {

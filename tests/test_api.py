@@ -12,6 +12,8 @@ from seeds import seeds
 
 import vdp_mpi
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 
 def test_the_exports_are_frozen_and_importing_starts_nothing():
     assert vdp_mpi.__all__ == ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]

@@ -15,6 +15,8 @@ from vdp_mpi.progress import with_error
 from vdp_mpi.search import Mark, is_closing
 from vdp_mpi.sweep.forecast import paper_operations
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 EXAMPLES = sorted(path.stem for path in (ROOT / "vdp_mpi/examples").glob("*.json"))
 
 
@@ -91,7 +93,7 @@ def test_a_search_that_finds_nothing_in_time_exits_4():
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_stands_alone_and_is_solved(name):
     Path("p.json").write_text(run("example", name)[1])
-    result = ask("p.json", "--time-limit", 3 if name == "fishing" else 100, ranks=2)
+    result = ask("p.json", "--time-limit", 3 if name == "fishing" else 100, "--store-limit", "1MiB")
     assert result["status"] == ("feasible" if name == "fishing" else "optimal") and result["replay"]["cost"] is not None
 
 

@@ -17,6 +17,8 @@ from vdp_mpi.search.finding.model import costs, model
 from vdp_mpi.search.finding.relaxation import Relaxation
 from vdp_mpi.search.finding.relaxed import relaxed
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 TO_REST = {  # the least ∫ u² that takes a double integrator from x = 1 to rest in time 2 is 12/2³
     "horizon": 2,
     "steps": 40,

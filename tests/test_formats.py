@@ -14,6 +14,8 @@ from jobs import ROOT, ask, run, values
 import vdp_mpi
 from vdp_mpi.store.files import sealed
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 
 @pytest.fixture(autouse=True)
 def brute(in_scratch_folder):

@@ -14,6 +14,8 @@ from jobs import OSCILLATOR, ask, tables, write
 import vdp_mpi
 from vdp_mpi.store import Table, write_pieces
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 
 @pytest.mark.parametrize("seed", range(10))
 def test_a_client_that_writes_back_whole_pages_spoils_no_neighbour(seed):

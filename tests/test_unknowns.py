@@ -11,6 +11,8 @@ from jobs import OSCILLATOR, ask, finish, start, wait_for, write
 
 import vdp_mpi
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 MOVE = {
     "horizon": "duration",
     "steps": 6,

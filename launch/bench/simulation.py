@@ -38,7 +38,7 @@ VECTOR = 8
 TREE_SECONDS = 30
 TREE_BLOCK = 256
 NODE_SECONDS = 2e-4
-"""Each real node stands for some ten thousand, so that one core can walk for all the ranks."""
+"""Each real node stands for some ten thousand, and more past 1,024 ranks, so that one core can walk for all."""
 
 
 def _subtree_seconds(kernel: Kernel, stage: int) -> list[float]:
@@ -101,7 +101,7 @@ def _tree(ranks: int) -> Document:
     kernel.stop[0] = 0
 
     def slowly(stage: int, nodes: np.ndarray, so_far: np.ndarray, parents: np.ndarray, levels: np.ndarray) -> tuple:
-        time.sleep(NODE_SECONDS * len(parents) if len(parents) > VECTOR else 0)
+        time.sleep(NODE_SECONDS * max(ranks / 1024, 1) * len(parents) if len(parents) > VECTOR else 0)
         return advance(stage, nodes, so_far, parents, levels)
 
     def save(name: str, content: Document) -> None:

@@ -65,7 +65,7 @@ class Past:
         if self._is_held(symbol):
             back = fm.apply("ceil", fm.apply("-", back, ON_POINT))
         low = min(max(low, symbol.kind == "control" and points[-1] == grid.last), grid.last)  # no control acts at T
-        window = self._window(low, np.clip(high, low, grid.last), lag)
+        window = self._window(low, np.clip(high - ON_POINT, low, grid.last), lag)
         past = self._within(symbol, window, fm.apply("-", back, window[0]), lowered)
         if (before := self._before(symbol)) is None:
             return self._or_before(symbol, past, points, points - 1.0)

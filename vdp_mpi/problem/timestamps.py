@@ -74,7 +74,7 @@ def _across_midnight(clock: Floats, place: Place) -> Floats:
     """The rows run forwards or backwards, in steps of under half a day. A step back of an hour is no midnight."""
     if (np.diff(clock) >= -HOUR).all():
         return clock - clock.min()
-    for order in (1, -1) if len(clock) > 2 else ():
+    for order in (1, -1) if len(clock) > 2 else (1,):
         seconds = clock[::order] + DAY * np.cumsum(np.diff(clock[::order], prepend=0) < -HOUR)
         if np.diff(seconds).max() < DAY / 2:
             return seconds[::order] - seconds.min()
