@@ -112,7 +112,7 @@ class Search:
         if is_long and not is_schedule:
             self._relax()
         self._try_quick_proof()
-        if not (is_long or is_schedule) or (is_schedule and not self.state.best.history):
+        if not (is_long or is_schedule):
             self._relax()
         if is_long and self.team.size == 1:  # with more ranks, the others do this beside the bound
             self._restart()
