@@ -170,3 +170,14 @@ def test_a_linear_quadratic_problem_gets_the_cost_of_its_continuous_control():
     problem |= {"controls": {"u": {"min": -1, "max": 1, "levels": 5}}, "running_cost": "u^2", "terminal_cost": "x^2"}
     value = tightened(lower(vdp_mpi.Problem.from_dict(problem)), Incumbent(0.5, (1,) * 40)).bounds.value
     assert 0.499 < value <= 0.5
+
+
+def test_a_limit_on_the_size_of_a_state_bounds_its_range():
+    states = {"v": {"initial": 0, "derivative": "u"}}
+    states |= {name: {"initial": 1, "derivative": f"v - {name}"} for name in "abcdfg"}  # too many to cut into cells
+    problem = {"horizon": 40, "steps": 40, "states": states, "controls": {"u": {"values": [-1, 0, 1]}}}
+    problem |= {"constraints": ["abs(v) <= 3"], "running_cost": "a*b*c*d*f*g"}
+    low, high, _ = reachable_ranges(lower(vdp_mpi.Problem.from_dict(problem)))
+    reach = np.minimum(np.arange(41), 3)
+    assert (low[0] <= -reach).all() and (high[0] >= reach).all()
+    assert high[0] - low[0] == pytest.approx(2 * reach, abs=1e-9)

@@ -70,7 +70,7 @@ def cut(low: Any, high: Any, shares: Any, scale: Any) -> Floats:
 
 
 def _limits(holds: Expr) -> Iterator[tuple[int, Expr | None, Expr | None]]:
-    """(state, least, largest) for each part of a condition that limits a bare state by a formula of time."""
+    """(state, least, largest) for each part of a condition that limits a bare state, or its size, by a formula of time."""
     for part in fm.nodes([holds], lambda part: part.op != "and"):
         sides: list[Any] = []
         if part.op == "within":
@@ -78,6 +78,8 @@ def _limits(holds: Expr) -> Iterator[tuple[int, Expr | None, Expr | None]]:
         elif part.op in ("<", "<="):
             sides = [(part.args[0], None, part.args[1]), (part.args[1], part.args[0], None)]
         for value, low, high in sides:
+            if value.op == "abs" and high:
+                value, low = value.args[0], fm.apply("-", 0, high)
             is_state = value.op == "variable" and value.data.kind == "state" and not value.data.lag
             if is_state and all(limit.only("point") for limit in (low, high) if limit):
                 yield value.data.number, low, high
