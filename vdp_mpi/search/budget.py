@@ -4,7 +4,8 @@ import time
 from dataclasses import dataclass
 
 USUAL_RUN = 10.0  # seconds; with less time than this, the first round shrinks in proportion
-LONGEST_RELAXATION = 3.0
+USUAL_RELAXATION = 3.0
+LONGEST_RELAXATION = 60.0
 LONGEST_ROUND = 120.0  # so that a better incumbent or bound is soon put to use
 
 # Shares of the usual run. Easy problems are proven within the first three, before SciPy is loaded.
@@ -34,8 +35,12 @@ class Budget:
 
     @property
     def for_relaxation(self) -> float:
+        return min(USUAL_RELAXATION, self.left)
+
+    @property
+    def for_first_relaxation(self) -> float:
         """It seldom takes all of this, and nothing else gives a good control as soon."""
-        return min(LONGEST_RELAXATION, self.left)
+        return max(self.for_relaxation, min(LONGEST_RELAXATION, self.left / 4))
 
     @property
     def for_bound(self) -> float:

@@ -119,7 +119,7 @@ class Search:
 
     def _relax(self) -> None:
         strategies = [Strategy.RELAX_EVENLY, *[Strategy.RELAX_AT_RANDOM] * (min(self.team.size, RELAXING_RANKS) - 1)]
-        self._find(strategies, self.budget.for_relaxation)
+        self._find(strategies, self.budget.for_first_relaxation)
         self._restarts = RESTARTS
 
     def _restart(self) -> None:

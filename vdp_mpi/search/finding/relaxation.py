@@ -15,6 +15,8 @@ from .relaxed import Relaxed
 
 MAX_UNKNOWNS = 700  # beyond that, neighbouring stages share their controls
 MAX_NUMBERS = 6e6  # in a batch of the simulator
+MAX_PRODUCTS = 4e8  # in its sums over the past: under a second for each model
+FEW_UNKNOWNS = 200  # this many are worth waiting for
 FIRST_BARRIER = 0.05  # of the size of the cost, over all the sides
 ACCURACY = 2e-6  # of the size of the cost: rounding gives away more than this
 WEAKEST = 1.0
@@ -32,7 +34,7 @@ class Relaxation:
     def __init__(self, problem: Relaxed) -> None:
         self.problem = problem
         discrete, controls = problem.discrete, problem.marks.shape[1]
-        unknowns = min(MAX_UNKNOWNS, MAX_NUMBERS / (len(discrete.x0) + controls) / discrete.grid.last)
+        unknowns = _affordable_unknowns(discrete, controls)
         self.block_of = np.arange(discrete.steps) // math.ceil(discrete.steps * controls / max(unknowns, controls))
         self.v = np.tile(problem.middle, (self.block_of[-1] + 1, 1))
         """Blocks × controls."""
@@ -118,6 +120,15 @@ class Relaxation:
             v = v + step * min(1, TO_SIDE / max((-widening / slack).max(), 1e-9))
             duals = duals + rise * min(1, TO_SIDE / max((-rise / duals).max(), 1e-9))
         return v - self.v, duals, barrier
+
+
+def _affordable_unknowns(discrete: Discrete, controls: int) -> float:
+    """Each is one more history in the batch that a model simulates."""
+    points = discrete.grid.last
+    with_memory = sum(discrete.by_pair[term.weights].ratio is None for term in discrete.terms)
+    by_time = MAX_PRODUCTS / max(with_memory * points**2 / 2, 1)
+    by_memory = MAX_NUMBERS / (len(discrete.x0) + controls) / points
+    return min(MAX_UNKNOWNS, by_memory, max(by_time, FEW_UNKNOWNS))
 
 
 def _solve(factor: Floats, right: Floats) -> Floats:
