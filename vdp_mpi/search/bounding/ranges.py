@@ -70,7 +70,7 @@ def cut(low: Any, high: Any, shares: Any, scale: Any) -> Floats:
 
 
 def _limits(holds: Expr) -> Iterator[tuple[int, Expr | None, Expr | None]]:
-    """(state, least, largest) for each part of a condition that limits a bare state, or its size, by a formula of time."""
+    """(state, least, largest) for each part of a condition that limits x or |x| by a formula of time."""
     for part in fm.nodes([holds], lambda part: part.op != "and"):
         sides: list[Any] = []
         if part.op == "within":
