@@ -13,9 +13,12 @@ import vdp_mpi
 from vdp_mpi.discrete import lower
 from vdp_mpi.kernels import Layout
 from vdp_mpi.kernels.generate import generate
+from vdp_mpi.kernels.vectorised import NumpyKernel
+from vdp_mpi.search.finding.local_search import LocalSearch
 from vdp_mpi.search.finding.model import costs, model
 from vdp_mpi.search.finding.relaxation import Relaxation
 from vdp_mpi.search.finding.relaxed import relaxed
+from vdp_mpi.search.finding.rounding import OwedScore, summed_up
 
 pytestmark = pytest.mark.usefixtures("in_process")
 
@@ -60,6 +63,19 @@ def test_a_relaxation_reaches_a_closed_form_with_its_end_conditions():
 
 def test_rounding_looks_after_the_end_state():
     assert vdp_mpi.solve(literature("rayleigh-to-rest") | {"tolerance": 0.01}, gap=0.95).cost < 45.1
+
+
+def test_rounding_keeps_a_constraint_that_the_relaxed_control_rides_along():
+    problem = {"horizon": 30, "steps": 30, "states": {"x": {"initial": 0, "derivative": "u - 0.3"}}}
+    problem |= {"controls": {"u": {"values": [0, 1]}}, "constraints": ["x <= 0"], "terminal_cost": "-x"}
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    marks, wanted = np.array([[0.0], [1.0]]), np.full((30, 1), 0.3)
+    owed = 3 * np.arange(1, 31) / 10
+    assert np.abs(np.cumsum(summed_up(discrete.rules, marks, wanted)) - owed).max() == pytest.approx(0.5)
+    found = LocalSearch(NumpyKernel(Layout(discrete), None, np.zeros(1, int)), 0, np.inf).beam(
+        8, OwedScore(marks, wanted)
+    )
+    assert np.cumsum(found.history).tolist() == np.floor(owed).tolist()
 
 
 def test_an_equality_that_the_levels_miss_is_named_and_polish_meets_it():

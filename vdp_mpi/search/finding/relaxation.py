@@ -31,10 +31,10 @@ MAX_MODELS = 60
 
 
 class Relaxation:
-    def __init__(self, problem: Relaxed) -> None:
+    def __init__(self, problem: Relaxed, most_unknowns: float = MAX_UNKNOWNS) -> None:
         self.problem = problem
         discrete, controls = problem.discrete, problem.marks.shape[1]
-        unknowns = _affordable_unknowns(discrete, controls)
+        unknowns = min(most_unknowns, _affordable_unknowns(discrete, controls))
         self.block_of = np.arange(discrete.steps) // math.ceil(discrete.steps * controls / max(unknowns, controls))
         self.v = np.tile(problem.middle, (self.block_of[-1] + 1, 1))
         """Blocks × controls."""
@@ -42,6 +42,11 @@ class Relaxation:
         """At `v`."""
         self.duals = np.zeros(0)
         self._shift = 0.0
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether each stage has controls of its own."""
+        return len(self.v) == len(self.block_of)
 
     def start_at(self, marks: Floats) -> None:
         """Near these controls of each stage."""
@@ -128,7 +133,7 @@ def _affordable_unknowns(discrete: Discrete, controls: int) -> float:
     with_memory = sum(discrete.by_pair[term.weights].ratio is None for term in discrete.terms)
     by_time = MAX_PRODUCTS / max(with_memory * points**2 / 2, 1)
     by_memory = MAX_NUMBERS / (len(discrete.x0) + controls) / points
-    return min(MAX_UNKNOWNS, by_memory, max(by_time, FEW_UNKNOWNS))
+    return min(by_memory, max(by_time, FEW_UNKNOWNS))
 
 
 def _solve(factor: Floats, right: Floats) -> Floats:

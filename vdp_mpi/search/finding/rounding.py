@@ -15,27 +15,40 @@ NEIGHBOURS = 4  # other levels tried at each stage
 SETS, MOST_MOVES = 200, 6  # kept of each size; and the largest size
 
 
-def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
-    """Sum-up rounding, which keeps the running sum of (taken − wanted) small; as a beam, for the rules' sake.
+class OwedScore:
+    """Sum-up rounding as the score of a beam: it keeps the running sum of (wanted − taken) small.
 
     `marks` is levels × some numbers, and `wanted` is stages × the same.
     """
-    marks = np.nan_to_num(marks, nan=1e3)
-    modes = np.zeros(1, int)
-    owed = np.zeros((1, marks.shape[1]))
-    score = np.zeros(1)
+
+    def __init__(self, marks: Floats, wanted: Floats) -> None:
+        self._marks, self._wanted = np.nan_to_num(marks, nan=1e3), wanted
+        self._owed = np.zeros((1, marks.shape[1]))
+        self._scores = np.zeros(1)
+
+    def of_moves(self, stage: int, parents: Ints, levels: Ints) -> Floats:
+        """`parents` are places among the moves of the last call."""
+        self._owed = self._owed[parents] + self._wanted[stage] - self._marks[levels]
+        self._scores = self._scores[parents] + (self._owed**2).sum(axis=1)
+        return self._scores
+
+    def __call__(self, block: Block) -> Floats:
+        """In a kernel's beam, it also keeps the constraints."""
+        return np.where(block.so_far < np.inf, self.of_moves(block.stage - 1, block.parents, block.levels), np.inf)
+
+
+def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
+    """By a beam that keeps only the rules, and so needs no kernel."""
+    owed, modes, kept = OwedScore(marks, wanted), np.zeros(1, int), np.zeros(1, int)
     trail: list[tuple[Ints, Ints]] = []
     width = int(np.clip(2**14 // rules.degree.max(), 1, SUM_UP_BEAM))
-    for own in wanted:
+    for stage in range(len(wanted)):
         parents, taken, modes = rules.moves(modes)
-        owed = owed[parents] + own - marks[taken]
-        score = score[parents] + (owed**2).sum(axis=1)
+        score = owed.of_moves(stage, kept[parents], taken)
         kept = best_of(score, modes, width)
         modes = modes[kept]
-        owed = owed[kept]
-        score = score[kept]
         trail.append((parents[kept], taken[kept]))
-    node, history = score.argmin(), []
+    node, history = score[kept].argmin(), []
     for parents, taken in reversed(trail):
         history.append(int(taken[node]))
         node = parents[node]

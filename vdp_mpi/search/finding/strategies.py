@@ -22,10 +22,11 @@ from .local_search import LocalSearch
 from .model import model
 from .relaxation import MAX_UNKNOWNS, STRONGEST, Relaxation
 from .relaxed import Relaxed, relaxed
-from .rounding import ModelScore, recommended, summed_up
+from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
 
 PENALTY = 1e8  # on a violation, so that a descent mends it before it looks at the cost
 RELAXING = 0.7  # the share of a turn that a relaxation may take; rounding and descent get the rest
+COARSE_UNKNOWNS = 100  # in the first relaxation of a problem that is too long to relax whole
 MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
 
 
@@ -33,7 +34,6 @@ class Strategy(Enum):
     BEAM = "a beam, and a short descent"
     LOCAL_SEARCH = "descents from the incumbent and from its neighbours"
     RELAX_EVENLY = "a relaxation that starts with all levels alike"
-    RELAX_INCUMBENT = "a relaxation that starts at the incumbent"
     RELAX_AT_RANDOM = "a relaxation that starts anywhere"
     FROM_GUESS = "the user's control on the levels, and a relaxation that starts there"
 
@@ -59,15 +59,7 @@ def find_control(strategy: Strategy, best: Incumbent, aids: Aids, seed: int, sec
         elif strategy in (Strategy.BEAM, Strategy.LOCAL_SEARCH):
             _by_beam(local, 64 << seed % 6, mend=strategy is not Strategy.BEAM)
         else:
-            at_random = strategy is Strategy.RELAX_AT_RANDOM
-            relaxation = Relaxation(relaxed(discrete, at_random and seed % 3 == 0))
-            if strategy is Strategy.FROM_GUESS and aids.guess is not None:
-                best = local.offer(on_levels(discrete, aids.guess))
-            if at_random or (strategy is Strategy.RELAX_INCUMBENT and not best.history):
-                relaxation.start_anywhere(local.rng)
-            elif strategy is not Strategy.RELAX_EVENLY:
-                relaxation.start_at(relaxation.problem.marks[list(best.history)])
-            _by_relaxation(local, relaxation, seconds, best.cost if at_random else math.inf)
+            _by_relaxations(local, discrete, strategy, best, aids.guess, seed)
     return local.finds
 
 
@@ -103,26 +95,49 @@ def _by_beam(local: LocalSearch, width: int, mend: bool) -> None:
         local.descend(start, 256)
 
 
-def _by_relaxation(local: LocalSearch, relaxation: Relaxation, seconds: float, known: float) -> None:
+def _by_relaxations(
+    local: LocalSearch, discrete: Discrete, strategy: Strategy, best: Incumbent, guess: Floats | None, seed: int
+) -> None:
+    """A long problem is first relaxed on few blocks of stages, which takes a fraction of the time."""
+    at_random, deadline = strategy is Strategy.RELAX_AT_RANDOM, local.deadline
+    problem = relaxed(discrete, at_random and seed % 3 == 0)
+    finest = Relaxation(problem)
+    first = finest if finest.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
+    if at_random:
+        first.start_anywhere(local.rng)
+    elif strategy is Strategy.FROM_GUESS and guess is not None:
+        first.start_at(problem.marks[list(local.offer(on_levels(discrete, guess)).history)])
+    _by_relaxation(local, first, deadline, best.cost if at_random else math.inf)
+    if len(first.v) < len(finest.v) and not at_random:
+        finest.start_at(first.v[first.block_of])
+        _by_relaxation(local, finest, deadline, local.best.cost)
+
+
+def _by_relaxation(local: LocalSearch, relaxation: Relaxation, deadline: float, known: float) -> None:
     """It is given up if its rounding is no better than the `known` cost, as it has then found no better basin."""
-    local.deadline -= (1 - RELAXING) * seconds
+    seconds = deadline - time.monotonic()
+    local.deadline = deadline - (1 - RELAXING) * seconds
     with suppress(Stopped):
         relaxation.descend(local.check)
     local.deadline = time.monotonic() + (1 - RELAXING) * seconds
-    starts = []
-    is_whole = len(relaxation.v) == len(relaxation.block_of)
-    if relaxation.model and is_whole:
-        with suppress(Stopped):
-            starts.append(local.beam(256, ModelScore(relaxation)))
-    starts.append(
-        local.offer(summed_up(local.kernel.rules, relaxation.problem.marks, relaxation.v[relaxation.block_of]))
-    )
-    start = min((each for each in starts if each.history), key=lambda each: each.cost)
-    start = _by_recommended_changes(local, relaxation.problem, start)
+    start = _by_recommended_changes(local, relaxation.problem, _rounded(local, relaxation))
     if start.cost >= known and known < math.inf:
         return
     start = local.descend(_mended(local, start), 128)
     local.descend(_by_recommended_changes(local, relaxation.problem, start), 1024)
+
+
+def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
+    marks, wanted = relaxation.problem.marks, relaxation.v[relaxation.block_of]
+    starts = []
+    if relaxation.model and relaxation.is_whole:
+        with suppress(Stopped):
+            starts.append(local.beam(256, ModelScore(relaxation)))
+    starts.append(local.offer(summed_up(local.kernel.rules, marks, wanted)))
+    if all(each.cost == math.inf for each in starts):  # the relaxed control rides along a constraint
+        with suppress(Stopped):
+            starts.append(local.beam(SUM_UP_BEAM, OwedScore(marks, wanted)))
+    return min((each for each in starts if each.history), key=lambda each: each.cost)
 
 
 def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incumbent) -> Incumbent:
