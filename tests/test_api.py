@@ -115,3 +115,12 @@ def test_a_problem_follows_later_settings_into_its_tables_and_later_values_of_it
     assert [vdp_mpi.solve(problem, set=changes).cost for changes in ({}, {"p": -2, "start": 10})] == [0, -4]
     factor[0] = -1
     assert vdp_mpi.solve(problem).cost == -2
+
+
+@pytest.mark.parametrize("method", ["full", "search"])
+def test_a_query_names_the_constraint_that_its_history_breaks(method, caplog):
+    problem = {"horizon": 5, "steps": 5, "states": {"x": {"initial": 0, "derivative": "u"}}}
+    problem |= {"controls": {"u": {"values": [0, 1]}}, "constraints": ["x <= 1.5"], "running_cost": "-x"}
+    result = vdp_mpi.solve(problem, method=method, backend="numpy")
+    assert result.query([1, 0, 1, 0]).value == np.inf
+    assert "stopped at t = 3 by constraints[0] (x <= 1.5)" in caplog.text

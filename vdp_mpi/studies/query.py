@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -54,10 +55,21 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
         state = _by_search(team, result, problem, discrete, history, deadline, reporter)
         (value, whole), bound = state.best, min(state.floor, state.best.cost)
         proven = state.proven or _close(state)
+    if value == math.inf:
+        reporter.warn(*_broken_on_the_way(discrete, history))
     rest = discrete.levels[:, list(whole[len(history) :] if value < math.inf else ())]
     names = [control.name for control in problem.controls]
     control = {name: float(row[0]) for name, row in zip(names, rest) if len(row)}
     return Answer(value, control, dict(zip(names, rest)), proven, bound, problem.chosen)
+
+
+def _broken_on_the_way(discrete: Discrete, history: History) -> Iterator[str]:
+    """What the history breaks before any later choice has a say."""
+    padded = np.array([*history, *[0] * (discrete.steps - len(history))])
+    failure = Simulator(discrete)(discrete.held(padded)).first_failure()
+    is_whole = len(history) == discrete.steps
+    if failure and (is_whole or failure.point < len(history) * discrete.grid.per_stage):
+        yield f"This history is stopped at t = {discrete.grid.times[failure.point]:g} by {failure.cause}."
 
 
 def _as_meant(problem: Problem, name: str, value: float) -> float:
