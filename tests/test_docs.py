@@ -30,7 +30,7 @@ def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
         if name:
             Path(name).write_text(text, encoding="utf-8")
         if kind == "json":
-            assert vdp_mpi.solve(json.loads(text), backend="numpy", time_limit=20).cost is not None
+            assert vdp_mpi.solve(json.loads(text), backend="numpy", time_limit=20, gap=1).cost is not None
         if kind == "python":
             exec(text, scope)
         for command, shown in re.findall(r"^\$ (.*)\n((?!\$).*)?", text, re.MULTILINE) if kind == "console" else []:
