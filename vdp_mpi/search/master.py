@@ -31,7 +31,7 @@ BEAMS = 6  # there are this many widths
 RELAXING_RANKS = 8  # more starts than this seldom find another basin
 RESTARTS = 5  # relaxations from random starts, soon after the first
 MANY_STEPS = 64  # beyond this a proof is seldom quick, and a good control comes first
-STALE = 0.05  # a bound is tuned anew once the incumbent has closed this share of the gap
+STALE = 0.05  # bounds and local searches start anew once the incumbent has closed this share of the gap
 CHEAP_ROUND = 1e7  # nodes: a round that has cost less than this is dropped when a better bound comes
 POINTS_PER_RANK = 16  # fewer are not worth a message
 SAVE_EVERY = 2.0
@@ -66,6 +66,7 @@ class Search:
         self.tree = Tree(team, state, gap)
         self._trace = Trace(state.marks)
         self._seed = state.nodes
+        self._searched_from = math.inf  # the incumbent's cost when a local search beside the bound last began
         self._promising = False
         self._restarts = 0  # relaxations from random starts that are still owed
         self._pricing = 0.0  # seconds spent on prices; merging gets as many
@@ -157,6 +158,20 @@ class Search:
             self._start_finding(self.team.idle[0], strategy, seconds)
         self._wait_for(self.team.busy)
 
+    def _start_helping(self, rank: int) -> None:
+        """An incumbent that has just become much better gets its local search before any restart."""
+        cost = self.state.best.cost
+        is_new = self._is_much_better(cost, self._searched_from)
+        if self._restarts > 0 and rank < RELAXING_RANKS and not is_new:
+            self._restarts -= 1
+            self._start_finding(rank, Strategy.RELAX_AT_RANDOM, self.budget.for_relaxation)
+        else:
+            self._searched_from = cost
+            self._start_finding(rank, Strategy.LOCAL_SEARCH, math.inf)
+
+    def _is_much_better(self, cost: float, earlier: float) -> bool:
+        return cost < earlier - STALE * abs(cost - self.state.floor)
+
     def _start_finding(self, rank: int, strategy: Strategy, seconds: float) -> None:
         self._seed += 1
         task = partial(find_control, strategy, self.state.best, self.aids, self._seed, seconds)
@@ -170,7 +185,7 @@ class Search:
 
     def _raise_bound(self, seconds: float) -> None:
         end, cost = time.monotonic() + seconds, self.state.best.cost
-        if cost < self._bounded_for - STALE * abs(cost - self.state.floor):
+        if self._is_much_better(cost, self._bounded_for):
             self.tightening.renew()
             self._bounded_for = cost
         while self._bound_is_rising and not self.sweeping.is_due and (began := time.monotonic()) < end:
@@ -196,18 +211,17 @@ class Search:
         self._take_bound()
 
     def _beside_local_search(self, task: Callable[[Worker], Reply]) -> Reply:
-        """On rank 0, while the others search near the incumbent."""
+        """On rank 0, while the others look for a better control."""
         self._check()
-        for rank in range(1, self.team.size):
-            if self._restarts > 0 and rank < RELAXING_RANKS:
-                self._restarts -= 1
-                self._start_finding(rank, Strategy.RELAX_AT_RANDOM, self.budget.for_relaxation)
-            else:
-                self._start_finding(rank, Strategy.LOCAL_SEARCH, math.inf)
-        reply = self._on_rank_0(task)
+        replies: dict[int, Reply] = {}
+        self.team.submit([0], task, replies.__setitem__)
+        while not replies:
+            for rank in self.team.idle:
+                self._start_helping(rank)
+            self._listen()
         for error in self.team.halt().values():
             raise error
-        return reply
+        return replies[0]
 
     def _bound_once(self, seconds: float) -> None:
         """Rank 0 tunes prices, and then all ranks find the minima."""
