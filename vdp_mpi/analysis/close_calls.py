@@ -10,10 +10,10 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Bools, Floats, Ints
 from ..discrete import Discrete, Simulator, Trajectory
-from ..discrete.allowances import RoundOff
 from ..discrete.form import Comparison
 from ..discrete.probes import around
 from ..discrete.simulate import finite
+from .round_off import RoundOff
 
 CLOSE = 100  # times the round-off, which is an estimate, and here a low one may do harm
 SWAMPED = 1e-4  # an error above this share of what the controls can change leaves them too few digits

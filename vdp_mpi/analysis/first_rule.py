@@ -11,12 +11,12 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import Discrete, Simulator
-from ..discrete.allowances import RoundOff
 from ..discrete.form import Comparison
 from ..discrete.probes import around, probes
 from ..formula import Kind
 from ..problem import Problem
 from ..problem.misreadings import table_uses
+from .round_off import RoundOff
 
 ABSOLUTE, RELATIVE = 1e-12, 1e-9
 VISIBLE = 1e-6  # an allowance above this share of its numbers decides comparisons that no sample need show
@@ -87,7 +87,7 @@ def _differs(comparison: Comparison, round_off: RoundOff) -> bool:
     old = _old_allowance(comparison.kind, a, b, allowance, start)
     new = old if comparison.kind is Kind.TOLERANCE else allowance + comparison.kind.relative * np.abs(b)
     gap, error = round_off.of_comparison(comparison)
-    if np.any(((gap <= old) != (gap <= new)) | ((gap <= new) & (error > old) & comparison.estimated)):
+    if np.any(((gap <= old) != (gap <= new)) | ((gap <= new) & (error > old) & (comparison.row is not None))):
         return True
     if comparison.kind is not Kind.COMPARISON:
         return False

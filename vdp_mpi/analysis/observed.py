@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Bools, Floats
-from ..discrete import grid_of, path_of
+from ..discrete import Simulator, lower
 from ..errors import ProblemError
 from ..formula import Expr
 from ..problem import Formula, Problem
@@ -53,8 +53,8 @@ def _comparisons(condition: Formula) -> dict[Expr, list[Expr]]:
 @np.errstate(all="ignore")
 def _along(problem: Problem, controls: Floats) -> dict[str, Series]:
     """The value of each of the problem's conditions, by its label."""
-    grid = grid_of(problem)
-    path = path_of(problem, grid, np.repeat(controls, grid.per_stage, axis=1))
+    path = Simulator(lower(problem)).stepwise(controls)
+    grid = path.discrete.grid
     found: dict[str, dict[int, float]] = {}
     for condition, points in path.conditions():
         found.setdefault(condition.label, {}).update(zip(points, path.evaluate([condition.holds], points)[0]))

@@ -14,6 +14,7 @@ from ..discrete import Discrete, Simulator, Trajectory, broken_rule, costate, lo
 from ..errors import Stopped
 from ..formula import Expr
 from ..problem import Problem
+from .round_off import breach
 from .variables import ControlVariables, UnknownVariables
 
 SECONDS = 30.0
@@ -32,7 +33,7 @@ class _Case:
         self.path = Simulator(discrete).stepwise
 
     def is_admissible(self, controls: Floats, path: Trajectory) -> bool:
-        return path.cost() < np.inf and not broken_rule(self.problem, controls)
+        return path.cost() < np.inf and not broken_rule(self.problem, controls) and not breach(path)
 
 
 def _margins(path: Trajectory) -> Iterator[tuple[Expr, bool, Ints]]:

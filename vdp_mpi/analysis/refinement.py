@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Grid, Trajectory, accurate_grid, path_of
+from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
 from ..problem import Problem
 from .edges import SAME_TIME, Edges, Missed
 
@@ -57,7 +57,7 @@ class Refinement:
         for k, control in enumerate(self.problem.controls):
             if control.max_rate is not None:
                 u[k] = np.interp(grid.positions[:-1] / grid.substeps, np.arange(grid.steps), controls[k])
-        return path_of(self.problem, grid, u)
+        return Simulator(lower(self.problem, grid))(u)
 
     def work(self, substeps: int) -> float:
         """Seconds for one path, by a model and not a clock, so that a replay gives the same figures each time."""

@@ -1,120 +1,242 @@
-"""The allowance of each comparison at each point: the round-off of the histories that come close to it.
+"""The part of a comparison's allowance that stands for the round-off in the states.
 
-A state's round-off builds up along a history, and fades as fast as its equation forgets:
+It is an a priori estimate from the problem's own numbers, and no history is simulated for it. So the sweep, the search
+and the simulator all decide alike, and the kernels carry nothing more. The *scale* of a state is its start plus all
+that its equation could have added, and each point adds a rounding error of that size:
 
-    E(q+1) = |∂x(q+1)/∂x(q)|·E(q) + Σ over terms of |W|·error(g) + ε·|x(q+1)|
+    scale(p) = |x0| + Σ over terms, Σ over q < p of |W|·size(g)
+    error(p) = ε·(8·scale(p) + Σ over q ≤ p of scale(q)) + Σ over terms, Σ over q < p of |W|·error(g)
 
-This is run on the probes. An allowance belongs to the problem and not to a history, so the sweep, the search and the
-simulator all decide alike, and the kernels carry nothing more.
+The *size* of a formula is the sum of its terms' magnitudes, at the largest levels. Feedback is left out of it, so an
+unstable equation cannot inflate an allowance. What a state gains by feedback is in proportion to the limit that it then
+meets, and `tabling.py` allows for that.
 """
 
-from dataclasses import replace
-from itertools import groupby
+from collections.abc import Callable, Mapping
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..formula import EPSILON, Expr, Symbol
-from .form import Comparison, Discrete
-from .simulate import Trajectory, finite
+from ..formula import EPSILON, Expr, Interval, Symbol
+from ..formula.decimals import typing_error
+from ..formula.derivatives import partial_derivative
+from .form import Comparison, Discrete, Term
+from .simulate import finite
 
-MANY_LAGS = 16
-NEAREST = 1 / 3  # the share of the probes that count as close
+LARGEST_MISS = 1e-9
+"""The share of a limit that a state may miss it by. A state that has decayed has far less round-off than its scale."""
 
-
-class RoundOff:
-    """Along a batch of paths. With `amplified`, an unstable equation may magnify it; if not, it can only fade."""
-
-    def __init__(self, path: Trajectory, amplified: bool = False) -> None:
-        discrete = path.discrete
-        # A formula that keeps its outer time is taken where its tables are largest.
-        largest = [np.append(table.largest, 0) for table in discrete.by_pair]
-        self._pairs = {
-            Symbol("pair", k): fm.variable(Symbol("point", len(discrete.by_point) + k)) for k in range(len(largest))
-        }
-        self.path = replace(path, discrete=replace(discrete, by_point=np.vstack([discrete.by_point, *largest])))
-        self._inner = np.arange(discrete.grid.last)
-        self._memory = np.minimum(self._carried(), 1e100 if amplified else 1.0)
-        self.of_states = np.zeros(path.x.shape)
-        """E: states × points × the batch."""
-        for _ in range(2):  # the second pass hands each state's error on to those that it drives
-            self.of_states = self._accumulated()
-
-    def evaluate(self, formula: Expr, points: Floats) -> Floats:
-        return self.path.evaluate([fm.substitute(formula, self._pairs)], points)[0]
-
-    def through_states(self, formula: Expr, points: Floats, sizes: Floats, but: int | None = None) -> Floats:
-        """How far the formula moves if each state, `but` one, moves by its entry of `sizes`."""
-        moved = np.zeros((len(points), self.path.x.shape[2]))
-        states = sorted(symbol for symbol in formula.symbols if symbol.kind == "state" and symbol.number != but)
-        for number, group in groupby(states, lambda symbol: symbol.number):
-            symbols = list(group)
-            if len(symbols) > MANY_LAGS:  # the window of a lag that varies moves as one, by its largest error
-                slope = self.evaluate(fm.differentiate(formula, *symbols), points)
-                moved += finite(np.abs(slope) * np.fmax.accumulate(sizes[number])[points])
-                continue
-            for symbol in symbols:
-                slope = self.evaluate(fm.differentiate(formula, symbol), points)
-                moved += finite(np.abs(slope) * sizes[number, np.maximum(points - symbol.lag, 0)])
-        return moved
-
-    def of_comparison(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        """|a - b| and its round-off: points × the batch."""
-        difference = fm.apply("-", comparison.a, comparison.b)
-        points = comparison.points
-        error = self.evaluate(comparison.error, points) + self.through_states(difference, points, self.of_states)
-        return np.abs(self.evaluate(difference, points)), error
-
-    def _carried(self) -> Floats:
-        """|∂x(q+1)/∂x(q)| for a state that is one running sum. Any other keeps its errors."""
-        discrete = self.path.discrete
-        carried = np.ones(self.path.x[:, :-1].shape)
-        for state in range(len(carried)):
-            terms = [term for term in discrete.terms if term.state == state]
-            ratios = {None if term.g.uses("pair") else discrete.by_pair[term.weights].ratio for term in terms}
-            if len(ratios) == 1 and (factor := ratios.pop()) is not None:
-                for term in terms:
-                    slope = self.evaluate(fm.differentiate(term.g, Symbol("state", state)), self._inner)
-                    factor = factor + discrete.by_pair[term.weights].nearest[:, None] * finite(slope)
-                carried[state, discrete.grid.lasting] = np.abs(factor)[discrete.grid.lasting]
-        return carried
-
-    def _accumulated(self) -> Floats:
-        discrete = self.path.discrete
-        added = EPSILON * np.abs(self.path.x[:, 1:])
-        for term in discrete.terms:
-            error = self.evaluate(term.error, self._inner)
-            error = error + self.through_states(term.g, self._inner, self.of_states, but=term.state)
-            added[term.state] += finite(discrete.by_pair[term.weights].largest[:, None] * error)
-        errors = np.empty(self.path.x.shape)
-        errors[:, 0] = discrete.x0_error[:, None]
-        for q in self._inner:
-            errors[:, q + 1] = self._memory[:, q] * errors[:, q] + added[:, q]
-        forced = np.ptp(discrete.x0, axis=1) > 0
-        errors[forced] += discrete.x0_error[forced, None, None]
-        return errors
+_STATES = ("state", "ahead")
+_SELECTING = ("negate", "abs", "min", "max", "where", "pick")
 
 
-def _near_the_edge(gap: Floats, error: Floats) -> Floats:
-    """For each point, the largest error among the probes that come closest to a tie.
+class Size(NamedTuple):
+    """Each field has a number for each point, or one for all."""
 
-    An error in proportion to the gap says nothing of a tie: a big-M term makes both.
-    """
-    telling = np.isfinite(gap) & np.isfinite(error) & (error > 8 * EPSILON * gap)
-    ranked = np.sort(np.where(telling, gap, np.inf), axis=1)
-    last_close = (telling.sum(axis=1, keepdims=True) * NEAREST).astype(int)
-    close = (gap <= np.take_along_axis(ranked, last_close, axis=1)) | (gap <= error)
-    return np.where(telling & close, error, 0.0).max(axis=1)
+    terms: Any
+    error: Any
+    """How far the errors of the states, of tabled times and of typed digits can move the formula."""
+
+
+NOTHING = Size(0.0, 0.0)
 
 
 @np.errstate(all="ignore")
-def with_allowances(paths: Trajectory) -> Discrete:
-    """Fills the rows of the estimated allowances, from a batch of paths."""
-    discrete, round_off = paths.discrete, RoundOff(paths)
-    by_point = discrete.by_point.copy()
-    for comparison in discrete.comparisons:
-        if comparison.estimated:
-            error = _near_the_edge(*round_off.of_comparison(comparison))
-            by_point[comparison.allowance.data.number, comparison.points] = fm.SAFETY * error
-    return replace(discrete, by_point=by_point)
+def allowances_for_states(discrete: Discrete, row_errors: Mapping[int, Floats]) -> list[tuple[int, Floats]]:
+    """The row of each comparison that reads a state, with what to add to it.
+
+    `row_errors` is the round-off of the rows of `by_point` that are formulas of time.
+    """
+    scales, nothing = _Scales(discrete, row_errors), np.zeros(discrete.grid.last + 1)
+    return [
+        (comparison.row, finite(nothing + scales.allowance(comparison)))
+        for comparison in discrete.comparisons
+        if comparison.row is not None and _states_in(comparison.a, comparison.b)
+    ]
+
+
+def _states_in(*formulas: Expr) -> set[int]:
+    return {symbol.number for formula in formulas for symbol in formula.symbols if symbol.kind in _STATES}
+
+
+def _magnitude(interval: Interval) -> Any:
+    return finite(np.maximum(np.abs(interval.low), np.abs(interval.high)))
+
+
+class _Scales:
+    def __init__(self, discrete: Discrete, row_errors: Mapping[int, Floats]) -> None:
+        self._discrete, self._row_errors = discrete, row_errors
+        self._terms = [[term for term in discrete.terms if term.state == k] for k in range(len(discrete.x0))]
+        self._starts = np.maximum.accumulate(np.abs(discrete.x0), axis=1)
+        self._known: dict[int, Size] = {}
+
+    def allowance(self, comparison: Comparison) -> Any:
+        difference = fm.apply("-", comparison.a, comparison.b)
+        states = _states_in(difference)
+        without_states = self._size(difference, lambda state: NOTHING)
+        has_one_state_a_side = all(len(_states_in(side)) <= 1 for side in (comparison.a, comparison.b))
+        with_states = self._size(difference, self._of_state).error
+        if all(map(self._is_plain_sum, states)) and not fm.is_delicate([difference]):
+            return with_states
+        at_zero = 0.0 if has_one_state_a_side and all(map(self._is_proportional, states)) else with_states
+        limit = without_states.terms
+        return without_states.error + np.where(limit > 0, np.minimum(with_states, LARGEST_MISS * limit), at_zero)
+
+    # The states
+
+    @cached_property
+    def _upstream(self) -> list[set[int]]:
+        """For each state, those that its equation reads, directly or through others."""
+        upstream = [_states_in(*(term.g for term in terms)) for terms in self._terms]
+        for middle, its_own in enumerate(upstream):
+            for states in upstream:
+                if middle in states:
+                    states |= its_own
+        return upstream
+
+    def _of_state(self, state: int) -> Size:
+        """In a feedback loop the other states count with their starts. One that this leaves at 0 is done again."""
+        if state not in self._known:
+            loop = [k for k in sorted(self._upstream[state] | {state}) if k == state or state in self._upstream[k]]
+            for k in self._upstream[state] - set(loop):
+                self._of_state(k)
+            self._known |= {k: Size(self._starts[k], 0.0) for k in loop}
+            self._known |= {k: self._accumulated(k) for k in loop}
+            self._known |= {k: self._accumulated(k) for k in loop if not self._known[k].terms.any()}
+        return self._known[state]
+
+    def _sources(self, state: int) -> Size:
+        """What each point can add to the state, apart from what is in proportion to the state itself."""
+        added, error = np.zeros((2, self._starts.shape[1]))
+        for term in self._terms[state]:
+            weight = np.append(self._discrete.by_pair[term.weights].largest, 0)
+            g = self._size(term.g, lambda k: NOTHING if k == state else self._known[k])
+            added += np.roll(finite(weight * g.terms), 1)
+            error += np.roll(finite(weight * (g.error + term.weight_error * g.terms)), 1)
+        return Size(added, error)
+
+    def _accumulated(self, state: int) -> Size:
+        """A state that loses a share of itself at each point holds no more than its sources over that share."""
+        sources, loss = self._sources(state), self._loss(state).low
+        added, inherited = (
+            np.minimum(np.cumsum(each), np.maximum.accumulate(each) / loss) if loss > 0 else np.cumsum(each)
+            for each in sources
+        )
+        scale = self._starts[state] + added
+        at_start = fm.SAFETY * self._discrete.x0_error[state]
+        return Size(scale, EPSILON * (fm.SAFETY * scale + np.cumsum(scale)) + inherited + at_start)
+
+    def _loss(self, state: int) -> Interval:
+        """The least and the largest share of its value that the state loses at one point, near its start."""
+        discrete, terms = self._discrete, self._terms[state]
+        low = high = 1 - max((self._ratio(term) for term in terms), default=1.0)
+        for term in terms:
+            slope = fm.differentiate(term.g, *(Symbol(kind, state) for kind in _STATES))
+            weight = np.append(discrete.by_pair[term.weights].nearest, 0)
+            ends = [weight * end for end in self._near_start([slope])[slope][:2]]
+            low, high = low - np.maximum(*ends), high - np.minimum(*ends)
+        low, high = (np.broadcast_to(end, discrete.grid.last + 1)[:-1][discrete.grid.lasting] for end in (low, high))
+        return Interval(low.min(), high.max())
+
+    def _ratio(self, term: Term) -> float:
+        ratio = self._discrete.by_pair[term.weights].ratio
+        return 1.0 if ratio is None else ratio
+
+    def _is_plain_sum(self, state: int) -> bool:
+        """Whether it only adds up levels and data. Then it never forgets its round-off."""
+        weights = [self._discrete.by_pair[term.weights] for term in self._terms[state]]
+        return not self._upstream[state] and all(table.ratio == 1 for table in weights)
+
+    def _is_proportional(self, state: int) -> bool:
+        """Whether each point only multiplies it, and never by 0. Then it cannot cancel, however small it gets."""
+        discrete, terms = self._discrete, self._terms[state]
+        ratios = {discrete.by_pair[term.weights].ratio for term in terms}
+        is_unforced = ratios == {0} or (ratios == {1} and not np.ptp(discrete.x0[state]))
+        can_be_emptied = ratios == {1} and not discrete.grid.is_implicit and not self._loss(state).high < 1 - 1e-6
+        return is_unforced and not can_be_emptied and not self._sources(state).terms.any()
+
+    # Formulas
+
+    def _size(self, formula: Expr, of_state: Callable[[int], Size]) -> Size:
+        parts = fm.nodes([formula], lambda part: part.only("control") and not _has_lags(part))
+        sizes: dict[Expr, Size] = {}
+        functions = [part for part in parts if part.args and part.op not in ("+", "-", "*", "whole_power", *_SELECTING)]
+        slopes = {part: [partial_derivative(part, k) for k in range(len(part.args))] for part in functions}
+        divisors = [fm.apply("/", 1, part.args[1]) for part in functions if part.op == "/"]
+        values = self._near_start([*functions, *divisors, *(slope for own in slopes.values() for slope in own)])
+        for part in parts:
+            if part.only("control") and not _has_lags(part):
+                sizes[part] = self._of_levels(part)
+            elif part.op == "variable":
+                sizes[part] = of_state(part.data.number) if part.data.kind in _STATES else self._of_data(part.data)
+            elif part in slopes:
+                args = [sizes[arg] for arg in part.args]
+                error = sum(_magnitude(values[slope]) * arg.error for slope, arg in zip(slopes[part], args))
+                sizes[part] = Size(_size_of_function(part, args, values), error)
+            else:
+                sizes[part] = _of_arithmetic(part, [sizes[arg] for arg in part.args])
+        return sizes[formula]
+
+    def _of_levels(self, formula: Expr) -> Size:
+        """A constant, or a formula of the present controls alone, at the level where it is largest."""
+        levels = {Symbol("control", k): row for k, row in enumerate(self._discrete.levels)}
+
+        def of_level(symbol: Symbol) -> Expr:
+            return fm.constant(max(map(typing_error, levels[symbol][:1000].tolist())) / fm.SAFETY)
+
+        size = np.max(finite(np.abs(fm.evaluate(formula, levels))))
+        return Size(size, fm.SAFETY * np.max(fm.evaluate(fm.rounding_error(formula, 0, of_level), levels)))
+
+    def _of_data(self, symbol: Symbol) -> Size:
+        if symbol.kind == "control":
+            return self._of_levels(fm.variable(symbol._replace(lag=0)))
+        errors = self._row_errors if symbol.kind == "point" else {}
+        return Size(_magnitude(self._range_of(symbol)), fm.SAFETY * errors.get(symbol.number, 0.0))
+
+    def _near_start(self, formulas: list[Expr]) -> dict[Expr, Interval]:
+        """Enclosures over all the levels, with the states at their starts. A Python function is taken at two ends."""
+        values: dict[Expr, Interval] = {}
+        for part in fm.nodes(formulas):
+            args = [values[arg] for arg in part.args]
+            if not args:
+                values[part] = self._range_of(part.data) if part.symbols else fm.point(np.float64(part.data))
+            elif part.op == "call":
+                ends = [part.data(*(np.atleast_1d(arg[end]) for arg in args)) for end in (0, 1)]
+                values[part] = Interval(np.fmin(*ends), np.fmax(*ends))
+            else:
+                values[part] = fm.bound_form(part, "interval")(*args)
+        return values
+
+    def _range_of(self, symbol: Symbol) -> Interval:
+        discrete = self._discrete
+        if symbol.kind == "control":
+            return Interval(discrete.levels[symbol.number].min(), discrete.levels[symbol.number].max())
+        if symbol.kind == "pair":
+            largest = np.append(discrete.by_pair[symbol.number].largest, 0)
+            return Interval(-largest, largest)
+        return fm.point(discrete.by_point[symbol.number] if symbol.kind == "point" else discrete.x0[symbol.number, 0])
+
+
+def _has_lags(formula: Expr) -> bool:
+    return any(symbol.lag for symbol in formula.symbols)
+
+
+def _of_arithmetic(part: Expr, args: list[Size]) -> Size:
+    if part.op in _SELECTING:
+        choices = args[1:] if part.op in ("where", "pick") else args
+        return Size(*(reduce(np.maximum, field) for field in zip(*choices)))
+    if part.op in ("+", "-"):
+        return Size(args[0].terms + args[1].terms, args[0].error + args[1].error)
+    factors = args * part.data if part.op == "whole_power" else args
+    return reduce(lambda a, b: Size(a.terms * b.terms, a.terms * b.error + a.error * b.terms), factors)
+
+
+def _size_of_function(part: Expr, args: list[Size], values: Mapping[Expr, Interval]) -> Any:
+    if part.op == "/":
+        return args[0].terms * _magnitude(values[fm.apply("/", 1, part.args[1])])
+    if part.op == "table":
+        return np.abs(part.data.values).max()
+    return np.maximum(_magnitude(values[part]), 1.0 if fm.may_jump(part) or part.op in ("and", "or", "not") else 0.0)

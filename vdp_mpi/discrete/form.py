@@ -62,6 +62,8 @@ class Term:
     """The round-off of g and of its weight, in the units of g. Only kept where some comparison needs it."""
     integrates: bool = True
     """If not, it is exact on any grid, and no step can be too long for it."""
+    weight_error: float = 0.0
+    """The relative error of the weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,8 @@ class Comparison:
     error: Expr
     """The round-off in computing a - b, if the states had none of their own."""
     allowance: Expr
-    estimated: bool
-    """Whether the allowance is a row of `by_point` that `allowances.py` fills."""
+    row: int | None
+    """The row of `by_point` that is its allowance's own. There is none for a `tolerance`, or between bare numbers."""
 
 
 @dataclass(frozen=True)

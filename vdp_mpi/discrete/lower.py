@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats, Ints
+from ..arrays import Ints
 from ..problem import Formula, Problem
 from ..problem.schemes import SCHEMES
-from .allowances import with_allowances
+from .allowances import allowances_for_states
 from .events import Events
 from .form import Condition, Discrete, PointKind, Term
 from .grid import Grid
 from .implicit import as_taken, solved
-from .probes import probes
 from .quadrature import ACCURACY
 from .recurrences import recurrences
-from .simulate import Simulator, Trajectory
+from .rules import Rules
 from .switching import rules_of
 from .tabling import Tabling
 
@@ -33,36 +32,23 @@ def accurate_grid(problem: Problem, substeps: int) -> Grid:
 
 def lower(problem: Problem, grid: Grid | None = None) -> Discrete:
     """The discrete form, on the problem's own grid or on another."""
-    discrete = _without_allowances(problem, grid or grid_of(problem))
-    if not _blank_rows(discrete):
-        return discrete
-    return with_allowances(Simulator(discrete)(discrete.held(probes(discrete))))
-
-
-def path_of(problem: Problem, grid: Grid, u: Floats) -> Trajectory:
-    """Of one control, given at each point. It stands in for the probes."""
-    path = Simulator(_without_allowances(problem, grid))(u)
-    if not (rows := _blank_rows(path.discrete)):
-        return path
-    discrete = with_allowances(Trajectory(path.discrete, path.x[..., None], u[..., None]))
-    if any(rows & term.g.symbols for term in discrete.terms):
-        return Simulator(discrete)(u)
-    return replace(path, discrete=discrete)
-
-
-def _blank_rows(discrete: Discrete) -> set[fm.Symbol]:
-    return {comparison.allowance.data for comparison in discrete.comparisons if comparison.estimated}
-
-
-def _without_allowances(problem: Problem, grid: Grid) -> Discrete:
+    grid = grid or grid_of(problem)
     rules = rules_of(problem)
     tabling = Tabling(problem, grid)
-    delicate = fm.is_delicate(formula.expr for formula in problem.formulas)
     events = Events(tabling)
-    kinds, kind_of = _kinds(problem, tabling, events, delicate)
-    terms = (*_terms(problem, tabling, delicate), *recurrences(tabling), *events.terms())
+    kinds, kind_of = _kinds(problem, tabling, events)
+    terms = (*_terms(problem, tabling), *recurrences(tabling), *events.terms())
+    for row, allowance in allowances_for_states(_collected(tabling, terms, kinds, kind_of, rules), tabling.row_errors):
+        tabling.row.rows[row] += allowance
     if grid.is_implicit:
         terms, kinds = solved(terms, kinds, tabling)
+    return _collected(tabling, terms, kinds, kind_of, rules)
+
+
+def _collected(
+    tabling: Tabling, terms: tuple[Term, ...], kinds: tuple[PointKind, ...], kind_of: Ints, rules: Rules
+) -> Discrete:
+    problem, grid = tabling.problem, tabling.grid
     levels = np.meshgrid(*(control.levels for control in problem.controls), indexing="ij")
     return Discrete(
         grid=grid,
@@ -74,14 +60,14 @@ def _without_allowances(problem: Problem, grid: Grid) -> Discrete:
         by_pair=tuple(tabling.pairs.tables),
         levels=np.array([level.ravel() for level in levels]),
         rules=rules,
-        delicate=delicate,
+        delicate=tabling.delicate,
         comparisons=tuple(tabling.comparisons.values()),
         x0_error=np.array(tabling.x0_error),
         is_one_of_many=bool(problem.unknowns),
     )
 
 
-def _terms(problem: Problem, tabling: Tabling, with_errors: bool) -> tuple[Term, ...]:
+def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
     terms = []
     for number, state in enumerate(problem.all_states):
         for term in state.terms:
@@ -93,17 +79,17 @@ def _terms(problem: Problem, tabling: Tabling, with_errors: bool) -> tuple[Term,
                 weights = tabling.pairs.number(as_taken(outer, tabling), term.integrand, term)
                 error = (
                     fm.total([tabling.error(g), fm.apply("*", weight_error, fm.apply("abs", g))])
-                    if with_errors
+                    if tabling.delicate
                     else fm.ZERO
                 )
                 g, error = (
                     tabling.lowered(term.integrand, tabling.inner, part) for part in (as_taken(g, tabling), error)
                 )
-                terms.append(Term(number, weights, g, error))
+                terms.append(Term(number, weights, g, error, weight_error=weight_error))
     return tuple(terms)
 
 
-def _running_cost(problem: Problem, tabling: Tabling, delicate: bool) -> fm.Expr:
+def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
     grid, source = tabling.grid, problem.running_cost
     if source.expr is fm.ZERO:
         return fm.ZERO
@@ -113,18 +99,18 @@ def _running_cost(problem: Problem, tabling: Tabling, delicate: bool) -> fm.Expr
         lengths = tabling.row(points, (grid.positions[end] - grid.positions[start]) * grid.dt)
         return fm.apply("*", lengths, tabling.lowered(source, points))
     taken = as_taken(source.expr, tabling)
-    parts = [taken] if delicate else fm.regroup(taken)
+    parts = [taken] if tabling.delicate else fm.regroup(taken)
     return fm.total(tabling.lowered(source, points, fm.apply("*", grid.dt, part)) for part in parts)
 
 
-def _kinds(problem: Problem, tabling: Tabling, events: Events, delicate: bool) -> tuple[tuple[PointKind, ...], Ints]:
+def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[PointKind, ...], Ints]:
     grid, inner = tabling.grid, tabling.inner
     end = np.array([grid.last])
 
     def conditions(formulas: tuple[Formula, ...], points: Ints) -> tuple[Condition, ...]:
         return tuple(Condition(formula.label, tabling.lowered(formula, points)) for formula in formulas)
 
-    running_cost = _running_cost(problem, tabling, delicate)
+    running_cost = _running_cost(problem, tabling)
     step = [PointKind(running_cost if node.lasting else fm.ZERO, (), node.lasting) for node in grid.nodes]
     step[0] = replace(step[0], conditions=conditions(problem.constraints, inner[:: len(step)]))
     at_decisions = events.added_to(step[0], inner[:: grid.per_stage])

@@ -27,9 +27,10 @@ class PointTables:
             self.rows.append(row)
         return fm.variable(Symbol("point", self._numbers[row.tobytes()]))
 
-    def blank(self) -> Expr:
-        """A row of its own, to be filled later."""
+    def unshared(self, points: Ints, values: Floats | float) -> Expr:
+        """A row of its own, which may be changed later."""
         self.rows.append(np.zeros(self._size))
+        self.rows[-1][points] = values
         return fm.variable(Symbol("point", len(self.rows) - 1))
 
     def at(self, points: Ints, there: Expr, elsewhere: Expr) -> Expr:

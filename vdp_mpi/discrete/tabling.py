@@ -1,5 +1,6 @@
 """A problem's formulas to those of the discrete form. Whatever depends on time alone is tabled here, once."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,6 +33,9 @@ class Tabling:
         self.row = PointTables(grid)
         self.past = Past(problem, grid, self.row)
         self.comparisons: dict[tuple[Expr, bytes], Comparison] = {}
+        self.row_errors: dict[int, Floats] = {}
+        """The round-off of the rows of `by_point` that are formulas of time, if any comparison may need it."""
+        self.delicate = fm.is_delicate(formula.expr for formula in problem.formulas)
         self.jumps: list[Jump] = []
         """Formulas that are lowered once these are set see the states after them."""
         self.inner = np.arange(grid.last)
@@ -65,9 +69,7 @@ class Tabling:
             if expr.symbols and expr.only("t", "s"):
                 if T in expr.symbols:
                     return fm.variable(Symbol("pair", self.pairs.number(expr, source)))
-                at = {S: self.grid.times[points]}
-                check_tables(expr, at, source)
-                return self.row(points, fm.evaluate(expr, at))
+                return self._of_time(expr, points, source)
             if expr.op == "delayed":
                 lag = replace(source, expr=expr.args[1])
                 return self.past.between(expr.args[0].data, lag, points, partial(self.lowered, source, points))
@@ -82,14 +84,42 @@ class Tabling:
         root = part or source.expr
         for expr in fm.nodes([root], lambda expr: expr.only("t", "s")):  # inner ones first
             if expr.op == "allowance" and not expr.only("t", "s") and (expr, points.tobytes()) not in self.comparisons:
-                a, b, value = expr.args
-                error = fm.total([self.error(a), self.error(b)])
-                a, b, error = (fm.rewrite(formula, tabled) for formula in (a, b, error))
-                estimated = expr.data is not fm.Kind.TOLERANCE and not all(map(_is_bare, expr.args))
-                allowance = self.row.blank() if estimated else value
-                comparison = Comparison(source.label, points, expr.data, a, b, error, allowance, estimated)
-                self.comparisons[expr, points.tobytes()] = comparison
+                self.comparisons[expr, points.tobytes()] = self._comparison(expr, source.label, points, tabled)
         return fm.rewrite(root, tabled)
+
+    def _of_time(self, expr: Expr, points: Ints, source: Formula) -> Expr:
+        at = {S: self.grid.times[points]}
+        check_tables(expr, at, source)
+        row = self.row(points, fm.evaluate(expr, at))
+        if self.delicate:
+            errors = self.row_errors.setdefault(row.data.number, np.zeros(self.grid.last + 1))
+            errors[points] = np.maximum(errors[points], fm.evaluate(self.error(expr), at))
+        return row
+
+    def _comparison(self, node: Expr, label: str, points: Ints, tabled: Callable[[Expr], Expr | None]) -> Comparison:
+        a, b, allowance = node.args
+        row = None
+        if node.data is not fm.Kind.TOLERANCE and not all(map(_is_bare, node.args)):
+            parts = self._own_round_off(a, b)
+            of_time = fm.total(part for part in parts if part.only("s"))
+            own_row = self.row.unshared(points, fm.evaluate(of_time, {S: self.grid.times[points]}))
+            allowance = fm.total([own_row, fm.rewrite(fm.total(part for part in parts if not part.only("s")), tabled)])
+            row = own_row.data.number
+        a, b, error = (fm.rewrite(formula, tabled) for formula in (a, b, fm.total([self.error(a), self.error(b)])))
+        return Comparison(label, points, node.data, a, b, error, allowance, row)
+
+    def _own_round_off(self, a: Expr, b: Expr) -> list[Expr]:
+        """The parts of an allowance that follow the history being judged. `allowances.py` adds the states' part.
+
+        They are the round-off of the terms without states. A state that meets those terms, or the side b, is as large
+        as they are, and may have been rounded at that size at every point.
+        """
+        if not (a.uses("state") or b.uses("state")):
+            return [fm.apply("*", fm.SAFETY, self.error(side)) for side in (a, b)]
+        limits = [part for part in fm.addends(a) if not part.uses("state")] + fm.addends(b)
+        share = (self.grid.last + fm.SAFETY) * fm.EPSILON
+        parts = [fm.apply("*", share, fm.finite_part(fm.apply("abs", part))) for part in limits]
+        return parts + [fm.apply("*", fm.SAFETY, self.error(part)) for part in limits if part.only("t", "s")]
 
     def error(self, expr: Expr) -> Expr:
         return fm.rounding_error(expr, abs(self.problem.start) + self.problem.horizon, self._error_of_symbol)

@@ -1,22 +1,22 @@
 """Formulas: text to an immutable tree, which can be evaluated, bounded, differentiated and factored."""
 
-from .algebra import factor, in_terms_of_lag, regroup, total
+from .algebra import addends, factor, in_terms_of_lag, regroup, total
 from .comparisons import Kind, compare, may_jump
 from .decimals import EPSILON, decimal_sum, evenly_spaced
 from .derivatives import differentiate
 from .equations import Newton, all_nodes, solution
 from .intervals import Interval, nonzero
-from .operations import FUNCTIONS, OPERATIONS, apply, rewrite, substitute
+from .operations import FUNCTIONS, OPERATIONS, apply, bound_form, rewrite, substitute
 from .parser import FormulaError, Names, is_name, parse
 from .program import Program, enclose, evaluate, point
-from .roundoff import SAFETY, is_delicate, number_error, rounding_error
+from .roundoff import SAFETY, finite_part, is_delicate, number_error, rounding_error
 from .tables import Table
 from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 
 __all__ = [
     "EPSILON", "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "SAFETY", "ZERO", "Expr", "FormulaError", "Interval", "Kind",
-    "Names", "Newton", "Program", "S", "Symbol", "T", "Table", "all_nodes", "apply", "compare", "constant",
-    "decimal_sum", "differentiate", "enclose", "evaluate", "evenly_spaced", "factor", "in_terms_of_lag", "is_delicate",
-    "is_name", "may_jump", "nodes", "nonzero", "number_error", "parse", "point", "regroup", "rewrite", "rounding_error",
-    "solution", "substitute", "total", "variable",
+    "Names", "Newton", "Program", "S", "Symbol", "T", "Table", "addends", "all_nodes", "apply", "bound_form", "compare",
+    "constant", "decimal_sum", "differentiate", "enclose", "evaluate", "evenly_spaced", "factor", "finite_part",
+    "in_terms_of_lag", "is_delicate", "is_name", "may_jump", "nodes", "nonzero", "number_error", "parse", "point",
+    "regroup", "rewrite", "rounding_error", "solution", "substitute", "total", "variable",
 ]  # fmt: skip

@@ -19,6 +19,12 @@ def total(parts: Iterable[Expr]) -> Expr:
     return result
 
 
+def addends(expr: Expr) -> list[Expr]:
+    """The distinct terms of the outermost sum, without their signs."""
+    sums = ("+", "-", "negate")
+    return [part for part in nodes([expr], lambda part: part.op not in sums) if part.op not in sums]
+
+
 def regroup(expr: Expr) -> list[Expr]:
     """The outermost sum as two: the terms with states and no control, which siblings can share, and the others.
 

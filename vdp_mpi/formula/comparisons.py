@@ -1,7 +1,7 @@
 """Comparisons, and the functions that jump, with room for round-off.
 
 a and b count as equal when |a - b| ≤ allowance + relative·|b|. The allowance is a node (a, b, value) of its own, so
-that later steps can find it: `discrete/allowances.py` works out those that depend on the states or on the levels.
+that later steps can find it: `discrete/tabling.py` works out those that depend on the states or on the levels.
 """
 
 from collections.abc import Callable

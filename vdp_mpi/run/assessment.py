@@ -12,6 +12,7 @@ from ..analysis.nearest import miss_report, nearest_miss
 from ..analysis.polish import polish
 from ..analysis.refinement import Refinement, sampled_times
 from ..analysis.replay import Replay, grid_warning, replay, violation_warning
+from ..analysis.round_off import refuse_breach
 from ..analysis.stiffness import grid_to_blame, stiffness_warning
 from ..arrays import Floats, Ints
 from ..discrete import Discrete, Simulator, Trajectory
@@ -59,6 +60,7 @@ def assess(solver: Solver, attempt: Attempt, guess: Floats | None) -> Assessment
         return _without_control(team, refinement, discrete, outcome, starts if polishing else None, reporter)
     history = np.array(outcome.history)
     path = Simulator(discrete)(discrete.held(history))
+    refuse_breach(problem, path)
     found = Assessment(_checked_cost(path, outcome.cost, reporter), *by_name(problem, path))
     if outcome.stopped:
         found.replay = Replay(None, None, None, "the run was stopped")

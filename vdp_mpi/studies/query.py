@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..analysis.first_rule import changed_since_first_rule
+from ..analysis.round_off import refuse_breach
 from ..arrays import Floats
 from ..discrete import Discrete, Simulator, broken_rule, lower
 from ..errors import ProblemError
@@ -57,6 +58,8 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
         proven = state.proven or _close(state)
     if value == math.inf:
         reporter.warn(*_broken_on_the_way(discrete, history))
+    else:
+        refuse_breach(problem, Simulator(discrete)(discrete.held(np.array(whole))))
     rest = discrete.levels[:, list(whole[len(history) :] if value < math.inf else ())]
     names = [control.name for control in problem.controls]
     control = {name: float(row[0]) for name, row in zip(names, rest) if len(row)}
