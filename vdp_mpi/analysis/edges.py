@@ -30,27 +30,16 @@ class Missed:
 
 
 def _indicator(expr: Expr) -> Expr | None:
-    match expr.op:
-        case "<" | "<=" | "within" | "floor" | "ceil" | "sign":
-            return expr
-        case "mod":
-            return fm.apply("floor", fm.apply("/", *expr.args))
-        case "table":
-            return fm.apply("table", expr.args[0], data=expr.data.row_numbers)
-    return None
+    """For the functions that jump, and for tables, whose rows count as edges even where they only bend."""
+    return fm.piece_of(expr) if fm.may_jump(expr) or expr.op == "table" else None
 
 
 def _soft_indicator(expr: Expr) -> Expr | None:
     """For the functions that make a pulse with no jump: a tent, or a bell to five times its width."""
-    match expr.op:
-        case "abs":
-            return fm.apply("sign", expr.args[0])
-        case "min" | "max":
-            return fm.apply("<", *expr.args)
-        case "exp":
-            depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 30)
-            return fm.apply("floor", fm.apply("sqrt", depth))
-    return None
+    if expr.op == "exp":
+        depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 30)
+        return fm.apply("floor", fm.apply("sqrt", depth))
+    return fm.piece_of(expr) if fm.joint_of(expr) is fm.Joint.KINK and expr.op != "table" else None
 
 
 def changes(indicator: Expr, horizon: float) -> Floats:

@@ -6,7 +6,23 @@ from .decimals import EPSILON, decimal_sum, evenly_spaced
 from .derivatives import differentiate
 from .equations import Newton, all_nodes, solution
 from .intervals import Interval, nonzero
-from .operations import FUNCTIONS, OPERATIONS, apply, bound_form, rewrite, substitute
+from .operations import (
+    FUNCTIONS,
+    OPERATIONS,
+    Joint,
+    Operation,
+    PiecewiseConstant,
+    PiecewiseSmooth,
+    Smooth,
+    Untrusted,
+    apply,
+    bound_form,
+    joint_of,
+    piece_of,
+    rewrite,
+    smoothness_of,
+    substitute,
+)
 from .parser import FormulaError, Names, is_name, parse
 from .program import Program, enclose, evaluate, point
 from .roundoff import SAFETY, finite_part, is_delicate, number_error, rounding_error
@@ -14,9 +30,10 @@ from .tables import Table
 from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 
 __all__ = [
-    "EPSILON", "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "SAFETY", "ZERO", "Expr", "FormulaError", "Interval", "Kind",
-    "Names", "Newton", "Program", "S", "Symbol", "T", "Table", "addends", "all_nodes", "apply", "bound_form", "compare",
-    "constant", "decimal_sum", "differentiate", "enclose", "evaluate", "evenly_spaced", "factor", "finite_part",
-    "in_terms_of_lag", "is_delicate", "is_name", "may_jump", "nodes", "nonzero", "number_error", "parse", "point",
-    "regroup", "rewrite", "rounding_error", "solution", "substitute", "total", "variable",
+    "EPSILON", "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "SAFETY", "ZERO", "Expr", "FormulaError", "Interval", "Joint",
+    "Kind", "Names", "Newton", "Operation", "PiecewiseConstant", "PiecewiseSmooth", "Program", "S", "Smooth", "Symbol",
+    "T", "Table", "Untrusted", "addends", "all_nodes", "apply", "bound_form", "compare", "constant", "decimal_sum",
+    "differentiate", "enclose", "evaluate", "evenly_spaced", "factor", "finite_part", "in_terms_of_lag", "is_delicate",
+    "is_name", "joint_of", "may_jump", "nodes", "nonzero", "number_error", "parse", "piece_of", "point", "regroup",
+    "rewrite", "rounding_error", "smoothness_of", "solution", "substitute", "total", "variable",
 ]  # fmt: skip

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from enum import Enum
 
 from .decimals import EPSILON
-from .operations import apply
+from .operations import Joint, apply, joint_of
 from .tree import ZERO, Expr
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
@@ -71,4 +71,4 @@ def jumping(name: str, args: list[Expr], allow: Allow) -> Expr:
 
 
 def may_jump(part: Expr) -> bool:
-    return part.op in ("<", "<=", "within", *JUMPING) or (part.op == "table" and part.data.hold)
+    return joint_of(part) is Joint.JUMP

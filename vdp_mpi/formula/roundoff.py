@@ -10,15 +10,18 @@ from collections.abc import Callable, Iterable
 from .algebra import linear_in_time, total
 from .decimals import EPSILON, storage_error, typing_error
 from .derivatives import partial_derivative
-from .operations import apply, substitute
+from .operations import PiecewiseConstant, apply, smoothness_of, substitute
 from .tree import ZERO, Expr, Symbol, constant, nodes
 
 SAFETY = 8
 """An allowance is this many times the error, which is only an estimate."""
 
-_WHOLE = ("<", "<=", "within", "and", "or", "not", "floor", "ceil", "sign", "allowance")
 _EXACT = ("negate", "abs", "min", "max")
 _GENTLE = (*_EXACT, "+", "-", "*", "whole_power", "exp", "sin", "cos", "atan", "sinh", "cosh", "tanh", "erf")
+
+
+def _is_whole(expr: Expr) -> bool:
+    return isinstance(smoothness_of(expr), PiecewiseConstant)
 
 
 def number_error(number: float) -> float:
@@ -38,7 +41,7 @@ def rounding_error(root: Expr, latest: float, of_symbol: Callable[[Symbol], Expr
     """
     linear = linear_in_time(root)
     errors: dict[Expr, Expr] = {}
-    for expr in nodes([root], lambda part: part.op in _WHOLE or part in linear):
+    for expr in nodes([root], lambda part: _is_whole(part) or part in linear):
         if expr.op == "constant":
             error = constant(number_error(expr.data))
         elif expr in linear:  # a constant, so that a function of t - s stays one
@@ -48,7 +51,7 @@ def rounding_error(root: Expr, latest: float, of_symbol: Callable[[Symbol], Expr
             error = of_symbol(expr.data)
         elif expr.op == "delayed":  # as that of the value itself
             error = substitute(of_symbol(expr.args[0].data), {expr.args[0].data: expr})
-        elif expr.op in _WHOLE:
+        elif _is_whole(expr):
             error = ZERO
         elif expr.op == "where":
             error = apply("where", expr.args[0], errors[expr.args[1]], errors[expr.args[2]])

@@ -1,5 +1,6 @@
 """Whether formulas have two derivatives throughout a box: no jump or kink of theirs may fall in it.
 
+Each operation declares its own smoothness in `formula/operations.py`.
 A pole or the edge of a domain is not looked for here. It shows as an interval that is not finite.
 """
 
@@ -11,27 +12,15 @@ from ... import formula as fm
 from ...arrays import Bools, Floats
 from ...formula import Expr, Interval, Symbol
 
-_STEPWISE = ("<", "<=", "within", "and", "or", "not", "floor", "ceil", "sign")
-_NEVER_SMOOTH = ("call", "gamma", "atan2")  # their slopes are differences, or hide a cut
-
-
-def _branch(part: Expr) -> Expr | None:
-    """A formula that is constant wherever this operation keeps to one smooth branch."""
-    match part.op:
-        case "where":
-            return fm.apply("not", part.args[0])
-        case "abs":
-            return fm.apply("sign", part.args[0])
-        case "min" | "max":
-            return fm.apply("<", *part.args)
-        case "mod":
-            return fm.apply("floor", fm.apply("/", *part.args))
-    return part if part.op in _STEPWISE else None
-
 
 def _breaks(table: fm.Table) -> Floats:
     slope = table.slope()
     return np.sort(np.concatenate([table.at, table.starts, table.domain, slope.starts, slope.domain]))
+
+
+def _watched_formula(part: Expr) -> Expr:
+    """A table's argument is compared with its breaks, which are more exact than its row numbers."""
+    return part.args[0] if part.op == "table" else fm.piece_of(part) or part
 
 
 class Smoothness:
@@ -40,16 +29,19 @@ class Smoothness:
             return part.symbols.isdisjoint(free)
 
         def is_leaf(part: Expr) -> bool:  # what is constant may do as it likes inside
-            return is_fixed(part) or part.op in _STEPWISE
+            return is_fixed(part) or isinstance(fm.smoothness_of(part), fm.PiecewiseConstant)
 
         def is_never_smooth(part: Expr) -> bool:
-            return part.op in _NEVER_SMOOTH or (part.op == "pick" and not is_fixed(part.args[0]))
+            declared = fm.smoothness_of(part)
+            if not isinstance(declared, fm.Untrusted):
+                return False
+            return not all(map(is_fixed, part.args[declared.arguments or slice(None)]))
 
         parts = [{part for part in fm.nodes([formula], is_leaf) if not is_fixed(part)} for formula in formulas]
         self._never = np.array([any(map(is_never_smooth, own)) for own in parts])
         watched = [part for part in fm.nodes(formulas, is_leaf) if not is_fixed(part)]
-        watched = [part for part in watched if part.op == "table" or not is_fixed(_branch(part) or fm.ZERO)]
-        self._program = fm.Program([_branch(part) or part.args[0] for part in watched], "interval")
+        watched = [part for part in watched if not is_fixed(fm.piece_of(part) or fm.ZERO)]
+        self._program = fm.Program(map(_watched_formula, watched), "interval")
         self._breaks = [_breaks(part.data) if part.op == "table" else None for part in watched]
         self.is_certain = not watched and not self._never.any()
         self._users = [np.array([part in own for own in parts]) for part in watched]
