@@ -13,9 +13,16 @@ from ...arrays import Bools, Floats
 from ...formula import Expr, Interval, Symbol
 
 
-def _breaks(table: fm.Table) -> Floats:
+def _breaks(table: fm.Table) -> tuple[Floats, Floats]:
+    """Return the starts and the ends, each in order, of the narrow intervals that a smooth box must not meet.
+
+    A table of slopes changes its row a little before the table itself bends, and lasts a little beyond its end. In
+    between, it has the slope of the wrong piece.
+    """
     slope = table.slope()
-    return np.sort(np.concatenate([table.at, table.starts, table.domain, slope.starts, slope.domain]))
+    starts = np.concatenate([slope.starts, table.domain, slope.at[-1:]])
+    ends = np.concatenate([table.at, table.domain, slope.domain[1:]])
+    return np.sort(starts), np.sort(ends)
 
 
 def _watched_formula(part: Expr) -> Expr:
@@ -51,6 +58,7 @@ class Smoothness:
         smooth = np.repeat(~self._never[:, None], count, axis=1)
         for (low, high, nan), breaks, users in zip(self._program.on(on_boxes), self._breaks, self._users):
             if breaks is not None:
-                low, high = np.searchsorted(breaks, low, "left"), np.searchsorted(breaks, high, "right")
+                starts, ends = breaks
+                low, high = np.searchsorted(ends, low, "left"), np.searchsorted(starts, high, "right")
             smooth[users] &= (low == high) & np.logical_not(nan)
         return smooth
