@@ -124,8 +124,9 @@ def _falling_acos(a: iv.Interval) -> iv.Interval:
 
 
 def _smoothness_of_table(table: Table) -> Regularity:
-    """The pieces are the rows. The ends of the data, where `outside` takes over, are not told apart here."""
-    joint = Joint.JUMP if table.hold else Joint.KINK
+    """The pieces are the rows. A broken line jumps only at an end, where a different number takes over."""
+    ends_in_jump = table.outside is not None and not table.has_gaps and (table.values[[0, -1]] != table.outside).any()
+    joint = Joint.JUMP if table.hold or ends_in_jump else Joint.KINK
     return PiecewiseSmooth(lambda a: apply("table", a, data=table.row_numbers), joint)
 
 
