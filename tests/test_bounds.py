@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from functools import partial
 
 import exact
 import numpy as np
@@ -33,6 +34,16 @@ def true_costs(problem):
     return dict(zip(brute.histories, brute.costs.sum(axis=0)))
 
 
+def first_admissible(draw, seed, costs_of=true_costs):
+    """Return a problem that has an admissible history, with its costs. A seed that has none is replaced by another."""
+    for attempt in range(50):
+        problem = draw(seed + 1_000_003 * attempt)
+        costs = costs_of(problem)
+        if min(costs.values(), default=np.inf) < np.inf:
+            return problem, costs
+    pytest.fail("none of the problems has an admissible history")
+
+
 def middling(discrete, costs, seed):
     """An incumbent that is not the best, so that a good first guess hides nothing."""
     admissible = sorted((cost, history) for history, cost in costs.items() if cost < np.inf)
@@ -53,14 +64,25 @@ def shaken(coordinates, prices, rng):
     return replace(prices, linear=prices.linear * rng.normal(1, 1, prices.linear.shape), quadratic=quadratic)
 
 
+def some_proposals(tightening, best):
+    """Yield what `proposals` does, and fail if that is nothing. A busy machine gets a second, longer chance."""
+    count = 0
+    for turns, seconds in (4, 0.3), (2, 10):
+        for pair in proposals(tightening, best, turns, seconds):
+            count += 1
+            yield pair
+        if count:
+            return
+    pytest.fail("no prices were proposed, so no bound was checked")
+
+
 def assert_sound(problem, costs, seed):
-    if not costs:
-        return
     team, discrete = equipped(problem, "c" if seed % 20 == 0 else "numpy")
     tightening, best = Tightening(discrete), middling(discrete, costs, seed)
     coordinates, rng = tightening.coordinates, np.random.default_rng(seed)
     slack = 1e-8 * (1 + abs(min(costs.values())))  # the truth has round-off of its own
-    for proposal, least in proposals(tightening, best):
+    excesses = []
+    for proposal, least in some_proposals(tightening, best):
         other = shaken(coordinates, proposal.prices, rng)
         for prices, minima in (
             (proposal.prices, least),
@@ -69,25 +91,26 @@ def assert_sound(problem, costs, seed):
             bound = Bound.of(coordinates, prices, minima, proposal.ranges, proposal.ceiling)
             assert bound.value <= min(costs.values()) + slack
             if bound.value > -np.inf or not bound.is_quadratic:
-                assert worst_excess(team.worker.kernel, bound, costs) <= slack
+                excesses.append(worst_excess(team.worker.kernel, bound, costs))
+    assert excesses and all(excess <= slack for excess in excesses)
 
 
 @pytest.mark.parametrize("seed", [*SEEDS, 5091])  # the last has an m(j) of -3e13
 def test_tuned_and_random_prices_are_sound_for_the_whole_language(seed):
-    problem = random_problem(seed)
-    assert_sound(problem, true_costs(problem), seed)
+    assert_sound(*first_admissible(random_problem, seed), seed)
 
 
 @pytest.mark.parametrize("seed", SEEDS[::3])
 def test_they_are_sound_with_events_varying_delays_hidden_states_and_the_implicit_scheme(seed):
-    problem = random_additions(seed, without=["unknowns"])
-    assert_sound(problem, true_costs(problem), seed)
+    assert_sound(*first_admissible(partial(random_additions, without=["unknowns"]), seed), seed)
 
 
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_tuned_and_random_prices_are_sound_at_wide_scales(seed):
-    problem = wide_problem(seed)
-    assert_sound(problem, {history: float(cost) for history, cost in exact.costs(problem).items()}, seed)
+    def exact_costs(problem):
+        return {history: float(cost) for history, cost in exact.costs(problem).items()}
+
+    assert_sound(*first_admissible(wide_problem, seed, exact_costs), seed)
 
 
 def test_the_same_check_fails_if_the_minima_are_only_sampled():
@@ -108,12 +131,10 @@ def test_the_same_check_fails_if_the_minima_are_only_sampled():
     assert worst_excess(team.worker.kernel, bound, costs) <= 0 < worst_excess(team.worker.kernel, sampled, costs) - 1
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_taylor_form_holds_its_formula_throughout_its_box(seed):
-    coordinates, rng = (
-        coordinates_of(lower(vdp_mpi.Problem.from_dict(random_problem(seed)))),
-        np.random.default_rng(seed),
-    )
+def checked_taylor_forms(seed):
+    """Hold the Taylor forms of a random problem against its formulas, and return how many values were compared."""
+    coordinates = coordinates_of(lower(vdp_mpi.Problem.from_dict(random_problem(seed))))
+    rng, compared = np.random.default_rng(seed), 0
     for kind in range(len(coordinates.discrete.kinds)):
         points = rng.choice(coordinates.discrete.points_of(kind), 300)
         middle, radius = rng.normal(size=(len(coordinates.free), 300)), 10 ** rng.uniform(-4, 0.3, 300)
@@ -129,10 +150,17 @@ def test_a_taylor_form_holds_its_formula_throughout_its_box(seed):
                 form += np.einsum("okmc,kcs,mcs->ocs", curvature, place, place)
                 miss = np.abs(np.concatenate([cost[None], z.transpose(1, 0, 2)]) - form) - rest[..., None]
                 assert not (miss[:, cost < np.inf] > 1e-11 * (1 + np.abs(form[:, cost < np.inf]))).any()
+                compared += np.isfinite(miss[:, cost < np.inf]).sum()
+    return compared
 
 
-@pytest.mark.parametrize("seed", seeds(4000, 10))
-def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_taylor_form_holds_its_formula_throughout_its_box(seed):
+    """A problem with too many free numbers has no Taylor forms, and is replaced by another."""
+    assert any(checked_taylor_forms(seed + 1_000_003 * attempt) for attempt in range(50))
+
+
+def awkward_problem(seed):
     problem, rng = random_problem(seed, most=64), random.Random(seed)
     initials = [0, "cos(pi*t/(2*h))", "exp(-90*t)", "1e9*cos(pi*t/h/2)", 1e-200, "sin(pi*t/h)", "1e12*(t == 0)"]
     for state in problem["states"].values():
@@ -141,16 +169,29 @@ def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
     integrand = rng.choice(["x", "s < h", "0.1", "u - z", "(s > h)*u"])
     problem["states"]["z"] = {"initial": rng.choice(initials), "kernel": kernel, "integrand": integrand}
     problem["running_cost"] += rng.choice(["", " + tanh(z)", " + z"])
+    return problem
+
+
+def simulated_paths(problem):
     discrete = lower(vdp_mpi.Problem.from_dict(problem))
     count = count_histories(discrete.rules, discrete.steps)[-1]
     histories = [discrete.rules.unrank(discrete.steps, k) for k in range(count)]
-    paths = {history: Simulator(discrete)(discrete.held(np.array(history))) for history in histories}
-    if paths := {history: path for history, path in paths.items() if path.cost() < np.inf}:
-        low, high = (end[: len(discrete.x0)] for end in reachable_ranges(discrete)[:2])
-        assert all((low <= path.x).all() and (path.x <= high).all() for path in paths.values())
-        best, tightening = min(Incumbent(path.cost(), history) for history, path in paths.items()), Tightening(discrete)
-        for proposal, least in proposals(tightening, best):
-            assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
+    return {history: Simulator(discrete)(discrete.held(np.array(history))) for history in histories}
+
+
+@pytest.mark.parametrize("seed", seeds(4000, 10))
+def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
+    def simulated_costs(problem):
+        return {history: path.cost() for history, path in simulated_paths(problem).items()}
+
+    problem, _ = first_admissible(awkward_problem, seed, simulated_costs)
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    paths = {history: path for history, path in simulated_paths(problem).items() if path.cost() < np.inf}
+    low, high = (end[: len(discrete.x0)] for end in reachable_ranges(discrete)[:2])
+    assert all((low <= path.x).all() and (path.x <= high).all() for path in paths.values())
+    best, tightening = min(Incumbent(path.cost(), history) for history, path in paths.items()), Tightening(discrete)
+    for proposal, least in some_proposals(tightening, best):
+        assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
 
 
 @pytest.mark.parametrize("size", [1e12, 1e16, 1e20])
@@ -160,7 +201,7 @@ def test_a_huge_bonus_does_not_lift_the_bound_above_the_optimum(size):
     problem |= {"terminal_cost": f"-{size}*(x >= 10)"}
     best = min(Incumbent(cost, history) for history, cost in true_costs(problem).items())
     tightening = Tightening(lower(vdp_mpi.Problem.from_dict(problem)))
-    for proposal, least in proposals(tightening, best):
+    for proposal, least in some_proposals(tightening, best):
         assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
 
 
