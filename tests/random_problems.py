@@ -1,6 +1,9 @@
-"""Small problems that mix every feature of the language, from a seed."""
+"""Problems from a seed: small ones that mix every feature of the language, and hard ones with a known optimum."""
 
 import random
+
+import brute
+import numpy as np
 
 DRIFTS = [
     "{u} - {a}*{x}", "{u} + {x} - {x}^3", "{a}*{u}*{y} - sin({x})", "{u} - sqrt({x} + {a})", "tanh({y}) - {a}*{u}",
@@ -74,3 +77,65 @@ def random_problem(seed, most=250):
         **maybe(0.4, constraints=[fill(rng.choice(CONDITIONS))]),
         **maybe(0.2, terminal_constraints=[fill("{x} >= {a} - 0.5")]),
     }
+
+
+SIDE_COSTS = ["-0.1*x*u", "0.1*abs(x - {a})", "-0.1*cos(4*x)", "0.05*sin(5*t)*u", "0.02*(x > {a})", "0.3*x^4"]
+SIDE_INTEGRANDS = ["u*tanh(x)", "sin(2*x + {a})", "exp(-x^2) + {a}*u", "max(x, {a}*u)"]
+
+
+def hard_problem(seed, steps=None):
+    """Return a problem with 7e16 histories or more, which a search proves only by ranges, prices or diagrams.
+
+    A search would simply sweep a problem that is small enough to sweep, so `optimum_on_lattice` gives the truth here.
+    With an even seed, x is the second integral of u, and the short memory suits diagrams. An odd seed adds the first
+    integral, in a kernel with a long memory. Switching then causes a ripple, which calls for quadratic prices.
+    """
+    rng = random.Random(seed)
+    sizes = [([-1, 1], 56), ([-1, 1], 64)] if seed % 2 else [([-1, 1], 56), ([-1, 0, 1], 44), ([-1, 0, 2], 40)]
+    levels, usual_steps = rng.choice(sizes)
+
+    def fill(template):
+        return template.format(a=round(rng.uniform(0.1, 0.9), 3) + 1.37e-4)
+
+    initial = rng.choice([0.3137, -0.2113])
+    if seed % 2:
+        states = {"x": {"initial": initial, "kernel": "1 + t - s", "integrand": "u"}}
+    else:
+        states = {"x": {"initial": initial, "derivative": "v"}, "v": {"initial": 0, "derivative": "u"}}
+    terminal_cost = fill(rng.choice(["(x - {a})^2", "-0.3*{a}*x", "{a}*x^2"]))
+    if seed % 2 and rng.random() < 0.4:  # a third state would make the proof slow
+        states["z"] = {"initial": 0, "derivative": fill(rng.choice(SIDE_INTEGRANDS))}
+        terminal_cost += " + 0.1*z"
+    return {
+        "horizon": rng.choice([3, 4, 5]),
+        "steps": steps or usual_steps,
+        "scheme": "euler",
+        "states": states,
+        "controls": {"u": {"values": levels}},
+        "running_cost": fill("(x - 0.4*sin(2*{a}*t))^2 + 0.02*u^2 + ") + fill(rng.choice(SIDE_COSTS)),
+        "terminal_cost": terminal_cost,
+        "constraints": [fill("x <= 0.4 + {a}")] if rng.random() < 0.3 else [],
+    }
+
+
+def optimum_on_lattice(problem):
+    """Solve a `hard_problem` by Bellman's recursion, going forward, with no code of the package.
+
+    The levels are whole numbers, so the sum of the controls and the sum of those sums are too, and they determine x.
+    The state z only adds to the terminal cost in proportion, so its integrand counts as a running cost.
+    """
+    states, h = problem["states"], problem["horizon"] / problem["steps"]
+    levels = np.array(problem["controls"]["u"]["values"])[:, None]
+    running_cost = problem["running_cost"] + (f" + 0.1*({states['z']['derivative']})" if "z" in states else "")
+    first, second, cost = np.zeros(1, int), np.zeros(1, int), np.zeros(1)
+    for step in range(problem["steps"] + 1):
+        x = states["x"]["initial"] + h**2 * second + ((h + h**2 / 2) * first if "kernel" in states["x"] else 0)
+        for condition in problem["constraints"]:
+            cost = np.where(brute.value(condition, x=x), cost, np.inf)
+        if step < problem["steps"]:
+            cost = (cost + h * brute.value(running_cost, x=x, u=levels, t=step * h)).ravel()
+            first, second = (first + levels).ravel(), np.tile(second + first, len(levels))
+            order = np.lexsort((cost, first, second))
+            cheapest = order[np.append(True, (np.diff(first[order]) != 0) | (np.diff(second[order]) != 0))]
+            first, second, cost = first[cheapest], second[cheapest], cost[cheapest]
+    return (cost + brute.value(problem["terminal_cost"], x=x, z=0)).min()

@@ -8,7 +8,7 @@ import pytest
 from bounds import equipped, tightened
 from brute import Brute
 from jobs import OSCILLATOR, ask, finish, start, wait_for, write
-from random_problems import random_problem
+from random_problems import hard_problem, optimum_on_lattice, random_problem
 from seeds import seeds
 
 import vdp_mpi
@@ -36,9 +36,29 @@ FISHING = {
 @pytest.mark.parametrize("seed", seeds(1000, 40))
 def test_search_agrees_with_the_sweep(seed):
     problem, backend = random_problem(seed, most=5000), "numpy" if seed % 8 else "c"
-    full, found = (vdp_mpi.solve(problem, method=method, backend=backend) for method in ("full", "search"))
+    full, found = (vdp_mpi.solve(problem, method=way, backend=backend, time_limit=60) for way in ("full", "search"))
     assert found.status == full.status
     assert found.cost == (full.cost and pytest.approx(full.cost, 1e-8, 1e-10))
+
+
+HARD_SEEDS = seeds(6000, 6)
+
+
+@pytest.mark.parametrize("seed", HARD_SEEDS)
+def test_the_recursion_on_a_lattice_agrees_with_the_sweep(seed):
+    problem = hard_problem(seed, steps=6)
+    assert optimum_on_lattice(problem) == pytest.approx(vdp_mpi.solve(problem, method="full", backend="numpy").cost)
+
+
+@pytest.mark.parametrize("seed", HARD_SEEDS)
+def test_a_search_that_needs_its_bounds_encloses_the_optimum(seed):
+    """A slow machine may stop short of a proof, but what the search does claim must be true."""
+    problem = hard_problem(seed)
+    optimum, found = optimum_on_lattice(problem), vdp_mpi.solve(problem, method="search", backend="numpy", time_limit=5)
+    slack = 1e-11 * (1 + abs(optimum))
+    assert found.status in ("optimal", "feasible")
+    assert found.lower_bound - slack <= optimum <= found.cost + slack
+    assert found.status == "feasible" or found.cost == pytest.approx(optimum, 1e-8, 1e-10)
 
 
 @pytest.mark.parametrize("seed", seeds(3000, 10))
