@@ -1,3 +1,5 @@
+import ctypes
+import math
 import os
 import platform
 import shutil
@@ -10,6 +12,8 @@ from jobs import OSCILLATOR, ask, run, write
 from random_problems import random_problem
 
 import vdp_mpi
+from vdp_mpi.errors import RunError
+from vdp_mpi.kernels import build
 
 WAVY = OSCILLATOR | {"running_cost": "sqrt(x + 1) + sin(x)*exp(u) + tanh(x)", "constraints": ["x < 1.1"]}
 TARGETS = ["-march=x86-64", "-march=sandybridge", "-march=haswell"] if platform.machine() == "x86_64" else []
@@ -49,3 +53,44 @@ def test_a_kernel_is_built_once_for_all_ranks_and_again_if_it_is_damaged():
 def test_a_cache_that_cannot_be_made_is_done_without():
     Path("file").touch()
     assert ask(write(OSCILLATOR), VDP_MPI_CACHE="file/cache")["backend"] == "c"
+
+
+LOOSE = {
+    "gcc": ["-fassociative-math -fno-signed-zeros", "-freciprocal-math", "-ffinite-math-only", "-Ofast"],
+    "clang": ["-fassociative-math -fno-signed-zeros", "-freciprocal-math", "-ffp-model=fast", "-fno-honor-nans"],
+}
+ARITHMETIC = """
+double absorbed(double a, double b) { return (a + b) - b; }
+double tenth(double a) { return a / 10; }
+double is_nan(double a) { return a != a; }
+"""
+
+
+def wrapper(command):
+    Path("wrapper").write_text(f"#!/bin/sh\nexec {command}\n")
+    os.chmod("wrapper", stat.S_IRWXU)
+    return str(Path("wrapper").resolve())
+
+
+@pytest.mark.parametrize(("compiler", "flags"), [(name, flags) for name in LOOSE for flags in LOOSE[name]])
+def test_fast_math_is_undone_wherever_it_is_asked_for_or_else_refused(compiler, flags, monkeypatch):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    Path("flags").write_text(flags)
+    ways = (
+        (compiler, flags),
+        (f"{compiler} {flags}", ""),
+        (compiler, "@flags"),
+        (wrapper(f'{compiler} {flags} "$@"'), ""),
+    )
+    for command, extra in ways:
+        monkeypatch.setenv("CC", command)
+        monkeypatch.setenv("CFLAGS", extra)
+        library = build.load(f"// {command} {extra}{ARITHMETIC}", fuse=True)
+        for name, args, exact in ("absorbed", (1, 1e30), 0), ("tenth", (3,), 0.3), ("is_nan", (math.nan,), 1):
+            function = getattr(library, name)
+            function.restype = ctypes.c_double
+            assert function(*map(ctypes.c_double, args)) == exact
+    monkeypatch.setenv("CC", wrapper(f'{compiler} "$@" {flags.replace("-Ofast", "-ffast-math")}'))
+    with pytest.raises(RunError, match="fast-math"):
+        build.load(f"// last {ARITHMETIC}", fuse=True)

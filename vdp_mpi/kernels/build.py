@@ -13,10 +13,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import RunError
-from . import cache
+from . import arithmetic, cache
 
-_BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
-_UNSAFE = ("-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only", "-fno-honor-")
+_BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC"]
 _WIDE = ["-march=native", "-mprefer-vector-width=512"]
 _ATTEMPTS = [([*_WIDE, "-DVECTOR_MATH"], ["-lmvec"]), (_WIDE, []), (["-mcpu=native"], []), ([], [])]
 
@@ -28,7 +27,7 @@ def compiler() -> list[str]:
     named = shlex.split(os.environ.get("CC", ""))
     for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(command[0]):
-            return [path, *command[1:]]
+            return [path, *arithmetic.without_fast_math(command[1:])]
     raise RunError(f"the C compiler '{named[0]}' that CC names was not found" if named else "no C compiler was found")
 
 
@@ -37,8 +36,8 @@ def commands(fuse: bool = True) -> Ways:
 
     With `fuse`, a·b + c may be rounded once. That is quicker, and gives other last bits than NumPy does.
     """
-    extra = [flag for flag in shlex.split(os.environ.get("CFLAGS", "")) if not flag.startswith(_UNSAFE)]
-    extra = ["-ffp-contract=fast", *extra] if fuse else [*extra, "-ffp-contract=off"]
+    extra = arithmetic.without_fast_math(shlex.split(os.environ.get("CFLAGS", "")))
+    extra += arithmetic.strict_flags([*compiler(), *extra], fuse)
     return [([*compiler(), *_BASE, *flags, *extra], [*libraries, "-lm"]) for flags, libraries in _ATTEMPTS]
 
 
@@ -117,7 +116,7 @@ def _compile(command: list[str], folder: Path) -> subprocess.CompletedProcess[st
 
 def _build(folder: Path, source: str, ways: Ways) -> tuple[ctypes.CDLL, bytes]:
     file = folder / "kernel.c"
-    file.write_text(source, encoding="utf-8")
+    file.write_text(source + arithmetic.PROBE, encoding="utf-8")
     for attempt, (before, after) in enumerate(ways):
         built = folder / f"{attempt}.so"
         done = _compile([*before, str(file), "-o", str(built), *after], folder)
@@ -127,7 +126,11 @@ def _build(folder: Path, source: str, ways: Ways) -> tuple[ctypes.CDLL, bytes]:
                 raise OSError(number, os.strerror(number))
         if done.returncode == 0:
             try:
-                return ctypes.CDLL(str(built)), built.read_bytes()
+                library = ctypes.CDLL(str(built))
             except OSError as error:  # libmvec may lack a function
                 reason = str(error)
+                continue
+            if not arithmetic.keeps_ieee(library):
+                raise RunError("the C compiler does not keep to IEEE arithmetic; take fast-math out of CC and CFLAGS")
+            return library, built.read_bytes()
     raise RunError(f"the C compiler failed: {reason or f'exit status {done.returncode}'}")

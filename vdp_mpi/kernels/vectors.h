@@ -3,10 +3,6 @@
 #include <math.h>
 #include <stdint.h>
 
-#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
-#error "fast maths deletes the tests for inadmissible histories"
-#endif
-
 #if defined(__AVX512F__)
 #define LANES 8
 #define LIBMVEC(args, name) _ZGVeN8##args##_##name
