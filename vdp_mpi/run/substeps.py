@@ -54,7 +54,7 @@ def _check(problem: Problem, controls: Floats) -> _Check:
     size = max(abs(costs.sum() if replayed is None else replayed), 0.1 * np.abs(costs).sum())  # the cost may be near 0
     is_stable = bool(np.isfinite(costs).all()) and not stiffness_warning(problem, path)
     hidden_miss = (found.worst_violation or 0) - worst_miss(path).amount if found.violated else 0
-    is_sound = is_stable and hidden_miss <= AGREEMENT * np.abs(path.x).max()
+    is_sound = is_stable and bool(hidden_miss <= AGREEMENT * np.abs(path.x).max(initial=0))
     return _Check(float(costs.sum()), replayed, AGREEMENT * float(size), is_sound)
 
 

@@ -50,8 +50,8 @@ def write_pieces(file: int, pieces: Iterable[Piece]) -> None:
 
 
 def sealed(content: Any) -> bytes:
-    """One line of JSON with its checksum."""
-    text = json.dumps(content)
+    """One line of JSON with its checksum. NumPy's scalars and arrays are written as Python's."""
+    text = json.dumps(content, default=lambda value: value.tolist())
     return f'{{"crc32": {zlib.crc32(text.encode())}, "content": {text}}}\n'.encode()
 
 
