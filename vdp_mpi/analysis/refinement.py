@@ -8,7 +8,7 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
-from ..problem import Problem
+from ..problem import Problem, limits
 from .edges import SAME_TIME, Edges, Missed
 
 FEW_CUTS = 6  # this many can be repeated in every step, which keeps convolutions cheap and lags exact
@@ -18,6 +18,29 @@ CUT_BUDGET = 1.5  # seconds of `work` that the first four grids may take with th
 def sampled_times(grid: Grid) -> Floats:
     """Where the integrands are taken, and T; counted from the start."""
     return np.append(grid.positions[:-1][grid.lasting] + 0.5 * grid.is_implicit, grid.positions[-1]) * grid.dt
+
+
+def ramped_controls(problem: Problem) -> list[int]:
+    """Return the numbers of the controls that the replay ramps by (4.1): those with a range and a max_rate.
+
+    A ramp passes through every value between its ends. So a control is held if a rule counts its switches, or if a
+    constraint may leave gaps in its range, as `u == 0 or u >= 0.5` does.
+    """
+    parts = fm.nodes(condition.expr for condition in problem.constraints)
+    with_gaps = [part for part in parts if part.op in ("or", "not") or (part.op == "within" and part.only("control"))]
+    confined = {symbol.number for part in with_gaps for symbol in part.symbols if symbol.kind == "control"}
+    return [
+        k
+        for k, control in enumerate(problem.controls)
+        if control.span and control.max_rate is not None and not control.counts_switches and k not in confined
+    ]
+
+
+def more_substeps(problem: Problem) -> str:
+    """Return the advice to shorten the integration steps, in a form that this problem can follow."""
+    if 2 * problem.steps * problem.substeps > limits.INTEGRATION_STEPS:
+        return f'"steps" × "substeps" is at most {limits.INTEGRATION_STEPS:,}, so shorten the horizon'
+    return f'Set "substeps" above {problem.substeps}' if problem.finds_substeps else 'Raise "substeps"'
 
 
 class Refinement:
@@ -51,12 +74,11 @@ class Refinement:
         return self.edges.missed(sampled_times(self.grid(substeps)))
 
     def path(self, controls: Floats, substeps: int) -> Trajectory:
-        """A control with max_rate is ramped by (4.1), and keeps its last value in the last step. Others are held."""
+        """Simulate on a finer grid. A ramped control keeps its last value in the last step, and others are held."""
         grid = self.grid(substeps)
         u = np.repeat(controls, grid.per_stage, axis=1)
-        for k, control in enumerate(self.problem.controls):
-            if control.max_rate is not None:
-                u[k] = np.interp(grid.positions[:-1] / grid.substeps, np.arange(grid.steps), controls[k])
+        for k in ramped_controls(self.problem):
+            u[k] = np.interp(grid.positions[:-1] / grid.substeps, np.arange(grid.steps), controls[k])
         return Simulator(lower(self.problem, grid))(u)
 
     def work(self, substeps: int) -> float:

@@ -11,7 +11,7 @@ from ..discrete import Trajectory, worst_miss
 from ..errors import ProblemError
 from ..problem import Problem
 from ..progress import with_error
-from .refinement import Refinement
+from .refinement import Refinement, more_substeps, ramped_controls
 
 # Budgets, in seconds of Refinement.work: once there is a good answer, a rough one, and none.
 USUAL = 0.25
@@ -136,7 +136,8 @@ def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> 
             f"The grid misleads: this control costs {found.cost:.6g} on the continuous problem, not {cost:.6g}. {finer}"
         ]
     if found.error > 0.2 * max(scale, abs(found.cost)) > 0:
-        return [f"The replay is too rough to confirm the cost: {with_error(found.cost, found.error)}. {finer}"]
+        check = 'To check the cost on the grid, see whether it changes with "substeps".'
+        return [f"The replay is too rough to confirm the cost: {with_error(found.cost, found.error)}. {check}"]
     return []
 
 
@@ -148,9 +149,9 @@ def violation_warning(problem: Problem, found: Replay, whose: str) -> list[str]:
 
 
 def _finer(problem: Problem) -> str:
-    cure = f'Set "substeps" above {problem.substeps}' if problem.finds_substeps else 'Raise "substeps"'
+    cure = more_substeps(problem)
     if problem.scheme == "euler":
         cure += ', or set "scheme": "midpoint"'
-    if any(control.max_rate is not None for control in problem.controls):
+    if ramped_controls(problem):
         cure += '; and raise "steps", since the replay ramps a control with max_rate that the grid holds'
     return f"{cure}."

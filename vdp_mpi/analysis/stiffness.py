@@ -16,6 +16,7 @@ from ..discrete.probes import affordable, probes
 from ..discrete.simulate import finite
 from ..errors import ProblemError
 from ..problem import Problem
+from .refinement import more_substeps
 
 SAMPLES = 32
 TOO_LONG, GENTLE = 1.1, 0.4
@@ -45,36 +46,40 @@ def stiffness(path: Trajectory, until: int | None = None) -> float:
     return float(np.quantile(radii, 0.75))
 
 
-def _too_long(radius: float) -> str:
-    return f"too long for this equation: one step changes a disturbance by {radius:.2g} times its size"
+def _too_long(problem: Problem, radius: float, consequence: str) -> str:
+    return (
+        f"The integration steps are too long for this equation: one step changes a disturbance by {radius:.2g} times "
+        f"its size. {consequence} {more_substeps(problem)} until this warning goes."
+    )
 
 
 def stiffness_warning(problem: Problem, path: Trajectory) -> list[str]:
     if not problem.is_continuous or (radius := stiffness(path)) <= TOO_LONG:
         return []
-    return [
-        f"The integration steps are {_too_long(radius)}. A good control may look bad on this grid. "
-        'Raise "substeps" until this warning goes.'
-    ]
+    return [_too_long(problem, radius, "A good control may look bad on this grid.")]
 
 
 def grid_to_blame(problem: Problem, discrete: Discrete, histories: list[Ints]) -> list[str]:
-    """A warning if these histories, which all fail, seem to fail through the grid and not through the model."""
-    if not problem.is_continuous:
+    """Return a warning if none of these histories is admissible, and the grid seems to be the reason.
+
+    The grid is called the likely cause only on evidence: a history that fails here is admissible on a finer grid.
+    """
+    if not problem.is_continuous or not histories:
         return []
-    simulate = Simulator(discrete)
-    radii = []
-    for history in histories[:TRIED]:
-        path = simulate(discrete.held(history))
-        if failure := path.first_failure():
-            radii.append(stiffness(path, failure.point))
+    batch = np.array(histories[: affordable(discrete, len(histories))]).T
+    paths = Simulator(discrete)(discrete.held(batch))
+    fails = paths.broken().any(axis=0)
+    if any(discrete.rules.modes_along(history)[-1] >= 0 for history in batch.T[~fails]):
+        return []
+    if _admissible_on_a_finer_grid(problem, list(batch.T[fails])):
+        finding = "A control that has no finite states or cost on this grid has them on a finer one."
+        if discrete.constrained:
+            finding = "The grid is the likely cause: a control that fails here passes on a finer one."
+        return [f"{finding} {more_substeps(problem)}."]
+    failed = [Trajectory(discrete, paths.x[..., k], paths.u[..., k]) for k in np.flatnonzero(fails)[:TRIED]]
+    radii = [stiffness(path, failure.point) for path in failed if (failure := path.first_failure())]
     if radii and (radius := float(np.median(radii))) > TOO_LONG:
-        return [
-            f"The grid is the likely cause, and not the model. Its steps are {_too_long(radius)}. "
-            'Raise "substeps" until this warning goes.'
-        ]
-    if histories and _admissible_on_a_finer_grid(problem, histories):
-        return ['The grid is the likely cause: a control that fails here passes on a finer one. Raise "substeps".']
+        return [_too_long(problem, radius, "A control may fail on this grid and pass on a finer one.")]
     return []
 
 

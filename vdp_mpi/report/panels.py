@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.extremum import Extremum
 from ..analysis.observed import Limited, Series
+from ..analysis.refinement import ramped_controls
 from ..arrays import Floats
 from ..discrete import Trajectory
 from ..formula import Table
@@ -64,7 +65,7 @@ def controls(problem: Problem, result: Record, replayed: Trajectory | None) -> l
             axis.stairs(
                 result.controls[control.name], result.times, baseline=None, color=BLUE, lw=2, label="on the grid"
             )
-        if replayed is not None and control.max_rate is not None:
+        if replayed is not None and k in ramped_controls(problem):
             times = replayed.discrete.grid.times[:-1]
             axis.plot(times, replayed.u[k], color=ORANGE, lw=1.1, label="on the continuous problem")
         if result.polished:
