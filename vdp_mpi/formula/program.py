@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..clock import spend
 from .intervals import Interval
 from .operations import bound_form
 from .tree import Expr, Symbol, nodes
+
+WORK = {"numpy": (5e-7, 1e-9), "interval": (1.2e-5, 1.2e-8)}
+"""Of one operation in each form: for the call, and for each number."""
 
 
 class Program:
@@ -33,6 +37,7 @@ class Program:
             slot[expr] = free.pop()
             self._steps.append((bound_form(expr, form), slot[expr], [slot[arg] for arg in expr.args]))
         self._outputs = [slot[e] for e in outputs]
+        self._work = [len(self._steps) * each for each in WORK[form]]
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -44,10 +49,16 @@ class Program:
                 slots[target] = function(slots[args[0]], slots[args[1]])
             else:
                 slots[target] = function(*[slots[k] for k in args])
-        return [slots[k] for k in self._outputs]
+        results = [slots[k] for k in self._outputs]
+        spend(self._work[0] + self._work[1] * max(map(_size, results), default=0))
+        return results
 
     def on(self, value_of: Callable[[Symbol], Any]) -> list[Any]:
         return self([value_of(symbol) for symbol in self.inputs])
+
+
+def _size(value: Any) -> int:
+    return getattr(value.low if type(value) is Interval else value, "size", 1)
 
 
 def point(x: Any) -> Interval:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
+from ..clock import spend
+
 
 class Symbol(NamedTuple):
     """An input of a formula: the `number`-th of its `kind`, taken `lag` grid points earlier."""
@@ -74,6 +76,7 @@ ZERO, ONE = constant(0), constant(1)
 
 def nodes(roots: Iterable[Expr], is_leaf: Callable[[Expr], bool] = lambda expr: False) -> list[Expr]:
     """Each distinct part once, arguments first. Nothing below an `is_leaf` part is listed."""
+    spend()  # all algebra passes through here, so a limit can cut it off
     listed: dict[Expr, None] = {}
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
