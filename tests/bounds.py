@@ -21,8 +21,8 @@ def equipped(problem, backend="numpy"):
     return team, discrete
 
 
-def least_for(coordinates, prices, ranges, tolerance, seconds=0.05):
-    return minima(coordinates, prices, ranges, np.arange(coordinates.points), tolerance, seconds, GO_ON)
+def least_for(coordinates, multipliers, ranges, tolerance, seconds=0.05):
+    return minima(coordinates, multipliers, ranges, np.arange(coordinates.points), tolerance, seconds, GO_ON)
 
 
 def proposals(tightening, best, turns=4, seconds=0.3):
@@ -33,7 +33,7 @@ def proposals(tightening, best, turns=4, seconds=0.3):
             assert best.cost == np.inf, "the ranges have lost the incumbent"
             return
         if proposal:
-            least = least_for(tightening.coordinates, proposal.prices, proposal.ranges, proposal.tolerance)
+            least = least_for(tightening.coordinates, proposal.multipliers, proposal.ranges, proposal.tolerance)
             tightening.take(proposal, least)
             yield proposal, least
 
@@ -55,7 +55,7 @@ def worst_excess(kernel, bound, costs):
     walk = Walk(pruning.kernel, Span(), kernel.discrete.steps)
     for block in walk:
         truth = np.array([best[block.history(node)] for node in range(len(block))])
-        in_question = np.flatnonzero((truth <= bound.ceiling) & (truth < np.inf))
+        in_question = np.flatnonzero((truth <= bound.cutoff) & (truth < np.inf))
         excess = np.nan_to_num(pruning.lower(block) - truth, nan=np.inf, posinf=np.inf)[in_question]
         worst = max(worst, excess.max(initial=-np.inf))
         if block.stage < kernel.discrete.steps:

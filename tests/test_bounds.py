@@ -18,10 +18,10 @@ from wide_problems import wide_problem
 import vdp_mpi
 from vdp_mpi.discrete import Simulator, count_histories, lower
 from vdp_mpi.search import reachable_ranges
-from vdp_mpi.search.bounding.bound import Bound
 from vdp_mpi.search.bounding.cells import Boxes, enclosure_of
 from vdp_mpi.search.bounding.coordinates import coordinates_of
-from vdp_mpi.search.bounding.prices import Prices
+from vdp_mpi.search.bounding.lagrangian import LagrangianBound
+from vdp_mpi.search.bounding.multipliers import Multipliers
 from vdp_mpi.search.bounding.samples import Samples, values_at
 from vdp_mpi.search.bounding.tightening import Tightening
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
@@ -53,15 +53,17 @@ def middling(discrete, costs, seed):
     return Incumbent(Simulator(discrete)(discrete.held(np.array(history))).cost(), history)
 
 
-def shaken(coordinates, prices, rng):
-    """Random prices of the same size, whose H is still positive definite."""
-    if prices.quadratic is None:
-        costate = prices.linear[:, : coordinates.states].T
-        return Prices.of_costate(coordinates, costate * rng.normal(1, 1, costate.shape))
-    root = rng.normal(size=prices.quadratic.shape) * (prices.scale > 0)[..., None]
-    size = np.median(np.abs(prices.linear)) + 1e-3
-    quadratic = prices.quadratic + size * root @ root.transpose(0, 2, 1)
-    return replace(prices, linear=prices.linear * rng.normal(1, 1, prices.linear.shape), quadratic=quadratic)
+def shaken(coordinates, multipliers, rng):
+    """Random multipliers of the same size, whose H is still positive definite."""
+    if multipliers.quadratic is None:
+        costate = multipliers.linear[:, : coordinates.states].T
+        return Multipliers.of_costate(coordinates, costate * rng.normal(1, 1, costate.shape))
+    root = rng.normal(size=multipliers.quadratic.shape) * (multipliers.scale > 0)[..., None]
+    size = np.median(np.abs(multipliers.linear)) + 1e-3
+    quadratic = multipliers.quadratic + size * root @ root.transpose(0, 2, 1)
+    return replace(
+        multipliers, linear=multipliers.linear * rng.normal(1, 1, multipliers.linear.shape), quadratic=quadratic
+    )
 
 
 def some_proposals(tightening, best):
@@ -73,7 +75,7 @@ def some_proposals(tightening, best):
             yield pair
         if count:
             return
-    pytest.fail("no prices were proposed, so no bound was checked")
+    pytest.fail("no multipliers were proposed, so no bound was checked")
 
 
 def assert_sound(problem, costs, seed):
@@ -83,12 +85,12 @@ def assert_sound(problem, costs, seed):
     slack = 1e-8 * (1 + abs(min(costs.values())))  # the truth has round-off of its own
     excesses = []
     for proposal, least in some_proposals(tightening, best):
-        other = shaken(coordinates, proposal.prices, rng)
-        for prices, minima in (
-            (proposal.prices, least),
+        other = shaken(coordinates, proposal.multipliers, rng)
+        for multipliers, minima in (
+            (proposal.multipliers, least),
             (other, least_for(coordinates, other, proposal.ranges, 1e-6, 0.01)),
         ):
-            bound = Bound.of(coordinates, prices, minima, proposal.ranges, proposal.ceiling)
+            bound = LagrangianBound.of(coordinates, multipliers, minima, proposal.ranges, proposal.cutoff)
             assert bound.value <= min(costs.values()) + slack
             if bound.value > -np.inf or not bound.is_quadratic:
                 excesses.append(worst_excess(team.worker.kernel, bound, costs))
@@ -96,7 +98,7 @@ def assert_sound(problem, costs, seed):
 
 
 @pytest.mark.parametrize("seed", [*SEEDS, 5091])  # the last has an m(j) of -3e13
-def test_tuned_and_random_prices_are_sound_for_the_whole_language(seed):
+def test_tuned_and_random_multipliers_are_sound_for_the_whole_language(seed):
     assert_sound(*first_admissible(random_problem, seed), seed)
 
 
@@ -106,7 +108,7 @@ def test_they_are_sound_with_events_varying_delays_hidden_states_and_the_implici
 
 
 @pytest.mark.parametrize("seed", SEEDS[::2])
-def test_tuned_and_random_prices_are_sound_at_wide_scales(seed):
+def test_tuned_and_random_multipliers_are_sound_at_wide_scales(seed):
     def exact_costs(problem):
         return {history: float(cost) for history, cost in exact.costs(problem).items()}
 
@@ -125,9 +127,9 @@ def test_the_same_check_fails_if_the_minima_are_only_sampled():
     bound, coordinates = tightening.bounds.quadratic, tightening.coordinates
     samples = Samples(coordinates, bound.ranges, 500, None)
     for _ in range(10):
-        samples.exchange(bound.prices, 1e-3)
-    least = (samples.cost - bound.prices.at(samples.z)).min(axis=1)
-    sampled = Bound.of(coordinates, bound.prices, least, bound.ranges, bound.ceiling)
+        samples.exchange(bound.multipliers, 1e-3)
+    least = (samples.cost - bound.multipliers.at(samples.z)).min(axis=1)
+    sampled = LagrangianBound.of(coordinates, bound.multipliers, least, bound.ranges, bound.cutoff)
     assert worst_excess(team.worker.kernel, bound, costs) <= 0 < worst_excess(team.worker.kernel, sampled, costs) - 1
 
 
@@ -191,7 +193,10 @@ def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
     assert all((low <= path.x).all() and (path.x <= high).all() for path in paths.values())
     best, tightening = min(Incumbent(path.cost(), history) for history, path in paths.items()), Tightening(discrete)
     for proposal, least in some_proposals(tightening, best):
-        assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
+        assert (
+            LagrangianBound.of(tightening.coordinates, proposal.multipliers, least, proposal.ranges, np.inf).value
+            <= best.cost
+        )
 
 
 @pytest.mark.parametrize("size", [1e12, 1e16, 1e20])
@@ -202,7 +207,10 @@ def test_a_huge_bonus_does_not_lift_the_bound_above_the_optimum(size):
     best = min(Incumbent(cost, history) for history, cost in true_costs(problem).items())
     tightening = Tightening(lower(vdp_mpi.Problem.from_dict(problem)))
     for proposal, least in some_proposals(tightening, best):
-        assert Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, np.inf).value <= best.cost
+        assert (
+            LagrangianBound.of(tightening.coordinates, proposal.multipliers, least, proposal.ranges, np.inf).value
+            <= best.cost
+        )
 
 
 def test_a_linear_quadratic_problem_gets_the_cost_of_its_continuous_control():

@@ -61,7 +61,7 @@ def assert_diagrams_are_sound(problem, costs, seed):
     admissible = sorted(Incumbent(cost, history) for history, cost in costs.items() if cost < np.inf)
     best = admissible[len(admissible) // 2] if admissible else NO_INCUMBENT
     cutoff, slack = best.cost + 1e-6 * (1 + abs(best.cost)), 1e-8 * (1 + abs(min(costs.values())))
-    outlook = merging.outlook(tightened(discrete, best._replace(cost=cutoff), seed % 3).bounds)
+    outer = merging.outer(tightened(discrete, best._replace(cost=cutoff), seed % 3).bounds)
     below = {}
     for history, cost in costs.items():
         for i in range(len(history) + 1):
@@ -69,7 +69,7 @@ def assert_diagrams_are_sound(problem, costs, seed):
     diagram = None
     for width in 12, 40, 10_000:
         try:
-            diagram = Diagram(merging.markov, outlook, cutoff, width, diagram, lambda: None)
+            diagram = Diagram(merging.markov, outer, cutoff, width, diagram, lambda: None)
         except TooLarge:
             continue
         assert diagram.value <= min(costs.values()) + slack

@@ -182,11 +182,11 @@ def test_the_quadratic_bound_proves_3_to_the_60_histories():
     assert (result["status"], result["cost"]) == ("optimal", pytest.approx(1.26228139))
 
 
-def test_a_gap_stops_a_search_early_and_a_resumed_one_keeps_its_prices():
+def test_a_gap_stops_a_search_early_and_a_resumed_one_keeps_its_multipliers():
     name = write(FISHING | {"steps": 150})
     first = ask(name, "--gap", 0.02)
     assert first["status"] == "feasible" and first["cost"] * 0.98 <= first["lower_bound"] < first["cost"]
-    Path("results/p/unfinished/search.json").unlink()  # so that only the prices can bring the bound back
+    Path("results/p/unfinished/search.json").unlink()  # so that only the multipliers can bring the bound back
     assert ask(name, "--time-limit", 1)["lower_bound"] >= first["cost"] * 0.9
     assert "0.01 for 1 %" in ask(name, "--gap=-1", status=2)["error"]
 

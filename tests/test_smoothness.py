@@ -12,7 +12,7 @@ import vdp_mpi
 from vdp_mpi import formula as fm
 from vdp_mpi.analysis.edges import Edges
 from vdp_mpi.formula import intervals as iv
-from vdp_mpi.search.bounding.bound import Bound
+from vdp_mpi.search.bounding.lagrangian import LagrangianBound
 from vdp_mpi.search.bounding.smoothness import Smoothness
 from vdp_mpi.search.bounding.tightening import Tightening
 from vdp_mpi.search.incumbent import Incumbent
@@ -216,10 +216,12 @@ def test_the_bounds_with_a_new_function_are_sound_at_every_node(rounding_problem
     costs = dict(zip(truth.histories, truth.costs.sum(axis=0)))
     tightening, best = Tightening(discrete), min(Incumbent(cost, history) for history, cost in costs.items())
     for proposal, least in proposals(tightening, best._replace(cost=best.cost + 0.5)):
-        bound = Bound.of(tightening.coordinates, proposal.prices, least, proposal.ranges, proposal.ceiling)
+        bound = LagrangianBound.of(
+            tightening.coordinates, proposal.multipliers, least, proposal.ranges, proposal.cutoff
+        )
         assert bound.value <= best.cost
         assert worst_excess(team.worker.kernel, bound, costs) <= 1e-9
-    assert any(bound.prices.linear.any() for bound in tightening.bounds.all)
+    assert any(bound.multipliers.linear.any() for bound in tightening.bounds.all)
 
 
 def test_the_jumps_of_a_new_function_are_edges_in_time_and_its_values_are_exact(rounding_problem):

@@ -175,18 +175,18 @@ class Layout:
         """Whether point q is better served by `later_split`."""
         return q % self.per_stage == 0 and self.last - q < min(self.discrete.rules.level_count, 4)
 
-    def priced(self, prices: Floats) -> tuple[list[Floats], Floats]:
+    def linear_forms(self, costates: Floats) -> tuple[list[Floats], Floats]:
         """For each stage i, (a, b) such that a·node + b = Σ over p from stage i on of λ(p)·(what is known of x(p)).
 
-        `prices` is λ, several of them × states × points, and a is as many × the node's rows.
+        `costates` is λ, several of them × states × points, and a is as many × the node's rows.
         """
-        pending = prices[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(prices), self.rows(0) - self.fixed)
-        fixed = np.zeros((self.last + 2, len(prices), self.fixed))
+        pending = costates[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(costates), self.rows(0) - self.fixed)
+        fixed = np.zeros((self.last + 2, len(costates), self.fixed))
         owners = [state for state, _ in self.sums]
         ratios = np.array([ratio or 0.0 for _, ratio in self.sums])
         for p in range(self.last, -1, -1):
-            fixed[p, :, : len(owners)] = prices[:, owners, p] + ratios * fixed[p + 1, :, : len(owners)]
-        constants = np.cumsum((prices * self.base).sum(axis=1)[:, ::-1], axis=1)[:, :: -self.per_stage]
+            fixed[p, :, : len(owners)] = costates[:, owners, p] + ratios * fixed[p + 1, :, : len(owners)]
+        constants = np.cumsum((costates * self.base).sum(axis=1)[:, ::-1], axis=1)[:, :: -self.per_stage]
         stages = range(self.discrete.steps + 1)
         return [
             np.hstack([fixed[i * self.per_stage], pending[:, : self.rows(i) - self.fixed]]) for i in stages

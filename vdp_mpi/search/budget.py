@@ -44,7 +44,7 @@ class Budget:
 
     @property
     def for_bound(self) -> float:
-        """The last prices must leave time for their minima."""
+        """The last multipliers must leave time for their minima."""
         return min(self.round, self.left * 0.85 - self.of_run(FIRST_BOUND))
 
     def for_minima(self, tuning: float) -> float:

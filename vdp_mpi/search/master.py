@@ -13,9 +13,9 @@ from ..errors import Stopped
 from ..parallel import Team, Worker
 from ..progress import Reporter
 from . import budget as shares
-from .bounding.bound import Bound
 from .bounding.coordinates import coordinates_of
 from .bounding.costates import is_linear
+from .bounding.lagrangian import LagrangianBound
 from .bounding.minima import minima
 from .bounding.tightening import Proposal, Tightening
 from .budget import Budget
@@ -45,7 +45,7 @@ Save = Callable[[str, Any], None]
 def _minima(proposal: Proposal, points: Ints, seconds: float, worker: Worker) -> Floats:
     assert proposal.ranges
     coordinates = coordinates_of(worker.kernel.discrete)
-    return minima(coordinates, proposal.prices, proposal.ranges, points, proposal.tolerance, seconds, worker.stop)
+    return minima(coordinates, proposal.multipliers, proposal.ranges, points, proposal.tolerance, seconds, worker.stop)
 
 
 class Search:
@@ -69,7 +69,7 @@ class Search:
         self._searched_from = math.inf  # the incumbent's cost when a local search beside the bound last began
         self._promising = False
         self._restarts = 0  # relaxations from random starts that are still owed
-        self._pricing = 0.0  # seconds spent on prices; merging gets as many
+        self._pricing = 0.0  # seconds spent on multipliers; merging gets as many
         self._sweep_from: int | None = None
 
     def run(self, deadline: float, saved_bounds: Iterable[Any] = ()) -> None:
@@ -79,7 +79,7 @@ class Search:
             return
         self.budget = Budget(deadline)
         self.sweeping = Sweeping(self.team.worker.kernel, self.team.size)
-        self.tightening = Tightening(self.discrete, map(Bound.restored, saved_bounds))
+        self.tightening = Tightening(self.discrete, map(LagrangianBound.restored, saved_bounds))
         self.refining = Refining(self.team.worker.kernel)
         try:
             self._first_round()
@@ -105,7 +105,9 @@ class Search:
         return np.array([low, high])[:, : len(self.discrete.x0), :: self.tightening.coordinates.discrete.grid.per_stage]
 
     def _first_round(self) -> None:
-        is_schedule = self.refining.markov and is_linear(self.tightening.coordinates)  # prices and merging do better
+        is_schedule = self.refining.markov and is_linear(
+            self.tightening.coordinates
+        )  # multipliers and merging do better
         is_long = self.discrete.steps > MANY_STEPS and not self.discrete.grid.is_implicit  # its relaxations are slow
         self._take_bound()
         if self.aids.guess is not None:
@@ -224,7 +226,7 @@ class Search:
         return replies[0]
 
     def _bound_once(self, seconds: float) -> None:
-        """Rank 0 tunes prices, and then all ranks find the minima."""
+        """Rank 0 tunes multipliers, and then all ranks find the minima."""
         tightening = self.tightening
         best = self.state.best
         left = self.budget.left
@@ -239,7 +241,7 @@ class Search:
         self._take_bound()
 
     def _all_minima(self, proposal: Proposal, seconds: float) -> Floats:
-        points = np.arange(len(proposal.prices.linear))
+        points = np.arange(len(proposal.multipliers.linear))
         least, ranks = np.empty(len(points)), int(np.clip(len(points) // POINTS_PER_RANK, 1, self.team.size))
 
         def take(rank: int, found: Floats) -> None:

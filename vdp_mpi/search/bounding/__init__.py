@@ -1,1 +1,1 @@
-"""Lower bounds on the cost. Prices are chosen by heuristics; every number that is used is rigorous."""
+"""Lower bounds on the cost. Multipliers are chosen by heuristics; every number that is used is rigorous."""

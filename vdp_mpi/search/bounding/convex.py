@@ -17,14 +17,14 @@ import numpy as np
 from ...arrays import Floats
 from ...formula import EPSILON
 from .coordinates import Coordinates, Ranges
-from .prices import Prices
+from .multipliers import Multipliers
 from .ranges import round_off_share
 
 BLUR = 1e-3  # of y: it keeps the ellipsoid of a point from being flat
 
 
 class AffineMap:
-    """A and b, for prices with this centre and scale. Each entry of v is scaled as it is in y."""
+    """A and b, for multipliers with this centre and scale. Each entry of v is scaled as it is in y."""
 
     def __init__(self, coordinates: Coordinates, centre: Floats, scale: Floats) -> None:
         discrete, states = coordinates.discrete, coordinates.states
@@ -38,7 +38,7 @@ class AffineMap:
         matrix[self.points, self.parts, entries] = 1 / scale[self.points, self.parts]
         offset[:, :states] = discrete.x0.T
         for k, term in enumerate(discrete.terms, states):
-            if coordinates.priced[0, k]:
+            if coordinates.dualised[0, k]:
                 weights = coordinates.matrices[term.weights][:, :-1]
                 matrix[:, term.state, number[:-1, k]] = weights / scale[:-1, k]
                 offset[:, term.state] += weights @ centre[:-1, k]
@@ -56,26 +56,26 @@ class AffineMap:
         """Σ A(j)ᵀ·block(j)·A(j)."""
         return self.flat.T @ (blocks @ self.a).reshape(self.flat.shape)
 
-    def slope(self, prices: Prices, y: Floats) -> Floats:
+    def slope(self, multipliers: Multipliers, y: Floats) -> Floats:
         """The gradient of Σ q(j) in v, where the points have these y."""
-        assert prices.quadratic is not None
-        return self.flat.T @ (prices.linear + np.einsum("jab,jb->ja", prices.quadratic, y)).ravel()
+        assert multipliers.quadratic is not None
+        return self.flat.T @ (multipliers.linear + np.einsum("jab,jb->ja", multipliers.quadratic, y)).ravel()
 
 
 def slots(coordinates: Coordinates) -> tuple[Floats, Floats]:
     """The point and the part of z of each entry of v."""
-    is_entry = np.zeros(coordinates.priced.shape, bool)
+    is_entry = np.zeros(coordinates.dualised.shape, bool)
     terms = slice(coordinates.states, coordinates.states + coordinates.terms)
-    is_entry[:-1, terms] = coordinates.priced[:-1, terms]
+    is_entry[:-1, terms] = coordinates.dualised[:-1, terms]
     for number in coordinates.shared:
         is_entry[: -1 : coordinates.discrete.grid.per_stage, coordinates.part_of_control(number)] = True
     points, parts = np.nonzero(is_entry)
     return points, parts
 
 
-def total(prices: Prices, y: Floats) -> float:
-    assert prices.quadratic is not None
-    return float((prices.linear * y).sum() + np.einsum("ja,jab,jb->", y, prices.quadratic, y) / 2)
+def total(multipliers: Multipliers, y: Floats) -> float:
+    assert multipliers.quadratic is not None
+    return float((multipliers.linear * y).sum() + np.einsum("ja,jab,jb->", y, multipliers.quadratic, y) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,34 +93,34 @@ class ConvexPart:
     """How far round-off can take a history's y from A·v + b."""
 
     @staticmethod
-    def of(coordinates: Coordinates, prices: Prices, ranges: Ranges) -> ConvexPart:
+    def of(coordinates: Coordinates, multipliers: Multipliers, ranges: Ranges) -> ConvexPart:
         """LinAlgError if H is not positive definite."""
-        assert prices.quadratic is not None
-        affine = AffineMap(coordinates, prices.centre, prices.scale)
-        matrix = affine.gram(prices.quadratic)
+        assert multipliers.quadratic is not None
+        affine = AffineMap(coordinates, multipliers.centre, multipliers.scale)
+        matrix = affine.gram(multipliers.quadratic)
         factor = np.linalg.cholesky(matrix[::-1, ::-1]).T[::-1, ::-1].copy()
-        best = -np.linalg.solve(matrix, affine.slope(prices, affine.b))
+        best = -np.linalg.solve(matrix, affine.slope(multipliers, affine.b))
         y = affine.a @ best + affine.b
         ends = np.array(coordinates.range_of_z(ranges)).transpose(1, 2, 0)
-        y_ends = prices.scaled(ends)
+        y_ends = multipliers.scaled(ends)
         reach = np.abs(y_ends[affine.points, affine.parts] - best[:, None]).max(axis=1) * (1 + 1e-9)
-        drift = _drift(coordinates, prices, ranges, np.abs(ends).max(axis=2))
+        drift = _drift(coordinates, multipliers, ranges, np.abs(ends).max(axis=2))
         # Sums of n products err by at most n·ε times the sum of their magnitudes.
         share = 2 * (affine.flat.shape[0] + len(best)) * EPSILON
         size = np.abs(affine.a) @ (reach + np.abs(best)) + np.abs(affine.b) + drift
-        steepest = np.abs(prices.linear) + np.einsum("jab,jb->ja", np.abs(prices.quadratic), size)
-        error = np.abs(affine.slope(prices, y)) @ reach + reach @ np.abs(matrix - factor.T @ factor) @ reach / 2
+        steepest = np.abs(multipliers.linear) + np.einsum("jab,jb->ja", np.abs(multipliers.quadratic), size)
+        error = np.abs(affine.slope(multipliers, y)) @ reach + reach @ np.abs(matrix - factor.T @ factor) @ reach / 2
         error += (steepest * (share * size + drift)).sum() + share * (
             (np.abs(factor) @ (reach + np.abs(best))) ** 2
         ).sum()
-        return ConvexPart(affine, factor, best, total(prices, y), error, reach, drift)
+        return ConvexPart(affine, factor, best, total(multipliers, y), error, reach, drift)
 
-    def with_ellipsoids(self, prices: Prices, room: float) -> tuple[Prices, Floats]:
-        """Prices q′ and constants c such that q − q′ + c ≤ ½·|L·(v − v*)|² at each point. `room` only sets a scale.
+    def with_ellipsoids(self, multipliers: Multipliers, slack: float) -> tuple[Multipliers, Floats]:
+        """Multipliers q′ and constants c such that q − q′ + c ≤ ½·|L·(v − v*)|² at each point; `slack` sets a scale.
 
         q − q′ + c is the shadow of that ellipsoid on y(j): ½·(y − y*)ᵀ·(A·H⁻¹·Aᵀ)⁻¹·(y − y*), a little blurred.
         """
-        assert prices.quadratic is not None
+        assert multipliers.quadratic is not None
         affine = self.affine
         root = affine.flat @ np.linalg.inv(self.factor)  # y − y* = root·L·(v − v*) + missed
         missed = np.abs(affine.flat - root @ self.factor) + len(self.best) * EPSILON * (
@@ -129,23 +129,27 @@ class ConvexPart:
         missed = (missed @ self.reach).reshape(affine.b.shape) + 2 * self.drift
         root = root.reshape(affine.a.shape)
         shape = root @ root.transpose(0, 2, 1)
-        blur = BLUR**2 * (np.trace(shape, axis1=1, axis2=2) + 1 / room)
+        blur = BLUR**2 * (np.trace(shape, axis1=1, axis2=2) + 1 / slack)
         inverse = np.linalg.inv(shape + blur[:, None, None] * np.eye(shape.shape[1])) * (1 - 1e-6)
         inverse = (inverse + inverse.transpose(0, 2, 1)) / 2
         y = affine.a @ self.best + affine.b
         pull = np.einsum("jab,jb->ja", inverse, y)
         rounding = 1e-12 * np.einsum("ja,jab,jb->j", np.abs(y), np.abs(inverse), np.abs(y))
         constants = (pull * y).sum(axis=1) / 2 - (missed**2).sum(axis=1) / blur / 2 - rounding
-        return replace(prices, linear=prices.linear + pull, quadratic=prices.quadratic - inverse), constants
+        return replace(
+            multipliers, linear=multipliers.linear + pull, quadratic=multipliers.quadratic - inverse
+        ), constants
 
 
-def _drift(coordinates: Coordinates, prices: Prices, ranges: Ranges, largest: Floats) -> Floats:
+def _drift(coordinates: Coordinates, multipliers: Multipliers, ranges: Ranges, largest: Floats) -> Floats:
     points = np.arange(coordinates.points)
-    size = largest + np.abs(prices.centre)
+    size = largest + np.abs(multipliers.centre)
     size[:, : coordinates.states] += ranges.size.T
     for k, symbol in enumerate(coordinates.further, coordinates.states + coordinates.terms):
         if symbol.kind == "state":
             size[:, k] += ranges.size[symbol.number, np.maximum(points - symbol.lag, 0)]
     return np.where(
-        prices.scale == 0, 0.0, 2 * round_off_share(coordinates.discrete, points)[:, None] * size * prices.scale
+        multipliers.scale == 0,
+        0.0,
+        2 * round_off_share(coordinates.discrete, points)[:, None] * size * multipliers.scale,
     )

@@ -21,7 +21,7 @@ from ...formula import Expr, Symbol
 from .condense import condensed
 
 MAX_CHOICES = 128  # controls with more levels than this count as free numbers between their least and their largest
-MAX_MATRIX = 8e6  # entries of W; past that nothing is priced
+MAX_MATRIX = 8e6  # entries of W; past that nothing is dualised
 
 
 class Ranges(NamedTuple):
@@ -127,7 +127,7 @@ class Coordinates:
         return matrices
 
     @cached_property
-    def priced(self) -> Floats:
+    def dualised(self) -> Floats:
         """Points × z: whether that part of z is affine in v. A state whose g keeps its outer time is not."""
         terms = self.discrete.terms
         affine = np.full(self.states, bool(self.matrices))
@@ -135,8 +135,8 @@ class Coordinates:
             if term.g.uses("pair") or not np.isfinite(self.matrices.get(term.weights, 0)).all():
                 affine[term.state] = False
         further = [symbol.kind == "control" or affine[symbol.number] for symbol in self.further]
-        priced = np.tile([*affine, *(affine[term.state] for term in terms), *further], (self.points, 1))
-        priced[-1] &= [part is not fm.ZERO for part in self.z_at(len(self.discrete.kinds) - 1)]
+        dualised = np.tile([*affine, *(affine[term.state] for term in terms), *further], (self.points, 1))
+        dualised[-1] &= [part is not fm.ZERO for part in self.z_at(len(self.discrete.kinds) - 1)]
         for k, symbol in enumerate(self.further, self.states + self.terms):
-            priced[0, k] &= not symbol.lag  # a kernel has nothing on record at point 0
-        return priced
+            dualised[0, k] &= not symbol.lag  # a kernel has nothing on record at point 0
+        return dualised

@@ -1,4 +1,4 @@
-"""Tuning linear prices: the co-state that raises the bound most, by L-BFGS on a soft minimum over the samples.
+"""Tuning linear multipliers: the co-state that raises the bound most, by L-BFGS on a soft minimum over the samples.
 
 For a linear problem, HiGHS proposes the exact one.
 """
@@ -12,12 +12,12 @@ from ...arrays import Floats
 from ...errors import Stopped
 from .cells import enclosure_of
 from .coordinates import Coordinates, Ranges
-from .prices import Prices
+from .multipliers import Multipliers
 from .samples import Samples
 
 SOFTNESS = 0.3, 0.03  # the temperatures, as shares of the gap at each point
 MAX_PROGRAM, PROGRAM_SECONDS = 4e5, 2.0  # entries of W in a linear programme, and the time for it
-LARGEST_PRICE = 1e6  # units, for samples among which no history is admissible
+LARGEST_MULTIPLIER = 1e6  # units, for samples among which no history is admissible
 
 
 @np.errstate(all="ignore")
@@ -28,7 +28,7 @@ def tuned_costate(
     starts: list[Floats],
     gap: float,
     check: Callable[[], None],
-) -> Prices:
+) -> Multipliers:
     from scipy.optimize import minimize
 
     discrete = coordinates.discrete
@@ -39,7 +39,7 @@ def tuned_costate(
     def objective(scaled: Floats, temperature: float) -> tuple[float, Floats]:
         check()
         costate = scaled.reshape(unit.shape) * unit
-        values = samples.cost - (Prices.of_costate(coordinates, costate).linear[:, None] @ samples.z)[:, 0]
+        values = samples.cost - (Multipliers.of_costate(coordinates, costate).linear[:, None] @ samples.z)[:, 0]
         least = values.min(axis=1)
         weights = np.exp((least[:, None] - values) / temperature)
         total = weights.sum(axis=1)
@@ -51,13 +51,13 @@ def tuned_costate(
                 residual[term.state] += coordinates.matrices[term.weights] @ z[k]
         return -value / gap * points, -np.where(unit > 0, residual * unit, 0.0).ravel() / gap * points
 
-    def as_prices(scaled: Floats) -> Prices:
-        return Prices.of_costate(coordinates, np.nan_to_num(scaled.reshape(unit.shape) * unit, posinf=0, neginf=0))
+    def as_multipliers(scaled: Floats) -> Multipliers:
+        return Multipliers.of_costate(coordinates, np.nan_to_num(scaled.reshape(unit.shape) * unit, posinf=0, neginf=0))
 
     def estimate(scaled: Floats) -> float:
-        prices = as_prices(scaled)
-        known = (prices.linear[:, :states].T * discrete.x0).sum()
-        return float(np.fmax(known + (samples.cost - prices.at(samples.z)).min(axis=1).sum(), -np.inf))
+        multipliers = as_multipliers(scaled)
+        known = (multipliers.linear[:, :states].T * discrete.x0).sum()
+        return float(np.fmax(known + (samples.cost - multipliers.at(samples.z)).min(axis=1).sum(), -np.inf))
 
     if is_linear(coordinates) and points**2 * coordinates.terms <= MAX_PROGRAM:
         corners = Samples(coordinates, ranges, None, samples.incumbent)
@@ -68,20 +68,20 @@ def tuned_costate(
     with suppress(Stopped):
         for softness in SOFTNESS:
             temperature = softness * gap / points
-            samples.exchange(as_prices(scaled), temperature)
+            samples.exchange(as_multipliers(scaled), temperature)
             options = {"maxiter": 150, "maxcor": 20, "ftol": 1e-7}
             scaled = minimize(objective, scaled, (temperature,), "L-BFGS-B", True, options=options).x
             tried.append(scaled)
-    return as_prices(max(tried, key=estimate))
+    return as_multipliers(max(tried, key=estimate))
 
 
 def _units(coordinates: Coordinates, ranges: Ranges, gap: float) -> Floats:
-    """The price at which a state's range is worth a point's share of the gap; 0 where it can have no price."""
+    """The multiplier at which a state's range is worth a point's share of the gap; 0 where it can have none."""
     states = coordinates.states
     bounded = np.logical_and.accumulate(np.maximum(np.abs(ranges.low), np.abs(ranges.high)).max(axis=0) < 1e100)
     width = (ranges.high - ranges.low)[:states]
     width = np.maximum(width, 1e-3 * np.median(width, axis=1)[:, None])
-    return np.where(bounded & (width > 0) & coordinates.priced[:, :states].T, gap / coordinates.points / width, 0.0)
+    return np.where(bounded & (width > 0) & coordinates.dualised[:, :states].T, gap / coordinates.points / width, 0.0)
 
 
 def is_linear(coordinates: Coordinates) -> bool:
@@ -91,7 +91,7 @@ def is_linear(coordinates: Coordinates) -> bool:
 def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Floats, seconds: float) -> Floats | None:
     """The best co-state for these samples. A linear problem has its minima at corners, so it is exact.
 
-    The unknowns are each point's linear prices and m(j). Each sample asks that m(j) + q(j) ≤ Φ(j).
+    The unknowns are each point's linear multipliers and m(j). Each sample asks that m(j) + q(j) ≤ Φ(j).
     """
     from scipy import optimize, sparse
 
@@ -103,7 +103,7 @@ def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Flo
         (entries.ravel(), columns.ravel(), np.arange(len(point) + 1) * (parts + 1)), (len(point), points * (parts + 1))
     )
     reach, gain = np.zeros((2, points, parts + 1))
-    reach[:, : coordinates.states], gain[:, : coordinates.states] = LARGEST_PRICE * unit.T, discrete.x0.T
+    reach[:, : coordinates.states], gain[:, : coordinates.states] = LARGEST_MULTIPLIER * unit.T, discrete.x0.T
     reach[:, -1], gain[:, -1] = np.inf, 1
     ties = []  # ψ = Wᵀ·λ
     for k, term in enumerate(discrete.terms, coordinates.states):

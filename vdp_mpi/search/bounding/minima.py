@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from .cells import Boxes, Enclosure, enclosure_of
 from .coordinates import Coordinates, Ranges
-from .prices import Prices
+from .multipliers import Multipliers
 from .ranges import cut
 from .samples import values_at
 
@@ -21,13 +21,19 @@ NARROWEST = 1e-7  # of a range: a box this small is at a jump or a constraint's 
 
 @np.errstate(all="ignore")
 def minima(
-    coordinates: Coordinates, prices: Prices, ranges: Ranges, points: Ints, tolerance: float, seconds: float, stop: Ints
+    coordinates: Coordinates,
+    multipliers: Multipliers,
+    ranges: Ranges,
+    points: Ints,
+    tolerance: float,
+    seconds: float,
+    stop: Ints,
 ) -> Floats:
     """For each of these points, to within `tolerance` if there is time. It is inf where no box can be admissible."""
     deadline = time.monotonic() + seconds
     least = np.full(coordinates.points, np.inf)
     searches = [
-        _Search(enclosure_of(coordinates, kind), prices, ranges, own, least)
+        _Search(enclosure_of(coordinates, kind), multipliers, ranges, own, least)
         for kind in range(len(coordinates.discrete.kinds))
         if len(own := points[coordinates.discrete.kind_of[points] == kind])
     ]
@@ -47,7 +53,7 @@ def minima(
 
 @np.errstate(all="ignore")
 def least_costs(coordinates: Coordinates, ranges: Ranges) -> Floats:
-    """m with no prices, from one plain interval for each point and choice."""
+    """m with no multipliers, from one plain interval for each point and choice."""
     least = np.full(coordinates.points, np.inf)
     for kind in range(len(coordinates.discrete.kinds)):
         boxes = _whole(coordinates, ranges, coordinates.discrete.points_of(kind))
@@ -64,16 +70,18 @@ def _whole(coordinates: Coordinates, ranges: Ranges, points: Ints) -> Boxes:
 class _Search:
     """For points of one kind. What it settles goes into `least`."""
 
-    def __init__(self, enclosure: Enclosure, prices: Prices, ranges: Ranges, points: Ints, least: Floats) -> None:
+    def __init__(
+        self, enclosure: Enclosure, multipliers: Multipliers, ranges: Ranges, points: Ints, least: Floats
+    ) -> None:
         self.enclosure = enclosure
-        self.prices = prices
+        self.multipliers = multipliers
         self.least = least
         self.coordinates = coordinates = enclosure.coordinates
         low, high = coordinates.range_of(coordinates.free, ranges, np.arange(coordinates.points))
         self._scales = coordinates.scales
         self._units = np.where(high > low, np.minimum(high - low, 1e3 * self._scales[:, None]), np.inf)
-        # A price brings in even a number that no formula reads.
-        self._urgency = np.where(enclosure.matters, 1.0, 0.3 if prices.linear.any() else 0.0)
+        # A multiplier brings in even a number that no formula reads.
+        self._urgency = np.where(enclosure.matters, 1.0, 0.3 if multipliers.linear.any() else 0.0)
         self._seen = np.full(coordinates.points, np.inf)  # the least value met; it only says when to stop
         self.boxes = _whole(coordinates, ranges, points)
         self.lower = np.concatenate([self._bounds(self.boxes.only(part)) for part in _chunks(len(self.boxes.points))])
@@ -82,8 +90,8 @@ class _Search:
         cells = self.enclosure(boxes, sharp=True)
         middle = boxes.low / 2 + boxes.high / 2
         cost, z = values_at(self.coordinates, boxes.points, boxes.choices[:, None], middle[:, :, None])
-        np.fmin.at(self._seen, boxes.points, (cost - self.prices.at(z, boxes.points))[:, 0])
-        return np.where(cells.possible, self.prices.lowest(cells, boxes.points), np.inf)
+        np.fmin.at(self._seen, boxes.points, (cost - self.multipliers.at(z, boxes.points))[:, 0])
+        return np.where(cells.possible, self.multipliers.lowest(cells, boxes.points), np.inf)
 
     def _widths(self) -> Floats:
         widths = (self.boxes.high - self.boxes.low) / self._units[:, self.boxes.points] * self._urgency[:, None]

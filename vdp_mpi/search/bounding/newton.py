@@ -1,4 +1,4 @@
-"""Tuning quadratic prices. The bound is concave in them, and we follow the central path of
+"""Tuning quadratic multipliers. The bound is concave in them, and we follow the central path of
 
     least Σ q(j) + (τ/2)·log det H + Σ soft minimum of Φ(j) − q(j), at temperature τ
 
@@ -18,7 +18,7 @@ from scipy import linalg
 from ...arrays import Floats
 from .convex import AffineMap, total
 from .coordinates import Coordinates
-from .prices import Prices
+from .multipliers import Multipliers
 from .samples import Samples
 
 COOLING = 4  # τ falls by this, and only on the path: leaving it early stalls for good
@@ -28,15 +28,15 @@ FLATTERY = 0.2  # and so do samples whose minima fall by under this many τ in a
 MOST_STEPS, MOST_EXCHANGES = 4, 12  # before new samples are drawn; and at one τ
 TO_EDGE = 0.7  # a step goes at most this share of the way to a singular H, near which Newton's method crawls
 CAUTION = 0.5  # the weight, in Newton's matrix, of samples that are not yet near the minimum
-RIDGE = 1e-7  # prices on an identity, such as g = x + u, would grow without end
+RIDGE = 1e-7  # multipliers on an identity, such as g = x + u, would grow without end
 DAMPING = 1e-7  # keeps each point's own block from being singular
 
 
 @dataclass(frozen=True)
 class _Point:
-    """The objective at some prices, with what its derivatives need."""
+    """The objective at some multipliers, with what its derivatives need."""
 
-    prices: Prices
+    multipliers: Multipliers
     matrix: Floats
     factor: Floats
     mean: Floats
@@ -47,8 +47,10 @@ class _Point:
 
 
 class Tuner:
-    def __init__(self, coordinates: Coordinates, samples: Samples, start: Prices, gap: float, unknowns: int) -> None:
-        """`gap` is the size of what there is to gain. The second-order prices get about `unknowns` coefficients."""
+    def __init__(
+        self, coordinates: Coordinates, samples: Samples, start: Multipliers, gap: float, unknowns: int
+    ) -> None:
+        """`gap` is the size of what there is to gain. There will be about `unknowns` second-order multipliers."""
         self.samples = samples
         centre, scale = _standardised(coordinates, samples)
         self.affine = AffineMap(coordinates, centre, scale)
@@ -58,17 +60,17 @@ class Tuner:
         used = np.flatnonzero(scale.any(axis=0))
         self._first, self._second = np.array(list(combinations_with_replacement(used, 2))).T
         self._hats = _hats(coordinates, unknowns // len(self._first))
-        prices = start.rescaled(centre, scale)
-        assert prices.quadratic is not None
-        quadratic = prices.quadratic + 2 * self.temperature * np.eye(scale.shape[1]) * (scale > 0)[:, None]
-        prices = replace(prices, quadratic=quadratic)
+        multipliers = start.rescaled(centre, scale)
+        assert multipliers.quadratic is not None
+        quadratic = multipliers.quadratic + 2 * self.temperature * np.eye(scale.shape[1]) * (scale > 0)[:, None]
+        multipliers = replace(multipliers, quadratic=quadratic)
         spread = np.mean(np.std(samples.cost, axis=1, where=np.isfinite(samples.cost)))
         self._ridge = RIDGE / max(self.temperature, spread)
-        self._now = self._at(prices, self.affine.gram(quadratic), samples.cost - prices.at(samples.z))
+        self._now = self._at(multipliers, self.affine.gram(quadratic), samples.cost - multipliers.at(samples.z))
 
     @property
-    def prices(self) -> Prices:
-        return self._now.prices
+    def multipliers(self) -> Multipliers:
+        return self._now.multipliers
 
     @property
     def estimate(self) -> float:
@@ -94,27 +96,27 @@ class Tuner:
                 on_path = self._step() < NEAR * self.temperature * len(self._now.mean)
                 if on_path:
                     break
-            fall = self.samples.exchange(self.prices, self.temperature)
-            self._now = replace(self._now, rest=self.samples.cost - self.prices.at(self.samples.z))
+            fall = self.samples.exchange(self.multipliers, self.temperature)
+            self._now = replace(self._now, rest=self.samples.cost - self.multipliers.at(self.samples.z))
             if on_path and fall.mean() < FLATTERY * self.temperature:
                 return
 
-    def _at(self, prices: Prices, matrix: Floats, rest: Floats) -> _Point:
+    def _at(self, multipliers: Multipliers, matrix: Floats, rest: Floats) -> _Point:
         factor = linalg.cholesky(matrix, lower=True, check_finite=False)
-        best = -linalg.cho_solve((factor, True), self.affine.slope(prices, self.affine.b), check_finite=False)
+        best = -linalg.cho_solve((factor, True), self.affine.slope(multipliers, self.affine.b), check_finite=False)
         mean = self.affine.a @ best + self.affine.b
-        return _Point(prices, matrix, factor, mean, rest, total(prices, mean))
+        return _Point(multipliers, matrix, factor, mean, rest, total(multipliers, mean))
 
     def _objective(self, point: _Point) -> float:
         tau, least = self.temperature, point.rest.min(axis=1, keepdims=True)
         soft = least.sum() - tau * np.log(np.exp((least - point.rest) / tau).sum(axis=1)).sum()
-        size = (point.prices.linear**2).sum() + (self._coefficients(point.prices) ** 2).sum()
+        size = (point.multipliers.linear**2).sum() + (self._coefficients(point.multipliers) ** 2).sum()
         return float(point.convex + tau * np.log(np.diag(point.factor)).sum() + soft - self._ridge * size / 2)
 
-    def _coefficients(self, prices: Prices) -> Floats:
+    def _coefficients(self, multipliers: Multipliers) -> Floats:
         """Of the products y(a)·y(b) with a ≤ b."""
-        assert prices.quadratic is not None
-        return prices.quadratic[:, self._first, self._second] / np.where(self._first == self._second, 2, 1)
+        assert multipliers.quadratic is not None
+        return multipliers.quadratic[:, self._first, self._second] / np.where(self._first == self._second, 2, 1)
 
     def _step(self) -> float:
         """One damped step. Returns the gain that Newton's model foresaw, or 0 if there was none to be had."""
@@ -124,17 +126,19 @@ class Tuner:
         quadratic[:, self._first, self._second] = coefficients
         quadratic += quadratic.transpose(0, 2, 1).copy()
         change = replace(
-            now.prices, linear=about_mean - np.einsum("jab,jb->ja", quadratic, now.mean), quadratic=quadratic
+            now.multipliers, linear=about_mean - np.einsum("jab,jb->ja", quadratic, now.mean), quadratic=quadratic
         )
         matrix = self.affine.gram(quadratic)
         paid = change.at(self.samples.z)
         before = self._objective(now)
         for length in min(4 * self._length, 1) * 0.5 ** np.arange(25):
-            linear = now.prices.linear + length * change.linear
-            prices = replace(now.prices, linear=linear, quadratic=now.prices.quadratic + length * quadratic)
+            linear = now.multipliers.linear + length * change.linear
+            multipliers = replace(
+                now.multipliers, linear=linear, quadratic=now.multipliers.quadratic + length * quadratic
+            )
             try:
                 linalg.cholesky(TO_EDGE * now.matrix + length * matrix, check_finite=False)
-                point = self._at(prices, now.matrix + length * matrix, now.rest - length * paid)
+                point = self._at(multipliers, now.matrix + length * matrix, now.rest - length * paid)
             except linalg.LinAlgError:
                 continue
             if self._objective(point) > before + 0.1 * length * gain:
@@ -155,7 +159,7 @@ class Tuner:
         weights = np.exp(-slack)
         heaviest = 1 / weights.sum(axis=1, keepdims=True)
         weights *= heaviest
-        e = now.prices.scaled(self.samples.z) - now.mean[..., None]
+        e = now.multipliers.scaled(self.samples.z) - now.mean[..., None]
         features = np.concatenate([e, e[:, first] * e[:, second]], axis=1)
         exact = (features @ weights[..., None])[..., 0]
         features -= exact[..., None]
@@ -167,7 +171,7 @@ class Tuner:
         products = e.shape[1] + np.arange(len(first))
         to_plain[:, first, products] -= now.mean[:, second]
         to_plain[:, second, products] -= now.mean[:, first]
-        plain = np.hstack([now.prices.linear, self._coefficients(now.prices)])
+        plain = np.hstack([now.multipliers.linear, self._coefficients(now.multipliers)])
         gradient = -exact - self._ridge * np.einsum("jab,ja->jb", to_plain, plain)
         return gradient, hessian + self._ridge * to_plain.transpose(0, 2, 1) @ to_plain
 
@@ -240,7 +244,7 @@ def _standardised(coordinates: Coordinates, samples: Samples) -> tuple[Floats, F
     usual = np.median(spread, axis=0)
     usual = np.where(usual > 1e-9 * np.abs(centre).max(axis=0), usual, np.abs(samples.z).max(axis=(0, 2)))
     spread = np.maximum(spread, 0.05 * np.where(usual > 0, usual, 1.0))
-    return centre, coordinates.priced / spread
+    return centre, coordinates.dualised / spread
 
 
 def _hats(coordinates: Coordinates, knots: int) -> Floats | None:

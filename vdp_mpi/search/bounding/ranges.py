@@ -21,7 +21,7 @@ UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
 MAX_CUT = 8  # free numbers whose ranges are cut
 MAX_CELLS = 2**14  # at one point
 
-Keeper = Callable[[int, Cells], Bools]
+CellTest = Callable[[int, Cells], Bools]
 """Which cells of a point may hold a history that can win."""
 
 
@@ -44,7 +44,7 @@ def narrowed(
     known: Ranges,
     cell_count: float,
     sharp: bool,
-    keeper: Keeper | None = None,
+    may_win: CellTest | None = None,
     check: Callable[[], None] = lambda: None,
 ) -> Ranges | None:
     """One pass forward, within `known`, with about `cell_count` cells at each point. None if no history is left."""
@@ -54,7 +54,7 @@ def narrowed(
         if not work.begin(q):
             return None
         cells = enclosure_of(coordinates, work.discrete.kind_of[q])(work.boxes(q, min(cell_count, MAX_CELLS)), sharp)
-        keep = cells.possible & keeper(q, cells) if keeper else cells.possible
+        keep = cells.possible & may_win(q, cells) if may_win else cells.possible
         if not keep.any():
             return None
         work.spread(q, cells if keep.all() else cells.only(keep))

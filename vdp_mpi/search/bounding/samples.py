@@ -1,4 +1,4 @@
-"""Samples of each point's Φ and z, on which prices are tuned. They may flatter a bound, so they never give one."""
+"""Samples of each point's Φ and z, on which multipliers are tuned. They may flatter a bound, so they never give one."""
 
 from functools import lru_cache
 
@@ -10,7 +10,7 @@ from ...discrete import Trajectory
 from ...formula import Symbol
 from .cells import enclosure_of
 from .coordinates import Coordinates, Ranges
-from .prices import Prices
+from .multipliers import Multipliers
 from .ranges import cut
 
 HAIR = 1e-9  # of a range, by which samples keep inside it: its very ends may break the constraint that set them
@@ -57,7 +57,7 @@ def values_at(
 
 
 class Samples:
-    """Sample 0 of each point is the incumbent's, if there is one. So no prices make the samples cost more than it."""
+    """Sample 0 of each point is the incumbent's, if there is one. So no estimate can exceed its cost."""
 
     @np.errstate(all="ignore")
     def __init__(
@@ -132,9 +132,9 @@ class Samples:
         return choices, np.clip(free + width * steps, self._low, self._high)
 
     @np.errstate(all="ignore")
-    def exchange(self, prices: Prices, temperature: float) -> Floats:
+    def exchange(self, multipliers: Multipliers, temperature: float) -> Floats:
         """Replace the samples that matter least by new ones with a low Φ − q. Returns how far each minimum fell."""
-        rest = self.cost - prices.at(self.z)
+        rest = self.cost - multipliers.at(self.z)
         before = rest.min(axis=1)
         new = NEW
         for widest in 0.3, 0.03:
@@ -144,7 +144,7 @@ class Samples:
                 for parts in zip(self._near(lowest, widest), self._anywhere(CANDIDATES // 4))
             )
             cost, z = values_at(self.coordinates, self.points, choices, free)
-            found = cost - prices.at(z)
+            found = cost - multipliers.at(z)
             noisy = found - temperature * self.rng.gumbel(size=found.shape[1])  # so that they are not all in one place
             noisy[self.points, found.argmin(axis=1)] = -np.inf
             rows = self.points[:, None]

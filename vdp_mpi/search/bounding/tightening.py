@@ -1,6 +1,6 @@
-"""Narrow the ranges and tune the prices in turn: first none, then linear ones, then quadratic ones while they pay.
+"""Narrow the ranges and tune the multipliers in turn: first none, then linear ones, then quadratic ones while they pay.
 
-One rank proposes prices. The minima that make them a bound are found by all.
+One rank proposes multipliers. The minima that make them a bound are found by all.
 """
 
 from __future__ import annotations
@@ -18,13 +18,13 @@ from ...arrays import Floats, Ints
 from ...discrete import Discrete, Simulator, Trajectory, costate
 from ...errors import Stopped
 from ..incumbent import TOLERANCE, Incumbent
-from .bound import Bound, Bounds, keeper
 from .cells import enclosure_of
 from .convex import slots
 from .coordinates import Coordinates, Ranges, coordinates_of
 from .costates import tuned_costate
+from .lagrangian import Bounds, LagrangianBound, reduced_cost_test
 from .minima import least_costs
-from .prices import Prices
+from .multipliers import Multipliers
 from .ranges import anywhere, narrowed
 from .samples import Samples
 
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 
 FIRST_NUMBERS, MOST_NUMBERS = 4e4, 1.2e6  # in all the cells of one pass over the ranges; they treble from pass to pass
 SAMPLES = 8e4  # over all points
-LINEAR_TURNS = 2  # before quadratic prices are tried: they are quick, and narrow the ranges
+LINEAR_TURNS = 2  # before quadratic multipliers are tried: they are quick, and narrow the ranges
 WORTHWHILE = 0.03  # a turn that closes less than this share of the gap was the last of its kind
-FIRST_UNKNOWNS, MOST_UNKNOWNS = 600, 2400  # second-order prices; they double from path to path
+FIRST_UNKNOWNS, MOST_UNKNOWNS = 600, 2400  # second-order multipliers; they double from path to path
 MINIMA_SHARE = 0.01  # of the gap, that the minima may give away
 MAX_NUMBERS = 2.5e7  # in the largest array of a Newton step: 200 MB
 FLOPS = 2e10  # a second, to plan with
@@ -45,28 +45,28 @@ USUAL_STEPS = 40  # of Newton's method, before there is a bound worth having
 
 @dataclass(frozen=True)
 class Proposal:
-    prices: Prices
+    multipliers: Multipliers
     ranges: Ranges | None
-    """None if no history is as cheap as the ceiling."""
-    ceiling: float
+    """None if no history is as cheap as the cutoff."""
+    cutoff: float
     tolerance: float = 0.0
     """For each m(j)."""
 
 
 @dataclass
 class _Turns:
-    """Of one kind of prices."""
+    """Of one kind of multipliers."""
 
     taken: int = 0
     pay: bool = True
 
 
 class Tightening:
-    def __init__(self, discrete: Discrete, saved: Iterable[Bound] = ()) -> None:
+    def __init__(self, discrete: Discrete, saved: Iterable[LagrangianBound] = ()) -> None:
         self.coordinates = coordinates = coordinates_of(discrete)
         self.ranges = ranges = anywhere(coordinates)
         least = least_costs(coordinates, ranges)
-        self.bounds = Bounds(Bound.of(coordinates, Prices.none(coordinates), least, ranges, math.inf))
+        self.bounds = Bounds(LagrangianBound.of(coordinates, Multipliers.none(coordinates), least, ranges, math.inf))
         for bound in sorted(saved, key=lambda bound: bound.value):
             self.bounds.offer(bound)
             self.ranges = bound.ranges
@@ -99,31 +99,33 @@ class Tightening:
             if stop[0] or time.monotonic() > deadline:
                 raise Stopped
 
-        ceiling, prices = best.cost + TOLERANCE * abs(best.cost), Prices.none(self.coordinates)
+        cutoff, multipliers = best.cost + TOLERANCE * abs(best.cost), Multipliers.none(self.coordinates)
         if not self._tuner:
             try:
-                if not self._narrow(ceiling, check):
+                if not self._narrow(cutoff, check):
                     self._linear.pay = self._quadratic.pay = False
-                    return Proposal(prices, None, ceiling)
+                    return Proposal(multipliers, None, cutoff)
             except Stopped:
                 return None
             self._choose_kind(best, time_left)
         gap = self._gap(best)
         if tuner := self._tuner:
             self._follow_path(tuner, best, check)
-            prices, gap = tuner.prices, min(gap, abs(ceiling - tuner.estimate))
+            multipliers, gap = tuner.multipliers, min(gap, abs(cutoff - tuner.estimate))
         elif self._passes > 1:
-            prices = self._tuned_costate(best, check)
-        return Proposal(prices, self.ranges, ceiling, MINIMA_SHARE * gap / self.coordinates.points)
+            multipliers = self._tuned_costate(best, check)
+        return Proposal(multipliers, self.ranges, cutoff, MINIMA_SHARE * gap / self.coordinates.points)
 
     def take(self, proposal: Proposal, least: Floats) -> None:
         with suppress(np.linalg.LinAlgError):
-            self.bounds.offer(Bound.of(self.coordinates, proposal.prices, least, self.ranges, proposal.ceiling))
+            self.bounds.offer(
+                LagrangianBound.of(self.coordinates, proposal.multipliers, least, self.ranges, proposal.cutoff)
+            )
         if self._tuner or self._passes == 1:
             return
-        value, gap = self.bounds.value, proposal.ceiling - self._value_before
+        value, gap = self.bounds.value, proposal.cutoff - self._value_before
         paid = value - self._value_before > WORTHWHILE * (gap if gap < math.inf else abs(value))
-        if proposal.prices.quadratic is None:
+        if proposal.multipliers.quadratic is None:
             self._linear.taken += 1
             self._linear.pay = paid or self._linear.taken <= LINEAR_TURNS
         else:
@@ -131,13 +133,15 @@ class Tightening:
             self._quadratic.taken += 1
             self._linear.pay &= not paid
 
-    def _narrow(self, ceiling: float, check: Callable[[], None]) -> bool:
+    def _narrow(self, cutoff: float, check: Callable[[], None]) -> bool:
         """Returns whether any history is left."""
         coordinates, began = self.coordinates, time.monotonic()
         numbers = min(FIRST_NUMBERS * 3**self._passes, MOST_NUMBERS)
         count = numbers / coordinates.points / (coordinates.states + coordinates.terms)
         sharp = self._passes > 0 or self.bounds.quadratic is not None
-        ranges = narrowed(coordinates, self.ranges, count, sharp, keeper(coordinates, self.bounds.all, ceiling), check)
+        ranges = narrowed(
+            coordinates, self.ranges, count, sharp, reduced_cost_test(coordinates, self.bounds.all, cutoff), check
+        )
         self.ranges = ranges or self.ranges
         self._passes += 1
         self._pass_seconds = time.monotonic() - began
@@ -159,8 +163,8 @@ class Tightening:
         count = share * np.clip(SAMPLES / self.coordinates.points, 96, 512)
         return Samples(self.coordinates, self.ranges, int(count), self._path(best))
 
-    def _tuned_costate(self, best: Incumbent, check: Callable[[], None]) -> Prices:
-        starts = [bound.prices.linear[:, : self.coordinates.states].T for bound in self.bounds.linear_ones]
+    def _tuned_costate(self, best: Incumbent, check: Callable[[], None]) -> Multipliers:
+        starts = [bound.multipliers.linear[:, : self.coordinates.states].T for bound in self.bounds.linear_ones]
         if path := self._path(best):  # on a linear problem, this co-state is the best there is
             starts.append(costate(path).x)
         return tuned_costate(self.coordinates, self.ranges, self._samples(best, 0.5), starts, self._gap(best), check)
@@ -171,11 +175,11 @@ class Tightening:
 
     @property
     def _every_unknown(self) -> int:
-        parts = self.coordinates.priced.sum(axis=1)
+        parts = self.coordinates.dualised.sum(axis=1)
         return int((parts * (parts + 1)).sum() // 2)
 
     def _choose_kind(self, best: Incumbent, time_left: float) -> None:
-        """Start on a central path, if it is the turn of quadratic prices."""
+        """Start on a central path, if it is the turn of quadratic multipliers."""
         is_due = self._linear.taken >= LINEAR_TURNS or self.bounds.quadratic is not None
         if not (is_due and self._quadratic.pay):
             return
@@ -184,7 +188,7 @@ class Tightening:
             return
         from .newton import Tuner  # it loads SciPy
 
-        start = max(self.bounds.all, key=lambda bound: bound.value).prices
+        start = max(self.bounds.all, key=lambda bound: bound.value).multipliers
         try:
             self._tuner = Tuner(self.coordinates, self._samples(best, 1), start, 2 * self._gap(best), self._unknowns)
         except np.linalg.LinAlgError:
@@ -207,13 +211,15 @@ def plain_bound(discrete: Discrete, with_ranges: bool) -> float:
         ranges = narrowed(coordinates, ranges, FIRST_NUMBERS / coordinates.points / len(coordinates.z), sharp=False)
     if ranges is None:
         return math.inf
-    return Bound.of(coordinates, Prices.none(coordinates), least_costs(coordinates, ranges), ranges, math.inf).value
+    return LagrangianBound.of(
+        coordinates, Multipliers.none(coordinates), least_costs(coordinates, ranges), ranges, math.inf
+    ).value
 
 
 def _quadratic_fits(coordinates: Coordinates, ranges: Ranges, time_left: float) -> bool:
-    entries, rows = len(slots(coordinates)[0]), coordinates.priced.size
+    entries, rows = len(slots(coordinates)[0]), coordinates.dualised.size
     low, high = coordinates.range_of_z(ranges)
-    if not entries or rows**2 > MAX_NUMBERS or not (high - low)[coordinates.priced].max() < 1e30:
+    if not entries or rows**2 > MAX_NUMBERS or not (high - low)[coordinates.dualised].max() < 1e30:
         return False
     if USUAL_STEPS * rows * entries * (5 * entries + rows) / FLOPS > time_left:
         return False

@@ -1,7 +1,7 @@
 """A state that only adds up what the levels give can take few values. Its limits can be moved in to the nearest.
 
-So `charged >= 14` becomes `charged >= 14.375`, if a step adds 0.575. No price can see that, and it is often all of the
-gap in a schedule.
+So `charged >= 14` becomes `charged >= 14.375`, if a step adds 0.575. No multiplier can see that, and it is often all
+of the gap in a schedule.
 """
 
 import numpy as np

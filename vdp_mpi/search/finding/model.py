@@ -50,11 +50,11 @@ def model(discrete: Discrete, block_of: Ints, v: Floats) -> Model:
     nudges = np.vstack([np.zeros(v.size), NUDGE * np.eye(v.size)]).T.reshape(*v.shape, -1)
     batch = Simulator(discrete)((v[..., None] + nudges).transpose(1, 0, 2)[:, block_of.repeat(discrete.grid.per_stage)])
     path = Trajectory(discrete, batch.x[..., 0], batch.u[..., 0])
-    prices = costate(path)
+    adjoint = costate(path)
     gradient = np.zeros(v.shape)
-    np.add.at(gradient, block_of.repeat(discrete.grid.per_stage), prices.u.T)
+    np.add.at(gradient, block_of.repeat(discrete.grid.per_stage), adjoint.u.T)
     weighted = [(kind.cost, discrete.points_of(number), 1.0) for number, kind in enumerate(discrete.kinds)]
-    weighted += [(term.g, points[:-1], psi) for term, psi in zip(discrete.terms, prices.psi)]
+    weighted += [(term.g, points[:-1], psi) for term, psi in zip(discrete.terms, adjoint.psi)]
     bends: dict[tuple[Symbol, Symbol], Floats] = {}
     for formula, own, weight in weighted:
         pairs, formulas = _second_derivatives(formula)

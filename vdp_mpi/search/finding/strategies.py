@@ -15,7 +15,7 @@ from ...discrete import Discrete, soften
 from ...errors import RunError, Stopped
 from ...kernels import Kernel
 from ...parallel import Worker
-from ..bounding.bound import Bound
+from ..bounding.lagrangian import LagrangianBound
 from ..incumbent import Finds, Incumbent
 from ..tree.pruning import pruning_by
 from .local_search import LocalSearch
@@ -64,7 +64,7 @@ def find_control(strategy: Strategy, best: Incumbent, aids: Aids, seed: int, sec
 
 
 @np.errstate(all="ignore")
-def guided_beam(bounds: tuple[Bound, ...], seed: int, seconds: float, worker: Worker) -> Finds:
+def guided_beam(bounds: tuple[LagrangianBound, ...], seed: int, seconds: float, worker: Worker) -> Finds:
     """A beam that keeps the nodes with the lowest bounds, and a descent from its best."""
     local = LocalSearch(worker.kernel, seed, math.inf)
     with suppress(RunError):

@@ -25,7 +25,7 @@ from .markov import Markov
 
 
 @dataclass(frozen=True)
-class Outlook:
+class OuterBounds:
     """What other bounds know, by stage. Each array is stages × the state's numbers, except `offsets`."""
 
     low: Floats
@@ -44,8 +44,8 @@ class Layer:
     modes: Ints
     low: Floats
     high: Floats
-    priced: Floats
-    """The least cost so far, with the outlook's slope·x."""
+    lagrangian: Floats
+    """The least cost so far, with the outer's slope·x."""
     arc_moves: Ints
     arc_boxes: Ints
     move_boxes: Ints
@@ -76,20 +76,20 @@ class Diagram:
     def __init__(
         self,
         markov: Markov,
-        outlook: Outlook,
+        outer: OuterBounds,
         cutoff: float,
         width: int,
         coarser: Diagram | None,
         check: Callable[[], None],
         exact: bool = False,
     ) -> None:
-        self.markov, self.outlook = markov, outlook
+        self.markov, self.outer = markov, outer
         self.cutoff, self.width = cutoff, width
         self.exact = exact
         self.rules = markov.coordinates.discrete.rules
         self.steps = markov.coordinates.discrete.steps
         self.size = len(markov.start)
-        self.origin: Floats = coarser.origin if coarser else _origin(markov, outlook)
+        self.origin: Floats = coarser.origin if coarser else _origin(markov, outer)
         self._coarseness = 0
         self.value = cutoff
         """No history costs less."""
@@ -122,9 +122,9 @@ class Diagram:
         start, zero = self.markov.start[:, None], np.zeros(1, int)
         pieces = Pieces(zero, zero, start, start)
         lattice = Lattice.over(pieces, self.origin, finest_sides(pieces, self.origin, 1))
-        priced = self.outlook.slopes[0] @ start - ROUND_OFF * np.abs(self.outlook.slopes[0]) @ np.abs(start)
+        lagrangian = self.outer.slopes[0] @ start - ROUND_OFF * np.abs(self.outer.slopes[0]) @ np.abs(start)
         return Layer(
-            lattice, lattice.keys(zero, start), zero, start, start, priced, zero[:0], zero[:0], zero[:0], zero[:0]
+            lattice, lattice.keys(zero, start), zero, start, start, lagrangian, zero[:0], zero[:0], zero[:0], zero[:0]
         )
 
     def _cells(self, stage: int, boxes: Ints, levels: Ints) -> Cells:
@@ -142,15 +142,15 @@ class Diagram:
     # Forward
 
     def _next_layer(self, stage: int, coarser: Diagram | None) -> Layer | None:
-        layer, outlook = self.layers[stage], self.outlook
+        layer, outer = self.layers[stage], self.outer
         boxes, levels, modes = self.rules.moves(layer.modes)
         cells = self._cells(stage, boxes, levels)
-        priced = layer.priced[boxes] + cells.lowest(self._weights(*outlook.slopes[stage : stage + 2, :, None]))
-        priced -= ROUND_OFF * np.abs(np.nan_to_num(priced, posinf=0))
+        lagrangian = layer.lagrangian[boxes] + cells.lowest(self._weights(*outer.slopes[stage : stage + 2, :, None]))
+        lagrangian -= ROUND_OFF * np.abs(np.nan_to_num(lagrangian, posinf=0))
         low, high = cells.extent(slice(1 + self.size, None))
-        low, high = np.fmax(low, outlook.low[stage + 1, :, None]), np.fmin(high, outlook.high[stage + 1, :, None])
+        low, high = np.fmax(low, outer.low[stage + 1, :, None]), np.fmin(high, outer.high[stage + 1, :, None])
         kept = np.flatnonzero(
-            cells.possible & (low <= high).all(axis=0) & ~(priced + outlook.offsets[stage + 1] >= self.cutoff)
+            cells.possible & (low <= high).all(axis=0) & ~(lagrangian + outer.offsets[stage + 1] >= self.cutoff)
         )
         pieces = Pieces(np.arange(len(kept)), modes[kept], low[:, kept], high[:, kept])
         if coarser:
@@ -168,7 +168,7 @@ class Diagram:
             pieces.modes[firsts],
             np.minimum.reduceat(pieces.low, firsts, axis=1),
             np.maximum.reduceat(pieces.high, firsts, axis=1),
-            np.minimum.reduceat(priced[kept][pieces.moves], firsts),
+            np.minimum.reduceat(lagrangian[kept][pieces.moves], firsts),
             arc_moves=pieces.moves.astype(np.int32),
             arc_boxes=(np.cumsum(is_first) - 1).astype(np.int32),
             move_boxes=boxes[kept].astype(np.int32),
@@ -240,7 +240,7 @@ class Diagram:
         layer.offset = np.full(count, np.inf)
         np.minimum.at(layer.offset, boxes, values)
         # Where the other bounds know better, their plane stands in.
-        slope, offset = self.outlook.slopes[stage, :, None], self.outlook.offsets[stage]
+        slope, offset = self.outer.slopes[stage, :, None], self.outer.offsets[stage]
         is_worse = layer.offset + ((layer.slope - slope) * (layer.low + layer.high) / 2).sum(axis=0) < offset
         if is_worse.any():
             layer.slope[:, is_worse] = slope
@@ -288,8 +288,8 @@ def _is_wide(low: Floats, high: Floats) -> Bools:
     return high - low > 1e-9 * np.maximum(np.abs(low), np.abs(high))
 
 
-def _origin(markov: Markov, outlook: Outlook) -> Floats:
+def _origin(markov: Markov, outer: OuterBounds) -> Floats:
     """Not a round number, so that the sums that a schedule reaches do not lie on the walls of cells."""
-    ends = np.abs(np.vstack([outlook.low, outlook.high, markov.start]))
+    ends = np.abs(np.vstack([outer.low, outer.high, markov.start]))
     size = np.median(np.where(ends < 1e100, ends, 0.0), axis=0)
     return -np.where(size > 0, size, 1e-3)[:, None] / np.pi

@@ -10,12 +10,12 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import Stopped
 from ...kernels import Block, Kernel
-from ..bounding.bound import Bounds
 from ..bounding.coordinates import coordinates_of
+from ..bounding.lagrangian import Bounds
 from ..finding.local_search import LocalSearch
 from ..incumbent import NO_INCUMBENT, Incumbent, to_beat
 from ..tree.pruning import linear_pruning
-from .diagram import Diagram, Outlook, TooLarge
+from .diagram import Diagram, OuterBounds, TooLarge
 from .markov import Markov
 
 FIRST_WIDTH = 3_000  # arcs in a stage: fewer take no less time
@@ -49,12 +49,12 @@ class Refining:
         began, cutoff = time.monotonic(), to_beat(best.cost)
         local = LocalSearch(self.kernel, 0, began + time_left)
         try:
-            outlook = self.outlook(bounds)
-            diagram = self._exact(outlook, cutoff, bounds.value, local.check)
+            outer = self.outer(bounds)
+            diagram = self._exact(outer, cutoff, bounds.value, local.check)
             if not diagram and self._next_seconds > local.deadline - time.monotonic():
                 raise Stopped
             relaxed_from = time.monotonic()
-            diagram = diagram or Diagram(self.markov, outlook, cutoff, self._width, self._diagram, local.check)
+            diagram = diagram or Diagram(self.markov, outer, cutoff, self._width, self._diagram, local.check)
         except (TooLarge, Stopped):
             self.is_rising = False
             return NO_INCUMBENT
@@ -67,14 +67,14 @@ class Refining:
         self._plan(diagram, min(best.cost, local.best.cost), before, bounds.value, time.monotonic() - relaxed_from)
         return local.best
 
-    def _exact(self, outlook: Outlook, cutoff: float, floor: float, check: Callable[[], None]) -> Diagram | None:
+    def _exact(self, outer: OuterBounds, cutoff: float, floor: float, check: Callable[[], None]) -> Diagram | None:
         """It ends the search if it fits, and soon shows if it does not. It is tried again once the gap has shrunk."""
         assert self.markov
         gap = cutoff - max(floor, self.value)
         if self._gap_when_too_large is not None and not gap < 0.7 * self._gap_when_too_large:
             return None
         try:
-            return Diagram(self.markov, outlook, cutoff, EXACT_PEAK * self._widest, self._diagram, check, exact=True)
+            return Diagram(self.markov, outer, cutoff, EXACT_PEAK * self._widest, self._diagram, check, exact=True)
         except TooLarge:
             self._gap_when_too_large = gap
             return None
@@ -96,7 +96,7 @@ class Refining:
         score[order[1:][(np.diff(future[:, order]) == 0).all(axis=0)]] = np.inf
         return score
 
-    def outlook(self, bounds: Bounds) -> Outlook:
+    def outer(self, bounds: Bounds) -> OuterBounds:
         """From the best linear bound, and from the narrowest ranges."""
         assert self.markov
         layout, rows = self.kernel.layout, self.markov.rows
@@ -115,4 +115,4 @@ class Refining:
                     blur = 1e-13 * np.abs(base) + 1e-14 * bound.ranges.size[state, stages]
                     low[:, k] = np.fmax(low[:, k], bound.ranges.low[state, stages] - base - blur)
                     high[:, k] = np.fmin(high[:, k], bound.ranges.high[state, stages] - base + blur)
-        return Outlook(low, high, slopes, offsets)
+        return OuterBounds(low, high, slopes, offsets)

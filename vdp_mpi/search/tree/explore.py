@@ -11,17 +11,17 @@ from ...arrays import Ints
 from ...errors import Stopped
 from ...kernels import Block, Kernel, Span, Walk, costs_of
 from ...parallel import Worker
-from ..bounding.bound import Bound
+from ..bounding.lagrangian import LagrangianBound
 from ..incumbent import NO_INCUMBENT, Incumbent, to_beat
 from .pruning import pruning_by
 
-_last_bounds: WeakKeyDictionary[Worker, tuple[Bound, ...]] = WeakKeyDictionary()
+_last_bounds: WeakKeyDictionary[Worker, tuple[LagrangianBound, ...]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Turn:
     span: Span
-    bounds: tuple[Bound, ...] | None
+    bounds: tuple[LagrangianBound, ...] | None
     """None for those of the worker's last turn."""
     cutoff: float
     seconds: float

@@ -4,7 +4,7 @@ from functools import partial
 
 from ...kernels import Span
 from ...parallel import TASK_SECONDS, Team
-from ..bounding.bound import Bound
+from ..bounding.lagrangian import LagrangianBound
 from ..state import State
 from .explore import Explored, Turn, explore
 
@@ -21,9 +21,9 @@ class Tree:
         self.gap = gap
         self.exploring: dict[int, Span] = {}
         self._idle = list(reversed(range(team.size)))
-        self._bounds_at: dict[int, tuple[Bound, ...]] = {}
+        self._bounds_at: dict[int, tuple[LagrangianBound, ...]] = {}
 
-    def hand_out(self, bounds: tuple[Bound, ...], seconds: float, sweep_from: int | None) -> None:
+    def hand_out(self, bounds: tuple[LagrangianBound, ...], seconds: float, sweep_from: int | None) -> None:
         """Give each idle rank a turn of at most these seconds. No rank may be busy with other work."""
         state = self.state
         if not state.open and not self.exploring:

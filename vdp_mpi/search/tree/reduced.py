@@ -14,30 +14,30 @@ from ... import formula as fm
 from ...arrays import Floats
 from ...discrete import Condition, Discrete, Pairs, PointKind, Term
 from ...formula import Expr, Symbol
-from ..bounding.bound import Bound
 from ..bounding.convex import ConvexPart
 from ..bounding.coordinates import Coordinates
+from ..bounding.lagrangian import LagrangianBound
 from ..bounding.ranges import round_off_share
 
 MARGIN = 1e-9  # by which the ranges are widened, since these kernels round in their own way
 
 
 @np.errstate(all="ignore")
-def priced_problem(coordinates: Coordinates, bound: Bound) -> tuple[Discrete, float]:
+def reduced_cost_problem(coordinates: Coordinates, bound: LagrangianBound) -> tuple[Discrete, float]:
     """Also the number to add to its costs, to have lower bounds of J."""
-    convex = ConvexPart.of(coordinates, bound.prices, bound.ranges)
+    convex = ConvexPart.of(coordinates, bound.multipliers, bound.ranges)
     # The costs so far hold each −m(j), which this takes off again. Where m is huge, their round-off is too.
     error = 2 * convex.error + round_off_share(coordinates.discrete, coordinates.points) * np.abs(bound.least).sum()
-    return _Pricing(coordinates, bound, convex).discrete(), convex.value + bound.least.sum() - error
+    return _ReducedCosts(coordinates, bound, convex).discrete(), convex.value + bound.least.sum() - error
 
 
-class _Pricing:
-    def __init__(self, coordinates: Coordinates, bound: Bound, convex: ConvexPart) -> None:
+class _ReducedCosts:
+    def __init__(self, coordinates: Coordinates, bound: LagrangianBound, convex: ConvexPart) -> None:
         self.coordinates = coordinates
         self.original = coordinates.discrete
         self.bound = bound
         self.by_point = list(self.original.by_point)
-        self.used = np.flatnonzero(bound.prices.scale.any(axis=0)).tolist()
+        self.used = np.flatnonzero(bound.multipliers.scale.any(axis=0)).tolist()
         self.entries = np.unique(convex.affine.parts)
         """The parts of z that are in v. Each gets a state for its rows of L."""
         count = coordinates.points
@@ -46,9 +46,9 @@ class _Pricing:
         self.factor[channel[:, None], point[:, None], channel, point] = convex.factor
         self.start = np.zeros((len(self.entries), count))
         self.start[channel, point] = -convex.factor @ convex.best
-        prices = bound.prices
-        self._centres = {k: self._row(prices.centre[:, k]) for k in self.used}
-        self._scales = {k: self._row(prices.scale[:, k]) for k in self.used}
+        multipliers = bound.multipliers
+        self._centres = {k: self._row(multipliers.centre[:, k]) for k in self.used}
+        self._scales = {k: self._row(multipliers.scale[:, k]) for k in self.used}
 
     def discrete(self) -> Discrete:
         original, y = self.original, self._y(self.coordinates.z)
@@ -84,14 +84,17 @@ class _Pricing:
 
     def _kind(self, number: int) -> PointKind:
         coordinates = self.coordinates
-        prices = self.bound.prices
+        multipliers = self.bound.multipliers
         kind = self.original.kinds[number]
-        assert prices.quadratic is not None
+        assert multipliers.quadratic is not None
         y = self._y(coordinates.z_at(number))
         parts = [kind.cost, self._row(-self.bound.least)]
         for a in y:
-            slope = [self._row(-prices.linear[:, a]), fm.apply("*", self._row(-prices.quadratic[:, a, a] / 2), y[a])]
-            slope += [fm.apply("*", self._row(-prices.quadratic[:, a, b]), y[b]) for b in y if b > a]
+            slope = [
+                self._row(-multipliers.linear[:, a]),
+                fm.apply("*", self._row(-multipliers.quadratic[:, a, a] / 2), y[a]),
+            ]
+            slope += [fm.apply("*", self._row(-multipliers.quadratic[:, a, b]), y[b]) for b in y if b > a]
             parts.append(fm.apply("*", y[a], fm.total(slope)))
         for row in range(len(self.entries)):
             sum_ = [fm.variable(Symbol("state", coordinates.states + row))]

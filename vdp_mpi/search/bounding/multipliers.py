@@ -1,4 +1,4 @@
-"""Prices: a quadratic q(j) for each point, in y = (z − centre)·scale. For any such,
+"""Multipliers: a quadratic q(j) for each point, in y = (z − centre)·scale. For any such,
 
     J = Σ q(j) + Σ [Φ(j) − q(j)] ≥ (the least Σ q(j) over all v) + Σ m(j),     m(j) ≤ Φ(j) − q(j) on the ranges.
 
@@ -17,35 +17,35 @@ from .coordinates import Coordinates
 
 
 @dataclass(frozen=True, eq=False)
-class Prices:
+class Multipliers:
     """q = linear·y + ½·yᵀ·quadratic·y. Each array is points × z, and `quadratic` has z twice."""
 
     linear: Floats
     centre: Floats
     scale: Floats
-    """0 for a part of z that has no price."""
+    """0 for a part of z that has no multiplier."""
     quadratic: Floats | None = None
 
     @staticmethod
-    def of_costate(coordinates: Coordinates, costate: Floats) -> Prices:
-        """`costate` is states × points, and 0 for a state that cannot be priced."""
+    def of_costate(coordinates: Coordinates, costate: Floats) -> Multipliers:
+        """`costate` is states × points, and 0 for a state that cannot be dualised."""
         linear = np.zeros((coordinates.points, len(coordinates.z)))
         linear[:, : coordinates.states] = costate.T
         for k, term in enumerate(coordinates.discrete.terms, coordinates.states):
             if costate[term.state].any():
                 linear[:, k] = -costate[term.state] @ coordinates.matrices[term.weights]
-        return Prices(linear, np.zeros(linear.shape), np.ones(linear.shape))
+        return Multipliers(linear, np.zeros(linear.shape), np.ones(linear.shape))
 
     @staticmethod
-    def none(coordinates: Coordinates) -> Prices:
-        return Prices.of_costate(coordinates, np.zeros(coordinates.discrete.x0.shape))
+    def none(coordinates: Coordinates) -> Multipliers:
+        return Multipliers.of_costate(coordinates, np.zeros(coordinates.discrete.x0.shape))
 
-    def rescaled(self, centre: Floats, scale: Floats) -> Prices:
+    def rescaled(self, centre: Floats, scale: Floats) -> Multipliers:
         """The same q, but for a constant, with second-order terms even if they are 0."""
         ratio = np.divide(self.scale, scale, np.zeros(scale.shape), where=scale > 0)
         quadratic = np.zeros((*scale.shape, scale.shape[1])) if self.quadratic is None else self.quadratic
         linear = self.linear + np.einsum("jab,jb->ja", quadratic, (centre - self.centre) * self.scale)
-        return Prices(linear * ratio, centre, scale, quadratic * ratio[:, None] * ratio[:, :, None])
+        return Multipliers(linear * ratio, centre, scale, quadratic * ratio[:, None] * ratio[:, :, None])
 
     def scaled(self, z: Floats, points: Ints | slice = slice(None)) -> Floats:
         """y, from points × z × samples."""
