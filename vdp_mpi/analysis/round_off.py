@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Trajectory, violation
+from ..discrete import PointTables, Trajectory, violation
 from ..discrete.form import Comparison
 from ..discrete.margins import Miss
 from ..discrete.simulate import finite
@@ -30,11 +30,9 @@ class RoundOff:
     def __init__(self, path: Trajectory, amplified: bool = False) -> None:
         discrete = path.discrete
         # A formula that keeps its outer time is taken where its tables are largest.
-        largest = [np.append(table.largest, 0) for table in discrete.by_pair]
-        self._pairs = {
-            Symbol("pair", k): fm.variable(Symbol("point", len(discrete.by_point) + k)) for k in range(len(largest))
-        }
-        self.path = replace(path, discrete=replace(discrete, by_point=np.vstack([discrete.by_point, *largest])))
+        tables = PointTables(discrete.grid.last + 1, discrete.by_point)
+        self._pairs = {Symbol("pair", k): tables.unshared(table.largest) for k, table in enumerate(discrete.by_pair)}
+        self.path = replace(path, discrete=replace(discrete, by_point=tables.by_point))
         self._inner = np.arange(discrete.grid.last)
         self._memory = np.minimum(self._carried(), 1e100 if amplified else 1.0)
         self.of_states = np.zeros(path.x.shape)
@@ -114,12 +112,13 @@ def breach(path: Trajectory) -> Miss | None:
 def _misses(path: Trajectory, errors: dict[Comparison, Floats]) -> list[Miss]:
     """Each condition that fails by more than the errors of its comparisons, when no allowance may exceed those."""
     discrete = path.discrete
+    tables = PointTables(discrete.grid.last + 1, discrete.by_point)
     narrowed = {
-        comparison.allowance: fm.apply("min", comparison.allowance, fm.variable(Symbol("point", row)))
-        for row, comparison in enumerate(errors, len(discrete.by_point))
+        comparison.allowance: fm.apply("min", comparison.allowance, tables.unshared(own))
+        for comparison, own in errors.items()
         if comparison.row is not None
     }
-    path = replace(path, discrete=replace(discrete, by_point=np.vstack([discrete.by_point, *errors.values()])))
+    path = replace(path, discrete=replace(discrete, by_point=tables.by_point))
     misses = []
     for condition, points in path.conditions():
         amounts = path.evaluate([violation(fm.rewrite(condition.holds, narrowed.get))], points)[0]

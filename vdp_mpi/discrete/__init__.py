@@ -5,12 +5,13 @@ from .form import Condition, Discrete, Pairs, PointKind, Term
 from .grid import Grid
 from .lower import accurate_grid, grid_of, lower
 from .margins import margins, soften, violation, worst_miss
+from .points import PointTables
 from .rules import Rules, count_histories, histories_by_stage
 from .simulate import Simulator, Trajectory
 from .switching import broken_rule
 
 __all__ = [
-    "Condition", "Discrete", "Grid", "Pairs", "PointKind", "Rules", "Simulator", "Term", "Trajectory", "accurate_grid",
-    "broken_rule", "costate", "count_histories", "grid_of", "hamiltonian", "histories_by_stage", "lower", "margins",
-    "soften", "violation", "worst_miss",
+    "Condition", "Discrete", "Grid", "Pairs", "PointKind", "PointTables", "Rules", "Simulator", "Term", "Trajectory",
+    "accurate_grid", "broken_rule", "costate", "count_histories", "grid_of", "hamiltonian", "histories_by_stage",
+    "lower", "margins", "soften", "violation", "worst_miss",
 ]  # fmt: skip

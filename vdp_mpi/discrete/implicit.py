@@ -12,7 +12,6 @@ from functools import cache
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
 from ..formula import Expr, S, Symbol
 from ..problem import limits
 from .form import Pairs, PointKind, Term
@@ -79,7 +78,7 @@ class _Step:
         ratios = {None if term.g.uses("pair") else self._tables[term.weights].ratio for term in terms}
         if len(ratios) == 1 and (ratio := ratios.pop()) is not None:
             carried = fm.apply("*", ratio, fm.variable(Symbol("state", state)))
-            return fm.total([carried, self._by_point(x0[1:] - ratio * x0[:-1])])
+            return fm.total([carried, self._tabling.row.constant_or_shared(x0[1:] - ratio * x0[:-1])])
         twin = self._tabling.new_state(np.append(x0[1:], x0[-1]), self._tabling.x0_error[state])
         for term in terms:
             ahead = {each: fm.variable(each._replace(number=self._one_ahead(each.number))) for each in _pairs(term)}
@@ -92,15 +91,12 @@ class _Step:
         return fm.apply("*", self.nearest(term.weights), g)
 
     def nearest(self, table: int) -> Expr:
-        return self._by_point(self._tables[table].nearest)
+        return self._tabling.row.constant_or_shared(self._tables[table].nearest)
 
     def is_mostly_nearest(self, term: Term) -> bool:
         """Whether one may divide by W[q+1, q] and lose nothing."""
         table = self._tables[term.weights]
         return not term.g.uses("pair") and bool(np.all(2 * np.abs(table.nearest) > table.largest))
-
-    def _by_point(self, values: Floats) -> Expr:
-        return fm.constant(values[0]) if np.all(values == values[0]) else self._tabling.row(self._tabling.inner, values)
 
     def _shifted_table(self, number: int) -> int:
         """W[p+1, q]. Nothing reads the twin at T, so any weights will do there."""

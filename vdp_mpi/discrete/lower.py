@@ -56,7 +56,7 @@ def _collected(
         terms=terms,
         kinds=kinds,
         kind_of=kind_of,
-        by_point=np.array(tabling.row.rows).reshape(-1, grid.last + 1),
+        by_point=tabling.row.by_point,
         by_pair=tuple(tabling.pairs.tables),
         levels=np.array([level.ravel() for level in levels]),
         rules=rules,
@@ -96,7 +96,7 @@ def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
     points = tabling.inner[grid.lasting]
     if grid.is_cut:
         start, end = grid.stands_for(points)
-        lengths = tabling.row(points, (grid.positions[end] - grid.positions[start]) * grid.dt)
+        lengths = tabling.row.shared((grid.positions[end] - grid.positions[start]) * grid.dt, points)
         return fm.apply("*", lengths, tabling.lowered(source, points))
     taken = as_taken(source.expr, tabling)
     parts = [taken] if tabling.delicate else fm.regroup(taken)

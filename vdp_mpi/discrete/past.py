@@ -53,7 +53,7 @@ class Past:
         back = np.minimum(back, grid.last)
         needed = back[then >= 0] if self._before(symbol) and then.max() >= 0 else back
         window = self._window(needed.min(), needed.max(), lag)
-        past = self._within(symbol, window, self.row(points, back - window[0]), lowered)
+        past = self._within(symbol, window, self.row.shared(back - window[0], points), lowered)
         return self._or_before(symbol, past, points, then)
 
     def _by_state(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
@@ -120,4 +120,4 @@ class Past:
         if not early.any():
             return past
         values = of_time(before, self.grid.start + then[early] * self.grid.dt)
-        return self.row.at(points[early], self.row(points[early], values), past)
+        return self.row.at(points[early], self.row.shared(values, points[early]), past)

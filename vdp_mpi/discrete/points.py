@@ -1,4 +1,6 @@
-"""Tables over single points: whatever depends on time alone."""
+"""Tables with one number for each grid point. They hold whatever depends on time alone."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -7,34 +9,44 @@ from ..arrays import Floats, Ints
 from ..formula import Expr, S, Symbol
 from ..problem import Formula
 from .coverage import check_tables
-from .grid import Grid
 
 
 class PointTables:
-    """Collects the rows of `by_point`."""
+    """Collects the rows of a `by_point`, after any given `rows`. Each method returns the formula that reads its row.
 
-    def __init__(self, grid: Grid) -> None:
-        self.rows: list[Floats] = []
-        self._size = grid.last + 1
-        self._numbers: dict[bytes, int] = {}
+    The `values` stand at the given `points`, or else at the first points. A row is 0 everywhere else.
+    """
 
-    def __call__(self, points: Ints, values: Floats | float) -> Expr:
-        """It is 0 at the other points."""
-        row = np.zeros(self._size)
-        row[points] = values
-        if row.tobytes() not in self._numbers:
-            self._numbers[row.tobytes()] = len(self.rows)
-            self.rows.append(row)
-        return fm.variable(Symbol("point", self._numbers[row.tobytes()]))
+    def __init__(self, points: int, rows: Iterable[Floats] = ()) -> None:
+        self.rows = list(rows)
+        self._size = points
+        self._numbers = {row.tobytes(): number for number, row in reversed(list(enumerate(self.rows)))}
 
-    def unshared(self, points: Ints, values: Floats | float) -> Expr:
-        """A row of its own, which may be changed later."""
-        self.rows.append(np.zeros(self._size))
-        self.rows[-1][points] = values
+    @property
+    def by_point(self) -> Floats:
+        return np.array(self.rows).reshape(-1, self._size)
+
+    def unshared(self, values: Floats | float, points: Ints | None = None) -> Expr:
+        """Add a row of its own. It may be overwritten later, and the generated C does not depend on its values."""
+        self.rows.append(self._padded(values, points))
         return fm.variable(Symbol("point", len(self.rows) - 1))
 
+    def shared(self, values: Floats | float, points: Ints | None = None) -> Expr:
+        """Add a row, unless an equal one can serve."""
+        number = self._numbers.setdefault(self._padded(values, points).tobytes(), len(self.rows))
+        return self.unshared(values, points) if number == len(self.rows) else fm.variable(Symbol("point", number))
+
+    def constant_or_shared(self, values: Floats) -> Expr:
+        """Values that are all equal become a constant, so the formula must not be read beyond the last of them."""
+        return fm.constant(values[0]) if np.all(values == values[0]) else self.shared(values)
+
     def at(self, points: Ints, there: Expr, elsewhere: Expr) -> Expr:
-        return fm.apply("where", self(points, 1.0), there, elsewhere) if len(points) else elsewhere
+        return fm.apply("where", self.shared(1.0, points), there, elsewhere) if len(points) else elsewhere
+
+    def _padded(self, values: Floats | float, points: Ints | None) -> Floats:
+        row = np.zeros(self._size)
+        row[slice(np.size(values)) if points is None else points] = values
+        return row
 
 
 def of_time(formula: Formula, times: Floats) -> Floats:

@@ -30,7 +30,7 @@ class Tabling:
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self.problem, self.grid = problem, grid
         self.pairs = PairTables(grid)
-        self.row = PointTables(grid)
+        self.row = PointTables(grid.last + 1)
         self.past = Past(problem, grid, self.row)
         self.comparisons: dict[tuple[Expr, bytes], Comparison] = {}
         self.row_errors: dict[int, Floats] = {}
@@ -90,7 +90,7 @@ class Tabling:
     def _of_time(self, expr: Expr, points: Ints, source: Formula) -> Expr:
         at = {S: self.grid.times[points]}
         check_tables(expr, at, source)
-        row = self.row(points, fm.evaluate(expr, at))
+        row = self.row.shared(fm.evaluate(expr, at), points)
         if self.delicate:
             errors = self.row_errors.setdefault(row.data.number, np.zeros(self.grid.last + 1))
             errors[points] = np.maximum(errors[points], fm.evaluate(self.error(expr), at))
@@ -102,7 +102,7 @@ class Tabling:
         if node.data is not fm.Kind.TOLERANCE and not all(map(_is_bare, node.args)):
             parts = self._own_round_off(a, b)
             of_time = fm.total(part for part in parts if part.only("s"))
-            own_row = self.row.unshared(points, fm.evaluate(of_time, {S: self.grid.times[points]}))
+            own_row = self.row.unshared(fm.evaluate(of_time, {S: self.grid.times[points]}), points)
             allowance = fm.total([own_row, fm.rewrite(fm.total(part for part in parts if not part.only("s")), tabled)])
             row = own_row.data.number
         a, b, error = (fm.rewrite(formula, tabled) for formula in (a, b, fm.total([self.error(a), self.error(b)])))

@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Discrete, PointKind, Term
+from ..discrete import Discrete, PointKind, PointTables, Term
 from ..formula import Expr, Symbol
 
 ALIVE = Symbol("alive")
@@ -85,9 +85,9 @@ class Layout:
         self.base = discrete.x0.copy()
         """What of x0 is in no row of a node."""
         self.root = self._root()
-        self._by_point, self._by_level = list(discrete.by_point), dict[Expr, int]()
+        self._tables, self._by_level = PointTables(self.last + 1, discrete.by_point), dict[Expr, int]()
         self.moves = [self._move(kind, kind is discrete.kinds[-1]) for kind in discrete.kinds]
-        self.by_point = np.array(self._by_point).reshape(-1, self.last + 1)
+        self.by_point = self._tables.by_point
         at_levels = {Symbol("control", k): row for k, row in enumerate(discrete.levels)}
         self.of_level = list(self._by_level)
         """The formulas that `by_level` tables."""
@@ -120,15 +120,9 @@ class Layout:
                 root[row], self.base[state] = self.base[state, 0], 0
         return root
 
-    def _point_table(self, values: Floats) -> Expr:
-        values = np.append(values, np.zeros(self.last + 1 - len(values)))
-        number = next((k for k, row in enumerate(self._by_point) if np.array_equal(row, values)), len(self._by_point))
-        self._by_point[number : number + 1] = [values]
-        return read("point", number)
-
     def _state(self, number: int) -> Expr:
         parts = [read("pending", self.channels.index(number))] if number in self.channels else []
-        parts += [self._point_table(self.base[number])] if self.base[number].any() else []
+        parts += [self._tables.shared(self.base[number])] if self.base[number].any() else []
         return fm.total([*parts, *(read("row", k) for k, (state, _) in enumerate(self.sums) if state == number)])
 
     def _move(self, kind: PointKind, at_end: bool) -> Move:
@@ -159,7 +153,7 @@ class Layout:
                 later[term.state].append(fm.apply("*", read("pair", term.weights), fm.total(parts)))
                 split[term.state] += [fm.apply("*", read("pair", term.weights), part) for part in parts]
             else:
-                nearest = self._point_table(self.discrete.by_pair[term.weights].nearest)
+                nearest = self._tables.shared(self.discrete.by_pair[term.weights].nearest)
                 sums[term.state, ratio if kind.lasting else None] += [fm.apply("*", nearest, part) for part in parts]
         records = [fm.rewrite(fm.variable(symbol), placed) for symbol in rings]
         new_sums, new_later, new_split = (

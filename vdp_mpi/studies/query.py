@@ -13,7 +13,7 @@ from .. import formula as fm
 from ..analysis.first_rule import changed_since_first_rule
 from ..analysis.round_off import refuse_breach
 from ..arrays import Floats
-from ..discrete import Discrete, Simulator, broken_rule, lower
+from ..discrete import Discrete, PointTables, Simulator, broken_rule, lower
 from ..errors import ProblemError
 from ..kernels.tree import History
 from ..parallel import Team
@@ -141,12 +141,12 @@ def _close(state: State) -> bool:
 
 def _after(discrete: Discrete, history: History) -> Discrete:
     """The problem whose optimum is V: it starts with this history, and that costs nothing."""
-    counts = np.arange(discrete.grid.last + 1) >= len(history) * discrete.grid.per_stage
-    factor = fm.variable(fm.Symbol("point", len(discrete.by_point)))
+    tables = PointTables(discrete.grid.last + 1, discrete.by_point)
+    factor = tables.unshared(1.0, np.arange(len(history) * discrete.grid.per_stage, discrete.grid.last + 1))
     return replace(
         discrete,
         kinds=tuple(replace(kind, cost=fm.apply("*", factor, kind.cost)) for kind in discrete.kinds),
-        by_point=np.vstack([discrete.by_point, counts]),
+        by_point=tables.by_point,
         rules=discrete.rules.starting_with(history),
     )
 

@@ -9,9 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ... import formula as fm
-from ...discrete import Condition, Discrete, Pairs, PointKind, Term
+from ...discrete import Condition, Discrete, Pairs, PointKind, PointTables, Term
 from ...formula import Expr, Symbol
-from .rows import Rows
 
 MAX_SIZE = 250  # operations in a joined point; its derivatives are many times that
 
@@ -39,7 +38,7 @@ class _Joining:
     def __init__(self, original: Discrete, count: int) -> None:
         self.original, self.count = original, count
         self.last = original.grid.last // count
-        self._row = Rows(self.last + 1)
+        self._tables = PointTables(self.last + 1)
         self._recurrences = {term.state for term in original.terms if original.by_pair[term.weights].ratio == 0}
 
     def discrete(self) -> Discrete:
@@ -56,25 +55,25 @@ class _Joining:
             terms=tuple(Term(state, int(state in self._recurrences), g) for state, g in enumerate(increments)),
             kinds=tuple(kinds),
             kind_of=kind_of,
-            by_point=self._row.by_point,
+            by_point=self._tables.by_point,
             by_pair=(Pairs(np.ones(self.last), -np.arange(self.last) - 1, 1.0), Pairs.next_only(self.last)),
             comparisons=(),
         )
 
     def _joined(self, start: int) -> tuple[PointKind, list[Expr]]:
         """The joined point of the kind that begins at `start`, and what it adds to each state, or makes of it."""
-        original = self.original
+        original, table = self.original, self._tables.constant_or_shared
         states = range(len(original.x0))
         lasting, passing = [fm.ZERO] * len(states), [fm.ZERO] * len(states)
         costs, conditions = [], []
         for offset in range(self.count):
             points = slice(offset, original.grid.last, self.count)
-            values = {Symbol("point", k): self._row(row[points]) for k, row in enumerate(original.by_point)}
+            values = {Symbol("point", k): table(row[points]) for k, row in enumerate(original.by_point)}
             for k in states:
-                forcing = self._row(original.x0[k, points] - original.x0[k, : -1 : self.count])
+                forcing = table(original.x0[k, points] - original.x0[k, : -1 : self.count])
                 own = fm.variable(Symbol("state", k))
                 if offset and k in self._recurrences:
-                    own, forcing = fm.ZERO, self._row(original.x0[k, points])
+                    own, forcing = fm.ZERO, table(original.x0[k, points])
                 values[Symbol("state", k)] = fm.total([own, forcing, lasting[k], passing[k]])
             kind = original.kinds[original.kind_of[start + offset]]
             costs.append(fm.substitute(kind.cost, values))
@@ -82,7 +81,7 @@ class _Joining:
             passing = [fm.ZERO] * len(states)
             for term in original.terms:
                 added = lasting if kind.lasting and term.state not in self._recurrences else passing
-                weight = self._row(original.by_pair[term.weights].nearest[points])
+                weight = table(original.by_pair[term.weights].nearest[points])
                 added[term.state] = fm.total([added[term.state], fm.apply("*", weight, fm.substitute(term.g, values))])
         outcomes = [passing[k] if k in self._recurrences else lasting[k] for k in states]
         return PointKind(fm.total(costs), tuple(conditions), True), outcomes

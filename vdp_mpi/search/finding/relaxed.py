@@ -14,7 +14,7 @@ import numpy as np
 
 from ... import formula as fm
 from ...arrays import Floats
-from ...discrete import Discrete, Simulator, margins
+from ...discrete import Discrete, PointTables, Simulator, margins
 from ...formula import Expr, Symbol
 from ..bounding.smoothness import Smoothness
 
@@ -107,7 +107,8 @@ def _penalised(discrete: Discrete) -> tuple[float, Discrete]:
     usual = np.arange(discrete.steps) % count if count <= FEW_LEVELS else np.full(discrete.steps, count // 2)
     path = Simulator(discrete)(discrete.held(usual))
     scale = float(np.abs(np.nan_to_num(path.costs(), posinf=0, neginf=0)).sum()) or 1.0
-    strength, kinds = fm.variable(Symbol("point", len(discrete.by_point))), []
+    tables = PointTables(discrete.grid.last + 1, discrete.by_point)
+    strength, kinds = tables.unshared(np.ones(discrete.grid.last + 1)), []
     for number, kind in enumerate(discrete.kinds):
         penalties = []
         for margin, is_equality in (each for condition in kind.conditions for each in margins(condition.holds)):
@@ -120,5 +121,4 @@ def _penalised(discrete: Discrete) -> tuple[float, Discrete]:
             miss = margin if is_equality else fm.apply("min", 0, margin)
             penalties.append(fm.apply("*", fm.apply("*", scale / size**2, strength), fm.apply("^", miss, 2)))
         kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
-    by_point = np.vstack([discrete.by_point, np.ones(discrete.grid.last + 1)])
-    return scale, replace(discrete, kinds=tuple(kinds), by_point=by_point)
+    return scale, replace(discrete, kinds=tuple(kinds), by_point=tables.by_point)

@@ -13,12 +13,11 @@ import numpy as np
 
 from ... import formula as fm
 from ...arrays import Floats, Ints
-from ...discrete import Condition, Pairs, PointKind, Term
+from ...discrete import Condition, Pairs, PointKind, PointTables, Term
 from ...formula import Expr, Symbol
 from ...kernels import Layout
 from ...kernels.layout import Move
 from ..bounding.coordinates import MAX_CHOICES, Coordinates
-from ..bounding.rows import Rows
 
 MAX_NUMBERS = 6  # in a state; the cells of more are too coarse to be of use
 MAX_SIZE = 1_000  # operations in the map
@@ -47,7 +46,7 @@ class Markov:
 class _Stage:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.steps = layout, layout.discrete.steps
-        self.row = Rows(self.steps + 1)
+        self.tables = PointTables(self.steps + 1)
         self.sums = [row for row, (_, ratio) in enumerate(layout.sums) if ratio is not None]
         self.is_control = [symbol.kind == "control" for symbol in layout.ring_lengths]
         self.delays = [
@@ -79,7 +78,7 @@ class _Stage:
             terms=tuple(Term(k, 0, formula) for k, formula in enumerate(following)),
             kinds=(in_stage, at_end),
             kind_of=np.append(np.zeros(self.steps, int), 1),
-            by_point=self.row.by_point,
+            by_point=self.tables.by_point,
             by_pair=(Pairs.next_only(self.steps),),
             comparisons=(),
         )
@@ -103,7 +102,7 @@ class _Stage:
         values = {}
         for symbol in sorted(frozenset().union(*(formula.symbols for formula in formulas))):
             if symbol.kind == "point":
-                values[symbol] = self.row(layout.by_point[symbol.number, points])
+                values[symbol] = self.tables.constant_or_shared(layout.by_point[symbol.number, points])
             elif symbol.kind == "past":
                 values[symbol] = self._past(symbol.number, (offset or 0) - symbol.lag)
             else:
@@ -119,7 +118,9 @@ class _Stage:
         kept = self.state[len(self.sums) + self.delays.index((ring, back))]
         if not self.records:
             return kept
-        is_first = self.row(np.eye(1, self.steps)[0])  # before point 0, a ring gives the value there
+        is_first = self.tables.constant_or_shared(
+            np.eye(1, self.steps)[0]
+        )  # before point 0, a ring gives the value there
         return fm.apply("where", is_first, self.records[0][ring], kept)
 
     def _kind(self, moves: list[Move], values: list[dict[Symbol, Expr]], lasting: bool) -> PointKind:

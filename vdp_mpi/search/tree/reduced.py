@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import formula as fm
-from ...arrays import Floats
-from ...discrete import Condition, Discrete, Pairs, PointKind, Term
+from ...discrete import Condition, Discrete, Pairs, PointKind, PointTables, Term
 from ...formula import Expr, Symbol
 from ..bounding.convex import ConvexPart
 from ..bounding.coordinates import Coordinates
@@ -36,7 +35,8 @@ class _ReducedCosts:
         self.coordinates = coordinates
         self.original = coordinates.discrete
         self.bound = bound
-        self.by_point = list(self.original.by_point)
+        self._tables = PointTables(coordinates.points, self.original.by_point)
+        self._row = self._tables.unshared  # so that new multipliers need no new C
         self.used = np.flatnonzero(bound.multipliers.scale.any(axis=0)).tolist()
         self.entries = np.unique(convex.affine.parts)
         """The parts of z that are in v. Each gets a state for its rows of L."""
@@ -70,14 +70,10 @@ class _ReducedCosts:
             x0=np.vstack([original.x0, self.start]),
             terms=tuple(terms),
             kinds=kinds,
-            by_point=np.array(self.by_point),
+            by_point=self._tables.by_point,
             by_pair=tuple(by_pair),
             comparisons=(),
         )
-
-    def _row(self, values: Floats) -> Expr:
-        self.by_point.append(values)
-        return fm.variable(Symbol("point", len(self.by_point) - 1))
 
     def _y(self, z: list[Expr]) -> dict[int, Expr]:
         return {k: fm.apply("*", fm.apply("-", z[k], self._centres[k]), self._scales[k]) for k in self.used}
