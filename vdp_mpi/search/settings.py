@@ -1,0 +1,99 @@
+"""The numbers that steer a search. None of them can make an answer wrong; they decide only how soon it comes.
+
+Work is in the units of `clock`, each about a second of one core. A share is a share of the gap unless it says
+otherwise. The tolerances inside a numerical method, such as Newton's damping, stand with that method.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Turns
+
+    shortest_turn: float = 0.03
+    """The work of a turn at the start. Shorter ones would be spent on messages."""
+    turn_share: float = 0.08
+    """Later a turn is this share of the search so far."""
+    longest_turn: float = 2.0
+    """It limits how long a better incumbent or bound waits to be put to use."""
+    beside: float = 0.8
+    """The other parts in a round get this share of the leading part's work, so that they seldom hold it up."""
+
+    # Whose turn it is
+
+    memory: float = 0.3
+    """Work and gains are forgotten over this share of the search so far."""
+    floor: float = 0.02
+    """Every part is credited with this gain, so that none starves."""
+    worthwhile: float = 0.03
+    """A step that closes less than this has failed."""
+    impatience: float = 0.5
+    """Each failure in a row multiplies the patience for a part by this."""
+    much_better: float = 0.05
+    """An incumbent or a bound that closes this much is worth the other parts' starting anew."""
+
+    # Patience: the gain that each part is credited with before it has paid
+
+    first_relaxation: float = 8.0
+    """Nothing else gives a good control as soon, and every bound is the better for one."""
+    restarts: float = 0.5
+    beam: float = 0.5
+    local_search: float = 0.06
+    ranges: float = 1.0
+    linear: float = 0.5
+    quadratic: float = 1.0
+    diagrams: float = 0.5
+    tree: float = 0.1
+    tree_promise: float = 0.4
+    """The tree is also credited with this share of what its round will close."""
+
+    # Finding controls
+
+    relaxing_ranks: int = 8
+    """More starts at once than this seldom find another basin."""
+    restart_impatience: float = 0.85
+    """In place of `impatience`, since a restart that fails says little about the next."""
+    beam_widths: tuple[int, ...] = (512, 2048, 8192, 32768)
+    """Of the beams that follow a new bound, one for each rank."""
+
+    # Ranges and multipliers
+
+    first_cells: float = 4e4
+    """The numbers in all the cells of the first pass over the ranges. They treble from pass to pass."""
+    most_cells: float = 1.2e6
+    samples: float = 8e4
+    """On which multipliers are tuned, over all the points."""
+    linear_tunings: int = 2
+    """Before quadratic multipliers are tried. They are quick, and they narrow the ranges."""
+    first_unknowns: int = 600
+    """The second-order multipliers on the first central path. They double from path to path."""
+    most_unknowns: int = 2400
+    newton_numbers: float = 2.5e7
+    """In the largest array of a Newton step, which is then 200 MB."""
+    minima_share: float = 0.01
+    """What the proof of the minima may give away."""
+    minima_work: float = 0.25
+    """The work for that proof, or this share of the tuning's if that is more."""
+
+    # Decision diagrams
+
+    first_width: int = 3_000
+    """The arcs in a stage of the first diagram. They treble from one to the next, and fewer take no less time."""
+    most_arcs: float = 8e6
+    """In a diagram. Two of them, the last and the next, take about 500 MB."""
+    most_planes: int = 500_000
+    """A diagram with more boxes than this is not sent to the ranks, and so does not prune the tree."""
+
+    # The tree
+
+    worth_its_nodes: float = 0.2
+    """A bound that makes each node dearer is used only if it closes this much of what the cheap ones leave."""
+    round_growth: float = 5.0
+    """Of the nodes from one round to the next. The earlier rounds then add a quarter to the last."""
+    cheap_round: float = 1e7
+    """A round with fewer nodes than this so far begins anew when a better bound comes."""
+    spans_per_rank: int = 6
+    """The open spans are split until there are this many, since most are used up long before a turn is over."""
+    before_sweep: float = 0.05
+    """The least work that a search gets before the rest of a small tree is swept."""
