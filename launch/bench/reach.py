@@ -4,9 +4,10 @@ import json
 import math
 import time
 from statistics import median
+from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from .problems import HERE, LARGE, MIDPOINT_HEATER, NEEDLE, REFERENCES, Document, one_state
 from .runs import search_once, sweep, warm
@@ -31,24 +32,27 @@ def literature() -> Document:
 
 
 def _loads_by_highs(price: np.ndarray, problem: Document) -> float:
-    ones, zeros = np.ones(96), np.zeros(96)
-    needs = optimize.LinearConstraint([[*0.75 * ones, *zeros], [*zeros, *0.1875 * ones]], [12, 4.5])
-    feeder = optimize.LinearConstraint(np.hstack([3 * np.eye(96), 0.75 * np.eye(96)]), ub=3.5)
-    return _milp(np.append(0.75 * price, 0.1875 * price), [needs, feeder])
+    """The variables are the boiler's 96 binaries, and then the pool's."""
+    power = np.array([3, 0.75])
+    needs = optimize.LinearConstraint(sparse.kron(np.diag(power / 4), np.ones((1, 96))), [12, 4.5])
+    feeder = optimize.LinearConstraint(sparse.kron(power, sparse.eye(96)), ub=3.5)
+    return _milp(np.kron(power / 4, price), [needs, feeder], 1, (0, 1))
 
 
 def _tank_by_highs(price: np.ndarray, problem: Document) -> float:
+    """The variables are the heater's 96 binaries, and then the temperature after each step."""
     draws, times = problem["tables"]["draw"], np.arange(96) / 4
     draw = np.array(draws["values"])[np.searchsorted(draws["at"], times, "right") - 1]
-    kept = np.tril(0.995 ** np.subtract.outer(np.arange(96), np.arange(96)))
-    unheated = 18 + 32 * 0.995 ** np.arange(1, 97) - kept @ draw / 4
-    least = np.append(np.full(95, 45), 50)
-    return _milp(0.7 * price, [optimize.LinearConstraint(3 * kept, least - unheated, 62 - unheated)])
+    gains = 0.005 * 18 - draw / 4 + 0.995 * 50 * (times == 0)
+    balance = sparse.hstack([-3 * sparse.eye(96), sparse.eye(96) - 0.995 * sparse.eye(96, k=-1)])
+    bounds = np.repeat([0, 45, 50], [96, 95, 1]), np.repeat([1, 62], 96)
+    costs = np.append(0.7 * price, np.zeros(96))
+    return _milp(costs, [optimize.LinearConstraint(balance, gains, gains)], np.repeat([1, 0], 96), bounds)
 
 
-def _milp(costs: np.ndarray, constraints: list[optimize.LinearConstraint]) -> float:
+def _milp(costs: np.ndarray, constraints: list[optimize.LinearConstraint], is_whole: Any, bounds: Any) -> float:
     options = {"mip_rel_gap": 1e-9, "time_limit": 60}
-    return optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=constraints, options=options).fun
+    return optimize.milp(costs, integrality=is_whole, bounds=bounds, constraints=constraints, options=options).fun
 
 
 def schedules() -> Document:
