@@ -42,6 +42,11 @@ def spent() -> float:
     return _meter.work
 
 
+def left() -> float:
+    """The seconds until the deadline of the limits around the caller."""
+    return _meter.deadline - now()
+
+
 @contextmanager
 def limit(deadline: float = math.inf, stop: Callable[[], Any] | None = None) -> Iterator[None]:
     """Within this, `spend` raises Stopped after the deadline, a reading of `now`, or once `stop()` is true.

@@ -7,11 +7,13 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from .. import clock
 from ..errors import RunError
 from . import arithmetic, cache
 
@@ -99,19 +101,32 @@ def _load_in(folder: Path, source: str, ways: Ways, key: str) -> ctypes.CDLL:
     return ctypes.CDLL(str(copy))
 
 
-def _compile(command: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
+def _compile(command: list[str], folder: Path) -> tuple[int, str]:
+    """Return the compiler's exit status and its messages. A limit of the clock ends it, with all that it started."""
     try:
-        return subprocess.run(
+        job = subprocess.Popen(
             command,
-            capture_output=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
             text=True,
             errors="replace",
-            stdin=subprocess.DEVNULL,
             env=dict(os.environ, TMPDIR=str(folder), LC_ALL="C"),
             start_new_session=True,  # a launcher signals the whole process group
         )
     except OSError as error:
         raise RunError(f"the C compiler cannot be started: {error}") from None
+    with job:
+        try:
+            while True:
+                with suppress(subprocess.TimeoutExpired):
+                    messages = job.communicate(timeout=cache.POLL)[1]
+                    return job.returncode, messages
+                clock.spend()
+        except BaseException:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)
+            raise
 
 
 def _build(folder: Path, source: str, ways: Ways) -> tuple[ctypes.CDLL, bytes]:
@@ -119,12 +134,12 @@ def _build(folder: Path, source: str, ways: Ways) -> tuple[ctypes.CDLL, bytes]:
     file.write_text(source + arithmetic.PROBE, encoding="utf-8")
     for attempt, (before, after) in enumerate(ways):
         built = folder / f"{attempt}.so"
-        done = _compile([*before, str(file), "-o", str(built), *after], folder)
-        reason = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr.strip()[-200:])
+        status, messages = _compile([*before, str(file), "-o", str(built), *after], folder)
+        reason = next((line for line in messages.splitlines() if "error" in line), messages.strip()[-200:])
         for number in errno.ENOSPC, errno.EDQUOT:
-            if os.strerror(number) in done.stderr:
+            if os.strerror(number) in messages:
                 raise OSError(number, os.strerror(number))
-        if done.returncode == 0:
+        if status == 0:
             try:
                 library = ctypes.CDLL(str(built))
             except OSError as error:  # libmvec may lack a function
@@ -133,4 +148,4 @@ def _build(folder: Path, source: str, ways: Ways) -> tuple[ctypes.CDLL, bytes]:
             if not arithmetic.keeps_ieee(library):
                 raise RunError("the C compiler does not keep to IEEE arithmetic; take fast-math out of CC and CFLAGS")
             return library, built.read_bytes()
-    raise RunError(f"the C compiler failed: {reason or f'exit status {done.returncode}'}")
+    raise RunError(f"the C compiler failed: {reason or f'exit status {status}'}")

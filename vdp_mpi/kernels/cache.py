@@ -8,9 +8,15 @@ import fcntl
 import hashlib
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+from .. import clock
+
+POLL = 0.02  # seconds between looks at the clock, while waiting for a compiler
 
 
 def folder() -> Path | None:
@@ -51,13 +57,27 @@ def publish(key: str, library: bytes) -> None:
 def turn(key: str) -> Iterator[None]:
     """So that ranks which want one kernel at once build it once. A kill frees it, and nothing is wrong without it."""
     place, file = folder(), None
-    if place:
-        with suppress(OSError):
-            file = (place / f"{key}.lock").open("wb")
-            fcntl.flock(file, fcntl.LOCK_EX)
-    try:
+    with suppress(OSError):
+        file = (place / f"{key}.lock").open("wb") if place else None
+    if file is None:
         yield
-    finally:
-        if file:
-            with file, suppress(OSError):
+        return
+    with file:
+        _wait_for_lock(file)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
                 os.unlink(file.name)
+
+
+def _wait_for_lock(file: IO[bytes]) -> None:
+    """A blocking lock could not be stopped, and its holder's compiler may be slow."""
+    while True:
+        try:
+            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            clock.spend()
+            time.sleep(POLL)
+        except OSError:  # this file system has no locks
+            return

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import clock
 from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..errors import RunError
@@ -30,7 +31,8 @@ class CompiledKernel(Kernel):
 
     def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
-        self._library = build.load(plan.text, fuse=not layout.discrete.delicate)
+        with clock.limit(stop=lambda: stop[0]):
+            self._library = build.load(plan.text, fuse=not layout.discrete.delicate)
         data, rules = Data(layout), self.rules
         kinds = self.discrete.kind_of.astype(np.int32)
         self._arrays = [data.array(), plan.constants, data.pair_start, kinds]

@@ -3,8 +3,9 @@
 import threading
 import weakref
 
+from .. import clock
 from ..arrays import Floats, Ints
-from ..errors import RunError
+from ..errors import RunError, Stopped
 from . import build
 from .compiled import CompiledKernel
 from .generate import Source
@@ -12,11 +13,13 @@ from .kernel import Kernel
 from .layout import Layout
 from .vectorised import NumpyKernel
 
+PATIENCE = 1.0  # seconds after a kernel's last use, for which a process that is ending waits for its compiler
+
 _one_at_a_time = threading.Lock()
 
 
 def _build(wanted: "weakref.ref[DeferredKernel]") -> None:
-    """Python waits at its end for a build that has begun, or a short run would never fill the cache."""
+    """Python waits a little at its end for a build that has begun, or a short run would never fill the cache."""
     with _one_at_a_time:
         if (kernel := wanted()) and threading.main_thread().is_alive():
             kernel.build()
@@ -27,7 +30,7 @@ class DeferredKernel(Kernel):
 
     def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
-        self._source = plan
+        self._source, self._last_use = plan, clock.now()
         self.failure: RunError | None = None
         """Why it will stay with NumPy."""
         self._current: Kernel
@@ -42,19 +45,27 @@ class DeferredKernel(Kernel):
         return CompiledKernel.prepare(layout)
 
     def build(self) -> None:
+        """The library is loaded first, since `stop` ends one task and must not end the build."""
         try:
-            self._current = CompiledKernel(self.layout, self._source, self.stop)
+            with clock.limit(stop=self._is_given_up):
+                build.load(self._source.text, fuse=not self.discrete.delicate)
+                self._current = CompiledKernel(self.layout, self._source, self.stop)
+        except Stopped:
+            pass
         except RunError as error:
             self.failure = error
 
+    def _is_given_up(self) -> bool:
+        return not threading.main_thread().is_alive() and clock.now() > self._last_use + PATIENCE
+
     def advance(self, stage: int, nodes: Floats, so_far: Floats, parents: Ints, levels: Ints) -> tuple[Floats, Floats]:
-        current = self._current
+        current, self._last_use = self._current, clock.now()
         found = current.advance(stage, nodes, so_far, parents, levels)
         self.met_non_finite |= current.met_non_finite
         return found
 
     def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
-        current = self._current
+        current, self._last_use = self._current, clock.now()
         found = current.to_go(stage, nodes, modes, chosen)
         self.met_non_finite |= current.met_non_finite
         return found
