@@ -63,12 +63,27 @@ class ControlVariables:
         return np.bincount(self.owner[self.free], by_step[self.free], len(self.low)) * (self.high - self.low)
 
     def rate_margins(self, controls: Floats) -> list[Floats]:
+        """Return, for each control with max_rate, the shares of its reach that are left for rising and for falling."""
         found = []
-        for row, before, reach, free in zip(controls, self.before, self.reach, self.free):
-            if reach < np.inf and free.any():
-                moves = np.diff(row, axis=0) if before is None else np.diff(row, axis=0, prepend=before)
-                found += [1 - moves / reach, 1 + moves / reach]
+        for k in self._rate_limited():
+            row, before = controls[k], self.before[k]
+            moves = np.diff(row, axis=0) if before is None else np.diff(row, axis=0, prepend=before)
+            found += [1 - moves / self.reach[k], 1 + moves / self.reach[k]]
         return found
+
+    def rate_gradient(self, weights: Floats) -> Floats:
+        """Return the gradient of weights·(those margins, end to end), of shape (controls, steps)."""
+        by_step = np.zeros(self.start.shape)
+        for k in self._rate_limited():
+            first = int(self.before[k] is None)  # the first step that a move leads to
+            count = self.problem.steps - first
+            by_move = np.zeros(self.problem.steps + 1)
+            by_move[first:-1] = (weights[count : 2 * count] - weights[:count]) / self.reach[k]
+            by_step[k], weights = -np.diff(by_move), weights[2 * count :]
+        return by_step
+
+    def _rate_limited(self) -> list[int]:
+        return [k for k, reach in enumerate(self.reach) if reach < np.inf and self.free[k].any()]
 
 
 class UnknownVariables:
