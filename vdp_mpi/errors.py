@@ -30,3 +30,8 @@ class Stopped(RunError):
     """A signal or the time limit ended the work early."""
 
     exit_status = 75
+
+    @property
+    def in_a_clause(self) -> str:
+        """Such as "it was stopped by a signal"."""
+        return f"it was {str(self).lower()}"

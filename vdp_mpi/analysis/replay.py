@@ -1,14 +1,15 @@
 """Theorem 4.1: run a control on the continuous problem, on finer and finer grids."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import Trajectory, worst_miss
-from ..errors import ProblemError
+from ..errors import ProblemError, Stopped
 from ..problem import Problem
 from ..progress import with_error
 from .refinement import Refinement, more_substeps, ramped_controls
@@ -22,7 +23,10 @@ ROUGH = 5e-3  # an error above this share of the cost is worth more work
 
 @dataclass(frozen=True)
 class Replay:
-    """`cost` and `error` are None, with a `reason`, where the refinement does not settle."""
+    """`cost` and `error` are None, with a `reason`, where the refinement does not settle.
+
+    A `reason` beside a cost says why the refinement ended early.
+    """
 
     cost: float | None
     error: float | None
@@ -73,64 +77,80 @@ def _budget(answer: Replay, grids: int, scale: float) -> float:
     return WHILE_ROUGH if answer.error > ROUGH * scale else USUAL
 
 
-def _failed(reason: str) -> Replay:
+def no_replay(reason: str) -> Replay:
     return Replay(None, None, None, reason)
 
 
 def replay(refinement: Refinement, path: Trajectory) -> Replay:
-    """Of the control of a path on the problem's own grid."""
+    """Replay the control of a path on the problem's own grid. At a limit of the clock, return the estimate so far."""
     if not refinement.problem.is_continuous:
         return Replay(float(path.costs().sum()), 0.0, 0.0)
-    return _refined(refinement, path.u[:, :: path.discrete.grid.per_stage])
+    answer = no_replay("the grid is too long to refine within a few seconds")
+    try:
+        with np.errstate(all="ignore"):
+            for estimate in _estimates(refinement, path.u[:, :: path.discrete.grid.per_stage]):
+                if estimate.substeps and (missed := refinement.missed(estimate.substeps)):
+                    answer = no_replay(f"{missed[0].key} has more narrow pulses than there was time to resolve")
+                else:
+                    answer = estimate
+    except Stopped as stop:
+        return replace(answer, reason=stop.in_a_clause)
+    return answer
 
 
-@np.errstate(all="ignore")
-def _refined(refinement: Refinement, controls: Floats) -> Replay:
+def _estimates(refinement: Refinement, controls: Floats) -> Iterator[Replay]:
+    """Yield each new verdict that a finer grid brings, as far as the budget of work goes."""
     smooth = _is_smooth(refinement)
     costs: list[float] = []
     spent = scale = last_violation = 0.0
-    answer = _failed("the grid is too long to refine within a few seconds")
+    answer = no_replay("")
     for substeps in refinement.levels():
         spent += refinement.work(substeps)
         if spent > _budget(answer, len(costs), scale):
-            break
+            return
         try:
             path = refinement.path(controls, substeps)
         except ProblemError as error:
             if answer.cost is None:
-                answer = _failed(f"{error.headline} {error.cure}".rstrip("."))
-            break
+                yield no_replay(f"{error.headline} {error.cure}".rstrip("."))
+            return
         cost, scale = float(path.costs().sum()), float(np.abs(path.costs()).sum())
         if not (math.isfinite(cost) and np.isfinite(path.x).all()):
             bad = np.append(np.flatnonzero(~np.isfinite(path.x.sum(axis=0) + path.costs())), -1)[0]
             costs = []
-            answer = _failed(f"a state or the cost is not finite from t = {path.discrete.grid.times[bad]:.4g}")
+            yield (
+                answer := no_replay(f"a state or the cost is not finite from t = {path.discrete.grid.times[bad]:.4g}")
+            )
             spent += USUAL  # give up sooner on a blow-up
             continue
         if costs and abs(costs[-1]) > 100 * scale > 0:  # the coarser grids were unstable, and say nothing
             costs = []
-            answer = _failed("the equation needs shorter steps than there was time for")
+            yield (answer := no_replay("the equation needs shorter steps than there was time for"))
         costs.append(cost)
         miss = worst_miss(path)
         worst = miss.amount
         if found := settled(costs, smooth):
-            real = worst > 3 * abs(worst - last_violation) + 1e-9 * np.abs(path.x).max()
-            answer = Replay(*found, worst, None, miss.where if real else None, substeps)
+            real = worst > 3 * abs(worst - last_violation) + 1e-9 * np.abs(path.x).max(initial=0)
+            yield (answer := Replay(*found, worst, None, miss.where if real else None, substeps))
             if smooth and len(costs) > 3 and found[1] <= 1e-6 * abs(cost):
-                break
+                return
         elif len(costs) > 2:
-            answer = _failed(f"its cost does not settle: {costs[-2]:.6g}, then {cost:.6g}")
+            yield (answer := no_replay(f"its cost does not settle: {costs[-2]:.6g}, then {cost:.6g}"))
         last_violation = worst
-    if answer.substeps and (missed := refinement.missed(answer.substeps)):
-        return _failed(f"{missed[0].key} has more narrow pulses than there was time to resolve")
-    return answer
+
+
+def replay_warning(found: Replay, whose: str) -> list[str]:
+    """Return a warning if the replay has no figure, or was cut short."""
+    if found.cost is None:
+        return [f"{whose.capitalize()} could not be replayed on the continuous problem: {found.reason}."]
+    return [f"The replay of {whose} is coarser than usual: {found.reason}."] if found.reason else []
 
 
 def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> list[str]:
     """Warnings for a grid that misleads. `scale` is the sum of |Φ|, which means something when the cost is near 0."""
     finer = _finer(problem)
     if found.cost is None or found.error is None:
-        return [f"The control could not be replayed on the continuous problem: {found.reason}."]
+        return []
     if abs(found.cost - cost) > 0.05 * max(scale, abs(found.cost)) + found.error:
         return [
             f"The grid misleads: this control costs {found.cost:.6g} on the continuous problem, not {cost:.6g}. {finer}"

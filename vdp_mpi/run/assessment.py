@@ -1,30 +1,33 @@
 """How far to trust what a method found: simulate the control again, replay it, polish it; or say why there is none."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
 from ..analysis.close_calls import round_off_warning
 from ..analysis.edges import missed_warning
 from ..analysis.instants import skipped_instants
-from ..analysis.nearest import miss_report, nearest_miss
-from ..analysis.polish import polish
+from ..analysis.nearest import Nearest, miss_report, nearest_miss
 from ..analysis.refinement import Refinement, sampled_times
-from ..analysis.replay import Replay, grid_warning, replay, violation_warning
+from ..analysis.replay import Replay, grid_warning, no_replay, replay, replay_warning, violation_warning
 from ..analysis.round_off import refuse_breach
 from ..analysis.stiffness import grid_to_blame, stiffness_warning
 from ..arrays import Floats, Ints
-from ..discrete import Discrete, Simulator, Trajectory
+from ..discrete import Simulator, Trajectory
 from ..discrete.probes import probes
-from ..errors import Stopped
-from ..parallel import Team
-from ..problem import Problem
 from ..progress import Reporter, in_words
 from ..search import why_infeasible
-from .controls import by_name, stage_times
-from .methods import Attempt, Outcome, Solver
+from .controls import by_name
+from .guard import Guard
+from .install import within_limit
+from .methods import Attempt, Solver
+from .polishing import polished, within_limits
 from .record import Paths, Polished
+
+FOR_REPLAY = 0.8  # seconds before the deadline, which the checks must leave to the replay
 
 
 @dataclass
@@ -38,84 +41,97 @@ class Assessment:
     needs_luck: bool = False
 
 
-def assess(solver: Solver, attempt: Attempt, guess: Floats | None) -> Assessment:
-    team, reporter, polishing = solver.team, solver.reporter, solver.options.polish
-    problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
+def assess(
+    solver: Solver, attempt: Attempt, guess: Floats | None, deadline: float, save: Callable[[Assessment], None]
+) -> Assessment:
+    """Only the simulation of the control is essential. All else is cut at the deadline, but the polish has its own.
+
+    `save` gets the assessment before the polish, which may be long, and which runs compiled code that is not ours.
+    """
+    reporter, problem, outcome = solver.reporter, attempt.problem, attempt.outcome
     reporter.warn(*problem.warnings)
     if not outcome.cost > -math.inf:
         raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
     if outcome.met_non_finite:
-        unsolved = ", or to a step with no solution in reach" if discrete.grid.is_implicit else ""
+        unsolved = ", or to a step with no solution in reach" if attempt.discrete.grid.is_implicit else ""
         reporter.warn(
             f"Some histories led to a state or a cost that is not finite{unsolved}, and were left out as inadmissible."
         )
-    if outcome.stopped and outcome.cost == math.inf:
-        return Assessment()
-    refinement, starts = Refinement(problem), _within_limits(problem, guess)
-    reporter.warn(*skipped_instants(problem, discrete.grid))
-    if problem.is_continuous:
-        reporter.warn(*missed_warning(refinement.edges.missed(sampled_times(discrete.grid)), problem))
+    guard = Guard(solver.team.worker, reporter, deadline)
+    starts = within_limits(problem, guess)
     if outcome.cost == math.inf:
-        solver.install(discrete)
-        return _without_control(team, refinement, discrete, outcome, starts if polishing else None, reporter)
-    history = np.array(outcome.history)
+        return Assessment() if outcome.stopped else _without_control(guard, solver, attempt, starts)
+    found = _with_control(guard, attempt)
+    if not solver.options.polish or outcome.stopped:
+        return found
+    save(found)
+    own = attempt.discrete.levels[:, list(outcome.history)]
+    return replace(found, polished=polished(guard, problem, attempt.discrete, [own, *starts]))
+
+
+def _with_control(guard: Guard, attempt: Attempt) -> Assessment:
+    reporter, problem, discrete = guard.reporter, attempt.problem, attempt.discrete
+    history = np.array(attempt.outcome.history)
     path = Simulator(discrete)(discrete.held(history))
     refuse_breach(problem, path)
-    found = Assessment(_checked_cost(path, outcome.cost, reporter), *by_name(problem, path))
-    if outcome.stopped:
-        found.replay = Replay(None, None, None, "the run was stopped")
-        return found
-    values = discrete.levels[:, history]
-    found.replay = replay(refinement, path)
-    reporter.warn(*round_off_warning(discrete, [history], found.cost))
-    reporter.warn_of_grid(*grid_warning(problem, found.cost, float(np.abs(path.costs()).sum()), found.replay))
-    reporter.warn(*violation_warning(problem, found.replay, "this control"), *stiffness_warning(problem, path))
+    found = Assessment(_checked_cost(path, attempt.outcome.cost, reporter), *by_name(problem, path))
+    if attempt.outcome.stopped:
+        return replace(found, replay=no_replay("the run was stopped"))
+    checks, refinement = guard.until(guard.deadline - FOR_REPLAY), cache(lambda: Refinement(problem))
+    reporter.warn(*checks.warnings("what the grid skips", lambda: _skipped(attempt, refinement)))
+    reporter.warn(*checks.warnings("round-off", lambda: round_off_warning(discrete, [history], found.cost)))
+    stiff = guard.warnings("stability", lambda: stiffness_warning(problem, path))
+    if not problem.is_continuous:
+        return replace(found, replay=Replay(float(path.costs().sum()), 0.0, 0.0))
+    replayed = guard.attempt(lambda: replay(refinement(), path), no_replay)
+    scale = float(np.abs(path.costs()).sum())
+    reporter.warn_of_grid(*replay_warning(replayed, "the control"), *grid_warning(problem, found.cost, scale, replayed))
+    reporter.warn(*violation_warning(problem, replayed, "this control"), *stiff)
+    return replace(found, replay=replayed)
+
+
+def _skipped(attempt: Attempt, refinement: Callable[[], Refinement]) -> list[str]:
+    """Return warnings of the instants and the pulses that fall between the grid's points."""
+    problem, grid = attempt.problem, attempt.discrete.grid
+    missed = refinement().edges.missed(sampled_times(grid)) if problem.is_continuous else []
+    return [*skipped_instants(problem, grid), *missed_warning(missed, problem)]
+
+
+def _without_control(guard: Guard, solver: Solver, attempt: Attempt, starts: list[Floats]) -> Assessment:
+    problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
+    reason, near = _diagnosis(guard, solver, attempt)
+    nearest: Nearest | None = guard.attempt(lambda: nearest_miss(discrete, near), lambda _: None)
+    warn = guard.reporter.warn
+    warn(*guard.warnings("what the grid skips", lambda: _skipped(attempt, lambda: Refinement(problem))))
+    if outcome.proven:
+        warn(*guard.warnings("round-off", lambda: round_off_warning(discrete, near, math.inf)))
+    suspects = near if outcome.proven else [*near, *probes(discrete).T]
+    warn(*guard.warnings("stability", lambda: grid_to_blame(problem, discrete, suspects)))
+    found, polishing = None, solver.options.polish
     if polishing:
-        found.polished = _polished(team, refinement, discrete, [values, *starts], reporter)
-    return found
-
-
-def _why_no_control(
-    team: Team, problem: Problem, discrete: Discrete, outcome: Outcome, reporter: Reporter
-) -> tuple[str, list[Ints]]:
-    """Also some histories that came near."""
-    near = [np.array(outcome.nearest)] if outcome.nearest else []
-    if not outcome.proven:
-        reporter.warn(*grid_to_blame(problem, discrete, list(probes(discrete).T)))
-        return "", near
-    try:
-        diagnosis = team.ask([0], why_infeasible)[0]
-    except Stopped:
-        return "No history is admissible.", near
-    near += diagnosis.histories
-    reporter.warn(*round_off_warning(discrete, near, math.inf))
-    reporter.warn(*grid_to_blame(problem, discrete, near))
-    return diagnosis.reason, near
-
-
-def _without_control(
-    team: Team,
-    refinement: Refinement,
-    discrete: Discrete,
-    outcome: Outcome,
-    starts: list[Floats] | None,
-    reporter: Reporter,
-) -> Assessment:
-    """`starts` is None unless a polish is wanted."""
-    problem = refinement.problem
-    reason, near = _why_no_control(team, problem, discrete, outcome, reporter)
-    nearest = nearest_miss(discrete, near)
-    polished = None
-    if starts is not None:
-        own = [discrete.levels[:, nearest.history]] if nearest else []
-        polished = _polished(team, refinement, discrete, own + starts, reporter)
+        own = [discrete.levels[:, history] for history in ([nearest.history] if nearest else near[:1])]
+        found = polished(guard, problem, discrete, own + starts)
     if nearest and (nearest.is_end_equality or not outcome.proven):
-        reason += " " + miss_report(problem, nearest, with_cure=not polished, polishing=starts is not None)
+        reason += " " + miss_report(problem, nearest, with_cure=not found, polishing=polishing)
     if problem.unknowns and reason:
         reason = f"With {in_words(problem.chosen)}, as one case of the unknowns: {reason.strip()}"
     return Assessment(
-        polished=polished, reason=reason.strip() or None, needs_luck=bool(nearest and nearest.is_end_equality)
+        polished=found, reason=reason.strip() or None, needs_luck=bool(nearest and nearest.is_end_equality)
     )
+
+
+def _diagnosis(guard: Guard, solver: Solver, attempt: Attempt) -> tuple[str, list[Ints]]:
+    """Return why no history is admissible, if that is proven, and some histories that came near."""
+    near = [np.array(attempt.outcome.nearest)] if attempt.outcome.nearest else []
+
+    def diagnose() -> tuple[str, list[Ints]]:
+        solver.install(attempt.discrete)
+        diagnosis = solver.team.ask([0], within_limit(why_infeasible))[0]
+        return diagnosis.reason, near + diagnosis.histories
+
+    if not attempt.outcome.proven:
+        return "", near
+    return guard.attempt(diagnose, lambda why: (f"No history is admissible. The diagnosis is missing: {why}.", near))
 
 
 def _checked_cost(path: Trajectory, kernel_cost: float, reporter: Reporter) -> float:
@@ -127,33 +143,3 @@ def _checked_cost(path: Trajectory, kernel_cost: float, reporter: Reporter) -> f
             "simulator, so do not rely on the answer. Look for an unstable equation, or a jump that a state hits."
         )
     return cost if cost < math.inf else kernel_cost
-
-
-def _polished(
-    team: Team, refinement: Refinement, discrete: Discrete, starts: list[Floats], reporter: Reporter
-) -> Polished | None:
-    """The best that comes of these starts, which need not be admissible."""
-    reporter.progress("Polishing", None)
-    found = [polish(refinement.problem, discrete, start, lambda: team.worker.signalled) for start in starts]
-    if found and all(why for _, why in found):
-        reporter.warn(f"Polishing changed nothing: {found[0][1]}.")
-    answers = [answer for answer, _ in found if answer]
-    if not answers:
-        return None
-    problem, path = min(answers, key=lambda answer: answer[1].costs().sum())
-    refinement = refinement if problem is refinement.problem else Refinement(problem)
-    states, controls = by_name(problem, path)
-    replayed = replay(refinement, path)
-    reporter.warn(*violation_warning(problem, replayed, "the polished control"))
-    return Polished(float(path.costs().sum()), controls, states, replayed, problem.chosen, stage_times(problem))
-
-
-def _within_limits(problem: Problem, guess: Floats | None) -> list[Floats]:
-    """The guess as a start for the polish: each control within its min and max, or on its nearest value."""
-    if guess is None:
-        return []
-    rows = [
-        np.clip(row, *control.span) if control.span else control.levels[control.nearest_levels(row)]
-        for control, row in zip(problem.controls, guess)
-    ]
-    return [np.array(rows)]

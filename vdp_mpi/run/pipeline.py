@@ -2,22 +2,29 @@
 
 import math
 import tempfile
-import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from .. import clock
+from ..arrays import Floats
+from ..discrete import Discrete
+from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem
+from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_count
-from ..store import RunFolder, lend
+from ..store import ArchiveWriter, RunFolder, lend
 from .assessment import Assessment, assess
 from .branches import Branches
 from .controls import stage_times
 from .files import write_result
 from .fingerprint import fingerprint
+from .guard import OVERTIME
 from .guess import read_guess
 from .methods import Attempt, Outcome, Solver, choose_method, lowered, time_limit
 from .options import Options
@@ -37,15 +44,17 @@ class Solved:
 
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
     """`began` is when the clock started, before the problem was read."""
-    tree = Branches(problem, team, options.method == "full")
-    later = {text for branch in tree.problems for text in branch.warnings if problem.unknowns}  # if that branch wins
-    reporter.warn(*(text for text in problem.warnings if text not in later))
-    first = lowered(tree.problems[0])
-    guess = None if options.guess is None else read_guess(options.guess, tree.problems[0], first, reporter)
+    with _setting_up(team, began + (options.time_limit or math.inf)):
+        tree = Branches(problem, team, options.method == "full")
+        later = {text for branch in tree.problems for text in branch.warnings if problem.unknowns}  # if that one wins
+        reporter.warn(*(text for text in problem.warnings if text not in later))
+        first = lowered(tree.problems[0])
+        guess = None if options.guess is None else read_guess(options.guess, tree.problems[0], first, reporter)
     with ExitStack() as stack:
         place = options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder = stack.enter_context(RunFolder(place))
-        which = fingerprint(problem, folder, options.method, reporter)
+        with _setting_up(team, began + (options.time_limit or math.inf)):
+            which = fingerprint(problem, folder, options.method, reporter)
         begun = folder.begun(which, options.method)
         method = begun[1].method if begun else choose_method(options.method, problem, tree.histories, team.size)
         limit = time_limit(options, method)
@@ -53,24 +62,75 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             how = "a sweep of all" if method == "full" else f"a search, for at most {limit:g} s, among"
             reporter.note(f"Method {method}: {how} {in_count(tree.histories[-1])} histories.")
         solver = Solver(team, options, method, guess, reporter)
-        solver.install(first)
+        stop = _install(solver, first, began + limit)
         folder.open(which, method, options.store_limit)
-        ready = time.monotonic()
+        ready = clock.now()
+        if stop:
+            best = Attempt(
+                tree.problems[0], first, Outcome(method, stopped=stop), ArchiveWriter(folder, COMPARISON_RULE)
+            )
+            result = _record(solver, best, Assessment(), Seconds(ready - began, 0.0, ready - began))
+            return Solved(result, tree.histories[-1], folder.moved_to, False, best.outcome)
         if problem.finds_substeps:
             best = with_auto_substeps(tree.problems[0], solver, folder, began + limit)
         else:
             best = tree.solve(solver, folder, began + limit)
-        solved = time.monotonic()
-        assessment = assess(solver, best, guess)
-        seconds = Seconds(ready - began, solved - ready, time.monotonic() - began)
-        result = _record(solver, best, assessment, seconds)
-        if method == "search" or not best.outcome.stopped:
-            stored = best.writer.commit(problem.document, result.to_dict())
-            write_result(folder.path, result)
-            result = replace(result, _archive=stored if options.out else lend(stored, team.size))
-        if best.outcome.proven:
-            folder.finish()
-    return Solved(result, tree.histories[-1], folder.moved_to, assessment.needs_luck, best.outcome)
+        result, needs_luck = _concluded(solver, best, guess, folder, _Times(began, ready, clock.now(), began + limit))
+    return Solved(result, tree.histories[-1], folder.moved_to, needs_luck, best.outcome)
+
+
+@contextmanager
+def _setting_up(team: Team, deadline: float) -> Iterator[None]:
+    """This work is not kept, so a rerun with the same limit would get no further, and the message must say so."""
+    try:
+        with clock.limit(deadline + OVERTIME, lambda: team.worker.signalled):
+            yield
+    except Stopped:
+        if team.worker.signalled:
+            raise Stopped("Stopped by a signal before the problem was set up.\nRun the same command again.") from None
+        raise Stopped("Stopped by the time limit before the problem was set up.\nGive a longer --time-limit.") from None
+
+
+def _install(solver: Solver, discrete: Discrete, deadline: float) -> str | None:
+    """Put the first kernel on the ranks, or return what stopped that."""
+    try:
+        with _setting_up(solver.team, deadline):
+            solver.install(discrete)
+    except Stopped:
+        if solver.team.worker.signalled:
+            return "a signal"
+        return "the time limit before the kernel was built. That needs a longer --time-limit, or --backend numpy"
+    return None
+
+
+class _Times(NamedTuple):
+    """Readings of the clock."""
+
+    began: float
+    ready: float
+    solved: float
+    deadline: float
+
+
+def _concluded(
+    solver: Solver, best: Attempt, guess: Floats | None, folder: RunFolder, times: _Times
+) -> tuple[Record, bool]:
+    """Assess the attempt and write the run's files. Return the record, and whether an equality left it no control."""
+
+    def record(assessment: Assessment) -> Record:
+        seconds = Seconds(times.ready - times.began, times.solved - times.ready, clock.now() - times.began)
+        return _record(solver, best, assessment, seconds)
+
+    deadline = times.deadline + OVERTIME
+    assessment = assess(solver, best, guess, deadline, lambda so_far: write_result(folder.path, record(so_far)))
+    result = record(assessment)
+    if solver.method == "search" or not best.outcome.stopped:
+        stored = best.writer.commit(result._document, result.to_dict())
+        write_result(folder.path, result)
+        result = replace(result, _archive=stored if solver.options.out else lend(stored, solver.team.size))
+    if best.outcome.proven and not best.outcome.stopped:
+        folder.finish()
+    return result, assessment.needs_luck
 
 
 def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seconds) -> Record:

@@ -1,23 +1,26 @@
 """Substeps that find themselves: they double until the grid is stable, agrees with the replay, and is not beaten."""
 
 import math
-import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .. import clock
 from ..analysis.refinement import Refinement
 from ..analysis.replay import replay
 from ..analysis.stiffness import grid_to_blame, stiffness_warning
 from ..arrays import Floats
 from ..discrete import Simulator, lower, worst_miss
 from ..discrete.probes import probes
+from ..errors import Stopped
 from ..problem import Problem, fixed, limits
 from ..store import RunFolder
 from .branches import Branches
-from .methods import Attempt, Solver
+from .guard import OVERTIME
+from .methods import Attempt, Outcome, Solver, lowered
 
 AGREEMENT = 0.01
 MOST = 1024
@@ -50,6 +53,7 @@ def _check(problem: Problem, controls: Floats) -> _Check:
     discrete = lower(problem)
     path = Simulator(discrete).stepwise(controls)
     costs, found = path.costs(), replay(Refinement(problem), path)
+    clock.spend()  # a replay that a limit has cut short must not decide anything
     replayed = found.cost
     size = max(abs(costs.sum() if replayed is None else replayed), 0.1 * np.abs(costs).sum())  # the cost may be near 0
     is_stable = bool(np.isfinite(costs).all()) and not stiffness_warning(problem, path)
@@ -87,37 +91,62 @@ def enough_for(problem: Problem, controls: Floats) -> Problem:
 
 def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, deadline: float) -> Attempt:
     """`problem` has the fewest substeps. Each grid works in a part of the folder, and a record says which is next."""
-
-    def attempt(on: Problem, is_trial: bool) -> Attempt:
-        end, now = deadline, time.monotonic()
-        if is_trial and solver.method == "search":
-            end = now + min(TRIAL_SHARE * (deadline - now), LONGEST_TRIAL)
-        return Branches(on, solver.team, False).solve(solver, folder.part(f"substeps-{on.substeps}"), end)
-
-    fewest = problem.substeps
-    saved = folder.load("substeps") or {"substeps": fewest, "settled": False}
-    problem, settled = fixed(problem, None, saved["substeps"]), saved["settled"]
-    best = attempt(problem, not settled)
-    resumed, check = best.outcome.resumed or settled or problem.substeps > fewest, None
-    for finer in _doublings(problem, problem.substeps):
-        if settled or best.outcome.stopped or (solver.method == "search" and time.monotonic() > deadline):
-            break
-        following = attempt(finer, True)
-        if following.outcome.stopped:
-            best = following if solver.method == "full" else _with(best, stopped=following.outcome.stopped)
-            break
-        coarse, check = check or _check_attempt(best), _check_attempt(following)
-        settled = coarse.is_enough(check)
-        rejected = finer if settled else problem
-        if not settled:
-            problem, best = finer, following
-        folder.save("substeps", {"substeps": problem.substeps, "settled": settled})
-        folder.discard(f"substeps-{rejected.substeps}")
+    grids = _Grids(solver, folder, deadline)
+    saved = folder.load("substeps") or {"substeps": problem.substeps, "settled": False}
+    settled = saved["settled"]
+    best = grids.attempt(fixed(problem, None, saved["substeps"]), not settled, OVERTIME)
+    resumed = best.outcome.resumed or settled or saved["substeps"] > problem.substeps
+    check = None
+    try:
+        for finer in _doublings(problem, best.problem.substeps):
+            if settled or best.outcome.stopped:
+                break
+            following = grids.attempt(finer, is_trial=True)
+            if following.outcome.stopped:
+                raise Stopped
+            with grids.limit():
+                coarse, check = check or _check_attempt(best), _check_attempt(following)
+            settled = coarse.is_enough(check)
+            best, rejected = (best, following) if settled else (following, best)
+            folder.save("substeps", {"substeps": best.problem.substeps, "settled": settled})
+            folder.discard(f"substeps-{rejected.problem.substeps}")
+        if not (best.outcome.proven or best.outcome.stopped):
+            best = grids.attempt(best.problem, is_trial=False)
+    except Stopped:
+        best = grids.as_stopped(best)
     if not (settled or best.outcome.stopped):
-        solver.reporter.warn(f'"substeps": "auto" had not settled when it had to stop, at {problem.substeps}.')
-    if not (best.outcome.proven or best.outcome.stopped):
-        best = attempt(problem, False)
+        solver.reporter.warn(f'"substeps": "auto" had not settled when it had to stop, at {best.problem.substeps}.')
     return _with(best, resumed=resumed)
+
+
+@dataclass(frozen=True)
+class _Grids:
+    """Solves one problem on one grid after another, until a deadline."""
+
+    solver: Solver
+    folder: RunFolder
+    deadline: float
+
+    def limit(self, overtime: float = 0.0) -> AbstractContextManager[None]:
+        return clock.limit(self.deadline + overtime, lambda: self.solver.team.worker.signalled)
+
+    def attempt(self, problem: Problem, is_trial: bool, overtime: float = 0.0) -> Attempt:
+        """Raises Stopped if a limit passes while the grid is set up."""
+        with self.limit(overtime):
+            clock.spend()
+            tree = Branches(problem, self.solver.team, False)
+            self.solver.install(lowered(tree.problems[0]))
+        end, now = self.deadline, clock.now()
+        if is_trial and self.solver.method == "search":
+            end = now + min(TRIAL_SHARE * (end - now), LONGEST_TRIAL)
+        return tree.solve(self.solver, self.folder.part(f"substeps-{problem.substeps}"), end)
+
+    def as_stopped(self, best: Attempt) -> Attempt:
+        """A search gives what it has. A sweep has no answer until its grid is chosen."""
+        is_signalled = self.solver.team.worker.signalled
+        if self.solver.method == "full":
+            return replace(best, outcome=Outcome("full", stopped="a signal" if is_signalled else "the time limit"))
+        return _with(best, stopped="a signal" if is_signalled else None)
 
 
 def _with(attempt: Attempt, **changes: Any) -> Attempt:

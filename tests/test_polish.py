@@ -1,0 +1,105 @@
+"""The polish against closed forms, and what becomes of an answer when the replay or the polish fails."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from jobs import OSCILLATOR
+
+import vdp_mpi
+from vdp_mpi import clock
+from vdp_mpi.analysis.optimisers import independent_rows
+from vdp_mpi.analysis.polish import polish
+from vdp_mpi.analysis.program import NonlinearProgram
+from vdp_mpi.discrete import lower
+
+RANGE = {"min": 0, "max": 1, "levels": 3}
+
+
+def shared(steps, substeps=1, **more):
+    """With a + b = 1, the cost is least at a = 1/3, where it is 2/3."""
+    problem = {"horizon": 1, "steps": steps, "substeps": substeps, "controls": {"a": RANGE, "b": RANGE}}
+    problem |= {"states": {"x": {"initial": 0, "derivative": "a"}}, "running_cost": "2*a^2 + b^2"}
+    return problem | {"constraints": ["a + b == 1"]} | more
+
+
+def polished(document, start):
+    problem = vdp_mpi.Problem.from_dict(document)
+    return polish(problem, lower(problem), np.array(start, float))
+
+
+@pytest.mark.parametrize("substeps", [1, 2, 3, 8])
+@pytest.mark.parametrize("constraints", [["a + b == 1"], ["a + b == 1", "3*a + 3*b == 3", "x <= 0.9"]])
+def test_equalities_that_repeat_or_outnumber_the_variables_are_met(substeps, constraints):
+    result = vdp_mpi.solve(shared(4, substeps, constraints=constraints), polish=True, backend="numpy")
+    assert result.polished.cost == pytest.approx(2 / 3, 1e-8) and not result.warnings
+
+
+def test_independent_rows_span_the_others():
+    matrix = np.array([[1.0, 1, 0], [0, 0, 0], [2, 2, 0], [0, 1, 1], [1, 2, 1]])
+    assert np.linalg.matrix_rank(matrix[independent_rows(matrix)]) == len(independent_rows(matrix)) == 2
+
+
+@pytest.mark.parametrize(
+    ("more", "least"),
+    [
+        ({}, 2 / 3),
+        ({"terminal_constraints": ["x >= 0.5"]}, 0.75),
+        ({"constraints": [], "terminal_constraints": ["x == 0.25"]}, 0.125),
+    ],
+)
+def test_a_program_too_large_for_slsqp_reaches_its_optimum(more, least):
+    found = polished(shared(400, **more), [[1] * 400, [0] * 400])
+    assert found.answer.path.cost() == pytest.approx(least, 1e-5)
+
+
+def test_the_gradient_of_the_margins_agrees_with_their_differences():
+    controls = {"u": {"min": -1, "max": 1, "levels": 3, "max_rate": 2, "before": 0}, "v": RANGE | {"max_rate": 1}}
+    conditions = {"constraints": ["x*v <= p", "u + prev(v) >= -1"], "terminal_constraints": ["x^2 == 0.1"]}
+    events = [{"at": 2, "constraints": ["x + u <= 1"]}]
+    document = OSCILLATOR | conditions | {"controls": controls, "unknowns": {"p": RANGE}, "events": events}
+    problem, rng = vdp_mpi.Problem.from_dict(document | {"scheme": "midpoint"}), np.random.default_rng(0)
+    program = NonlinearProgram(problem, lower(problem), rng.uniform(0.1, 0.9, (2, 6)))
+    weights = rng.normal(size=len(program.is_equality))
+    by_costate = program.gradient(program.start, weights, with_cost=False)
+    np.testing.assert_allclose(by_costate, weights @ program.jacobian(program.start), rtol=1e-4, atol=1e-5)
+
+
+def test_a_polish_that_is_stopped_gives_its_best_so_far():
+    document, start = OSCILLATOR | {"controls": {"u": RANGE}}, [[1] * 6]
+    began, whole, work = clock.spent(), polished(document, start), clock.spent()
+    with clock.limit(stop=lambda: clock.spent() > work + 0.7 * (work - began)):
+        found = polished(document, start)
+    assert found.is_improved and "signal" in found.cut_short and whole.cut_short is None
+
+
+def failing_off_the_levels(fail):
+    """The best control on the levels is 0.5 throughout. Only the replay and the polish take others, or other times."""
+
+    def effort(u, t):
+        is_on_grid = np.isin(u, [0, 0.5, 1]).all() and np.isin(t, np.arange(5)).all()
+        return (u - 0.4) ** 2 if is_on_grid else fail()
+
+    problem = {"horizon": 4, "steps": 4, "controls": {"u": RANGE}, "running_cost": "effort(u, t)"}
+    return vdp_mpi.solve(problem, functions={"effort": effort}, polish=True, out="run")
+
+
+@pytest.mark.parametrize("fail", [lambda: np.empty(2**58), lambda: 1 / 0])
+def test_an_answer_survives_a_failure_of_the_replay_and_of_the_polish(fail):
+    result = failing_off_the_levels(fail)
+    assert (result.status, result.cost, result.replay.cost) == ("optimal", pytest.approx(0.04), None)
+    assert all(any(words in text for text in result.warnings) for words in ("not be replayed", "Polishing changed"))
+    assert vdp_mpi.load_result("run").cost == result.cost
+
+
+def test_an_answer_is_on_disk_before_the_polish_begins():
+    def fail():
+        seen.append(
+            json.loads(Path("run/result.json").read_text())["cost"] if Path("run/result.json").exists() else None
+        )
+        raise ArithmeticError
+
+    seen = []
+    failing_off_the_levels(fail)
+    assert seen[-1] == pytest.approx(0.04)
