@@ -10,6 +10,7 @@ from scipy import special
 import vdp_mpi
 from vdp_mpi.analysis.extremum import extremum
 from vdp_mpi.discrete import Simulator, costate, hamiltonian, lower
+from vdp_mpi.search.finding.relaxed import relaxed
 from vdp_mpi.studies.converge import GridRun, converge
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -108,23 +109,34 @@ def test_the_costate_gives_the_gradients_that_differences_give():
     for seed in range(60):
         discrete, rng = lower(vdp_mpi.Problem.from_dict(random_problem(seed))), np.random.default_rng(seed)
         simulate, u = Simulator(discrete), rng.uniform(0.1, 0.9, (len(discrete.levels), discrete.grid.last))
-        du, mix = rng.normal(size=u.shape) * 1e-7, rng.dirichlet(np.ones(discrete.levels.shape[1]), u.shape[1])
-        dmix = rng.normal(size=mix.shape) * 1e-7
-        dmix -= dmix.mean(axis=1, keepdims=True)
-
-        def relaxed(mix, simulate=simulate, levels=discrete.levels):
-            return simulate(levels @ mix.T, mix, levels)
-
+        du = rng.normal(size=u.shape) * 1e-7
         with np.errstate(all="ignore"):
             want = (simulate(u + du).costs().sum() - simulate(u - du).costs().sum()) / 2
-            mixed = (relaxed(mix + dmix).costs().sum() - relaxed(mix - dmix).costs().sum()) / 2
-        if abs(want) < 1e-4 and abs(mixed) < 1e-4 and np.isfinite(relaxed(mix).x).all():  # finite, and across no jump
+        if abs(want) < 1e-4 and np.isfinite(simulate(u).x).all():  # finite, and across no jump
             checked += 1
             assert (costate(simulate(u)).u * du).sum() == pytest.approx(want, 1e-4, 1e-13)
-            prices = costate(relaxed(mix))
-            slopes = hamiltonian(relaxed(mix), prices, discrete.levels) + prices.u.T @ discrete.levels
-            assert (slopes * dmix).sum() == pytest.approx(mixed, 1e-4, 1e-13)
     assert checked > 30
+
+
+@np.errstate(all="ignore")
+def test_the_hamiltonian_and_the_lags_give_the_slope_towards_a_mixture_of_levels():
+    checked = with_lags = 0
+    for seed in range(60):
+        problem = random_problem(seed) | {"step_cost": "0.05*(u - prev(u))^2"}  # u != prev(u) would have no slope
+        discrete, rng = lower(vdp_mpi.Problem.from_dict(problem)), np.random.default_rng(seed)
+        mixture = relaxed(discrete, by_weights=True)
+        mixed = np.flatnonzero(~np.isnan(mixture.marks).any(axis=1))
+        now, other = rng.choice(mixed, (2, discrete.grid.last))
+        weights, change = mixture.marks[now].T, 1e-7 * (mixture.marks[other] - mixture.marks[now]).T
+        simulate, path = Simulator(mixture.with_strength(0)), Simulator(discrete)(discrete.levels[:, now])
+        want = (simulate(weights + change).costs().sum() - simulate(weights - change).costs().sum()) / 2
+        if abs(want) < 1e-4 and np.isfinite(simulate(weights).x).all():  # finite, and across no jump
+            assert simulate(weights).costs() == pytest.approx(path.costs(), 1e-9, 1e-12)
+            prices, points = costate(path, lagged_only=True), np.arange(len(now))
+            values = hamiltonian(path, prices, discrete.levels) + prices.u.T @ discrete.levels
+            assert 1e-7 * (values[points, other] - values[points, now]).sum() == pytest.approx(want, 1e-4, 1e-13)
+            checked, with_lags = checked + 1, with_lags + prices.u.any()
+    assert checked > 30 and with_lags > 3
 
 
 def test_the_extremum_condition_1_5_holds_on_a_problem_with_a_known_costate():

@@ -24,14 +24,11 @@ class Extremum:
 def extremum(discrete: Discrete, controls: Floats) -> Extremum:
     grid = discrete.grid
     path = Simulator(discrete).stepwise(controls)
-    prices, h = costate(path), grid.horizon / grid.steps
+    prices, h = costate(path, lagged_only=True), grid.horizon / grid.steps
     taken, index = np.unique(controls, axis=1, return_inverse=True)
     levels = np.hstack([taken, discrete.levels[:, :: -(-discrete.levels.shape[1] // MAX_LEVELS)]])
-    values = hamiltonian(path, prices, levels)
-    if any(symbol.kind == "control" and symbol.lag for formula in discrete.formulas for symbol in formula.symbols):
-        # What a control does later, through its lag, counts to first order.
-        mix = np.repeat(np.eye(taken.shape[1])[index.ravel()], grid.per_stage, axis=0)
-        values += costate(Simulator(discrete)(path.u, mix, taken)).u.T @ levels
+    # What a control does later, through its lags, counts to first order.
+    values = hamiltonian(path, prices, levels) + prices.u.T @ levels
     by_step = values.reshape(grid.steps, grid.per_stage, -1).sum(axis=1) / h
     own = by_step[np.arange(grid.steps), index.ravel()]
     psi = prices.x[:, :-1].reshape(len(prices.x), grid.steps, -1).sum(axis=2) / h

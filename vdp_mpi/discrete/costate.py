@@ -23,18 +23,22 @@ class Costate:
     x: Floats
     """λ = dJ/dx(p): states × points."""
     u: Floats
-    """dJ/du(p): controls × points. Of a relaxed control, only the part that comes through lags."""
+    """dJ/du(p): controls × points."""
     psi: Floats
     """Σ over p > q of λ(p)·W[p, q]: terms × points."""
 
 
 @lru_cache(maxsize=256)
-def _slopes(expr: Expr, relaxed: bool) -> tuple[list[Symbol], list[Expr]]:
-    symbols = [s for s in sorted(expr.symbols) if s.kind == "state" or (s.kind == "control" and (s.lag or not relaxed))]
+def _slopes(expr: Expr, lagged_only: bool = False) -> tuple[list[Symbol], list[Expr]]:
+    symbols = [symbol for symbol in sorted(expr.symbols) if symbol.kind in ("state", "control")]
+    if lagged_only:
+        symbols = [symbol for symbol in symbols if symbol.kind == "state" or symbol.lag]
     return symbols, [differentiate(expr, symbol) for symbol in symbols]
 
 
-def _against_later_points(path: Trajectory, program: Program, q: int, weights: Floats, levels: Floats | None) -> Any:
+def _against_later_points(
+    path: Trajectory, program: Program, q: int, weights: Floats, levels: Floats | None = None
+) -> Any:
     """Σ over p of weights(p)·formula(p, q), for formulas that keep their p."""
     values = program.on(lambda symbol: path.value_of(symbol, q, levels))
     used = weights != 0
@@ -46,7 +50,7 @@ def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol
     """W[q+1, q]·∂g/∂x(q), for each state that g takes with no lag."""
     weight = path.discrete.by_pair[term.weights].nearest[q]
     found = []
-    for symbol, slope in zip(*_slopes(term.g, relaxed=False)):
+    for symbol, slope in zip(*_slopes(term.g)):
         if symbol.kind == "state" and not symbol.lag:
             value = Program([slope]).on(lambda read: np.ravel(path.value_of(read, q))[0])[0]
             found.append((symbol, weight * value))
@@ -54,27 +58,27 @@ def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol
 
 
 @np.errstate(all="ignore")
-def costate(path: Trajectory) -> Costate:
-    discrete, relaxed = path.discrete, path.mix is not None
+def costate(path: Trajectory, lagged_only: bool = False) -> Costate:
+    """With `lagged_only`, dJ/du counts only what a control does through its lags, which the Hamiltonian leaves out."""
+    discrete = path.discrete
     inner = np.arange(discrete.grid.last)
     gradient = {"state": np.zeros(path.x.shape), "control": np.zeros(path.u.shape)}
     for number, kind in enumerate(discrete.kinds):
         points = discrete.points_of(number)
-        (symbols, slopes) = _slopes(kind.cost, relaxed)
-        for symbol, slope in zip(symbols, finite(path.mixed(slopes, points))):
+        (symbols, slopes) = _slopes(kind.cost, lagged_only)
+        for symbol, slope in zip(symbols, finite(path.evaluate(slopes, points))):
             np.add.at(gradient[symbol.kind][symbol.number], np.maximum(points - symbol.lag, 0), slope)
     psi, terms = np.zeros((len(discrete.terms), len(inner))), []
     for term in discrete.terms:
-        symbols, slopes = _slopes(term.g, relaxed)
-        known = Program(slopes) if term.g.uses("pair") else finite(path.mixed(slopes, inner)).T.tolist()
+        symbols, slopes = _slopes(term.g, lagged_only)
+        known = Program(slopes) if term.g.uses("pair") else finite(path.evaluate(slopes, inner)).T.tolist()
         targets = [(gradient[symbol.kind][symbol.number], symbol.lag) for symbol in symbols]
         terms.append((gradient["state"][term.state], discrete.by_pair[term.weights], targets, known))
     for q in range(len(inner) - 1, -1, -1):
         for k, (prices, weights, targets, known) in enumerate(terms):
             psi[k, q] = price = prices[q + 1 :].dot(weights.column(q))
             if isinstance(known, Program):
-                parts = _against_later_points(path, known, q, prices[q + 1 :] * weights.column(q), path.levels)
-                parts = finite(np.array([part if path.mix is None else part @ path.mix[q] for part in parts]))
+                parts = finite(np.array(_against_later_points(path, known, q, prices[q + 1 :] * weights.column(q))))
             else:
                 parts = [price * slope for slope in known[q]]
             for (row, lag), part in zip(targets, parts):

@@ -25,17 +25,11 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`x` is states × points and `u` is controls × points; any further axis is a batch of controls.
-
-    With `mix`, points × levels, the control is relaxed: each g and Φ is that mixture of its values at `levels`,
-    and `u` is the mixture's mean.
-    """
+    """`x` is states × points and `u` is controls × points; any further axis is a batch of controls."""
 
     discrete: Discrete
     x: Floats
     u: Floats
-    mix: Floats | None = None
-    levels: Floats | None = None
 
     def value_of(self, symbol: Symbol, points: Any, levels: Floats | None = None) -> Any:
         """A symbol at some points; with `levels`, on a last axis along which the control runs through them."""
@@ -58,18 +52,12 @@ class Trajectory:
             values = Program(formulas).on(lambda symbol: self.value_of(symbol, points, levels))
         return np.array([np.broadcast_to(value, shape) for value in values]).reshape(len(formulas), *shape)
 
-    def mixed(self, formulas: list[Expr], points: Ints) -> Floats:
-        """As `evaluate`, under the control that was simulated."""
-        if self.mix is None or points[0] == len(self.mix):
-            return self.evaluate(formulas, points)
-        return np.einsum("fpl,pl->fp", self.evaluate(formulas, points, self.levels), self.mix[points])
-
     def costs(self) -> Floats:
         """Φ at each point, whether or not the history is admissible."""
         costs = np.empty(self.x.shape[1:])
         for number, kind in enumerate(self.discrete.kinds):
             points = self.discrete.points_of(number)
-            costs[points] = self.mixed([kind.cost], points)[0]
+            costs[points] = self.evaluate([kind.cost], points)[0]
         return costs
 
     def conditions(self) -> Iterator[tuple[Condition, Ints]]:
@@ -115,10 +103,10 @@ class Simulator:
         for term in discrete.terms:
             self._plain[term.state] &= discrete.by_pair[term.weights].ratio == 1 and not term.g.uses("pair")
 
-    def __call__(self, u: Floats, mix: Floats | None = None, levels: Floats | None = None) -> Trajectory:
+    def __call__(self, u: Floats) -> Trajectory:
         discrete, batch = self.discrete, u.shape[2:]
         x = np.multiply.outer(discrete.x0, np.ones(batch))
-        trajectory = Trajectory(discrete, x, u, mix, levels)
+        trajectory = Trajectory(discrete, x, u)
         readers = [self._reader(trajectory, symbol) for symbol in self._program.inputs]
         terms = [(x[term.state], discrete.by_pair[term.weights]) for term in discrete.terms]
         # A plain integral from a constant start has one total for all later points, so only the next need be kept.
@@ -130,8 +118,6 @@ class Simulator:
                 for number, total in totals.items():
                     x[number, q + 1] = total
                 for (state, weights), is_plain, g in zip(terms, plain, self._program([read(q) for read in readers])):
-                    if mix is not None and g.ndim:
-                        g = g.dot(mix[q]) if g.shape[-1] == mix.shape[1] else g[..., 0]
                     if is_plain:
                         state[q + 1] += weights.nearest[q] * g
                     else:
@@ -147,19 +133,16 @@ class Simulator:
 
     def _reader(self, trajectory: Trajectory, symbol: Symbol) -> Any:
         """A quick function from a point to the symbol's value there."""
-        levels = trajectory.levels
         if symbol.kind == "pair":
             table = self.discrete.by_pair[symbol.number]
             lasting = self.discrete.grid.lasting
-            spread = levels is not None or trajectory.x.ndim > 2
+            spread = trajectory.x.ndim > 2
 
             def reached(q: int) -> Floats:
                 column = table.column(q) if lasting[q] else table.column(q)[:1]
                 return column[:, None] if spread else column
 
             return reached
-        if symbol.kind == "control" and levels is not None and not symbol.lag:
-            return lambda q, values=levels[symbol.number]: values
         path = {"point": self.discrete.by_point, "state": trajectory.x, "control": trajectory.u}[symbol.kind]
         row = path[symbol.number]
         return (lambda q: row[max(q - symbol.lag, 0)]) if symbol.lag else row.__getitem__
