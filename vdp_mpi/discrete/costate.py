@@ -78,7 +78,8 @@ def costate(path: Trajectory, lagged_only: bool = False) -> Costate:
         for k, (prices, weights, targets, known) in enumerate(terms):
             psi[k, q] = price = prices[q + 1 :].dot(weights.column(q))
             if isinstance(known, Program):
-                parts = finite(np.array(_against_later_points(path, known, q, prices[q + 1 :] * weights.column(q))))
+                parts = _against_later_points(path, known, q, prices[q + 1 :] * weights.column(q))
+                parts = finite(np.array(parts))
             else:
                 parts = [price * slope for slope in known[q]]
             for (row, lag), part in zip(targets, parts):
