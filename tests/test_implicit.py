@@ -1,10 +1,15 @@
 """The implicit scheme against closed forms and SciPy's Radau method."""
 
+import itertools
+
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, optimize, special
 
 import vdp_mpi
+from vdp_mpi.discrete import Simulator, lower
+
+HISTORIES = list(itertools.product([0, 1], repeat=3))
 
 
 def simulated(states, steps, substeps=1, horizon=1, **more):
@@ -91,3 +96,108 @@ def test_a_stable_system_with_a_zero_on_the_diagonal_of_its_step(gain):
 def test_a_lag_that_varies_looks_back_as_in_euler_s_scheme():
     state = {"initial": 1, "before": 0, "derivative": 0}
     assert simulated({"x": state}, 2, horizon=2, running_cost="delayed(x, t)").cost == 2
+
+
+def value(formula, **names):
+    return eval(formula.replace("^", "**"), vars(np), names)
+
+
+def by_bisection(derivative, x, controls, h, domain):
+    """Backward Euler. A root that is within round-off of an end of the domain is that end."""
+    path = [x]
+    for u in controls:
+
+        def residual(y, u=u):
+            return y - path[-1] - h * value(derivative, x=y, u=u)
+
+        low, high = domain
+        inside = residual(low) < 0 < residual(high)
+        path.append(optimize.bisect(residual, low, high, xtol=1e-17) if inside else domain[int(residual(low) < 0)])
+    return np.array(path)
+
+
+AWKWARD = {
+    "a tank that starts empty": ("u - 0.5*sqrt(x)", 0, (0, 9)),
+    "a tank that empties": ("u - 7*sqrt(x)", 0.3, (0, 9)),
+    "a cube root": ("u - 3*x^(1/3)", 0, (0, 9)),
+    "a tank that fills to its brim": ("7*sqrt(1 - x) - u", 1, (-9, 1)),
+    "an edge below 0": ("u - 10*sqrt(1 + x)", 0, (-1, 9)),
+    "a start at a pole": ("u - log(x)", 0, (1e-9, 9)),
+    "a stiff tanh": ("u - 1e6*tanh(x - 5 - 3*u)", 1, (0, 9)),
+    "a tanh that saturates at once": ("3*u - tanh(1e12*(x - 1))", 1, (0, 99)),
+    "a rate that cancels at rest": ("u - 90*(exp(x) - 1)", 0.1, (-1, 9)),
+}
+
+
+def over_three_stages(states, running_cost, **more):
+    problem = {"horizon": 9, "steps": 3, "substeps": 10, "scheme": "implicit", "controls": {"u": {"values": [0, 1]}}}
+    return problem | {"states": states, "running_cost": running_cost} | more
+
+
+def every_path(problem):
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    return Simulator(discrete)(discrete.held(np.array(HISTORIES).T))
+
+
+def assert_both_back_ends_give(problem, cost):
+    for backend in "c", "numpy":
+        result = vdp_mpi.solve(problem, backend=backend, method="full")
+        assert result.cost == pytest.approx(cost, abs=1e-8)
+        assert not any("finite" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.usefixtures("one_replay_grid")
+def test_an_awkward_step_has_the_root_that_bisection_gives(name):
+    derivative, start, domain = AWKWARD[name]
+    stays_in_domain = f"0*({derivative.replace('u', '0')})"
+    states = {"x": {"initial": start, "derivative": derivative}}
+    problem = over_three_stages(states, "(x - 0.1)^2", terminal_cost=stays_in_domain)
+    want = np.array([by_bisection(derivative, start, np.repeat(each, 10), 0.3, domain) for each in HISTORIES]).T
+    paths = every_path(problem)
+    assert paths.x[0] == pytest.approx(want, abs=1e-9) and not paths.broken().any()
+    if name in ("a tank that empties", "a stiff tanh"):
+        assert_both_back_ends_give(problem, 0.3 * ((want[1:] - 0.1) ** 2).sum(axis=0).min())
+
+
+@pytest.mark.parametrize("outlet", [0, 0.5, 4])
+@pytest.mark.usefixtures("one_replay_grid")
+def test_coupled_tanks_fill_from_empty_and_level_out(outlet):
+    def cost(controls, a=0.0, b=0.0, h=0.3):
+        def lower_tank(flow):
+            return (np.sqrt((h * outlet) ** 2 / 4 + b + h * flow) - h * outlet / 2) ** 2
+
+        def excess(flow, u):
+            return a + h * (u - flow) - lower_tank(flow) - flow**2
+
+        total = 0
+        for u in np.repeat(controls, 10):
+            flow = optimize.brentq(excess, 0, 9, (u,), xtol=1e-16) if excess(0, u) > 0 else 0
+            a, b = a + h * (u - flow), lower_tank(flow)
+            total += h * ((b - 0.4) ** 2 + 0.3 * a)
+        return total
+
+    rates = {"a": "u - sqrt(a - b)", "b": f"sqrt(a - b) - {outlet}*sqrt(b)"}
+    states = {name: {"initial": 0, "derivative": rate} for name, rate in rates.items()}
+    problem, costs = over_three_stages(states, "(b - 0.4)^2 + 0.3*a"), list(map(cost, HISTORIES))
+    assert every_path(problem).costs().sum(axis=0) == pytest.approx(costs)
+    if outlet == 0.5:
+        assert_both_back_ends_give(problem, min(costs))
+
+
+@pytest.mark.parametrize(
+    ("state", "events"),
+    [
+        ({"kernel": "exp(s - t)", "integrand": "(s < 1)*u - 5*sqrt(x)"}, []),
+        ({"terms": [{"integrand": "(s < 1)*u - 2*sqrt(x)"}, {"integrand": "-3*sqrt(x)"}]}, []),
+        ({"derivative": "-5*sqrt(x)"}, [{"at": 0.6, "jump": {"x": 0.7}}]),
+    ],
+)
+def test_a_tank_stays_empty_however_its_sum_is_rounded(state, events):
+    x = simulated({"x": {"initial": 0} | state}, 60, horizon=9, events=events).states["x"]
+    assert x.max() > 0.01 and np.abs(x[30:]).max() < 1e-13
+
+
+def test_a_step_without_a_root_is_not_solved():
+    for derivative in "1 + x^2", "-1 - sqrt(x)", "sqrt(x - 1)":
+        assert simulated({"x": {"initial": 0, "derivative": derivative}}, 1, horizon=2).cost == np.inf

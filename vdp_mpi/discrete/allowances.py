@@ -44,20 +44,6 @@ class Size(NamedTuple):
 NOTHING = Size(0.0, 0.0)
 
 
-@np.errstate(all="ignore")
-def allowances_for_states(discrete: Discrete, row_errors: Mapping[int, Floats]) -> list[tuple[int, Floats]]:
-    """The row of each comparison that reads a state, with what to add to it.
-
-    `row_errors` is the round-off of the rows of `by_point` that are formulas of time.
-    """
-    scales, nothing = _Scales(discrete, row_errors), np.zeros(discrete.grid.last + 1)
-    return [
-        (comparison.row, finite(nothing + scales.allowance(comparison)))
-        for comparison in discrete.comparisons
-        if comparison.row is not None and _states_in(comparison.a, comparison.b)
-    ]
-
-
 def _states_in(*formulas: Expr) -> set[int]:
     return {symbol.number for formula in formulas for symbol in formula.symbols if symbol.kind in _STATES}
 
@@ -66,14 +52,31 @@ def _magnitude(interval: Interval) -> Any:
     return finite(np.maximum(np.abs(interval.low), np.abs(interval.high)))
 
 
-class _Scales:
+class Scales:
+    """`row_errors` is the round-off of the rows of `by_point` that are formulas of time."""
+
     def __init__(self, discrete: Discrete, row_errors: Mapping[int, Floats]) -> None:
         self._discrete, self._row_errors = discrete, row_errors
         self._terms = [[term for term in discrete.terms if term.state == k] for k in range(len(discrete.x0))]
         self._starts = np.maximum.accumulate(np.abs(discrete.x0), axis=1)
         self._known: dict[int, Size] = {}
 
-    def allowance(self, comparison: Comparison) -> Any:
+    @np.errstate(all="ignore")
+    def allowances(self) -> list[tuple[int, Floats]]:
+        """Return the row of each comparison that reads a state, with what to add to it."""
+        nothing = np.zeros(self._discrete.grid.last + 1)
+        return [
+            (comparison.row, finite(nothing + self._allowance(comparison)))
+            for comparison in self._discrete.comparisons
+            if comparison.row is not None and _states_in(comparison.a, comparison.b)
+        ]
+
+    @np.errstate(all="ignore")
+    def round_off(self, state: int) -> float:
+        """Return the largest error(p) of the state."""
+        return float(finite(self._of_state(state).error).max())
+
+    def _allowance(self, comparison: Comparison) -> Any:
         difference = fm.apply("-", comparison.a, comparison.b)
         states = _states_in(difference)
         without_states = self._size(difference, lambda state: NOTHING)

@@ -5,7 +5,7 @@
 So x(q+1) is y. Comparisons and whatever else jumps keep the states of point q, or y might not exist.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -14,6 +14,7 @@ import numpy as np
 from .. import formula as fm
 from ..formula import Expr, S, Symbol
 from ..problem import limits
+from .allowances import Scales
 from .form import Pairs, PointKind, Term
 from .tabling import Tabling
 
@@ -40,7 +41,7 @@ def as_taken(formula: Expr, tabling: Tabling) -> Expr:
 
 
 def solved(
-    terms: Sequence[Term], kinds: Sequence[PointKind], tabling: Tabling
+    terms: Sequence[Term], kinds: Sequence[PointKind], tabling: Tabling, scales: Scales
 ) -> tuple[tuple[Term, ...], tuple[PointKind, ...]]:
     """With a formula in place of each y."""
     formulas = [*(term.g for term in terms), *(kind.cost for kind in kinds)]
@@ -53,13 +54,8 @@ def solved(
     if sum(len(side.symbols & sides.keys()) for side in sides.values()) > limits.COUPLINGS:
         cause = f"the states read each other in more than {limits.COUPLINGS:,} ways, which is too many to solve for"
         raise (tabling.problem.place / "scheme").error(cause, "Make the model smaller, or take an explicit scheme.")
-    values = fm.solution(sides, starts)
-    # Where f is stiff it magnifies the round-off of y. The equation itself gives the same g without that.
-    plain = {
-        term.g: fm.apply("/", fm.apply("-", values[symbol], known[symbol]), step.nearest(term.weights))
-        for symbol, (term, *others) in own.items()
-        if not others and symbol in term.g.symbols and step.is_mostly_nearest(term)
-    }
+    values = fm.solution(sides, starts, lambda symbol: scales.round_off(symbol.number))
+    plain = dict(pair for symbol in wanted for pair in step.from_root(own[symbol], known[symbol], values[symbol]))
     found = [replace(term, g=plain.get(term.g) or fm.substitute(term.g, values)) for term in [*terms, *step.terms]]
     return tuple(found), tuple(replace(kind, cost=fm.substitute(kind.cost, values)) for kind in kinds)
 
@@ -90,10 +86,24 @@ class _Step:
         g = fm.substitute(term.g, {symbol: self.nearest(symbol.number) for symbol in _pairs(term)})
         return fm.apply("*", self.nearest(term.weights), g)
 
+    def from_root(self, terms: list[Term], known: Expr, y: Expr) -> Iterator[tuple[Expr, Expr]]:
+        """Yield a state's g, with the formula that the step's equation gives for it, if there is one.
+
+        Where f is stiff it magnifies the round-off of y, and this formula does not. After Newton's method it falls
+        short by a few bits, so that the sum x(q+1) cannot round past y and out of the domain, as a tank's below 0.
+        """
+        term, *others = sorted(terms, key=lambda term: not term.g.uses("ahead"))
+        is_alone = Symbol("ahead", term.state) in term.g.symbols and not any(each.g.uses("ahead") for each in others)
+        if is_alone and self._is_mostly_nearest(term):
+            rise = fm.apply("-", y, fm.total([known, *map(self.last_part, others)]))
+            if y.op == "root" and fm.is_delicate(y.args[0].data.sides, "guess"):
+                rise = fm.apply("*", 1 - 4 * fm.EPSILON, rise)
+            yield term.g, fm.apply("/", rise, self.nearest(term.weights))
+
     def nearest(self, table: int) -> Expr:
         return self._tabling.row.constant_or_shared(self._tables[table].nearest)
 
-    def is_mostly_nearest(self, term: Term) -> bool:
+    def _is_mostly_nearest(self, term: Term) -> bool:
         """Whether one may divide by W[q+1, q] and lose nothing."""
         table = self._tables[term.weights]
         return not term.g.uses("pair") and bool(np.all(2 * np.abs(table.nearest) > table.largest))

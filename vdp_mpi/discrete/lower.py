@@ -8,7 +8,7 @@ from .. import formula as fm
 from ..arrays import Ints
 from ..problem import Formula, Problem
 from ..problem.schemes import SCHEMES
-from .allowances import allowances_for_states
+from .allowances import Scales
 from .events import Events
 from .form import Condition, Discrete, PointKind, Term
 from .grid import Grid
@@ -38,10 +38,11 @@ def lower(problem: Problem, grid: Grid | None = None) -> Discrete:
     events = Events(tabling)
     kinds, kind_of = _kinds(problem, tabling, events)
     terms = (*_terms(problem, tabling), *recurrences(tabling), *events.terms())
-    for row, allowance in allowances_for_states(_collected(tabling, terms, kinds, kind_of, rules), tabling.row_errors):
+    scales = Scales(_collected(tabling, terms, kinds, kind_of, rules), tabling.row_errors)
+    for row, allowance in scales.allowances():
         tabling.row.rows[row] += allowance
     if grid.is_implicit:
-        terms, kinds = solved(terms, kinds, tabling)
+        terms, kinds = solved(terms, kinds, tabling, scales)
     return _collected(tabling, terms, kinds, kind_of, rules)
 
 

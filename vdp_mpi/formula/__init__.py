@@ -4,8 +4,9 @@ from .algebra import addends, factor, in_terms_of_lag, regroup, total
 from .comparisons import Kind, compare, may_jump
 from .decimals import EPSILON, decimal_sum, evenly_spaced
 from .derivatives import differentiate
-from .equations import Newton, all_nodes, solution
+from .equations import all_nodes, solution
 from .intervals import Interval, nonzero
+from .newton import Newton
 from .operations import (
     FUNCTIONS,
     OPERATIONS,

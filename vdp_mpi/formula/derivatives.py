@@ -45,8 +45,11 @@ def partial_derivative(expr: Expr, k: int) -> Expr:
     return apply("/", apply("-", after, before), apply("*", 2, step))
 
 
-def differentiate(root: Expr, *symbols: Symbol) -> Expr:
-    """In one symbol; or in several that all move alike."""
+def differentiate(root: Expr, *symbols: Symbol, flat_is_zero: bool = False) -> Expr:
+    """In one symbol; or in several that all move alike.
+
+    With `flat_is_zero`, a root of something that stays at 0, as sqrt(max(x, 0)) for x < 0, has slope 0 and not ∞·0.
+    """
     found = dict.fromkeys(map(variable, symbols), ONE)
     moving = frozenset(symbols)
     of_roots: dict[Expr, list[Expr]] = {}
@@ -65,4 +68,6 @@ def differentiate(root: Expr, *symbols: Symbol) -> Expr:
         else:
             links = [(partial_derivative(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
             found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
+            if flat_is_zero and expr.op in ("sqrt", "^") and inner[0].symbols and inner[-1] in (inner[0], ZERO):
+                found[expr] = apply("where", inner[0], found[expr], 0)
     return found.get(root, ZERO)

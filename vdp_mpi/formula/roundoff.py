@@ -69,8 +69,8 @@ def _of_operation(expr: Expr, of_arguments: list[Expr]) -> Expr:
     return total(parts)
 
 
-def is_delicate(formulas: Iterable[Expr]) -> bool:
-    """Whether the last bit of a state can make one of these formulas jump, or cease to be finite."""
+def is_delicate(formulas: Iterable[Expr], kind: str = "state") -> bool:
+    """Whether the last bit of a symbol of this kind can make one of these formulas jump, or cease to be finite."""
     for expr in nodes(formulas):
         if expr.op in ("/", "delayed"):
             watched = expr.args[1:]
@@ -78,6 +78,6 @@ def is_delicate(formulas: Iterable[Expr]) -> bool:
             watched = expr.args[:1]
         else:
             watched = () if expr.op in _GENTLE else expr.args
-        if any(arg.uses("state") for arg in watched):
+        if any(arg.uses(kind) for arg in watched):
             return True
     return False

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..formula import Newton, Symbol
-from ..formula.equations import ROUND, ROUNDS
+from ..formula.iterations import ROUND, Iteration
 from .layout import Layout, Move
 from .printer import Data, Printer
 from .tail import tail, tail_depth
@@ -73,23 +73,58 @@ def _function(signature: str, switch: str, cases: list[list[str]]) -> list[str]:
 
 
 def _newton(number: int, newton: Newton, data: Data) -> list[str]:
-    def leaf(symbol: Symbol) -> str:
-        return "splat(turn)" if symbol == ROUND else f"{symbol.kind}[{symbol.number}]"
-
-    printer, count = Printer(data, leaf, lambda symbol: 0, 1), len(newton.sides)
-    stores = [f"guess[{k}] = choose(done, guess[{k}], {printer(newton.step[k])});" for k in range(count)]
-    stores.append(f"done |= (mask)({printer.condition(newton.step[-1])});")
+    """As `Newton.__call__`. The iterations share one loop, so that the elimination is compiled only once."""
+    count = len(newton.sides)
+    kept = list(dict.fromkeys(symbol for iteration in newton.iterations for symbol in iteration.following))
+    starts = [f"given[{symbol.number}]" if symbol.kind == "guess" else "splat(NAN)" for symbol in kept]
+    rounds = ", ".join(str(iteration.rounds) for iteration in newton.iterations)
+    printer = Printer(data, _newton_name, lambda symbol: 0, 1)
+    names = [f"const vec {_newton_name(symbol)} = {printer(value)};" for symbol, value in newton.linearised.items()]
+    one_round = [*printer.blocks[0], *names]
+    for k, iteration in enumerate(newton.iterations):
+        one_round += [f"if (iteration == {k}) {{", *(f"  {line}" for line in _round(iteration, data)), "}"]
     return [
         f"static __attribute__((noinline)) void solve{number}(const Context *c, const vec *given, vec *roots) {{",
-        f"  vec guess[{count}];",
-        "  mask done = {0};",
-        f"  for (int k = 0; k < {count}; k++) guess[k] = given[k];",
-        f"  for (int turn = 0; turn < {ROUNDS} && any(~done); turn++) {{",
-        *(f"    {line}" for line in [*printer.blocks[0], *stores]),
+        f"  static const int rounds[] = {{{rounds}}};",
+        "  mask settled = {0};",
+        f"  for (int k = 0; k < {count}; k++) roots[k] = splat(NAN);",
+        f"  for (int iteration = 0; iteration < {len(newton.iterations)} && any(~settled); iteration++) {{",
+        *(f"    vec {_newton_name(symbol)} = {start};" for symbol, start in zip(kept, starts)),
+        "    mask stopped = settled;",
+        "    for (int turn = 0; turn < rounds[iteration] && any(~stopped); turn++) {",
+        *(f"      {line}" for line in one_round),
+        "    }",
         "  }",
-        f"  for (int k = 0; k < {count}; k++) roots[k] = choose(done, guess[k], splat(NAN));",
         "}",
         "",
+    ]
+
+
+def _newton_name(symbol: Symbol) -> str:
+    if symbol.kind == "given":
+        return f"given[{symbol.number}]"
+    return "splat(turn)" if symbol == ROUND else f"{symbol.kind}{symbol.number}"
+
+
+def _round(iteration: Iteration, data: Data) -> list[str]:
+    test, judge, update = (Printer(data, _newton_name, lambda symbol: 0, 1) for _ in range(3))
+    may_stop = test.condition(iteration.may_stop)
+    verdict = [
+        f"const mask settles = asked & (mask)({judge.condition(iteration.settles)});",
+        *(f"roots[{k}] = choose(settles, {judge(root)}, roots[{k}]);" for k, root in enumerate(iteration.roots)),
+        "settled |= settles;",
+        f"stopped |= settles | (asked & (mask)({judge.condition(iteration.gives_up)}));",
+    ]
+    stores = [f"{_newton_name(symbol)} = {update(value)};" for symbol, value in iteration.following.items()]
+    return [
+        *test.blocks[0],
+        f"const mask asked = ~stopped & (mask)({may_stop});",
+        "if (any(asked)) {",
+        *(f"  {line}" for line in [*judge.blocks[0], *verdict]),
+        "}",
+        "{",
+        *(f"  {line}" for line in [*update.blocks[0], *stores]),
+        "}",
     ]
 
 
