@@ -1,9 +1,9 @@
 """The inner loops, behind the protocol of `Kernel`. To add a back end, subclass it and add a row to BACKENDS."""
 
+from ..discrete.layout import Layout
 from .compiled import CompiledKernel
 from .deferred import DeferredKernel
 from .kernel import Kernel
-from .layout import Layout
 from .tree import Block, Span, Walk, costs_of
 from .vectorised import NumpyKernel
 

@@ -8,11 +8,11 @@ import numpy as np
 from .. import clock
 from .. import formula as fm
 from ..arrays import Floats, Ints
+from ..discrete.layout import Layout
 from ..errors import RunError
 from . import build
 from .generate import Source, source_of
 from .kernel import Kernel
-from .layout import Layout
 from .printer import Data
 
 GROUPS, LANES = 4, 8  # at most, in recursion.c

@@ -5,12 +5,12 @@ import weakref
 
 from .. import clock
 from ..arrays import Floats, Ints
+from ..discrete.layout import Layout
 from ..errors import RunError, Stopped
 from . import build
 from .compiled import CompiledKernel
 from .generate import Source
 from .kernel import Kernel
-from .layout import Layout
 from .vectorised import NumpyKernel
 
 PATIENCE = 1.0  # seconds after a kernel's last use, for which a process that is ending waits for its compiler

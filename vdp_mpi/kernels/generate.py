@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..discrete.layout import Layout, Move
 from ..formula import Newton, Symbol
 from ..formula.iterations import ROUND, Iteration
-from .layout import Layout, Move
 from .printer import Data, Printer
 from .tail import tail, tail_depth
 

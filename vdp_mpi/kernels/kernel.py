@@ -8,8 +8,8 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..discrete import Discrete
+from ..discrete.layout import Layout
 from ..errors import Stopped
-from .layout import Layout
 
 NEWTON_WEIGHT = 20  # a few rounds, whose divisions each wait for the last
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
+from ..discrete.layout import Layout
 from ..formula import Expr, Symbol, Table
-from .layout import Layout
 
 _NOT_FINITE = {"nan": "NAN", "inf": "INFINITY", "-inf": "-INFINITY"}
 

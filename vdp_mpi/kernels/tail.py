@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from .. import formula as fm
+from ..discrete.layout import Layout, read, strict_parts, trap
 from ..formula import Expr, Symbol
-from .layout import Layout, read, strict_parts, trap
 from .printer import Data, Printer
 
 MAX_SIZE = 800  # operations in the loop bodies, with their loads and the tests that each state is finite

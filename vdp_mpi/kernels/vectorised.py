@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..discrete.layout import Layout
 from ..formula import Program, Symbol
 from .kernel import Kernel
-from .layout import Layout
 
 BLOCK = 2**15  # children at a time
 MEMORY = 2**23  # numbers in all the blocks on the way down

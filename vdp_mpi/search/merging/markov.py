@@ -14,9 +14,9 @@ import numpy as np
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ...discrete import Condition, Pairs, PointKind, PointTables, Term
+from ...discrete.layout import Move
 from ...formula import Expr, Symbol
 from ...kernels import Layout
-from ...kernels.layout import Move
 from ..bounding.coordinates import MAX_CHOICES, Coordinates
 
 MAX_NUMBERS = 6  # in a state; the cells of more are too coarse to be of use

@@ -15,8 +15,9 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Discrete, PointKind, PointTables, Term
 from ..formula import Expr, Symbol
+from .form import Discrete, PointKind, Term
+from .points import PointTables
 
 ALIVE = Symbol("alive")
 
