@@ -16,7 +16,7 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..formula import Expr, Symbol
-from .form import Discrete, PointKind, Term
+from .form import Condition, Discrete, PointKind, Term
 from .points import PointTables
 
 ALIVE = Symbol("alive")
@@ -44,7 +44,7 @@ class Move:
     states: list[Expr]
     costs: list[Expr]
     """Φ, in the parts that a loop may add one at a time."""
-    holds: Expr
+    conditions: list[Condition]
     sums: list[Expr]
     records: list[Expr]
     later: list[Expr]
@@ -52,6 +52,11 @@ class Move:
     """The same with w·g as w·(what the level leaves alone) + w·(the rest). With fewer later points than levels that
     is less work, because siblings share the first part."""
     lasting: bool
+
+    @cached_property
+    def holds(self) -> Expr:
+        parts = [condition.holds for condition in self.conditions]
+        return reduce(partial(fm.apply, "and"), parts) if parts else fm.ONE
 
     @cached_property
     def tally(self) -> tuple[Expr, Expr]:
@@ -95,6 +100,9 @@ class Layout:
         self.by_level = np.array([fm.evaluate(expr, at_levels) for expr in self._by_level])
         self.by_level = self.by_level.reshape(-1, discrete.levels.shape[1])
 
+    def move_at(self, q: int) -> Move:
+        return self.moves[self.discrete.kind_of[q]]
+
     def rows(self, stage: int) -> int:
         return self.pending_row(0, stage * self.per_stage - 1)
 
@@ -121,10 +129,14 @@ class Layout:
                 root[row], self.base[state] = self.base[state, 0], 0
         return root
 
+    def forcing(self, state: int) -> Expr:
+        """Return the part of a state that no running sum holds."""
+        pending = read("pending", self.channels.index(state)) if state in self.channels else fm.ZERO
+        return fm.total([pending, self._tables.shared(self.base[state]) if self.base[state].any() else fm.ZERO])
+
     def _state(self, number: int) -> Expr:
-        parts = [read("pending", self.channels.index(number))] if number in self.channels else []
-        parts += [self._tables.shared(self.base[number])] if self.base[number].any() else []
-        return fm.total([*parts, *(read("row", k) for k, (state, _) in enumerate(self.sums) if state == number)])
+        rows = (read("row", k) for k, (state, _) in enumerate(self.sums) if state == number)
+        return fm.total([self.forcing(number), *rows])
 
     def _move(self, kind: PointKind, at_end: bool) -> Move:
         states = [self._state(number) for number in range(len(self.base))]
@@ -141,10 +153,9 @@ class Layout:
             return [fm.rewrite(part, placed) for part in ([expr] if self.discrete.delicate else fm.regroup(expr))]
 
         costs = parts_of(kind.cost)
-        conditions = [fm.rewrite(condition.holds, placed) for condition in kind.conditions]
-        holds = reduce(partial(fm.apply, "and"), conditions) if conditions else fm.ONE
+        conditions = [Condition(each.label, fm.rewrite(each.holds, placed)) for each in kind.conditions]
         if at_end:
-            return Move(states, costs, holds, [], [], [], [], False)
+            return Move(states, costs, conditions, [], [], [], [], False)
         sums = {key: [fm.apply("*", key[1], read("row", k))] if key[1] else [] for k, key in enumerate(self.sums)}
         later = {state: [read("later", channel)] for channel, state in enumerate(self.channels)}
         split = {state: list(parts) for state, parts in later.items()}
@@ -160,7 +171,7 @@ class Layout:
         new_sums, new_later, new_split = (
             [self._sum(parts) for parts in found.values()] for found in (sums, later, split)
         )
-        return Move(states, costs, holds, new_sums, records, new_later, new_split, kind.lasting)
+        return Move(states, costs, conditions, new_sums, records, new_later, new_split, kind.lasting)
 
     def _sum(self, parts: list[Expr]) -> Expr:
         """With the parts that depend on the level last, where the order is free, so that siblings share the rest."""

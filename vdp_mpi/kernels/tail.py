@@ -1,7 +1,7 @@
 """The last few stages as nested loops in registers. Nearly all histories are here, so this is where the time goes.
 
-The layout's moves are run on formulas instead of numbers. Each part of the result is then computed in the outermost
-loop that knows it: what the last level leaves alone is shared by the M histories that differ only there.
+The layout's moves are composed, and each part of the result is computed in the outermost loop that knows it: what the
+last level leaves alone is shared by the M histories that differ only there.
 """
 
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from .. import formula as fm
+from ..discrete.compose import Composition
 from ..discrete.layout import Layout, read, strict_parts, trap
 from ..formula import Expr, Symbol
 from .printer import Data, Printer
@@ -33,45 +34,36 @@ def _depth(symbol: Symbol) -> int:
     return symbol.lag  # of a level, this holds the number of its loop
 
 
-def _placed(layout: Layout, data: Data, rows: list[Expr], q: int, loop: int, expr: Expr, p: int = 0) -> Expr:
-    """A move's formula at point q, for the later point p, on these rows and with the level of this loop."""
+class _Unrolling(Composition):
+    """The last stages. Each table is read from the C's data, and each stage's level from its own loop."""
 
-    def value(kind: str, number: int, lag: int) -> Expr:
-        if kind == "point":
-            return read("data", number * (layout.last + 1) + q)
-        if kind == "pair":
-            return read("data", int(data.pair_start[number, q]) + p)
-        if kind in ("pending", "later"):
-            return rows[layout.pending_row(number, q if kind == "pending" else p)]
-        if kind == "level":
-            return read("level", number, loop)
-        return rows[number if kind == "row" else layout.ring_row(number, q - lag)]
+    def __init__(self, layout: Layout, data: Data, stages: int) -> None:
+        super().__init__(layout, [read("row", r) for r in range(layout.rows(layout.discrete.steps - stages))])
+        self.data, self.first = data, layout.last - stages * layout.per_stage
 
-    return fm.substitute(expr, {symbol: value(*symbol) for symbol in expr.symbols})
+    def loop_of(self, q: int) -> int:
+        return (q - self.first) // self.layout.per_stage + 1
+
+    def value(self, symbol: Symbol, q: int, p: int) -> Expr:
+        if symbol.kind == "point":
+            return read("data", symbol.number * (self.layout.last + 1) + q)
+        if symbol.kind == "pair":
+            return read("data", int(self.data.pair_start[symbol.number, q]) + p)
+        return read("level", symbol.number, self.loop_of(q)) if symbol.kind == "level" else super().value(symbol, q, p)
 
 
 def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
-    first = layout.last - stages * layout.per_stage
-    rows = [read("row", r) for r in range(layout.rows(layout.discrete.steps - stages))]
-    loops = [_Loop() for _ in range(stages + 1)]
-    for q in range(first, layout.last + 1):
-        move = layout.moves[layout.discrete.kind_of[q]]
-        known = -((first - q) // layout.per_stage)
-        chosen = (q - first) // layout.per_stage + 1
-        at = partial(_placed, layout, data, rows, q, chosen)
+    node, loops = _Unrolling(layout, data, stages), [_Loop() for _ in range(stages + 1)]
+    for q in range(node.first, layout.last + 1):
+        move, at = layout.move_at(q), partial(node.at, q)
+        known, chosen = node.loop_of(q - 1), node.loop_of(q)
         loops[known].states += [(at(x), loops[known].holds) for x in move.states]
         loop = loops[chosen if move.holds.uses("level") else known]
         if move.holds is not fm.ONE:
             loop.holds = at(move.holds) if loop.holds is fm.ONE else fm.apply("and", loop.holds, at(move.holds))
         for part in move.costs:
             loops[chosen if part.uses("level") else known].costs.append(at(part))
-        updates = dict(enumerate(map(at, move.sums)))
-        updates |= {layout.ring_row(ring, q): at(value) for ring, value in enumerate(move.records)}
-        later = move.later_split if layout.splits(q) else move.later
-        for p in range(q + 1, layout.last + 1 if move.lasting else q + 2):
-            updates |= {layout.pending_row(channel, p): at(value, p) for channel, value in enumerate(later)}
-        for r, value in updates.items():
-            rows[r] = value
+        node.advance(q)
     return loops
 
 

@@ -6,17 +6,16 @@ whose g is the next state itself, so that the enclosures of the bounds serve for
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ... import formula as fm
 from ...arrays import Floats, Ints
-from ...discrete import Condition, Pairs, PointKind, PointTables, Term
-from ...discrete.layout import Move
+from ...discrete import Term
+from ...discrete.compose import Joining
+from ...discrete.layout import Layout, read
 from ...formula import Expr, Symbol
-from ...kernels import Layout
 from ..bounding.coordinates import MAX_CHOICES, Coordinates
 
 MAX_NUMBERS = 6  # in a state; the cells of more are too coarse to be of use
@@ -43,87 +42,45 @@ class Markov:
         return markov if len(fm.nodes(markov.coordinates.discrete.formulas)) <= MAX_SIZE else None
 
 
-class _Stage:
+class _Stage(Joining):
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.steps = layout, layout.discrete.steps
-        self.tables = PointTables(self.steps + 1)
         self.sums = [row for row, (_, ratio) in enumerate(layout.sums) if ratio is not None]
-        self.is_control = [symbol.kind == "control" for symbol in layout.ring_lengths]
+        """The rows that last. What a point that does not last gives to the next is spent by the end of a stage."""
+        self.strides = [layout.per_stage if symbol.kind == "control" else 1 for symbol in layout.ring_lengths]
+        """A control keeps its value for a stage, so one number does for that."""
         self.delays = [
             (ring, back)
             for ring, length in enumerate(layout.ring_lengths.values())
-            for back in range(1, length + 1, layout.per_stage if self.is_control[ring] else 1)
+            for back in range(1, length + 1, self.strides[ring])
         ]
-        """(ring, how many points back). A control keeps its value for a stage, so one number does for that."""
-        self.state = [fm.variable(Symbol("state", k)) for k in range(len(self.sums) + len(self.delays))]
-        self.records: list[list[Expr]] = []
+        """(ring, how many points back)."""
+        self.state = [read("state", k) for k in range(len(self.sums) + len(self.delays))]
+        kept = dict(zip(self.sums, self.state))
+        super().__init__(layout, [kept.get(row, fm.ZERO) for row in range(layout.fixed)], layout.per_stage)
 
     def markov(self) -> Markov:
-        layout, original = self.layout, self.layout.discrete
-        rows = self._rows_at_start()
-        at_end = self._kind([layout.moves[-1]], [self._values(layout.moves[-1], rows, None)], lasting=False)
-        moves, values = [layout.moves[kind] for kind in original.kind_of[: layout.per_stage]], []
-        for offset, move in enumerate(moves):
-            values.append(self._values(move, rows, offset))
-            self.records.append([fm.substitute(record, values[-1]) for record in move.records])
-            rows = [fm.substitute(value, values[-1]) for value in move.sums]
-        following = [rows[row] for row in self.sums]
-        following += [self._past(ring, layout.per_stage - back) for ring, back in self.delays]
-        in_stage = self._kind(moves, values, lasting=True)
+        layout = self.layout
         start = np.append(layout.root[self.sums], np.zeros(len(self.delays)))
-        discrete = replace(
-            original,
-            grid=original.grid.with_plain_points(1),
-            x0=np.outer(start, np.eye(1, self.steps + 1)),
-            terms=tuple(Term(k, 0, formula) for k, formula in enumerate(following)),
-            kinds=(in_stage, at_end),
-            kind_of=np.append(np.zeros(self.steps, int), 1),
-            by_point=self.tables.by_point,
-            by_pair=(Pairs.next_only(self.steps),),
-            comparisons=(),
-        )
+        discrete = self.discrete(np.outer(start, np.eye(1, layout.discrete.steps + 1)))
         in_node = [
             [*self.sums, *(layout.ring_row(ring, q - back) for ring, back in self.delays)]
             for q in range(0, layout.last + 1, layout.per_stage)
         ]
         return Markov(Coordinates(discrete), start, np.array(in_node))
 
-    def _rows_at_start(self) -> list[Expr]:
-        """What a point that does not last gives to the next is spent by the end of a stage."""
-        return [
-            self.state[self.sums.index(row)] if row in self.sums else fm.ZERO for row in range(len(self.layout.sums))
-        ]
+    def terms(self) -> list[Term]:
+        following = [self.rows[row] for row in self.sums]
+        following += [self.value(Symbol("past", ring, back), self.count, 0) for ring, back in self.delays]
+        return [Term(k, self.RECURRENCE, formula) for k, formula in enumerate(following)]
 
-    def _values(self, move: Move, rows: list[Expr], offset: int | None) -> dict[Symbol, Expr]:
-        """For the symbols of the move at this point of a stage; None is the point at T."""
-        layout = self.layout
-        points = slice(layout.last, None) if offset is None else slice(offset, layout.last, layout.per_stage)
-        formulas = [*move.costs, move.holds, *move.sums, *move.records]
-        values = {}
-        for symbol in sorted(frozenset().union(*(formula.symbols for formula in formulas))):
-            if symbol.kind == "point":
-                values[symbol] = self.tables.constant_or_shared(layout.by_point[symbol.number, points])
-            elif symbol.kind == "past":
-                values[symbol] = self._past(symbol.number, (offset or 0) - symbol.lag)
-            else:
-                values[symbol] = (rows if symbol.kind == "row" else layout.of_level)[symbol.number]
-        return values
-
-    def _past(self, ring: int, offset: int) -> Expr:
-        """At a point counted from the start of the stage."""
-        if offset >= 0:
-            return self.records[offset][ring]
-        stride = self.layout.per_stage if self.is_control[ring] else 1
-        back = (math.ceil(-offset / stride) - 1) * stride + 1
-        kept = self.state[len(self.sums) + self.delays.index((ring, back))]
-        if not self.records:
+    def value(self, symbol: Symbol, q: int, p: int) -> Expr:
+        """A delayed value from before the stage is a number of the state."""
+        back = self.first - (q - symbol.lag)
+        if back <= 0:
+            return super().value(symbol, q, p)
+        back -= (back - 1) % self.strides[symbol.number]
+        kept = self.state[len(self.sums) + self.delays.index((symbol.number, back))]
+        if q == self.first:
             return kept
-        is_first = self.tables.constant_or_shared(
-            np.eye(1, self.steps)[0]
-        )  # before point 0, a ring gives the value there
-        return fm.apply("where", is_first, self.records[0][ring], kept)
-
-    def _kind(self, moves: list[Move], values: list[dict[Symbol, Expr]], lasting: bool) -> PointKind:
-        cost = fm.total(fm.substitute(part, own) for move, own in zip(moves, values) for part in move.costs)
-        conditions = [fm.substitute(move.holds, own) for move, own in zip(moves, values) if move.holds is not fm.ONE]
-        return PointKind(cost, tuple(Condition("", holds) for holds in conditions), lasting)
+        is_first = self.tables.constant_or_shared(np.eye(1, self.layout.discrete.steps)[0])
+        return fm.apply("where", is_first, super().value(symbol, q, p), kept)  # before point 0, it is the value there
