@@ -144,3 +144,21 @@ def test_a_lag_of_the_state_reads_the_only_control_at_t():
         ).cost
         == 1
     )
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint", "implicit"])
+@pytest.mark.parametrize("lag", ["0.1*u", "0.7 - 0.1*u", "y"])
+def test_a_lag_that_lands_on_a_jump_or_on_the_start_reads_what_the_constant_lag_reads(lag, scheme):
+    def cost(lag, u):
+        states = {
+            "x": {"initial": 0.5, "derivative": "-x", "before": -3},
+            "y": {"initial": f"0.1*{u}", "derivative": 0},
+        }
+        problem = {"start": 1e7, "horizon": 1, "steps": 10, "scheme": scheme, "states": states}
+        problem |= {"controls": {"u": {"values": [u], "before": -1}}, "events": [{"at": 1e7 + 0.2, "jump": {"x": 1}}]}
+        problem["step_cost"] = f"delayed(x + u, {lag})"
+        return vdp_mpi.simulate(problem, [u] * 10).cost
+
+    for u in 1, 3, 4, 6:
+        constant = round(0.7 - 0.1 * u if "0.7" in lag else 0.1 * u, 1)
+        assert cost(f"{lag}, 0.8", u) == pytest.approx(cost(constant, u), abs=1e-12)

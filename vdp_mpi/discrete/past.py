@@ -63,14 +63,16 @@ class Past:
         rows = {Symbol("point", k): row[points] for k, row in enumerate(self.row.rows)}
         low, high, _ = fm.enclose(back, {key: fm.Interval(row.min(), row.max()) for key, row in rows.items()})
         if self._is_held(symbol):
-            back = fm.apply("ceil", fm.apply("-", back, ON_POINT))
+            back = _rounded_up(back)
+        else:
+            back = _snapped(back)
         low = min(max(low, symbol.kind == "control" and points[-1] == grid.last), grid.last)  # no control acts at T
         window = self._window(low, np.clip(high - ON_POINT, low, grid.last), lag)
         past = self._within(symbol, window, fm.apply("-", back, window[0]), lowered)
         if (before := self._before(symbol)) is None:
             return self._or_before(symbol, past, points, points - 1.0)
         then = fm.apply("-", fm.variable(S), lag.expr)
-        is_early = lowered(fm.apply("<", then, grid.start - ON_POINT * grid.dt))
+        is_early = fm.apply("<", self.row.shared(points.astype(float), points), back)
         return fm.apply("where", is_early, lowered(fm.substitute(before.expr, {S: then})), past)
 
     def _is_held(self, symbol: Symbol) -> bool:
@@ -121,3 +123,13 @@ class Past:
             return past
         values = of_time(before, self.grid.start + then[early] * self.grid.dt)
         return self.row.at(points[early], self.row.shared(values, points[early]), past)
+
+
+def _rounded_up(back: Expr) -> Expr:
+    return fm.apply("ceil", fm.apply("-", back, ON_POINT))
+
+
+def _snapped(back: Expr) -> Expr:
+    """Return the nearest whole number if it is within ON_POINT, so that no last bit puts a lag beyond a jump."""
+    rounded_down = fm.apply("floor", fm.apply("+", back, ON_POINT))
+    return fm.apply("max", fm.apply("min", back, _rounded_up(back)), rounded_down)
