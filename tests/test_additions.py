@@ -162,3 +162,18 @@ def test_a_lag_that_lands_on_a_jump_or_on_the_start_reads_what_the_constant_lag_
     for u in 1, 3, 4, 6:
         constant = round(0.7 - 0.1 * u if "0.7" in lag else 0.1 * u, 1)
         assert cost(f"{lag}, 0.8", u) == pytest.approx(cost(constant, u), abs=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["midpoint", "implicit"])
+@pytest.mark.parametrize("f", ["u - log(x)", "u/sqrt(t) - x", "inner(t)*u - x", "delayed(x, t - 0.1) - u/x"])
+def test_an_integral_is_taken_only_where_a_running_cost_is(f, scheme):
+    problem = {"horizon": 2, "steps": 4, "scheme": scheme, "controls": {"u": {"values": [0.5, 1]}}}
+    problem |= {"states": {"x": {"initial": 0, "derivative": "u - 0.5*x"}}}
+    problem |= {"tables": {"inner": {"at": [0.1, 1.9], "values": [0, 2]}}}
+    if scheme == "implicit":  # its lags count from the start of a step
+        f = f.replace("t - 0.1", "t")
+    as_total, as_cost = (
+        vdp_mpi.simulate(problem | cost, [1, 0.5, 0.5, 1]).cost
+        for cost in ({"terminal_cost": f"integral({f})"}, {"running_cost": f})
+    )
+    assert as_total == pytest.approx(as_cost) and np.isfinite(as_cost)

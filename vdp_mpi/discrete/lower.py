@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Ints
-from ..problem import Formula, Problem
+from ..problem import Formula, Problem, State
 from ..problem.schemes import SCHEMES
 from .allowances import Scales
 from .events import Events
@@ -83,11 +83,17 @@ def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
                     if tabling.delicate
                     else fm.ZERO
                 )
-                g, error = (
-                    tabling.lowered(term.integrand, tabling.inner, part) for part in (as_taken(g, tabling), error)
-                )
+                g, error = (_integrand(tabling, state, term.integrand, part) for part in (as_taken(g, tabling), error))
                 terms.append(Term(number, weights, g, error, weight_error=weight_error))
     return tuple(terms)
+
+
+def _integrand(tabling: Tabling, state: State, source: Formula, part: fm.Expr) -> fm.Expr:
+    """A total leaves out the points that do not last, where its integrand need not even be finite."""
+    if not state.is_total or tabling.grid.lasting.all() or part is fm.ZERO:
+        return tabling.lowered(source, tabling.inner, part)
+    points = tabling.inner[tabling.grid.lasting]
+    return tabling.row.at(points, tabling.lowered(source, points, part), fm.ZERO)
 
 
 def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:

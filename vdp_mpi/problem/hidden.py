@@ -21,7 +21,8 @@ class HiddenStates:
         self._states: dict[tuple[object, ...], State] = {}
 
     def integral(self, of: Formula) -> Expr:
-        return self._total(("integral", of.expr), State("integral", replace(of, expr=fm.ZERO), None, (Term(of),)))
+        state = State("integral", replace(of, expr=fm.ZERO), None, (Term(of),), is_total=True)
+        return self._total(("integral", of.expr), state)
 
     def peak(self, of: Formula) -> Expr:
         so_far = self._total(("peak", of.expr), State("peak", replace(of, expr=fm.ZERO), None, (), peak_of=of))

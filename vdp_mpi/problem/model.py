@@ -56,6 +56,8 @@ class State:
     """In place of terms: its value at the next decision."""
     peak_of: Formula | None = None
     """In place of terms: it is the largest value of this so far."""
+    is_total: bool = False
+    """It is read only at T, so its integrand is needed only where the running cost is."""
 
 
 @dataclass(frozen=True, eq=False)
