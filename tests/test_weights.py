@@ -62,3 +62,44 @@ def test_a_factor_of_time_is_folded_into_the_weights():
     discrete = lower(vdp_mpi.Problem.from_dict(problem("1") | {"states": states}))
     assert [term.g.uses("pair") for term in discrete.terms] == [False, False]
     np.testing.assert_allclose(discrete.by_pair[1].row(5), 0.4 * 2)
+
+
+def over_200_days(integrand="u", **more):
+    states = {"x": {"initial": 0, "integrand": integrand}}
+    return vdp_mpi.Problem.from_dict(
+        problem("1", horizon=200, steps=200, scheme="discrete") | {"states": states} | more
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "place"),
+    [
+        ({"integrand": "gamma(t - s - 0.4)/gamma(t - s)*(u - x)"}, r"states\.x\.integrand"),
+        ({"integrand": "exp(4*(t - s))*u"}, r"states\.x\.integrand"),
+        ({"integrand": "tanh(x*gamma(t - s - 0.4)/gamma(t - s)) + u"}, r"states\.x\.integrand"),
+        ({"integrand": "u*gamma(s + 1) - x"}, r"states\.x\.integrand"),
+        ({"integrand": "u*gamma(200)"}, r"states\.x\.integrand"),
+        ({"states": {"x": {"initial": 0, "kernel": "exp(4*(t - s))", "integrand": "u"}}}, r"states\.x\."),
+        ({"states": {"x": {"initial": 0, "next": "x + u*log(t)"}}}, r"states\.x\.next"),
+        ({"running_cost": "x + u/t"}, "running_cost"),
+        ({"terminal_cost": "integral(where(t > 5, abs(x*sqrt(9 - t)), 0))"}, "terminal_cost"),
+        ({"constraints": ["0 <= x <= sqrt(100 - t)"]}, r"constraints\[0\]"),
+        ({"events": [{"at": 3, "jump": {"x": "u/(t - 3)"}}]}, r"events\[0\]"),
+    ],
+)
+def test_what_no_control_can_make_finite_is_bad_input(change, place):
+    with pytest.raises(vdp_mpi.ProblemError, match=f"(?s){place}.*finite"):
+        lower(over_200_days(**change))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"integrand": "u/exp(4*(t - s))"},
+        {"integrand": "tanh(u*exp(4*(t - s)))"},
+        {"running_cost": "where(t > 0, x/t, 0) + min(x, 1/t) + where(u > 0, 0, log(t))"},
+        {"constraints": ["x <= 200 + 1/t", "t == 0 or x/t <= 2"]},
+    ],
+)
+def test_a_part_that_is_not_finite_does_no_harm_where_the_whole_is(change):
+    assert math.isfinite(vdp_mpi.simulate(over_200_days(**change), [1] * 200).cost)

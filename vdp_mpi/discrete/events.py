@@ -26,7 +26,7 @@ class Events:
         jumps = []
         for event in problem.events:
             points = np.array(event.at) * grid.per_stage // problem.substeps
-            conditions = [Condition(each.label, self._only_at(points, each, fm.ONE)) for each in event.constraints]
+            conditions = [Condition(each.label, self._holds_at(points, each)) for each in event.constraints]
             self._parts.append((points, PointKind(self._only_at(points, event.cost), tuple(conditions), False)))
             jumps += [Jump(state, points, self._only_at(points, amount)) for state, amount in event.jumps.items()]
         tabling.jumps = jumps
@@ -65,7 +65,12 @@ class Events:
             if any(symbol[:2] == ("state", number) and symbol.lag for symbol in symbols):
                 tabling.past.recorders[Symbol("state", number)] = tabling.new_state().data
 
-    def _only_at(self, points: Ints, formula: Formula, elsewhere: Expr = fm.ZERO) -> Expr:
-        if formula.expr is elsewhere:
-            return elsewhere
-        return self._tabling.row.at(points, self._tabling.lowered(formula, points), elsewhere)
+    def _only_at(self, points: Ints, formula: Formula) -> Expr:
+        if formula.expr is fm.ZERO:
+            return fm.ZERO
+        return self._tabling.row.at(points, self._tabling.amount(formula, points), fm.ZERO)
+
+    def _holds_at(self, points: Ints, formula: Formula) -> Expr:
+        if formula.expr is fm.ONE:
+            return fm.ONE
+        return self._tabling.row.at(points, self._tabling.condition(formula, points), fm.ONE)

@@ -91,9 +91,9 @@ def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
 def _integrand(tabling: Tabling, state: State, source: Formula, part: fm.Expr) -> fm.Expr:
     """A total leaves out the points that do not last, where its integrand need not even be finite."""
     if not state.is_total or tabling.grid.lasting.all() or part is fm.ZERO:
-        return tabling.lowered(source, tabling.inner, part)
+        return tabling.amount(source, tabling.inner, part)
     points = tabling.inner[tabling.grid.lasting]
-    return tabling.row.at(points, tabling.lowered(source, points, part), fm.ZERO)
+    return tabling.row.at(points, tabling.amount(source, points, part), fm.ZERO)
 
 
 def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
@@ -104,10 +104,10 @@ def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
     if grid.is_cut:
         start, end = grid.stands_for(points)
         lengths = tabling.row.shared((grid.positions[end] - grid.positions[start]) * grid.dt, points)
-        return fm.apply("*", lengths, tabling.lowered(source, points))
+        return fm.apply("*", lengths, tabling.amount(source, points))
     taken = as_taken(source.expr, tabling)
     parts = [taken] if tabling.delicate else fm.regroup(taken)
-    return fm.total(tabling.lowered(source, points, fm.apply("*", grid.dt, part)) for part in parts)
+    return fm.total(tabling.amount(source, points, fm.apply("*", grid.dt, part)) for part in parts)
 
 
 def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[PointKind, ...], Ints]:
@@ -115,7 +115,7 @@ def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[Po
     end = np.array([grid.last])
 
     def conditions(formulas: tuple[Formula, ...], points: Ints) -> tuple[Condition, ...]:
-        return tuple(Condition(formula.label, tabling.lowered(formula, points)) for formula in formulas)
+        return tuple(Condition(formula.label, tabling.condition(formula, points)) for formula in formulas)
 
     running_cost = _running_cost(problem, tabling)
     step = [PointKind(running_cost if node.lasting else fm.ZERO, (), node.lasting) for node in grid.nodes]
@@ -123,10 +123,10 @@ def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[Po
     at_decisions = events.added_to(step[0], inner[:: grid.per_stage])
     step[0] = events.added_to(step[0], inner[inner % grid.per_stage > 0])
     stage = step * (grid.per_stage // len(step))
-    step_cost = tabling.lowered(problem.step_cost, inner[:: grid.per_stage])
+    step_cost = tabling.amount(problem.step_cost, inner[:: grid.per_stage])
     stage[0] = replace(at_decisions, cost=fm.total([at_decisions.cost, step_cost]))
     kinds = list(dict.fromkeys(stage))
     kind_of = np.append(np.tile([kinds.index(kind) for kind in stage], grid.steps), len(kinds))
     at_end = (*(c for c in problem.constraints if not c.expr.uses("control")), *problem.terminal_constraints)
-    last = PointKind(tabling.lowered(problem.terminal_cost, end), conditions(at_end, end), False)
+    last = PointKind(tabling.amount(problem.terminal_cost, end), conditions(at_end, end), False)
     return (*kinds, events.added_to(last, end)), kind_of

@@ -62,10 +62,7 @@ class Past:
         back = fm.apply("*", lowered(lag.expr), grid.per_step / grid.dt)
         rows = {Symbol("point", k): row[points] for k, row in enumerate(self.row.rows)}
         low, high, _ = fm.enclose(back, {key: fm.Interval(row.min(), row.max()) for key, row in rows.items()})
-        if self._is_held(symbol):
-            back = _rounded_up(back)
-        else:
-            back = _snapped(back)
+        back = _rounded_up(back) if self._is_held(symbol) else _snapped(back)
         low = min(max(low, symbol.kind == "control" and points[-1] == grid.last), grid.last)  # no control acts at T
         window = self._window(low, np.clip(high - ON_POINT, low, grid.last), lag)
         past = self._within(symbol, window, fm.apply("-", back, window[0]), lowered)

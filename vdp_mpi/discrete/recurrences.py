@@ -31,7 +31,7 @@ def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[T
     """Where a step has several points, a second state holds the coming value until the step ends."""
     per_stage = tabling.grid.per_stage
     firsts, lasts = tabling.inner[::per_stage], tabling.inner[per_stage - 1 :: per_stage]
-    value, error = tabling.lowered(formula, firsts), _error(tabling, formula, firsts)
+    value, error = tabling.amount(formula, firsts), _error(tabling, formula, firsts)
     if per_stage == 1:
         yield recurrence(tabling, state, value, error)
         return

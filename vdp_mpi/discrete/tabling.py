@@ -12,6 +12,7 @@ from ..arrays import Floats, Ints
 from ..formula import Expr, S, Symbol, T
 from ..problem import Formula, Problem, State
 from .coverage import check_tables
+from .finiteness import Finiteness
 from .form import Comparison
 from .grid import Grid
 from .past import Past
@@ -32,6 +33,7 @@ class Tabling:
         self.pairs = PairTables(grid)
         self.row = PointTables(grid.last + 1)
         self.past = Past(problem, grid, self.row)
+        self._finiteness = Finiteness(self.row, self.pairs)
         self.comparisons: dict[tuple[Expr, bytes], Comparison] = {}
         self.row_errors: dict[int, Floats] = {}
         """The round-off of the rows of `by_point` that are formulas of time, if any comparison may need it."""
@@ -61,6 +63,18 @@ class Tabling:
 
     def present(self, state: int, points: Ints) -> Expr:
         return fm.total([fm.variable(Symbol("state", state)), self.jump(state, points)])
+
+    def amount(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
+        """Lower an integrand, a cost or a new value, and refuse one that no control can make finite."""
+        lowered = self.lowered(source, points, part)
+        self._finiteness.check_amount(lowered, source, points)
+        return lowered
+
+    def condition(self, source: Formula, points: Ints) -> Expr:
+        """Lower a condition, and refuse one that compares with NaN whatever the control is."""
+        lowered = self.lowered(source, points)
+        self._finiteness.check_condition(lowered, source, points)
+        return lowered
 
     def lowered(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
         """A formula, or a part of it, as it is evaluated at these points."""

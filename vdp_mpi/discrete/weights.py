@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats, Ints
+from ..errors import ProblemError
 from ..formula import LAG, Expr, S, T
 from ..problem import Formula, Term, limits
 from .coverage import check_tables
@@ -55,6 +56,9 @@ class PairTables:
             check_tables(factor, at, source)
             with np.errstate(all="ignore"):
                 data[cells.slot] = fm.evaluate(factor, at) * (self._integrals(kernel, term, cells) if term else 1)
+            if term and not (is_finite := np.isfinite(data[cells.slot])).all():
+                first = is_finite.argmin()
+                raise _not_finite(source, at[T][first], at[S][first])
             self._numbers[key] = self.add(Pairs(data, offset, self._ratio(data) if convolution and term else None))
         return self._numbers[key]
 
@@ -112,7 +116,7 @@ class PairTables:
     def _ratio(self, data: Floats) -> float | None:
         """The ρ of an exponential kernel. The column is then made exactly geometric, so that all code agrees."""
         column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
-        if self.grid.is_cut or len(column) < 2 or not np.isfinite(data).all() or column[0] == 0:
+        if self.grid.is_cut or len(column) < 2 or column[0] == 0:
             return None
         with np.errstate(all="ignore"):
             ratio = 1.0 if abs(column[1] / column[0] - 1) < 1e-14 else float(column[1] / column[0])
@@ -121,6 +125,11 @@ class PairTables:
                 return None
         column[:] = geometric
         return ratio
+
+
+def _not_finite(source: Formula, t: float, s: float) -> ProblemError:
+    cause = f"its factor of t and s is not finite at t = {t:g} and s = {s:g}, for any control"
+    return source.place.error(cause, "Write it so that no part overflows, or give its values as a table of t - s.")
 
 
 def _pieces(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
