@@ -83,22 +83,35 @@ def table(entry):
     return look_up
 
 
+@functools.cache
+def past_of(before, h, start):
+    """The last value and how long it has lasted, from 40 samples in each of 20 steps. A number shows no time."""
+    if not isinstance(before, str) or "t" not in names_in(before):
+        return float(value(before)), None
+    samples = value(before, t=start - h * (np.arange(800) + 0.5) / 40)
+    return samples[0], np.append(samples != samples[0], True).argmax() * h / 40
+
+
 def keeps_rules(sequence, control, h, start=0):
-    last = value(control["before"], t=start - h) if "before" in control else sequence[0]
+    last, served = value(control["before"], t=start - h) if "before" in control else sequence[0], None
+    if "before" in control and {"min_dwell", "max_dwell"} & set(control):
+        held, lasted = past_of(control["before"], h, start)
+        last, served = (held, lasted) if held in levels_of(control) else (last, None)
     path = [last, *sequence]
     switches = [i for i in range(len(sequence)) if abs(path[i + 1] - path[i]) > 1e-9]
+    began = [] if served is None else [-served / h]
 
     def limit(key, none, step):
         given = control.get(key)
-        given = given[control["values"].index(sequence[step])] if isinstance(given, list) else given
+        given = given[control["values"].index(path[max(math.floor(step) + 1, 0)])] if isinstance(given, list) else given
         return none if given is None else given
 
-    stretches = itertools.pairwise(sorted({0, *switches, len(sequence)}))
+    stretches = itertools.pairwise(sorted({*(began or [0]), *switches, len(sequence)}))
     return (
         np.abs(np.diff(path)).max() <= control.get("max_rate", np.inf) * h + 1e-9
         and len(switches) <= control.get("max_switches", np.inf)
-        and all((b - a) * h >= limit("min_dwell", 0, a) - 1e-9 for a, b in itertools.pairwise(switches))
-        and all((b - a) * h <= limit("max_dwell", np.inf, a) + 1e-9 for a, b in stretches)
+        and all((b - a) * h >= limit("min_dwell", 0, a) - 1e-9 for a, b in itertools.pairwise(began + switches))
+        and all(b == 0 or (b - a) * h <= limit("max_dwell", np.inf, a) + 1e-9 for a, b in stretches)
     )
 
 

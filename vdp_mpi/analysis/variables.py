@@ -7,9 +7,18 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..discrete import lower
+from ..discrete.before import before_of
 from ..errors import ProblemError
-from ..problem import Problem, Unknown, fixed
+from ..problem import Control, Problem, Unknown, fixed
 from .instants import refuse_lost_instants
+
+
+def _value_before(control: Control, problem: Problem) -> float | None:
+    if control.before is None:
+        return None
+    if control.has_rules:
+        return before_of(control, problem).value
+    return float(fm.evaluate(control.before.expr, {fm.S: problem.start - problem.h}))
 
 
 class ControlVariables:
@@ -18,8 +27,7 @@ class ControlVariables:
     def __init__(self, problem: Problem, start: Floats, owner: Ints | None = None) -> None:
         """`owner` is the variable of each control and step, or -1 where it stays as in `start`."""
         self.problem, self.start = problem, start
-        earlier = {fm.S: problem.start - problem.h}
-        self.before = [None if c.before is None else fm.evaluate(c.before.expr, earlier) for c in problem.controls]
+        self.before = [_value_before(control, problem) for control in problem.controls]
         self.reach = [np.inf if c.max_rate is None else c.max_rate * problem.h for c in problem.controls]
         self.owner = self._owners() if owner is None else owner
         self.free = self.owner >= 0

@@ -8,14 +8,8 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..problem import Control, Problem, limits
 from ..problem.model import RULE_SLACK
-from .points import of_time
+from .before import Before, before_of
 from .rules import Rules, from_moves, product, ragged_range, reachable_part, without_dead_ends
-
-
-def value_before(control: Control, problem: Problem) -> float:
-    """In the step before the start, which is what the rules look at."""
-    assert control.before
-    return float(of_time(control.before, np.array([problem.start - problem.h]))[0])
 
 
 def _check_size(moves: int, problem: Problem) -> None:
@@ -24,22 +18,19 @@ def _check_size(moves: int, problem: Problem) -> None:
         raise (problem.place / "controls").error(cause, "Take fewer levels, fewer steps, or a tighter max_rate.")
 
 
-def _of_control(control: Control, problem: Problem) -> Rules:
+def _of_control(control: Control, before: Before, problem: Problem) -> Rules:
     values = control.levels
     h = problem.h
     steps = problem.steps
     count = len(values)
-    if not control.has_rules:
-        return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count))
     waits = np.clip(np.ceil(control.min_dwell * (1 - RULE_SLACK) / h) - 1, 0, steps - 1).astype(int)
     dwell = 1 + int(waits.max())
     binding = control.max_switches is not None and control.max_switches < steps
     budgets = control.max_switches + 1 if binding and control.max_switches is not None else 1
     reach = control.reach(h)
-    start = value_before(control, problem) if control.before else math.nan
 
     # The levels within reach of each last value, the value before time 0 included; NaN there reaches all.
-    last, order = np.append(start, values), np.argsort(values, kind="stable")
+    last, order = np.append(before.value, values), np.argsort(values, kind="stable")
     low = np.searchsorted(values[order], np.fmax(last - reach * (1 + 1e-12), -np.inf), "left")
     high = np.searchsorted(values[order], np.fmin(last + reach * (1 + 1e-12), np.inf), "right")
     _check_size(int((high - low).sum() + count * (dwell - 1)) * budgets, problem)
@@ -48,6 +39,8 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     near = ~(np.abs(values[level] - last[origin]) > reach)
     origin, level = origin[near], level[near]
     moved = control.switches(last[origin], values[level])
+    is_owed = (origin == 0) & (before.least > 0)
+    new_wait = np.where(is_owed, before.least - 1, moved * waits[level])
 
     def mode(level: Ints, wait: Ints | int, used: Ints | int) -> Ints:
         return 1 + (level * dwell + wait) * budgets + used
@@ -55,9 +48,9 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     parts = []
     for used in range(budgets):
         free = (origin > 0) | (used == 0)  # the moves out of a mode that need not wait
-        free &= ~moved | (not binding) | (used + 1 < budgets)
+        free &= ~moved | (~is_owed & (not binding or used + 1 < budgets))
         source = np.where(origin == 0, 0, mode(origin - 1, 0, used))
-        parts.append(np.array([source, level, mode(level, moved * waits[level], used + moved * binding)])[:, free])
+        parts.append(np.array([source, level, mode(level, new_wait, used + moved * binding)])[:, free])
         stay = np.flatnonzero(~moved & (origin > 0))[:, None]
         wait = np.arange(1, dwell)
         waiting = mode(origin[stay] - 1, wait, used), level[stay] + 0 * wait, mode(level[stay], wait - 1, used)
@@ -65,10 +58,13 @@ def _of_control(control: Control, problem: Problem) -> Rules:
     return from_moves(count, 1 + count * dwell * budgets, *np.concatenate(parts, axis=1))
 
 
-def _with_max_dwell(rules: Rules, control: Control, problem: Problem) -> Rules:
+def _with_max_dwell(rules: Rules, control: Control, before: Before, problem: Problem) -> Rules:
     """Each mode becomes one for each number of steps that its value may have lasted."""
     longest = np.floor(control.max_dwell * (1 + RULE_SLACK) / problem.h)
-    binds = longest < problem.steps
+    longest = np.minimum(longest, problem.steps)
+    goes_on = ~control.switches(before.value, control.levels) & (before.most < longest)
+    first_age = np.where(goes_on, longest - before.most + 1, 1).astype(int)
+    binds = goes_on | (longest < problem.steps)
     if not binds.any():
         return rules
     ages = np.arange(1, max(int(longest[binds].max()), 1) + 1)
@@ -77,7 +73,7 @@ def _with_max_dwell(rules: Rules, control: Control, problem: Problem) -> Rules:
     last[rules.target] = control.levels[rules.level]
     source, level, target = (each[:, None].astype(int) for each in (rules.source, rules.level, rules.target))
     stays = (source > 0) & binds[level] & ~control.switches(last[source], control.levels[level])
-    new_ages = np.where(stays, ages + 1, 1)
+    new_ages = np.where(stays, ages + 1, np.where(source > 0, 1, first_age[level]))
     moves = np.array([source * len(ages) + ages - 1, level + 0 * ages, target * len(ages) + new_ages - 1])
     allowed = moves[:, new_ages <= longest[level]]
     rules = reachable_part(from_moves(rules.level_count, len(rules.degree) * len(ages), *allowed))
@@ -87,10 +83,18 @@ def _with_max_dwell(rules: Rules, control: Control, problem: Problem) -> Rules:
     return without_dead_ends(rules, problem.steps)
 
 
+def _automaton(control: Control, problem: Problem) -> Rules:
+    count = len(control.levels)
+    if not control.has_rules:
+        return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count))
+    before = before_of(control, problem)
+    return _with_max_dwell(_of_control(control, before, problem), control, before, problem)
+
+
 @lru_cache(maxsize=1)  # a replay lowers one problem many times
 def rules_of(problem: Problem) -> Rules:
     with np.errstate(all="ignore"):
-        each = [_with_max_dwell(_of_control(control, problem), control, problem) for control in problem.controls]
+        each = [_automaton(control, problem) for control in problem.controls]
     if not all(rules.free for rules in each):
         _check_size(math.prod(max(len(rules.level), len(rules.degree)) for rules in each), problem)
     return reduce(product, each)
@@ -105,16 +109,17 @@ def broken_rule(problem: Problem, values: Floats) -> str | None:
 def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] | None:
     if not control.has_rules:
         return None
-    h = problem.h
-    last = row[:1] if control.before is None else value_before(control, problem)
-    previous = np.append(last, row)[: len(row)]
+    h, before = problem.h, before_of(control, problem)
+    previous = np.append(row[:1] if control.before is None else before.value, row)[: len(row)]
     switches = np.flatnonzero(control.switches(previous, row))
     levels, places = control.nearest_levels(row), np.arange(len(row))
     began = np.maximum.accumulate(np.where(np.isin(places, switches), places, 0))
+    too_soon = switches[1:][control.too_soon(np.diff(switches) * h, levels[switches[:-1]])]
+    outstays = (places < switches.min(initial=len(row))) & (places >= before.most)
     steps = {
         "max_rate": np.flatnonzero(np.abs(row - previous) > control.reach(h)),
-        "min_dwell": switches[1:][control.too_soon(np.diff(switches) * h, levels[switches[:-1]])],
-        "max_dwell": np.flatnonzero(control.too_long((places + 1 - began) * h, levels)),
+        "min_dwell": np.append(switches[switches < before.least], too_soon),
+        "max_dwell": np.flatnonzero(control.too_long((places + 1 - began) * h, levels) | outstays),
         "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
     }
     found = [
