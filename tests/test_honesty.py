@@ -119,6 +119,9 @@ def test_an_edge_that_the_grid_sees_is_no_pulse(derivative):
     assert not warned(vdp_mpi.solve(problem(derivative, [1]), backend="numpy"), "The grid misses")
 
 
+REMEMBERING = {"states": {"x": {"initial": 0, "kernel": "1/(t - s + 2)", "integrand": "u"}}}
+
+
 @pytest.mark.parametrize(
     ("document", "word"),
     [
@@ -136,6 +139,11 @@ def test_an_edge_that_the_grid_sees_is_no_pulse(derivative):
             problem("", [0]) | {"states": {"x": {"initial": 1, "before": 3, "kernel": "t - s < 1", "integrand": "x"}}},
             "before",
         ),
+        (problem("", {"values": [0, 1], "before": "t > -9", "min_dwell": 1}) | REMEMBERING, "before"),
+        (problem("", {"values": [0, 1], "before": 1}, step_cost="u != prev(u)") | REMEMBERING, "before"),
+        (problem("", {"values": [0, 1], "before": 0, "min_dwell": 1}) | REMEMBERING, None),
+        (problem("u", {"values": [0, 1], "before": "t > -9", "min_dwell": 1}), None),
+        (problem("", [0], scheme="discrete") | REMEMBERING, "integrand"),
         (problem("p(t)", [0], 24, tables={"p": HOURS | {"outside": 0}}), "never held"),
     ],
 )

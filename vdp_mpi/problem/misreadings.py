@@ -12,6 +12,7 @@ from .model import Model
 def misreadings(problem: Model) -> Iterator[str]:
     yield from _unread_before(problem)
     yield from _missing_before(problem)
+    yield from _kernel_of_a_discrete_model(problem)
     yield from _last_row_cut_short(problem)
 
 
@@ -22,8 +23,9 @@ def _looked_back_at(problem: Model) -> set[Symbol]:
 
 def _unread_before(problem: Model) -> Iterator[str]:
     read = _looked_back_at(problem)
+    has_caputo = any(state.name.startswith("caputo") for state in problem.hidden)
     for number, state in enumerate(problem.states):
-        if state.before and Symbol("state", number) not in read and not problem.hidden:
+        if state.before and Symbol("state", number) not in read and not has_caputo:
             yield (
                 f"{state.before.place.key}: nothing reads it. Only delayed and prev do; an integral begins at the "
                 'start. Add what the earlier past gives to the "initial" of the state that integrates it, or remove '
@@ -35,6 +37,36 @@ def _unread_before(problem: Model) -> Iterator[str]:
                 f"{control.before.place.key}: nothing reads it. Only delayed, prev and the rules do; an integral "
                 'begins at the start. Add what the earlier past gives to a state\'s "initial", or remove "before".'
             )
+        elif control.before and (name := next(_states_that_forget(problem, Symbol("control", number)), None)):
+            yield (
+                f"{control.before.place.key}: the memory of {name} does not read it. Only delayed, prev and the rules "
+                f'do; an integral begins at the start. Add what the earlier past gives to the "initial" of {name}.'
+            )
+
+
+def _states_that_forget(problem: Model, control: Symbol) -> Iterator[str]:
+    """Yield the states that remember this control through a kernel, and that its `before` would still be driving.
+
+    One whose `initial` is a formula of time is taken to hold that past already.
+    """
+    before = problem.controls[control.number].before
+    assert before
+    for state in problem.states:
+        for term in state.terms if not state.initial.expr.symbols else ():
+            integrand = term.integrand.expr
+            has_memory = (term.kernel and term.kernel.expr.uses("t")) or integrand.uses("t") or term.order % 1
+            if has_memory and control in integrand.symbols and before.expr is not fm.ZERO:
+                yield state.name
+
+
+def _kernel_of_a_discrete_model(problem: Model) -> Iterator[str]:
+    for state in problem.states if not problem.is_continuous else ():
+        for kernel in (term.kernel for term in state.terms):
+            if kernel and kernel.expr.uses("s"):
+                yield (
+                    f'{kernel.place.key}: a kernel is integrated over each step, even with "scheme": "discrete". For '
+                    'a sum with its values at the steps as the weights, make it a factor of the "integrand".'
+                )
 
 
 def _missing_before(problem: Model) -> Iterator[str]:
