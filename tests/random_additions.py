@@ -2,7 +2,7 @@
 
 import random
 
-from random_problems import random_problem
+from random_problems import HAZARDS, tame_problem
 
 DELAYS = [
     "delayed({x}, 0.37*h)", "delayed({x}*{u} + {y}, 1.3*h)", "delayed({x}, h*(1.1 + sin(3*s)))",
@@ -14,9 +14,9 @@ TOTALS = ["peak({x})", "peak({x}*{u} - t)", "integral({u}^2)", "integral({x}*{y}
 
 
 class Editor:
-    def __init__(self, seed, most):
+    def __init__(self, seed, problem):
         self.rng = random.Random(f"additions {seed}")
-        self.problem = random_problem(seed, most)
+        self.problem = problem
         self.states, self.controls = self.problem["states"], self.problem["controls"]
         self.h = self.problem["horizon"] / self.problem["steps"]
 
@@ -112,8 +112,10 @@ FEATURES = ["implicit", "discrete", "start", "caputo", "next", "delays", "totals
 
 def random_additions(seed, most=100, without=()):
     """Each seed has one feature for certain, and a few others."""
-    editor = Editor(seed, most)
+    editor = Editor(seed, tame_problem(seed, most))
     for number, feature in enumerate(FEATURES):
         if (editor.rng.random() < 0.25 or number == seed % len(FEATURES)) and feature not in without:
             getattr(editor, feature)()
+    if editor.rng.random() < 1 / 3:
+        editor.rng.choice(HAZARDS)(editor.problem, editor.rng)
     return editor.problem

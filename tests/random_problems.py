@@ -24,7 +24,48 @@ TABLES = {
 }
 
 
+def _with_state(problem, name, state, cost, constraint=None):
+    problem["states"][name] = state
+    problem["running_cost"] += f" + {cost}"
+    if constraint:
+        problem["constraints"] = [*problem.get("constraints", []), constraint]
+
+
+def add_unstable_state(problem, rng):
+    """Add a state that grows without bound under most controls. The implicit scheme gets one that it can follow."""
+    violent = ["(7 - 9*u)*grown", "3*grown^2 + 0.3 - 2*u"]
+    growth = "(0.8 - u)*grown" if problem["scheme"] == "implicit" else rng.choice(violent)
+    ceiling = rng.choice([None, "grown <= 1000.37", "grown <= 4.137"])
+    _with_state(problem, "grown", {"initial": 0.5137, "derivative": growth}, "0.1*tanh(grown)", ceiling)
+
+
+def add_table_of_a_state(problem, rng):
+    """Add a level whose pump is a table of that level. A history that leaves the table is not admissible."""
+    table = {"at": [-0.2137, 0.2137, 0.4137, 0.9137], "values": [0.4, 0.3, 0.2, 0.1]}
+    table["interpolation"] = "linear" if problem["scheme"] == "implicit" else rng.choice(["linear", "hold"])
+    problem["tables"] = problem["tables"] | {"pump": table}
+    _with_state(problem, "level", {"initial": 0.3, "derivative": "pump(level)*u - 0.1"}, "(level - 0.5)^2")
+
+
+def add_state_from_zero(problem, rng):
+    """Add a tank that starts empty, where its outflow may have no finite slope."""
+    outflow = rng.choice(["0.2*sqrt(tank)", "0.2*tank^0.7", "0.3*tank"])
+    state = {"initial": 0, "derivative": f"0.3 + u^2 - {outflow}"}
+    _with_state(problem, "tank", state, "(tank - 0.6)^2", rng.choice([None, "tank >= 0"]))
+
+
+HAZARDS = [add_unstable_state, add_table_of_a_state, add_state_from_zero]
+
+
 def random_problem(seed, most=250):
+    """Return a problem with at most `most` histories. One in three has one of the HAZARDS."""
+    problem, rng = tame_problem(seed, most), random.Random(f"hazards {seed}")
+    if rng.random() < 1 / 3:
+        rng.choice(HAZARDS)(problem, rng)
+    return problem
+
+
+def tame_problem(seed, most):
     rng = random.Random(seed)
     states, controls = ["x", "y"][: rng.choice([1, 1, 2])], ["u", "v"][: rng.choice([1, 1, 1, 2])]
 
