@@ -74,7 +74,7 @@ def test_a_polish_that_is_stopped_gives_its_best_so_far():
     assert found.is_improved and "signal" in found.cut_short and whole.cut_short is None
 
 
-def failing_off_the_levels(fail):
+def failing_off_the_levels(fail, **more):
     """The best control on the levels is 0.5 throughout. Only the replay and the polish take others, or other times."""
 
     def effort(u, t):
@@ -82,7 +82,7 @@ def failing_off_the_levels(fail):
         return (u - 0.4) ** 2 if is_on_grid else fail()
 
     problem = {"horizon": 4, "steps": 4, "controls": {"u": RANGE}, "running_cost": "effort(u, t)"}
-    return vdp_mpi.solve(problem, functions={"effort": effort}, polish=True, out="run")
+    return vdp_mpi.solve(problem | more, functions={"effort": effort}, polish=True, out="run")
 
 
 @pytest.mark.parametrize("fail", [lambda: np.empty(2**58), lambda: 1 / 0])
@@ -93,13 +93,12 @@ def test_an_answer_survives_a_failure_of_the_replay_and_of_the_polish(fail):
     assert vdp_mpi.load_result("run").cost == result.cost
 
 
-def test_an_answer_is_on_disk_before_the_polish_begins():
+@pytest.mark.parametrize(("constraints", "status"), [([], "optimal"), (["u == 0.3"], "infeasible")])
+def test_an_answer_is_on_disk_before_the_polish_begins(constraints, status):
     def fail():
-        seen.append(
-            json.loads(Path("run/result.json").read_text())["cost"] if Path("run/result.json").exists() else None
-        )
+        seen.append(json.loads(file.read_text())["status"] if file.exists() else None)
         raise ArithmeticError
 
-    seen = []
-    failing_off_the_levels(fail)
-    assert seen[-1] == pytest.approx(0.04)
+    file, seen = Path("run/result.json"), []
+    failing_off_the_levels(fail, constraints=constraints)
+    assert seen[-1] == status

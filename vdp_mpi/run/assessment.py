@@ -41,9 +41,10 @@ class Assessment:
     needs_luck: bool = False
 
 
-def assess(
-    solver: Solver, attempt: Attempt, guess: Floats | None, deadline: float, save: Callable[[Assessment], None]
-) -> Assessment:
+Save = Callable[[Assessment], None]
+
+
+def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: float, save: Save) -> Assessment:
     """Only the simulation of the control is essential. All else is cut at the deadline, but the polish has its own.
 
     `save` gets the assessment before the polish, which may be long, and which runs compiled code that is not ours.
@@ -60,7 +61,7 @@ def assess(
     guard = Guard(solver.team.worker, reporter, deadline)
     starts = within_limits(problem, guess)
     if outcome.cost == math.inf:
-        return Assessment() if outcome.stopped else _without_control(guard, solver, attempt, starts)
+        return Assessment() if outcome.stopped else _without_control(guard, solver, attempt, starts, save)
     found = _with_control(guard, attempt)
     if not solver.options.polish or outcome.stopped:
         return found
@@ -97,7 +98,7 @@ def _skipped(attempt: Attempt, refinement: Callable[[], Refinement]) -> list[str
     return [*skipped_instants(problem, grid), *missed_warning(missed, problem)]
 
 
-def _without_control(guard: Guard, solver: Solver, attempt: Attempt, starts: list[Floats]) -> Assessment:
+def _without_control(guard: Guard, solver: Solver, attempt: Attempt, starts: list[Floats], save: Save) -> Assessment:
     problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
     reason, near = _diagnosis(guard, solver, attempt)
     nearest: Nearest | None = guard.attempt(lambda: nearest_miss(discrete, near), lambda _: None)
@@ -109,6 +110,7 @@ def _without_control(guard: Guard, solver: Solver, attempt: Attempt, starts: lis
     warn(*guard.warnings("stability", lambda: grid_to_blame(problem, discrete, suspects)))
     found, polishing = None, solver.options.polish
     if polishing:
+        save(Assessment(reason=reason or None))
         own = [discrete.levels[:, history] for history in ([nearest.history] if nearest else near[:1])]
         found = polished(guard, problem, discrete, own + starts)
     if nearest and (nearest.is_end_equality or not outcome.proven):
