@@ -55,3 +55,13 @@ def test_rescaling_or_shifting_changes_neither_the_status_nor_the_control(seed):
 
 def test_exact_ties_seldom_raise_a_doubt():
     assert sum(is_doubted(vdp_mpi.solve(wide_problem(seed), backend="numpy")) for seed in range(60)) <= 2
+
+
+@pytest.mark.parametrize("big_m", ["1e20*u", "1e30*(u > 0)", "where(u, 1e30, 0)", "1e30*(y > 1.5)", "1e30*prev(u)"])
+@pytest.mark.parametrize("derivative", ["v", "v - 1e-9*x"])
+def test_a_big_m_term_that_is_switched_off_allows_nothing(big_m, derivative):
+    states = {"x": {"initial": 0, "derivative": derivative}, "y": {"initial": 0, "derivative": "u"}}
+    problem = {"horizon": 2, "steps": 2, "states": states, "controls": {"u": {"values": [0, 1]}, "v": {"values": [1]}}}
+    for limit, holds in (1, True), (0.999999, False):
+        condition = {"constraints": [f"t != 1 or x <= {limit} + {big_m}"]}
+        assert (vdp_mpi.simulate(problem | condition, {"u": [0, 0], "v": [1, 1]}).cost == 0) == holds

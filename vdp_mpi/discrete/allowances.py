@@ -44,6 +44,14 @@ class Size(NamedTuple):
 NOTHING = Size(0.0, 0.0)
 
 
+def is_limit(term: Expr) -> bool:
+    """Whether the states can at most switch this term of a comparison, so that their round-off does not move it."""
+    parts = fm.nodes(
+        [term], lambda part: isinstance(fm.smoothness_of(part), fm.PiecewiseConstant) if part.args else True
+    )
+    return not any(part.op == "variable" and part.data.kind in _STATES for part in parts)
+
+
 def _states_in(*formulas: Expr) -> set[int]:
     return {symbol.number for formula in formulas for symbol in formula.symbols if symbol.kind in _STATES}
 
@@ -77,7 +85,9 @@ class Scales:
         return float(finite(self._of_state(state).error).max())
 
     def _allowance(self, comparison: Comparison) -> Any:
-        difference = fm.apply("-", comparison.a, comparison.b)
+        """A limit that a history can switch off, as in big-M, is left to `tabling.py`, which follows the history."""
+        whole = fm.apply("-", comparison.a, comparison.b)
+        difference = fm.total(term for term in fm.addends(whole) if term.only("point", "pair") or not is_limit(term))
         states = _states_in(difference)
         without_states = self._size(difference, lambda state: NOTHING)
         has_one_state_a_side = all(len(_states_in(side)) <= 1 for side in (comparison.a, comparison.b))
@@ -85,7 +95,7 @@ class Scales:
         if all(map(self._is_plain_sum, states)) and not fm.is_delicate([difference]):
             return with_states
         at_zero = 0.0 if has_one_state_a_side and all(map(self._is_proportional, states)) else with_states
-        limit = without_states.terms
+        limit = self._size(whole, lambda state: NOTHING).terms
         return without_states.error + np.where(limit > 0, np.minimum(with_states, LARGEST_MISS * limit), at_zero)
 
     # The states

@@ -11,6 +11,7 @@ from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..formula import Expr, S, Symbol, T
 from ..problem import Formula, Problem, State
+from .allowances import is_limit
 from .coverage import check_tables
 from .finiteness import Finiteness
 from .form import Comparison
@@ -125,15 +126,15 @@ class Tabling:
     def _own_round_off(self, a: Expr, b: Expr) -> list[Expr]:
         """The parts of an allowance that follow the history being judged. `allowances.py` adds the states' part.
 
-        They are the round-off of the terms without states. A state that meets those terms, or the side b, is as large
-        as they are, and may have been rounded at that size at every point.
+        They are the round-off of the limits, the terms that no state moves. A state that meets those, or the side b,
+        is as large as they are, and may have been rounded at that size at every point.
         """
         if not (a.uses("state") or b.uses("state")):
             return [fm.apply("*", fm.SAFETY, self.error(side)) for side in (a, b)]
-        limits = [part for part in fm.addends(a) if not part.uses("state")] + fm.addends(b)
+        limits = [part for part in fm.addends(a) if is_limit(part)] + fm.addends(b)
         share = (self.grid.last + fm.SAFETY) * fm.EPSILON
         parts = [fm.apply("*", share, fm.finite_part(fm.apply("abs", part))) for part in limits]
-        return parts + [fm.apply("*", fm.SAFETY, self.error(part)) for part in limits if part.only("t", "s")]
+        return parts + [fm.apply("*", fm.SAFETY, self.error(part)) for part in limits if is_limit(part)]
 
     def error(self, expr: Expr) -> Expr:
         return fm.rounding_error(expr, abs(self.problem.start) + self.problem.horizon, self._error_of_symbol)
