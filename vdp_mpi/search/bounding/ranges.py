@@ -15,6 +15,7 @@ from ...discrete import Discrete
 from ...formula import Expr
 from .cells import ROUND_OFF, Boxes, Cells, enclosure_of, magnitude, times
 from .coordinates import Coordinates, Ranges
+from .half_steps import half_steps
 from .totals import snap_to_totals
 
 UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
@@ -150,6 +151,8 @@ class _Pass:
             self.size[term.state, q + 1 :] += magnitude(*added)
         for state in range(self.states):
             self._step(q, state, cells)
+            if not discrete.grid.lasting[q]:
+                self._half_step(q, state, cells)
 
     def _step(self, q: int, state: int, cells: Cells) -> None:
         """x(q+1) = ρ·x(q) + W[q+1, q]·g(q) + a small rest. Cell by cell, that keeps the tie between x and g which
@@ -169,6 +172,23 @@ class _Pass:
             rest += np.sum(times(row[:q] - ratio * weights.row(q), self.low[k, :q], self.high[k, :q]), axis=1)
         low, high = cells.lowest(near).min(), -cells.lowest(-near).min()
         self._narrow(q + 1, low + rest[0], high + rest[1], state, abs(ratio) * self.size[state, q])
+
+    def _half_step(self, q: int, state: int, cells: Cells) -> None:
+        """Narrow x(q+1) by the ranges at the whole steps, as `half_steps.py` explains."""
+        found = half_steps(self.coordinates, state)
+        if not found or not np.isfinite([ends[list(found.residuals), :q] for ends in (self.low, self.high)]).all():
+            return
+        shares, x0 = found.shares[q // 2, : q + 1], self.discrete.x0[state]
+        near = np.zeros((len(cells.low), 1))
+        near[1 + state] = shares[q]
+        rest = np.sum(times(shares[:q], self.low[state, :q], self.high[state, :q]), axis=1)
+        rest += x0[q + 1] - shares @ x0[: q + 1]
+        for k, residual in found.residuals.items():
+            near[1 + k] = residual[q // 2, q]
+            rest += np.sum(times(residual[q // 2, :q], self.low[k, :q], self.high[k, :q]), axis=1)
+        low, high = cells.lowest(near).min(), -cells.lowest(-near).min()
+        cancelled = 4 * np.abs(shares) @ self.size[state, : q + 1]  # in the states, in R, and in the two sums above
+        self._narrow(q + 1, low + rest[0], high + rest[1], state, cancelled)
 
 
 def round_off_share(discrete: Discrete, q: Any) -> Any:
