@@ -13,15 +13,12 @@ class Reporter:
         self.subject = ""
         """What the progress is of, where a run solves several problems."""
 
-    def warn(self, *texts: str) -> None:
+    def warn(self, *texts: str, of_grid: bool = False) -> None:
+        """Show each warning once, and keep it for the result. A convergence study does not show those `of_grid`."""
         for text in texts:
             if text not in self.warnings:
                 self.warnings.append(text)
                 self.show_warning(text)
-
-    def warn_of_grid(self, *texts: str) -> None:
-        """Of what one grid makes of a control. A convergence study expects that, and has its table to show it."""
-        self.warn(*texts)
 
     def show_warning(self, text: str) -> None:
         logging.getLogger("vdp_mpi").warning(text)

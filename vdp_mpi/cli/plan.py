@@ -13,8 +13,7 @@ from .console import Console, stage_table
 
 def run(team: Team, args: Namespace, console: Console) -> int:
     options, problem = options_of(args), problem_of(args)
-    for warning in problem.warnings:
-        console.warn(warning)
+    console.warn(*problem.warnings)
     found = plan(team, problem, options, args.ranks or launched_size(), console)
     console.answer(found, _lines(found))
     return 0

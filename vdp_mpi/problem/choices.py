@@ -1,13 +1,13 @@
 """What a document leaves open, the unknowns and "substeps": "auto", is settled before the rest is read."""
 
 import math
+from dataclasses import replace
 
 from ..progress import in_words
 from . import limits
 from .controls import read_levels
 from .events import fewest_substeps
 from .model import Choice, Unknown
-from .place import Place
 from .scope import Scope
 
 
@@ -25,7 +25,7 @@ def settle(scope: Scope, choice: Choice) -> tuple[Unknown, ...]:
     unknowns = _unknowns(scope)
     scope.chosen = {each.name: float(choice.unknowns.get(each.name, each.levels[0])) for each in unknowns}
     if unknowns:
-        scope.place = Place(f"{scope.place.source}, with {in_words(scope.chosen)}")
+        scope.place = replace(scope.place, source=f"{scope.place.source}, with {in_words(scope.chosen)}")
     if is_auto:
         substeps = choice.substeps or fewest_substeps(scope)
         scope.once("the substeps", lambda: substeps)

@@ -38,12 +38,12 @@ def _control(scope: Scope, name: str) -> Control:
         raise place.error(cause, "Shorten the one, or lengthen the other.")
     control = Control(name, levels, span, scope.optional(entry, place, "before", TIME), rate, least, most, switches)
     if control.reach(h) < control.spacing < math.inf:
-        scope.warnings.append(
+        place.warn(
             f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {control.spacing:g} apart."
             ' Take more levels, or "levels": "auto".'
         )
     if len(unusable := levels[control.too_long(h, slice(None))]):
-        scope.warnings.append(f"{name} can never be {unusable[0]:g}: a step of {h:g} is above its max_dwell.")
+        place.warn(f"{name} can never be {unusable[0]:g}: a step of {h:g} is above its max_dwell.")
     return control
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import ProblemError
@@ -14,11 +14,16 @@ from ..errors import ProblemError
 class Place:
     source: str
     key: str = ""
+    warnings: list[str] = field(default_factory=list, compare=False, repr=False)
+    """The warnings of one reading, in the order in which they were met. All the places in it share this list."""
 
     def __truediv__(self, part: str | int) -> Place:
         if isinstance(part, int):
-            return Place(self.source, f"{self.key}[{part}]")
-        return Place(self.source, f"{self.key}.{part}" if self.key else part)
+            return Place(self.source, f"{self.key}[{part}]", self.warnings)
+        return Place(self.source, f"{self.key}.{part}" if self.key else part, self.warnings)
+
+    def warn(self, *texts: str) -> None:
+        self.warnings.extend(texts)
 
     def error(
         self,

@@ -21,10 +21,9 @@ from .text import parse_json, read_text
 
 
 def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
-    place, warnings = Place(str(path)), list[str]()
-    data = parse_json(read_text(path, Place(""), warnings), place)
-    model = read(Written(data, path.parent, {}), place, functions, changes)
-    return replace(model, warnings=(*warnings, *model.warnings))
+    file, place = Place(""), Place(str(path))
+    model = read(Written(parse_json(read_text(path, file), place), path.parent, {}), place, functions, changes)
+    return replace(model, warnings=(*file.warnings, *model.warnings))
 
 
 def read(written: Written, place: Place, functions: Functions, changes: Mapping[str, Any]) -> Model:
@@ -80,11 +79,10 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         definitions=_at_each_time(scope),
         unknowns=unknowns,
         chosen=scope.chosen or {},
-        warnings=tuple(scope.warnings),
         functions=scope.functions,
     )
     model = scope.hidden.added_to(model)
-    return replace(model, warnings=(*model.warnings, *misreadings(model)))
+    return replace(model, warnings=(*place.warnings, *misreadings(model)))
 
 
 def _at_each_time(scope: Scope) -> dict[str, Formula]:
@@ -138,7 +136,7 @@ def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
     require(entry, place, "integrand")
     integrand = scope.formula(entry["integrand"], place / "integrand", INTEGRAND)
     if _singular(integrand.expr):
-        scope.warnings.append(
+        place.warn(
             f'{place.key}: the integrand is infinite at s = t, and converges slowly. Move that factor to "kernel".'
         )
     return Term(integrand, scope.optional(entry, place, "kernel", KERNEL))

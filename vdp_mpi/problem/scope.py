@@ -38,9 +38,8 @@ class Scope(fm.Names):
         self.written = written
         self.document: dict[str, Any] = written.document
         document = self.document
-        self.place = place
+        self.place = place = Place(place.source, place.key)  # each reading collects its own warnings
         self.functions = functions
-        self.warnings: list[str] = []
         self.chosen: dict[str, float] | None = None
         """The values of the unknowns. What is read before they are set cannot depend on them."""
         self.hidden = HiddenStates(len(document.get("states", {})))
@@ -62,7 +61,7 @@ class Scope(fm.Names):
     def formula(self, value: Any, place: Place, context: Context) -> Formula:
         expr, both_times = self._parse_timed(value, place, context)
         if both_times and not context.two_times:
-            self.warnings.append(
+            self.place.warn(
                 f"{place.key}: t and s are both the present time here, so t - s is 0. For an integral over the past, "
                 'give a state of its own that formula as its "integrand".'
             )
@@ -168,7 +167,7 @@ class Scope(fm.Names):
     def table(self, name: str) -> fm.Table:
         entry, place = self.document["tables"][name], self.place / "tables" / name
         read = partial(read_table, name, entry, place, self.written, self.number, partial(self.grid, "start"))
-        return self.once(f"{name}()", partial(read, self.warnings))
+        return self.once(f"{name}()", read)
 
     def _parse(self, value: Any, place: Place, context: Context) -> Expr:
         if not isinstance(value, str):

@@ -160,9 +160,7 @@ def _first_of_data(rows: list[Row], wanted: Columns, place: Place) -> int:
     return first
 
 
-def read_columns(
-    text: str, wanted: Columns, place: Place, warnings: list[str], open_ended: bool = False
-) -> list[tuple[str, float, float]]:
+def read_columns(text: str, wanted: Columns, place: Place, open_ended: bool = False) -> list[tuple[str, float, float]]:
     """Each row's place, argument and value. If `open_ended`, the last row may lack its value."""
     rows, delimiter = _rows(text, place)
     rows = _argument_first(rows, wanted.argument, place) if wanted.argument else rows
@@ -177,9 +175,7 @@ def read_columns(
     in_numbers = values if wanted.unit else [cell for pair in zip(arguments, values) for cell in pair]
     point = wanted.point or _decimal_point(in_numbers, delimiter, place)
     if wanted.unit:
-        at = (
-            elapsed([(f"line {line}", cell) for line, cell in arguments], place, warnings) / UNITS[wanted.unit]
-        ).tolist()
+        at = (elapsed([(f"line {line}", cell) for line, cell in arguments], place) / UNITS[wanted.unit]).tolist()
     else:
         at = _numbers(arguments, point, place)
     return [(f"line {row.line}", x, y) for row, x, y in zip(body, at, _numbers(values, point, place))]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -24,17 +25,16 @@ def read_table(
     written: Written,
     number: Callable[[Any, Place], float],
     start: Callable[[], float],
-    warnings: list[str],
 ) -> Table:
     sources = set(entry) - {"interpolation", "outside"}
     if "file" in sources and sources <= {"file", *_OF_FILES}:
         if entry["file"] not in written.texts:
-            written.texts[entry["file"]] = read_text(written.folder / entry["file"], place / "file", warnings)
+            written.texts[entry["file"]] = read_text(written.folder / entry["file"], place / "file")
         text = written.texts[entry["file"]]
-        place = Place(place.source, f"{place.key}: {entry['file']}")
-        rows = read_columns(text, Columns(*map(entry.get, _OF_FILES)), place, warnings)
+        place = replace(place, key=f"{place.key}: {entry['file']}")
+        rows = read_columns(text, Columns(*map(entry.get, _OF_FILES)), place)
     elif sources - {"unit"} == {"at", "values"}:
-        rows = _written_out(entry, place, number, warnings)
+        rows = _written_out(entry, place, number)
     else:
         cure = "'column', 'argument' and 'decimal' go with 'file'."
         raise place.error("a table has either 'at' and 'values', or 'file'", cure)
@@ -55,7 +55,7 @@ def read_table(
 
 
 def _written_out(
-    entry: dict[str, Any], place: Place, number: Callable[[Any, Place], float], warnings: list[str]
+    entry: dict[str, Any], place: Place, number: Callable[[Any, Place], float]
 ) -> list[tuple[str, float, float]]:
     def numbers(key: str) -> list[float]:
         return [x if isinstance(x, float) else number(x, place / key / k) for k, x in enumerate(entry[key])]
@@ -66,5 +66,5 @@ def _written_out(
     cells = [(f"at[{k}]", str(text).strip()) for k, text in enumerate(entry["at"])]
     if "unit" in entry and not is_timestamp(cells[0][1]):
         raise place.error("'unit' goes with dates or clock times, and 'at' starts with neither", "Remove it.")
-    at = (elapsed(cells, place, warnings) / UNITS[entry["unit"]]).tolist() if "unit" in entry else numbers("at")
+    at = (elapsed(cells, place) / UNITS[entry["unit"]]).tolist() if "unit" in entry else numbers("at")
     return [(label, x, y) for (label, _), x, y in zip(cells, at, numbers("values"))]

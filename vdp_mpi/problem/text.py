@@ -19,7 +19,7 @@ _MARKS = [
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 
 
-def read_text(path: Path, place: Place, warnings: list[str]) -> str:
+def read_text(path: Path, place: Place) -> str:
     """A file's text with plain line ends. A code page can only be guessed, so a guess adds a warning."""
     try:
         with path.open("rb") as file:
@@ -37,9 +37,7 @@ def read_text(path: Path, place: Place, warnings: list[str]) -> str:
     if "\0" in text:
         raise place.error(f"{path.name} is not text in any known encoding", "Save it as plain text in UTF-8.")
     if not encoding.startswith("utf"):
-        warnings.append(
-            f"{path.name} is not UTF-8, and was read as {encoding}. If a name looks wrong, save it as UTF-8."
-        )
+        place.warn(f"{path.name} is not UTF-8, and was read as {encoding}. If a name looks wrong, save it as UTF-8.")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

@@ -48,7 +48,7 @@ def are_date_and_time(day: str, time: str) -> bool:
     return bool(match and not match["hours"] and is_timestamp(f"{day} {time}"))
 
 
-def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
+def elapsed(cells: list[Cell], place: Place) -> Floats:
     pattern = _DATED if _DATED.fullmatch(_in_digits(cells[0][1])) else _UNDATED
     matches = []
     for line, text in cells:
@@ -66,7 +66,7 @@ def elapsed(cells: list[Cell], place: Place, warnings: list[str]) -> Floats:
         seconds -= _offsets(cells, matches, seconds % DAY, place)
     else:
         oldest_first = slice(None, None, -1 if seconds[0] > seconds[-1] else 1)
-        warnings += _undo_summer_time(seconds[oldest_first], days[oldest_first], cells[oldest_first], place)
+        _undo_summer_time(seconds[oldest_first], days[oldest_first], cells[oldest_first], place)
     return seconds - seconds.min()
 
 
@@ -136,20 +136,18 @@ def _days(cells: list[Cell], matches: list[re.Match[str]], place: Place) -> Floa
     return days
 
 
-def _undo_summer_time(seconds: Floats, days: Floats, cells: list[Cell], place: Place) -> list[str]:
+def _undo_summer_time(seconds: Floats, days: Floats, cells: list[Cell], place: Place) -> None:
     """Local times skip or repeat an hour, early on a Sunday. `seconds` is changed in place."""
     gaps = np.diff(seconds)
     usual = np.median(gaps) if len(gaps) else 0
     if not 0 < usual <= HOUR:
-        return []
-    warnings = []
+        return
     for k in np.flatnonzero((np.abs(gaps - usual) == HOUR) & (seconds[1:] % DAY <= 4 * HOUR)):
         day = date.fromordinal(int(days[k + 1]))
         if day.isoweekday() == 7 and day.month in _MONTHS_OF_CHANGE:
             seconds[k + 1 :] -= gaps[k] - usual
             line, text = cells[k + 1]
-            warnings.append(
+            place.warn(
                 f"{place.key}: {line}: the clock {'skips' if gaps[k] > usual else 'repeats'} an hour before "
                 f"{shown(text)}. That is taken for a change of summer time. If it is none, give the times an offset."
             )
-    return warnings

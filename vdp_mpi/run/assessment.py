@@ -86,7 +86,8 @@ def _with_control(guard: Guard, attempt: Attempt) -> Assessment:
         return replace(found, replay=Replay(float(path.costs().sum()), 0.0, 0.0))
     replayed = guard.attempt(lambda: replay(refinement(), path), no_replay)
     scale = float(np.abs(path.costs()).sum())
-    reporter.warn_of_grid(*replay_warning(replayed, "the control"), *grid_warning(problem, found.cost, scale, replayed))
+    doubts = replay_warning(replayed, "the control") + grid_warning(problem, found.cost, scale, replayed)
+    reporter.warn(*doubts, of_grid=True)
     reporter.warn(*violation_warning(problem, replayed, "this control"), *stiff)
     return replace(found, replay=replayed)
 

@@ -37,7 +37,9 @@ def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Repo
     values = np.array([held[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)] for times, held in series])
     path = Simulator(discrete).stepwise(values)
     if not problem.unknowns and (reason := why_inadmissible(problem, path)):
-        reporter.warn_of_grid(f"On this grid the guess breaks {reason}. It is used only as a place to start from.")
+        reporter.warn(
+            f"On this grid the guess breaks {reason}. It is used only as a place to start from.", of_grid=True
+        )
     return values
 
 
@@ -58,14 +60,13 @@ def _series(source: Any, problem: Problem, reporter: Reporter) -> list[Series] |
 
 def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[Series]:
     """Time in the first column, and a column for each control, as in trajectory.csv."""
-    warnings: list[str] = []
-    text = read_text(path, Place("guess"), warnings)
-    reporter.warn(*warnings)
+    text = read_text(path, place := Place("guess"))
+    reporter.warn(*place.warnings)
     series = []
     for control in problem.controls:
         polished = f"{control.name} (polished)"
         column = polished if polished in text else control.name
-        rows = sorted(row[1:] for row in read_columns(text, Columns(column), Place(str(path)), [], open_ended=True))
+        rows = sorted(row[1:] for row in read_columns(text, Columns(column), Place(str(path)), open_ended=True))
         times, values = np.array(rows).T
         series.append((times, values))
     return series

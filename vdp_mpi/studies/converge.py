@@ -80,11 +80,10 @@ class _OneGrid(Reporter):
         super().__init__()
         self._study = study
 
-    def warn_of_grid(self, *texts: str) -> None:
-        self.warnings += texts
-
-    def show_warning(self, text: str) -> None:
-        self._study.warn(text)
+    def warn(self, *texts: str, of_grid: bool = False) -> None:
+        self.warnings += [text for text in dict.fromkeys(texts) if text not in self.warnings]
+        if not of_grid:
+            self._study.warn(*texts)
 
     def progress(self, text: str, share: float | None) -> None:
         self._study.progress(text, share)
