@@ -102,3 +102,9 @@ def test_an_answer_is_on_disk_before_the_polish_begins(constraints, status):
     file, seen = Path("run/result.json"), []
     failing_off_the_levels(fail, constraints=constraints)
     assert seen[-1] == status
+
+
+def test_the_polish_has_a_start_even_if_the_search_had_no_time_to_give_it_one():
+    problem = shared(12, constraints=[], terminal_constraints=["x == 0.3137"])
+    result = vdp_mpi.solve(problem, method="search", backend="numpy", time_limit=1e-6, polish=True)
+    assert result.polished.cost == pytest.approx(2 * 0.3137**2, 1e-6)

@@ -112,7 +112,7 @@ def _without_control(guard: Guard, solver: Solver, attempt: Attempt, starts: lis
     found, polishing = None, solver.options.polish
     if polishing:
         save(Assessment(reason=reason or None))
-        own = [discrete.levels[:, history] for history in ([nearest.history] if nearest else near[:1])]
+        own = [discrete.levels[:, history] for history in ([nearest.history] if nearest else suspects[:1])]
         found = polished(guard, problem, discrete, own + starts)
     if nearest and (nearest.is_end_equality or not outcome.proven):
         reason += " " + miss_report(problem, nearest, with_cure=not found, polishing=polishing)
