@@ -12,6 +12,11 @@ from brute import Brute, every_branch
 from jobs import ROOT, ask, run, values
 
 import vdp_mpi
+from vdp_mpi.analysis.earlier_versions import changed_since
+from vdp_mpi.discrete import lower
+from vdp_mpi.progress import Reporter
+from vdp_mpi.run.fingerprint import fingerprint
+from vdp_mpi.store import RunFolder
 from vdp_mpi.store.files import sealed
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -63,6 +68,52 @@ def test_a_run_of_version_1_1_with_unknowns_opens_and_resumes(folder):
         result = vdp_mpi.solve("new/problem.json", out=f"new/{folder}", backend="numpy")
         assert result.resumed and not any("damaged" in warning for warning in result.warnings)
     assert result.status == "optimal" and result.query([]).value == pytest.approx(optimum)
+
+
+def test_the_bounds_of_version_1_1_are_dropped_and_its_search_is_kept():
+    shutil.copytree(ROOT / "tests/data/format-2", "new")
+    problem, part = vdp_mpi.Problem.from_file("new/problem.json"), Path("new/unfinished-search/unfinished/0")
+    with RunFolder(Path("new/unfinished-search")) as folder:
+        assert folder.begun(fingerprint(problem, folder, "auto", Reporter()), "search")
+    assert [path.name for path in part.iterdir()] == ["search.json"]
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "old", "right"), [("growth", "B <= 1000", 63, 77), ("dwell", "controls.u", 0, 1.5)]
+)
+@pytest.mark.usefixtures("one_replay_grid")
+def test_a_run_that_version_1_1_misjudged_is_kept_and_not_trusted(name, place, old, right):
+    shutil.copytree(ROOT / "tests/data/format-2-misjudged", ".", dirs_exist_ok=True)
+    assert vdp_mpi.load_result(f"{name}-finished").cost == pytest.approx(old)
+    code, out, err = run("query", f"{name}-finished", "--json")
+    assert (code, json.loads(out)["value"]) == (0, pytest.approx(right)) and "Version 1.1" in err
+    before = Path(f"{name}-unfinished/unfinished/run.json").read_bytes()
+    result = vdp_mpi.solve(f"{name}.json", out=f"{name}-unfinished", backend="numpy")
+    assert (result.cost, result.resumed) == (pytest.approx(right), False)
+    assert "version 1.1 is kept" in result.warnings[0] and place in result.warnings[0]
+    assert Path(f"{name}-unfinished.1/unfinished/run.json").read_bytes() == before
+
+
+JUMP = {"events": [{"at": 1, "jump": {"x": 1}}]}
+
+
+@pytest.mark.parametrize(
+    ("derivative", "more", "has_changed"),
+    [
+        ("u - sqrt(x)", {"scheme": "implicit"}, True),
+        ("u - 1e6*tanh(x - 5)", {"scheme": "implicit"}, True),
+        ("u - x^3", {"scheme": "implicit"}, False),
+        ("u - delayed(x, 0.1*u, 1)", JUMP, True),
+        ("u - delayed(x, 0.1*t)", JUMP, False),
+        ("u", {"scheme": "midpoint", "terminal_cost": "integral(log(x))"}, True),
+        ("u", {"scheme": "midpoint", "terminal_cost": "integral(log(x + 1))"}, False),
+        ("u - x", {"constraints": ["0 <= x <= 1.2", "2*u > x"]}, False),
+    ],
+)
+def test_only_a_problem_that_is_read_otherwise_today_counts_as_changed(derivative, more, has_changed):
+    document = {"horizon": 2, "steps": 4, "controls": {"u": {"values": [1, 2]}}}
+    problem = vdp_mpi.Problem.from_dict(document | {"states": {"x": {"initial": 0, "derivative": derivative}}} | more)
+    assert bool(changed_since(2, problem, lower(problem), [])) == has_changed
 
 
 def test_a_newer_foreign_or_unfinished_folder_gets_a_clear_message():

@@ -70,7 +70,7 @@ def _sweep(ranks: int) -> Document:
     kernel.to_go = to_go
     with tempfile.TemporaryDirectory(dir=RESULTS) as place, RunFolder(Path(place)) as folder, simulated_time() as clock:
         cluster, began = Cluster(ranks, kernel, clock), clock.now()
-        folder.open(problem.fingerprint, "full", options.store_limit)
+        folder.open(problem.fingerprint(), "full", options.store_limit)
         writer = ArchiveWriter(folder, 0)
         outcome = by_sweep(Sweep(cluster, schedule, folder, writer, Reporter(), math.inf))
         writer.commit(problem.document, {})

@@ -1,4 +1,4 @@
-"""Whether version 1.0 read a problem differently, so that what it computed cannot be mixed with what we compute.
+"""Where version 1.0 read a problem differently by its rule for comparisons.
 
 It counted two numbers as equal within 1e-12·max(1, the start of any state in them) + 1e-9·(the larger). It took floor,
 ceil, mod and sign exactly, on times and levels that were rounded more than once. A `hold` table ended at its last row.
@@ -10,9 +10,8 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Floats
-from ..discrete import Discrete, Simulator
+from ..discrete import Discrete
 from ..discrete.form import Comparison
-from ..discrete.probes import around, probes
 from ..formula import Kind
 from ..problem import Problem
 from ..problem.misreadings import table_uses
@@ -22,18 +21,13 @@ ABSOLUTE, RELATIVE = 1e-12, 1e-9
 VISIBLE = 1e-6  # an allowance above this share of its numbers decides comparisons that no sample need show
 
 
-@np.errstate(all="ignore")
-def changed_since_first_rule(problem: Problem, discrete: Discrete) -> str | None:
-    """The first place in the problem whose meaning has changed."""
-    for changes in (
-        _in_time(problem, discrete),
-        _in_levels(problem, discrete),
-        _in_tables(problem),
-        _in_states(discrete),
-    ):
-        if place := next(changes, None):
-            return place
-    return None
+def changes_since_first_rule(problem: Problem, round_off: RoundOff) -> Iterator[str]:
+    """Yield the places in the problem whose meaning has changed. `round_off` is that of a sample of histories."""
+    discrete = round_off.path.discrete
+    yield from _in_time(problem, discrete)
+    yield from _in_levels(problem, discrete)
+    yield from _in_tables(problem)
+    yield from (each.label for each in discrete.comparisons if _differs(each, round_off))
 
 
 def _old_allowance(kind: Kind, a: Floats, b: Floats, tolerance: Floats | float, start: float = 1.0) -> Floats:
@@ -71,12 +65,6 @@ def _in_tables(problem: Problem) -> Iterator[str]:
         crowded = slack > 1e-4 * np.diff(table.at).min(initial=np.inf)
         if crowded or (table.end > table.at[-1] and argument.uses("state", "control")):
             yield f"tables.{table.name}"
-
-
-def _in_states(discrete: Discrete) -> Iterator[str]:
-    if discrete.comparisons:
-        round_off = RoundOff(Simulator(discrete)(discrete.held(around(discrete, list(probes(discrete).T)))))
-        yield from (each.label for each in discrete.comparisons if _differs(each, round_off))
 
 
 def _differs(comparison: Comparison, round_off: RoundOff) -> bool:

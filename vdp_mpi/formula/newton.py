@@ -69,6 +69,15 @@ class Newton:
                 root[failed] = found
         return roots
 
+    @property
+    def has_edges(self) -> bool:
+        return is_delicate(self.sides, "guess")
+
+    def needs_safeguards(self, *given: Any) -> Any:
+        """Whether plain steps fail, when nothing is allowed for the round-off in the data."""
+        count = len(self.sides)
+        return np.isnan(self._run(self.iterations[0], [*given[:count], np.float64(0), *given[count + 1 :]])[0])
+
     def _run(self, iteration: Iteration, given: Sequence[Any]) -> list[Any]:
         count, (one_round, verdict) = len(self.sides), _programs(self, iteration)
         nan = np.float64(np.nan)

@@ -22,7 +22,7 @@ from ..formula import EPSILON, Expr, decimal_sum
 from .place import Place
 
 Functions = Mapping[str, Callable[..., Any]]
-COMPARISON_RULE = 2  # raise it with any change in what a comparison gives; analysis/first_rule.py has rule 1
+COMPARISON_RULE = 3  # raise it with any change in the discrete problem, and tell analysis/earlier_versions.py
 RULE_SLACK = 1e-9  # a rule is kept if it is missed by less than this share of its own limit
 
 
@@ -175,17 +175,11 @@ class Model:
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
 
-    @property
-    def fingerprint(self) -> str:
-        """Of the document alone. run/fingerprint.py adds the Python functions."""
-        return f"{self.first_fingerprint}-{COMPARISON_RULE}"
-
-    @property
-    def first_fingerprint(self) -> str:
-        """As version 1.0 wrote it."""
+    def fingerprint(self, rule: int = COMPARISON_RULE) -> str:
+        """Of the document alone, as the version with this rule wrote it. run/fingerprint.py adds Python functions."""
         meaning = {key: value for key, value in self.document.items() if key not in ("name", "description", "$schema")}
         text = json.dumps([sorted(meaning.items()), None])
-        return hashlib.sha256(text.encode()).hexdigest()
+        return hashlib.sha256(text.encode()).hexdigest() + (f"-{rule}" if rule > 1 else "")
 
     @property
     def all_states(self) -> tuple[State, ...]:

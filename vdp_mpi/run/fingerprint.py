@@ -9,28 +9,38 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.first_rule import changed_since_first_rule
+from ..analysis.earlier_versions import VERSIONS, changed_since
 from ..discrete import Simulator
 from ..discrete.probes import probes
-from ..problem import Problem
+from ..problem import Problem, branches, fixed
 from ..progress import Reporter
 from ..store import RunFolder
 from .methods import lowered
 
 
 def fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Reporter) -> str:
-    """That of an unfinished run of version 1.0, if there is one and its work is still right; otherwise our own."""
-    if problem.functions:
-        return f"{problem.fingerprint}-{_of_functions(problem)}"
-    if folder.begun(problem.fingerprint, method) or not folder.begun(problem.first_fingerprint, method):
-        return problem.fingerprint
-    if place := changed_since_first_rule(problem, lowered(problem)):
-        reporter.warn(
-            f"A new run begins, and the unfinished one of version 1.0 is kept: that version's rule for comparisons "
-            f"could misjudge {place}."
-        )
-        return problem.fingerprint
-    return problem.first_fingerprint
+    """Return the problem's fingerprint. An earlier version's unfinished run is given it, if its work is still right."""
+    of_functions = f"-{_of_functions(problem)}" if problem.functions else ""
+    own = problem.fingerprint() + of_functions
+    for rule, version in VERSIONS.items():
+        if folder.begun(own, method) or not (begun := folder.begun(problem.fingerprint(rule) + of_functions, method)):
+            continue
+        if place := _changed(rule, problem, RunFolder(begun[0])):
+            reporter.warn(
+                f"A new run begins, and the unfinished one of version {version} is kept: that version could misjudge "
+                f"{place}."
+            )
+        else:
+            folder.adopt(*begun, own)
+    return own
+
+
+def _changed(rule: int, problem: Problem, run: RunFolder) -> str | None:
+    """Look at each combination of the unknowns, on the grid that the run has reached."""
+    reached = run.load("substeps")
+    winners = [history for _, history in (saved["best"] for saved in run.load_all("search")) if history]
+    cases = (fixed(branch, None, reached and reached["substeps"]) for branch in branches(problem))
+    return next(filter(None, (changed_since(rule, case, lowered(case), winners) for case in cases)), None)
 
 
 @np.errstate(all="ignore")

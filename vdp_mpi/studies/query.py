@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
-from ..analysis.first_rule import changed_since_first_rule
+from ..analysis.earlier_versions import VERSIONS, changed_since
 from ..analysis.round_off import refuse_breach
 from ..arrays import Floats
 from ..discrete import Discrete, PointTables, Simulator, broken_rule, lower
@@ -83,11 +83,13 @@ def _as_meant(problem: Problem, name: str, value: float) -> float:
 
 
 def _is_outdated(result: Record, problem: Problem, discrete: Discrete, reporter: Reporter) -> bool:
-    if result._archive is None or result._archive.comparison_rule() > 1:
+    if result._archive is None:
         return False
-    if place := changed_since_first_rule(problem, discrete):
+    rule = result._archive.comparison_rule()
+    winners = [level_numbers(problem, np.array(list(result.controls.values())))] if result.controls else []
+    if place := changed_since(rule, problem, discrete, winners):
         reporter.warn(
-            f"Version 1.0 made this run, and its rule for comparisons could misjudge {place}. "
+            f"Version {VERSIONS[rule]} made this run, and could misjudge {place}. "
             "This answer comes from a new search. Solve the problem again to replace the run."
         )
     return bool(place)
