@@ -65,3 +65,23 @@ def test_a_big_m_term_that_is_switched_off_allows_nothing(big_m, derivative):
     for limit, holds in (1, True), (0.999999, False):
         condition = {"constraints": [f"t != 1 or x <= {limit} + {big_m}"]}
         assert (vdp_mpi.simulate(problem | condition, {"u": [0, 0], "v": [1, 1]}).cost == 0) == holds
+
+
+@pytest.mark.parametrize("limit", ["1", "1 + 1e20*v"])
+def test_a_state_that_has_decayed_misses_its_limit_by_no_more_than_1e_9_of_it(limit):
+    problem = {"horizon": 4, "steps": 4, "states": {"x": {"initial": 1e12, "derivative": "u - x"}}}
+    problem |= {"controls": {"u": {"values": [1]}, "v": {"values": [0, 1]}}}
+    problem |= {"constraints": [f"t == 0 or x <= {limit}"]}
+    for second, holds in (1, True), (1 + 3e-9, False):
+        assert (vdp_mpi.simulate(problem, {"u": [1, second, 1, 1], "v": [0] * 4}).cost == 0) == holds
+
+
+def test_a_control_that_breaks_a_condition_by_more_than_its_own_round_off_is_never_returned():
+    """The level that is never taken makes the scale of x so large that 1.000001 passes for 1."""
+    problem = {"horizon": 2, "steps": 2, "states": {"x": {"initial": 0, "derivative": "u"}}}
+    problem |= {"controls": {"u": {"values": [0, 1.000001, 1e12]}}}
+    problem |= {"terminal_constraints": ["x <= 1"], "terminal_cost": "-x"}
+    for method in "full", "search":
+        with pytest.raises(vdp_mpi.ProblemError, match=r"misses terminal_constraints\[0\].* by 1e-06"):
+            vdp_mpi.solve(problem, method=method, backend="numpy")
+    assert vdp_mpi.solve(problem | {"tolerance": 0}, backend="numpy").cost == 0

@@ -122,6 +122,7 @@ def _misses(path: Trajectory, errors: dict[Comparison, Floats]) -> list[Miss]:
     misses = []
     for condition, points in path.conditions():
         amounts = path.evaluate([violation(fm.rewrite(condition.holds, narrowed.get))], points)[0]
+        amounts = np.nan_to_num(amounts, nan=np.inf, posinf=np.inf)
         excuse = sum(own[points] for comparison, own in errors.items() if comparison.label == condition.label)
         if len(broken := np.flatnonzero(amounts > excuse)):
             misses.append(Miss(float(amounts[broken[0]]), condition.label, discrete.grid.times[points[broken[0]]]))

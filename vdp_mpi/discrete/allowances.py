@@ -95,7 +95,7 @@ class Scales:
         if all(map(self._is_plain_sum, states)) and not fm.is_delicate([difference]):
             return with_states
         at_zero = 0.0 if has_one_state_a_side and all(map(self._is_proportional, states)) else with_states
-        limit = self._size(whole, lambda state: NOTHING).terms
+        limit = np.where(without_states.terms > 0, without_states.terms, self._size(whole, lambda state: NOTHING).terms)
         return without_states.error + np.where(limit > 0, np.minimum(with_states, LARGEST_MISS * limit), at_zero)
 
     # The states

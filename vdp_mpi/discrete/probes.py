@@ -1,4 +1,7 @@
-"""A fixed, varied sample of histories, to learn the sizes that a problem's numbers take."""
+"""A fixed, varied sample of histories, for warnings and estimates. What is admissible never depends on it.
+
+Stored runs are recognised by what these histories give, so the sample must stay as it is.
+"""
 
 import numpy as np
 
