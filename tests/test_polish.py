@@ -108,3 +108,13 @@ def test_the_polish_has_a_start_even_if_the_search_had_no_time_to_give_it_one():
     problem = shared(12, constraints=[], terminal_constraints=["x == 0.3137"])
     result = vdp_mpi.solve(problem, method="search", backend="numpy", time_limit=1e-6, polish=True)
     assert result.polished.cost == pytest.approx(2 * 0.3137**2, 1e-6)
+
+
+def test_a_start_that_meets_a_limit_of_zero_exactly_is_improved():
+    """Full thrust and then full braking cover T²/4, and coasting in between covers less."""
+    states = {"x": {"initial": 0, "derivative": "v"}, "v": {"initial": 0, "derivative": "u"}}
+    problem = {"horizon": "duration", "steps": 6, "scheme": "midpoint", "states": states, "terminal_cost": "duration"}
+    problem |= {"controls": {"u": RANGE | {"min": -1}}}
+    problem |= {"unknowns": {"duration": {"min": 4, "max": 5, "levels": 2}}}
+    result = vdp_mpi.solve(problem | {"terminal_constraints": ["x >= 5", "v <= 0"]}, polish=True, backend="numpy")
+    assert result.polished.cost == pytest.approx(20**0.5, 1e-5)

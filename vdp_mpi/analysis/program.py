@@ -57,6 +57,17 @@ def _margins(path: Trajectory) -> Iterator[tuple[Expr, bool, Ints]]:
             yield margin, equal, points
 
 
+def _size(path: Trajectory, margin: Expr, points: Ints) -> float:
+    """Return the size of a margin's two sides. Where both are 0 but for round-off, it is taken along the whole path."""
+    allowances = {each.allowance: fm.ZERO for each in path.discrete.comparisons if each.allowance.symbols}
+    sides = [fm.rewrite(side, allowances.get) for side in (margin, *margin.args)]
+    here, anywhere = (
+        float(np.abs(np.nan_to_num(path.evaluate(sides, where), posinf=0, neginf=0)).max())
+        for where in (points, np.arange(path.discrete.grid.last))
+    )
+    return (here if here > 1e-9 * anywhere else anywhere) or 1.0
+
+
 class NonlinearProgram:
     """It keeps in `best` the cheapest admissible point that it is ever asked about, wherever an optimiser ends."""
 
@@ -69,10 +80,7 @@ class NonlinearProgram:
         path = first.path(start)
         size = float(np.abs(path.costs()).sum())
         self._unit = problem.steps / (size if 0 < size < np.inf else 1.0)
-        self._sizes = [
-            np.abs(np.nan_to_num(path.evaluate([margin, *margin.args], points), posinf=0, neginf=0)).max() or 1.0
-            for margin, _, points in _margins(path)
-        ]
+        self._sizes = [_size(path, margin, points) for margin, _, points in _margins(path)]
         self._rates = sum(map(len, first.variables.rate_margins(start)))
         flags = [np.full(len(points), equal) for _, equal, points in _margins(path)]
         self._lengths = list(map(len, flags))
