@@ -42,6 +42,11 @@ def spent() -> float:
     return _meter.work
 
 
+def reset() -> None:
+    """Count from 0 again, so that the round-off of a count does not depend on what the thread did before."""
+    _meter.work = 0.0
+
+
 def left() -> float:
     """The seconds until the deadline of the limits around the caller."""
     return _meter.deadline - now()

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import clock
 from ..arrays import Floats
 from ..formula import Expr, Program, Symbol, differentiate
 from .form import Term
@@ -75,6 +76,7 @@ def costate(path: Trajectory, lagged_only: bool = False) -> Costate:
         targets = [(gradient[symbol.kind][symbol.number], symbol.lag) for symbol in symbols]
         terms.append((gradient["state"][term.state], discrete.by_pair[term.weights], targets, known))
     for q in range(len(inner) - 1, -1, -1):
+        clock.spend(len(terms) * (4e-6 + 3e-10 * len(inner)))
         for k, (prices, weights, targets, known) in enumerate(terms):
             psi[k, q] = price = prices[q + 1 :].dot(weights.column(q))
             if isinstance(known, Program):

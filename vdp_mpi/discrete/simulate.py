@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import clock
 from ..arrays import Bools, Floats, Ints
 from ..formula import Expr, Program, Symbol
 from .form import Condition, Discrete
@@ -112,6 +113,8 @@ class Simulator:
         # A plain integral from a constant start has one total for all later points, so only the next need be kept.
         plain = [self._plain[term.state] for term in discrete.terms]
         totals = {state: x[state, 0].copy() for state in np.flatnonzero(self._plain)}
+        with_memory, points = plain.count(False), x.shape[1]
+        clock.spend(points * (4e-6 + 2e-6 * (len(terms) + with_memory) + 8e-10 * with_memory * x[0].size))
         with np.errstate(all="ignore"):
             for q, lasting in enumerate(discrete.grid.lasting.tolist()):
                 later = slice(q + 1, None if lasting else q + 2)

@@ -10,7 +10,7 @@ from .intervals import Interval
 from .operations import bound_form
 from .tree import Expr, Symbol, nodes
 
-WORK = {"numpy": (5e-7, 1e-9), "interval": (1.2e-5, 1.2e-8)}
+WORK = {"numpy": (1e-6, 1.2e-9), "interval": (1.5e-5, 1.8e-8)}
 """Of one operation in each form: for the call, and for each number."""
 
 

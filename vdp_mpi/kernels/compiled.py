@@ -16,6 +16,7 @@ from .kernel import Kernel
 from .printer import Data
 
 GROUPS, LANES = 4, 8  # at most, in recursion.c
+CALL, OPERATION, ROW = 3e-5, 8e-11, 3e-10  # the work of `advance`: a call; and for each node, in each of its points
 
 
 class _Context(ctypes.Structure):
@@ -40,6 +41,7 @@ class CompiledKernel(Kernel):
         self._context = _Context(*(array.ctypes.data for array in self._arrays))
         self._scratch = np.empty(0)
         rows = np.array([layout.rows(stage) + 2 for stage in range(self.discrete.steps + 1)])
+        self._formula_work = self.seconds_per_node(self.discrete) * OPERATION / self.SECONDS_PER_OPERATION
         self._rows_below = (np.cumsum(rows[::-1])[::-1] + rows).tolist()
 
     @staticmethod
@@ -66,6 +68,8 @@ class CompiledKernel(Kernel):
         inputs = np.ascontiguousarray(so_far, float), np.ascontiguousarray(parents, np.int64), count
         moves = np.ascontiguousarray(levels, np.int32), stages
         self._call("advance", self.layout.rows(stage), stage, *_strided(nodes), *inputs, *moves, children, room, costs)
+        rows = (self.layout.rows(stage) + len(children)) / 2 * self.layout.per_stage
+        clock.spend(CALL + room * stages * (self._formula_work + ROW * rows))
         return children[:, :count], costs[:count]
 
     def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import clock
 from ..arrays import Floats, Ints
 from ..discrete.layout import Layout
 from ..formula import Program, Symbol
@@ -13,6 +14,7 @@ from .kernel import Kernel
 
 BLOCK = 2**15  # children at a time
 MEMORY = 2**23  # numbers in all the blocks on the way down
+POINT = 3e-5, 1.5e-9  # the work of a point beside its formulas, which count their own: for a call, and for each number
 
 Subtree = Generator["Subtree", Any, tuple[Floats, Any]]
 
@@ -59,6 +61,7 @@ class NumpyKernel(Kernel):
                     return alive
                 return by_level[number] if kind == "level" else layout.by_point[number, q]
 
+            clock.spend(POINT[0] + POINT[1] * math.prod(shape) * (len(nodes) + 4))
             part, alive, *new = self._programs[kind][layout.splits(q)].on(value_of)
             cost = part if cost is None else cost + part
             rows[: len(move.sums)] = new[: len(move.sums)]

@@ -1,8 +1,9 @@
 """The best cost and the bound against time, over all the sittings of a search."""
 
 import math
-import time
 from typing import NamedTuple
+
+from .. import clock
 
 MOST_MARKS = 400
 NOTICEABLE = 0.03  # of the gap
@@ -18,11 +19,11 @@ class Trace:
     def __init__(self, marks: list[Mark]) -> None:
         """It adds to this list, and its clock goes on from the last of them."""
         self._marks = marks
-        self._origin = time.monotonic() - (marks[-1].seconds if marks else 0)
+        self._origin = clock.now() - (marks[-1].seconds if marks else 0)
 
     def note(self, cost: float, floor: float) -> None:
         """The last mark is always the present."""
-        marks, mark = self._marks, Mark(time.monotonic() - self._origin, cost, min(floor, cost))
+        marks, mark = self._marks, Mark(clock.now() - self._origin, cost, min(floor, cost))
         if len(marks) > 1 and marks[-1][1:] == marks[-2][1:]:
             marks.pop()
         marks.append(mark)

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import clock
 from ... import formula as fm
 from ...arrays import Bools, Floats, Ints
 from ...formula import Interval, Symbol
@@ -48,6 +49,11 @@ class Taylor(NamedTuple):
     """Outputs × free numbers × boxes. `curvature` has the free numbers twice."""
     curvature: Floats
     rest: Floats
+
+
+def _work(outputs: int, free: int, boxes: int) -> float:
+    """Of one pass over some Taylor forms."""
+    return 6e-5 + 3.5e-9 * boxes * outputs * (4 + free + free**2)
 
 
 def times(weight: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
@@ -96,6 +102,7 @@ class Cells:
         """A lower bound of weights·outputs on each box. `weights` is outputs × (boxes, or 1)."""
         used = np.flatnonzero(weights.any(axis=1))
         weights = weights[used]
+        clock.spend(_work(len(used), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
         low = self.low[used]
         high = self.high[used]
         terms = times(weights, low, high)[0]
@@ -151,6 +158,7 @@ class Enclosure:
             possible &= fm.nonzero(holds).high > 0
         if not (sharp and self.can_be_sharp):
             return Cells(low, high, possible, None)
+        clock.spend(2 * _work(outputs, len(boxes.low), count))
         middle = boxes.low / 2 + boxes.high / 2
         radius = np.maximum(boxes.high - middle, middle - boxes.low) * (1 + ROUND_OFF)
         taylor, smooth = self.derivatives.taylor(self._reader(boxes, middle, middle), on_boxes, radius)

@@ -14,12 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats
 from ...formula import EPSILON
 from .coordinates import Coordinates, Ranges
 from .multipliers import Multipliers
 from .ranges import round_off_share
 
+FLOP = 4e-11  # its work, in dense linear algebra
 BLUR = 1e-3  # of y: it keeps the ellipsoid of a point from being flat
 
 
@@ -54,6 +56,7 @@ class AffineMap:
 
     def gram(self, blocks: Floats) -> Floats:
         """Σ A(j)ᵀ·block(j)·A(j)."""
+        clock.spend(2 * FLOP * self.flat.size * self.flat.shape[1] + 2e-9 * self.flat.size)
         return self.flat.T @ (blocks @ self.a).reshape(self.flat.shape)
 
     def slope(self, multipliers: Multipliers, y: Floats) -> Floats:
@@ -98,6 +101,7 @@ class ConvexPart:
         assert multipliers.quadratic is not None
         affine = AffineMap(coordinates, multipliers.centre, multipliers.scale)
         matrix = affine.gram(multipliers.quadratic)
+        clock.spend(4 * FLOP * len(matrix) ** 3 + 2e-8 * affine.flat.size)
         factor = np.linalg.cholesky(matrix[::-1, ::-1]).T[::-1, ::-1].copy()
         best = -np.linalg.solve(matrix, affine.slope(multipliers, affine.b))
         y = affine.a @ best + affine.b
@@ -122,6 +126,7 @@ class ConvexPart:
         """
         assert multipliers.quadratic is not None
         affine = self.affine
+        clock.spend(6 * FLOP * affine.flat.size * len(self.best))
         root = affine.flat @ np.linalg.inv(self.factor)  # y − y* = root·L·(v − v*) + missed
         missed = np.abs(affine.flat - root @ self.factor) + len(self.best) * EPSILON * (
             np.abs(root) @ np.abs(self.factor)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import clock
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ...discrete import Discrete
@@ -34,6 +35,7 @@ class Ranges(NamedTuple):
 
 
 @lru_cache(maxsize=1)
+@clock.uncounted()
 def coordinates_of(discrete: Discrete) -> Coordinates:
     return Coordinates(condensed(discrete))
 

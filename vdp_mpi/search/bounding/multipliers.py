@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats, Ints
 from .cells import ROUND_OFF, Cells, least_of_quadratic
 from .coordinates import Coordinates
@@ -54,6 +55,7 @@ class Multipliers:
 
     def at(self, z: Floats, points: Ints | slice = slice(None)) -> Floats:
         """q, from points × z × samples."""
+        clock.spend(3e-5 + 1e-8 * z.size)
         y = self.scaled(z, points)
         slopes = self.linear[points, :, None]
         if self.quadratic is not None:
@@ -68,6 +70,9 @@ class Multipliers:
         used = np.flatnonzero(self.scale.any(axis=0))
         linear, centre, scale = (array[:, used].T[:, points] for array in (self.linear, self.centre, self.scale))
         quadratic = self.quadratic[:, used][:, :, used].transpose(1, 2, 0)[:, :, points]
+        clock.spend(
+            2.5e-4 + 3e-9 * len(cells.possible) * len(used) * (8 + len(used) + cells.taylor.slope.shape[1]) ** 2 / 4
+        )
         cost, cost_slope, cost_curvature, cost_rest = (array[0] for array in cells.taylor)
         z, slope, curvature, rest = (array[1 + used] for array in cells.taylor)
         # y = middle + slope·δ + bent, where bent = δᵀ·curvature·δ ± rest

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ... import clock
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ...discrete import Trajectory
@@ -52,6 +53,7 @@ def values_at(
         for holds in values[count:] if with_conditions else ():
             own_cost = np.where(holds != 0, own_cost, np.inf)
         cost[own] = own_cost
+    clock.spend(1e-4 + 1.2e-8 * z.size)
     good = np.isfinite(cost + z.sum(axis=1))
     return np.where(good, cost, np.inf), np.where(good[:, None], z, 0.0)
 
@@ -61,12 +63,12 @@ class Samples:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, coordinates: Coordinates, ranges: Ranges, count: int | None, incumbent: Trajectory | None
+        self, coordinates: Coordinates, ranges: Ranges, count: int | None, incumbent: Trajectory | None, seed: int = 0
     ) -> None:
         """With no `count` there are just enough for the corners of the ranges."""
         count = count or int((coordinates.allowed.shape[1] * 2 ** len(coordinates.free) + 3) / KEPT_SHARE)
         self.incumbent = incumbent
-        self.coordinates, self.rng = coordinates, np.random.default_rng(0)
+        self.coordinates, self.rng = coordinates, np.random.default_rng(seed)
         self.points = np.arange(coordinates.points)
         low, high = (end[..., None] for end in coordinates.range_of(coordinates.free, ranges, self.points))
         hair = np.nan_to_num(HAIR * (high - low), posinf=0)
@@ -143,6 +145,7 @@ class Samples:
                 np.concatenate(parts, axis=-1)
                 for parts in zip(self._near(lowest, widest), self._anywhere(CANDIDATES // 4))
             )
+            clock.spend(5e-4 + 2e-8 * (rest.size + free.size))
             cost, z = values_at(self.coordinates, self.points, choices, free)
             found = cost - multipliers.at(z)
             noisy = found - temperature * self.rng.gumbel(size=found.shape[1])  # so that they are not all in one place

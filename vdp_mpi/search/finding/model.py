@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import clock
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ...discrete import Discrete, Simulator, Trajectory, costate
@@ -70,7 +71,8 @@ def model(discrete: Discrete, block_of: Ints, v: Floats) -> Model:
         return along[np.clip(points - symbol.lag, 0, len(along) - 1)]
 
     half = np.zeros((v.size, v.size))
-    for first in {pair[0] for pair in bends}:
+    for first in sorted({pair[0] for pair in bends}):
+        clock.spend(len(points) * v.size * (1e-8 + 6e-11 * v.size))
         pulls = (
             (0.5 if b == a else 1) * bend[:, None] * sensitivity(b) for (a, b), bend in bends.items() if a == first
         )
@@ -82,6 +84,7 @@ def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tup
     """The Cholesky factor of the matrix with its diagonal raised as far as that takes, and by how much."""
     shift = first_try
     while shift < 1e300:
+        clock.spend(len(matrix) ** 2 * (6e-9 + 1.5e-11 * len(matrix)))
         try:
             return np.linalg.cholesky(matrix + shift * np.eye(len(matrix))), shift
         except np.linalg.LinAlgError:

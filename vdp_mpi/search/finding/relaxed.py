@@ -12,6 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ... import clock
 from ... import formula as fm
 from ...arrays import Floats
 from ...discrete import Discrete, PointTables, Simulator, margins
@@ -46,6 +47,7 @@ class Relaxed:
 
 
 @lru_cache(maxsize=2)
+@clock.uncounted()
 @np.errstate(all="ignore")
 def relaxed(discrete: Discrete, by_weights: bool) -> Relaxed:
     """`by_weights` asks for weights even on some of many levels, which can see past a cost that is not convex in u."""

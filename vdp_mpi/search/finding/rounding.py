@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats, Ints
 from ...discrete import Rules
 from ...kernels import Block
@@ -44,6 +45,7 @@ def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
     width = int(np.clip(2**14 // rules.degree.max(), 1, SUM_UP_BEAM))
     for stage in range(len(wanted)):
         parents, taken, modes = rules.moves(modes)
+        clock.spend(5e-5 + 2e-7 * len(parents))
         score = owed.of_moves(stage, kept[parents], taken)
         kept = best_of(score, modes, width)
         modes = modes[kept]
@@ -108,6 +110,7 @@ def recommended(model: Model, marks: Floats, history: Ints) -> Ints:
     changes: Floats = np.zeros((len(stage), steps, count))
     changes[np.arange(len(stage)), stage] = np.nan_to_num(marks[level] - marks[history[stage]])
     changes = changes.reshape(len(stage), -1)
+    clock.spend(4e-3 + len(changes) * (2e-5 + 8e-11 * changes.shape[1] * (len(changes) + changes.shape[1])))
     cross = changes @ model.hessian @ changes.T
     single = changes @ model.gradient + np.diag(cross) / 2
     cross[stage[:, None] == stage] = np.inf

@@ -1,18 +1,18 @@
 """Why a problem is infeasible: the condition that stops the histories that live longest, and when."""
 
-import time
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Ints
 from ...discrete import Discrete, Simulator
 from ...kernels import Kernel, Span, Walk
 from ...kernels.tree import History
 from ...parallel import Worker
 
-SECONDS = 2.0
+WORK = 1.0  # for the walk, and again for simulating what it finds
 SAMPLE = 32
 
 
@@ -25,13 +25,13 @@ class Diagnosis:
 
 def why_infeasible(worker: Worker) -> Diagnosis:
     kernel = worker.kernel
-    discrete, deadline = kernel.discrete, time.monotonic() + SECONDS
+    discrete, end = kernel.discrete, clock.spent() + WORK
     if not discrete.rules.degree[0]:
         return Diagnosis("No history keeps the rules of the controls. Look at `before`, max_rate and max_dwell.", [])
-    found, all_walked = _longest_lived(kernel, deadline)
+    found, all_walked = _longest_lived(kernel, end)
     histories = [_continued(history, discrete.steps) for history in found]
     which = "The last histories" if all_walked else "The longest-lived histories found"
-    return Diagnosis(_reason(discrete, histories, which, deadline + 1), histories)
+    return Diagnosis(_reason(discrete, histories, which, clock.spent() + WORK), histories)
 
 
 def _continued(history: History, steps: int) -> Ints:
@@ -39,8 +39,8 @@ def _continued(history: History, steps: int) -> Ints:
     return np.array([*history, *[last] * (steps - len(history))])
 
 
-def _longest_lived(kernel: Kernel, deadline: float) -> tuple[list[History], bool]:
-    """Also whether the walk ended before the deadline."""
+def _longest_lived(kernel: Kernel, end: float) -> tuple[list[History], bool]:
+    """Also whether the walk ended before the work counted reached `end`."""
     steps = kernel.discrete.steps
     walk = Walk(kernel, Span(), steps)
     deepest = 0
@@ -55,17 +55,17 @@ def _longest_lived(kernel: Kernel, deadline: float) -> tuple[list[History], bool
         elif len(live := block.live()):
             spread = np.unique(np.linspace(0, len(live) - 1, SAMPLE).astype(int))
             return [block.history(node) for node in live[spread]], True
-        if histories and time.monotonic() > deadline:
+        if histories and clock.spent() > end:
             return histories, False
     return histories, True
 
 
-def _reason(discrete: Discrete, histories: list[Ints], which: str, deadline: float) -> str:
+def _reason(discrete: Discrete, histories: list[Ints], which: str, end: float) -> str:
     simulate, failures = Simulator(discrete), []
     for history in histories:
         if failure := simulate(discrete.held(history)).first_failure():
             failures.append(failure)
-        if time.monotonic() > deadline:
+        if clock.spent() > end:
             break
     if not failures:
         return "No history keeps every constraint."
