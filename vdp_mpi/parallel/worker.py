@@ -22,6 +22,8 @@ class Worker:
         self.stop = np.zeros(1, np.int32)
         """Set to ask the running task to end. The compiled kernels read it too."""
         self.signalled = False
+        self.kept: dict[str, Any] = {}
+        """What tasks leave here for later ones, by name."""
 
     def interrupt(self, *_: Any) -> None:
         self.signalled = True

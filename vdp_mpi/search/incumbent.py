@@ -25,3 +25,8 @@ class Finds(NamedTuple):
 
 def to_beat(cost: float) -> float:
     return cost - TOLERANCE * abs(cost) if math.isfinite(cost) else cost
+
+
+def is_within(cost: float, floor: float, gap: float) -> bool:
+    """Whether the floor proves this cost, or comes within this share of it."""
+    return floor >= to_beat(cost) or cost - floor <= gap * abs(cost) < math.inf

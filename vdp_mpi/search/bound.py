@@ -1,0 +1,84 @@
+"""The one interface of lower bounds, and how they reach the ranks that judge nodes with them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..kernels import Block, Kernel
+from ..parallel import Worker
+
+
+class NodeBound(NamedTuple):
+    kernel: Kernel
+    """The kernel whose nodes it judges. If that is not the worker's own, its costs are not J."""
+    lower: Callable[[Block], Floats]
+    """For each node, a lower bound of J over its continuations; inf or NaN if none is in question."""
+
+
+class Bound:
+    """Every history that costs less than `cutoff` costs at least `value`. It is never changed, and it pickles."""
+
+    value: float
+    cutoff: float = math.inf
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether it makes a node of the tree much dearer. Only a dear bound may judge the nodes of another kernel."""
+        return False
+
+    def at_nodes(self, kernel: Kernel) -> NodeBound | None:
+        """None for a bound that holds at the root alone."""
+        return None
+
+
+def cheap(bounds: Iterable[Bound]) -> tuple[Bound, ...]:
+    return tuple(bound for bound in bounds if not bound.is_dear)
+
+
+def for_nodes(bounds: Iterable[Bound], cost: float, share: float) -> tuple[Bound, ...]:
+    """The best dear bound alone, if it closes this share of the gap that the cheap ones leave; otherwise all of those.
+
+    Of the cheap ones, a weaker one at the root may be the stronger deep in the tree.
+    """
+    bounds = list(bounds)
+    least = max((bound.value for bound in cheap(bounds)), default=-math.inf)
+    dear = max((bound for bound in bounds if bound.is_dear), key=lambda bound: bound.value, default=None)
+    return (dear,) if dear and cost - dear.value < (1 - share) * (cost - least) else cheap(bounds)
+
+
+@np.errstate(all="ignore")
+def combined(bounds: Iterable[Bound], kernel: Kernel) -> NodeBound:
+    """The largest of these at each node. They are one dear bound, or any number of cheap ones."""
+    each = [found for bound in bounds if (found := bound.at_nodes(kernel))]
+    if not each:
+        return NodeBound(kernel, lambda block: block.so_far - np.inf)
+    return NodeBound(each[0].kernel, lambda block: reduce(np.fmax, [bound.lower(block) for bound in each]))
+
+
+Parcel = tuple[Bound, ...] | None
+"""None stands for the bounds that the rank was last sent."""
+
+
+class Courier:
+    """Sends bounds to each rank once, since they are large and take long to prepare."""
+
+    def __init__(self) -> None:
+        self._sent: dict[int, tuple[Bound, ...]] = {}
+
+    def parcel(self, rank: int, bounds: tuple[Bound, ...]) -> Parcel:
+        is_known = self._sent.get(rank) == bounds
+        self._sent[rank] = bounds
+        return None if is_known else bounds
+
+
+def unpacked(parcel: Parcel, worker: Worker) -> NodeBound:
+    if parcel is not None:
+        worker.kept["bounds"] = combined(parcel, worker.kernel)
+    bound: NodeBound = worker.kept["bounds"]
+    return bound

@@ -1,0 +1,110 @@
+"""What is known so far. The parts of a search share this record, and know nothing else of each other."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from .bound import Bound
+from .bounding.coordinates import Ranges
+from .incumbent import NO_INCUMBENT, TOLERANCE, Incumbent, is_within, to_beat
+
+ROUND_OFF = 1e-7  # of the costs: kernels and bounds add them up in different orders
+
+_SAVED = "floor", "nodes", "met_non_finite", "work", "first_cost", "passes", "tunings", "refuted"
+
+
+@dataclass
+class Knowledge:
+    best: Incumbent = NO_INCUMBENT
+    floor: float = -math.inf
+    """No history costs less."""
+    nearest: Incumbent = NO_INCUMBENT
+    """The history that comes closest to being admissible, while none is. Its `cost` is by how much it misses."""
+    rival: float = math.inf
+    """The best cost in the other branches of the unknowns. Nothing that cannot beat it is wanted."""
+    bounds: dict[str, Bound] = field(default_factory=dict)
+    """The best of each kind."""
+    ranges: Ranges | None = None
+    ranges_are_stale: bool = True
+    """Whether a better incumbent or new multipliers could narrow them."""
+    passes: int = 0
+    """Over the ranges."""
+    tuned_at: int = 0
+    """The pass on whose ranges the last tuning began."""
+    tunings: int = 0
+    """Of multipliers."""
+    idle_tunings: int = 0
+    """The last ones in a row that have not raised the floor by much."""
+    first_cost: float = math.inf
+    """Of the first incumbent. It gives the costs a scale where the best is near 0."""
+    work: float = 0.0
+    """Of all ranks and all sittings."""
+    nodes: int = 0
+    met_non_finite: bool = False
+    refuted: int = 0
+    """How often a control has cost less than a bound. That is a fault of ours, and no bound is trusted after it."""
+
+    def saved(self) -> dict[str, Any]:
+        """The ranges and the bounds are saved by the parts that make them."""
+        return {key: getattr(self, key) for key in ("best", "nearest", *_SAVED)}
+
+    @staticmethod
+    def restored(saved: dict[str, Any]) -> Knowledge:
+        known = Knowledge(**{key: saved[key] for key in _SAVED if key in saved})
+        for key in saved.keys() & {"best", "nearest"}:
+            setattr(known, key, Incumbent(saved[key][0], tuple(saved[key][1])))
+        known.first_cost = known.best.cost if known.first_cost == math.inf else known.first_cost
+        return known
+
+    @property
+    def least_known(self) -> float:
+        return min(self.best.cost, self.rival)
+
+    @property
+    def proven(self) -> bool:
+        return self.floor >= to_beat(self.least_known)
+
+    def is_within(self, gap: float) -> bool:
+        return is_within(self.least_known, self.floor, gap)
+
+    @property
+    def cutoff(self) -> float:
+        """For ranges and multipliers. It is just above the incumbent's cost, so that the incumbent checks them."""
+        return self.best.cost + TOLERANCE * abs(self.best.cost)
+
+    @property
+    def scale(self) -> float:
+        """A gap much wider than this says nothing of the incumbent."""
+        return 2 * max(abs(self.best.cost), self.first_cost - self.best.cost) if self.best.history else math.inf
+
+    @property
+    def standing(self) -> str:
+        cost, floor = self.least_known, min(self.floor, self.least_known)
+        parts = [f"Best {cost:.8g}" if cost < math.inf else "No control yet"]
+        parts.append(f"bound {floor:.8g}" if math.isfinite(floor) else "no bound yet")
+        if math.isfinite(cost - floor):
+            parts.append(f"gap {cost - floor:.4g}")
+        return f"{', '.join(parts)}; {self.nodes:,} nodes"
+
+    def offer(self, found: Incumbent) -> None:
+        if not found.cost < math.inf:
+            return
+        self.best = min(self.best, found)
+        if self.first_cost == math.inf:
+            self.first_cost = found.cost
+        if found.cost < self.floor - ROUND_OFF * min(self.scale, abs(self.floor) + abs(found.cost)) - 1e-14:
+            self.refute()
+
+    def offer_bound(self, kind: str, bound: Bound) -> None:
+        if bound.value > bound.cutoff:  # the control that set the cutoff costs less
+            self.refute()
+        elif not self.refuted and (kind not in self.bounds or bound.value >= self.bounds[kind].value):
+            self.bounds[kind] = bound
+            self.floor = max(self.floor, bound.value)
+
+    def refute(self) -> None:
+        """Drop all that may rest on a false bound."""
+        self.refuted += 1
+        self.floor, self.bounds, self.ranges = -math.inf, {}, None
