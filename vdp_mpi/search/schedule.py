@@ -60,7 +60,7 @@ class Schedule:
     def rate(self, part: Contender) -> float:
         account = self._accounts.get(part.name) or Account()
         gain = self.settings.floor + part.patience(account.failures) + account.recent_gain
-        return gain / (account.recent_work + self.budget)
+        return gain / (account.recent_work + self.budget / 2)
 
     def book(self, name: str, work: float, gain: float, steps: int) -> None:
         """A turn has taken this work, closed this share of the gap, and finished this many steps."""

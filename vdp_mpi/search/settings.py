@@ -4,25 +4,40 @@ Work is in the units of `clock`, each about a second of one core. A share is a s
 otherwise. The tolerances inside a numerical method, such as Newton's damping, stand with that method.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+CREDITS = {
+    "relaxation": 8.0,  # nothing else gives a good control as soon, and every bound is the better for one
+    "bound tightening": 1.0,
+    "linear multipliers": 1.0,
+    "quadratic multipliers": 2.0,
+    "restarts": 3.0,
+    "diagrams": 1.0,
+    "local search": 0.06,
+}
 
 
 @dataclass(frozen=True)
 class Settings:
     # Turns
 
-    shortest_turn: float = 0.03
+    shortest_turn: float = 0.05
     """The work of a turn at the start. Shorter ones would be spent on messages."""
-    turn_share: float = 0.08
+    turn_share: float = 0.04
     """Later a turn is this share of the search so far."""
     longest_turn: float = 2.0
     """It limits how long a better incumbent or bound waits to be put to use."""
+    over_messages: float = 20.0
+    """With many ranks a turn is at least this many times the master's work of handing out a round."""
+    round_work: float = 1e-3
+    """What a round costs by itself, in messages and bookkeeping."""
     beside: float = 0.8
     """The other parts in a round get this share of the leading part's work, so that they seldom hold it up."""
 
     # Whose turn it is
 
-    memory: float = 0.3
+    memory: float = 0.5
     """Work and gains are forgotten over this share of the search so far."""
     floor: float = 0.02
     """Every part is credited with this gain, so that none starves."""
@@ -35,16 +50,14 @@ class Settings:
 
     # Patience: the gain that each part is credited with before it has paid
 
-    first_relaxation: float = 8.0
-    """Nothing else gives a good control as soon, and every bound is the better for one."""
-    restarts: float = 0.5
-    beam: float = 0.5
-    local_search: float = 0.06
-    ranges: float = 1.0
-    linear: float = 0.5
-    quadratic: float = 1.0
-    diagrams: float = 0.5
+    credits: Mapping[str, float] = field(default_factory=lambda: CREDITS)
+    usual_credit: float = 0.5
+    """For a part that is not named there."""
     tree: float = 0.1
+    tree_after_bound: float = 30.0
+    """Until a turn is cut off, after a much better bound or incumbent, which may have put a proof within reach."""
+    new_gap: float = 0.5
+    """That is one which leaves less than this share of the gap at the last turn that was cut off."""
     tree_promise: float = 0.4
     """The tree is also credited with this share of what its round will close."""
 
@@ -52,15 +65,24 @@ class Settings:
 
     relaxing_ranks: int = 8
     """More starts at once than this seldom find another basin."""
-    restart_impatience: float = 0.85
+    restart_impatience: float = 0.75
     """In place of `impatience`, since a restart that fails says little about the next."""
+    least_room: float = 0.05
+    """The credit of restarts shrinks with the gap as a share of the cost, down to this share."""
+    restart_work: float = 3.0
+    """A relaxation from a random start is rounded as it stands after this much work."""
+    first_rounding: float = 0.3
+    """A relaxation is rounded on its way after this much work, and again each time that its work has doubled."""
+    beam_after_bound: float = 30.0
+    """The credit for the first turn of the first beam, and of one that follows a much better bound."""
     beam_widths: tuple[int, ...] = (512, 2048, 8192, 32768)
     """Of the beams that follow a new bound, one for each rank."""
 
     # Ranges and multipliers
 
+    cells_by_work: float = 1.2e5
+    """The numbers in all the cells of a pass over the ranges, for each unit of work that the search has had."""
     first_cells: float = 4e4
-    """The numbers in all the cells of the first pass over the ranges. They treble from pass to pass."""
     most_cells: float = 1.2e6
     samples: float = 8e4
     """On which multipliers are tuned, over all the points."""
@@ -71,10 +93,14 @@ class Settings:
     most_unknowns: int = 2400
     newton_numbers: float = 2.5e7
     """In the largest array of a Newton step, which is then 200 MB."""
+    newton_steps: float = 5.0
+    """A Newton step cannot be paused, so a path waits until the search has had the work of this many."""
     minima_share: float = 0.01
     """What the proof of the minima may give away."""
     minima_work: float = 0.25
     """The work for that proof, or this share of the tuning's if that is more."""
+    proof_every: float = 1.0
+    """The least work on a central path between two proofs of its bound. What is not proven is lost at a limit."""
 
     # Decision diagrams
 
@@ -97,3 +123,15 @@ class Settings:
     """The open spans are split until there are this many, since most are used up long before a turn is over."""
     before_sweep: float = 0.05
     """The least work that a search gets before the rest of a small tree is swept."""
+
+    # The branches of the unknowns, and the grids that "substeps": "auto" tries. Each turn is a search of its own
+
+    first_turns: float = 1 / 3
+    """The share of a run for the first turns of all the branches together."""
+    first_turn: tuple[float, float] = (0.4, 3.0)
+    """The least and the most work in one of those."""
+    turn_growth: float = 3.0
+    """From each turn of a branch to its next, which repeats a little of it."""
+    trial_share: float = 1 / 8
+    """The share of a run for each grid that is only tried."""
+    longest_trial: float = 10.0
