@@ -1,0 +1,244 @@
+"""The heuristics as parts of the search. They only propose controls, which the kernel then judges."""
+
+import math
+import zlib
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import formula as fm
+from ...errors import RunError
+from ...parallel import Worker
+from ...parallel.worker import Task
+from ..bound import for_nodes
+from ..incumbent import Finds
+from ..jobs import Job
+from ..knowledge import Knowledge
+from ..part import Instance, Part
+from . import strategies
+from .local_search import LocalSearch
+
+LINEAR_SIZE = 1_000  # operations: larger formulas are not searched for linearity
+
+Strategy = Callable[[LocalSearch, Worker], None]
+
+
+class _Report(NamedTuple):
+    finds: Finds
+    steps: int
+    is_done: bool
+
+
+class _Attempt(Job):
+    """One run of a strategy. It stays on its rank between turns."""
+
+    def __init__(self, strategy: Strategy, seed: Sequence[int], worker: Worker) -> None:
+        self.local = LocalSearch(worker.kernel, seed)
+        super().__init__(np.errstate(all="ignore")(partial(strategy, self.local, worker)), lambda: worker.stop[0])
+
+
+def _go_on(name: str, new: Strategy | None, seed: Sequence[int], budget: float, worker: Worker) -> _Report:
+    if new:
+        if name in worker.kept:
+            worker.kept[name].abandon()
+        worker.kept[name] = _Attempt(new, seed, worker)
+    attempt = worker.kept[name]
+    with suppress(RunError):  # it is stopped, or a kernel that it derives cannot be built
+        attempt.run(budget)
+    steps, attempt.local.steps = attempt.local.steps + attempt.is_done, 0
+    return _Report(attempt.local.finds, steps, attempt.is_done)
+
+
+class Heuristic(Part):
+    """A step is one attempt. Write `wanted` and `strategy`."""
+
+    def __init__(self, instance: Instance, known: Knowledge) -> None:
+        super().__init__(instance, known)
+        self.begun = 0
+        """Its attempts so far."""
+        self.running: dict[int, float] = {}
+        """For each rank with an unfinished attempt, the best cost that this has found."""
+
+    @abstractmethod
+    def wanted(self) -> int:
+        """How many attempts it would have running at once."""
+
+    @abstractmethod
+    def strategy(self, rank: int) -> Strategy:
+        """For the next attempt."""
+
+    def applies(self) -> bool:
+        return self.instance.discrete.levels.shape[1] > 1 and (self.wanted() > 0 or bool(self.running))
+
+    def is_outdated(self, rank: int) -> bool:
+        return False
+
+    def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
+        tasks: dict[int, Task[Any]] = {}
+        room = self.wanted() - len(self.running)
+        for rank in ranks:
+            if rank in self.running and not self.is_outdated(rank):
+                tasks[rank] = partial(_go_on, self.name, None, (), budget)
+            elif rank in self.running or (room := room - 1) >= 0:
+                seed = self.instance.seed, zlib.crc32(self.name.encode()), self.begun
+                tasks[rank] = partial(_go_on, self.name, self.strategy(rank), seed, budget)
+                self.begun += 1
+        return tasks
+
+    def take(self, replies: dict[int, _Report]) -> int:
+        for rank, report in replies.items():
+            self.known.offer(report.finds.best)
+            self.known.nearest = min(self.known.nearest, report.finds.nearest)
+            self.running[rank] = report.finds.best.cost
+            if report.is_done:
+                del self.running[rank]
+        return sum(report.steps for report in replies.values())
+
+    def saved(self) -> int:
+        """An unfinished attempt begins anew in the next sitting."""
+        return self.begun - len(self.running)
+
+    def restore(self, saved: int) -> None:
+        self.begun = saved
+
+
+class SimpleControls(Heuristic):
+    """They come before all else in each sitting, so that even the shortest run has a control."""
+
+    name = "simple controls"
+
+    def wanted(self) -> int:
+        return int(not self.begun)
+
+    def applies(self) -> bool:
+        return not self.begun
+
+    def patience(self, failures: int) -> float:
+        return math.inf
+
+    def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
+        return super().turn(math.inf, [0])
+
+    def strategy(self, rank: int) -> Strategy:
+        return partial(strategies.simple_controls, self.instance.guess)
+
+    def saved(self) -> int:
+        return int(bool(self.known.best.history))
+
+    def restore(self, saved: int) -> None:
+        self.begun = int(saved and self.instance.guess is None)
+
+
+class _Relaxing(Heuristic):
+    def patience(self, failures: int) -> float:
+        """The relaxation of a linear problem is solved sooner, and exactly, by its linear multipliers."""
+        return 0.0 if self._is_linear else super().patience(failures)
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        formulas = self.instance.discrete.formulas
+        if len(fm.all_nodes(formulas)) > LINEAR_SIZE:
+            return False
+        pairs = [
+            (formula, each) for formula in formulas for each in formula.symbols if each.kind in ("state", "control")
+        ]
+        return all(fm.differentiate(*pair).only("point", "pair") for pair in pairs)
+
+
+class FirstRelaxation(_Relaxing):
+    """One from the guess, if there is one, and one with all levels alike."""
+
+    name = "relaxation"
+
+    def __init__(self, instance: Instance, known: Knowledge) -> None:
+        super().__init__(instance, known)
+        self._starts = [None] if instance.guess is None else [instance.guess, None]
+
+    def wanted(self) -> int:
+        return len(self._starts) - self.begun + len(self.running)
+
+    def strategy(self, rank: int) -> Strategy:
+        return partial(strategies.first_relaxation, self.instance.coarse, self._starts[self.begun], self.settings)
+
+    def saved(self) -> int:
+        """Whether it is done. The next sitting may bring another guess."""
+        return int(not self.wanted() or all(start is not None for start in self._starts))
+
+    def restore(self, saved: int) -> None:
+        self._starts = self._starts[:-1] if saved else self._starts
+
+
+class Restarts(_Relaxing):
+    name = "restarts"
+
+    def wanted(self) -> int:
+        return self.settings.relaxing_ranks
+
+    def patience(self, failures: int) -> float:
+        """The wider the gap, the more room there is for a better basin."""
+        cost, floor, settings = self.known.best.cost, self.known.floor, self.settings
+        room = (cost - floor) / abs(cost) if cost - floor < abs(cost) else 1.0
+        return super().patience(0) * max(room, settings.least_room) * settings.restart_impatience**failures
+
+    def strategy(self, rank: int) -> Strategy:
+        by_weights = self.begun % 3 == 2
+        return partial(strategies.restart, self.instance.coarse, by_weights, self.known.best.cost, self.settings)
+
+
+class Beams(Heuristic):
+    """The first follows the cost so far, as do all while there is no control. One follows each much better bound."""
+
+    name = "beams"
+
+    def __init__(self, instance: Instance, known: Knowledge) -> None:
+        super().__init__(instance, known)
+        self._followed = -math.inf
+        """The value of the last bound that a beam followed."""
+        self._widths: list[int] = []
+        """Of the beams that are still to follow it."""
+
+    def _has_new_guide(self) -> bool:
+        known = self.known
+        value = max((bound.value for bound in known.bounds.values()), default=-math.inf)
+        gap = known.best.cost - self._followed if known.best.history else abs(value)
+        return known.tunings > 0 and value - self._followed > min(self.settings.much_better * gap, known.scale)
+
+    def wanted(self) -> int:
+        if self._has_new_guide():
+            self._followed = max(bound.value for bound in self.known.bounds.values())
+            self._widths = list(self.settings.beam_widths[: max(self.instance.ranks // 2, 1)])
+        return len(self._widths) or int(not self.begun or not self.known.best.history)
+
+    def patience(self, failures: int) -> float:
+        return self.settings.beam_after_bound if self._widths or not self.begun else super().patience(failures)
+
+    def is_outdated(self, rank: int) -> bool:
+        return bool(self._widths)
+
+    def strategy(self, rank: int) -> Strategy:
+        if not self._widths:
+            return partial(strategies.greedy_beam, 128 << self.begun % 5, self.begun > 0)
+        bounds = for_nodes(self.known.bounds.values(), self.known.best.cost, self.settings.worth_its_nodes)
+        return partial(strategies.guided_beam, self.instance.courier.parcel(rank, bounds), self._widths.pop(0))
+
+
+class IteratedDescent(Heuristic):
+    """Its attempts have no end. Each begins anew once another has found a better control."""
+
+    name = "local search"
+
+    def wanted(self) -> int:
+        return self.instance.ranks if self.known.best.history else 0
+
+    def is_outdated(self, rank: int) -> bool:
+        return self.known.best.cost < self.running[rank]
+
+    def strategy(self, rank: int) -> Strategy:
+        return partial(strategies.iterated_descent, self.instance.coarse, self.known.best)
+
+    def saved(self) -> int:
+        return self.begun

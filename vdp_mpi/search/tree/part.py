@@ -1,0 +1,138 @@
+"""The tree as a part of the search: rounds of depth-first branch and bound, each for a higher target.
+
+What a round has not yet shown to cost at least its cutoff is a list of spans of histories, which the ranks share.
+"""
+
+import math
+from functools import cached_property, partial
+from itertools import islice, takewhile
+from typing import Any
+
+from ...discrete import histories_by_stage
+from ...kernels import Span
+from ...parallel.worker import Task
+from ..bound import cheap, for_nodes
+from ..incumbent import to_beat
+from ..knowledge import Knowledge
+from ..part import Instance, Part
+from .explore import Assignment, Explored, explore
+from .targets import Round, next_target
+
+LEAVES = 500  # under a node whose subtree is swept: enough to hide the walk, and few enough to stop soon
+
+
+class Tree(Part):
+    name = "tree"
+
+    def __init__(self, instance: Instance, known: Knowledge) -> None:
+        super().__init__(instance, known)
+        self.target = math.inf
+        self.open: list[Span] = []
+        self.rounds: list[Round] = []
+        """The last few, ending with this one."""
+        self._floor, self._refuted = known.floor, known.refuted
+        self._gap_when_cut_off = math.inf
+
+    def applies(self) -> bool:
+        return True
+
+    def patience(self, failures: int) -> float:
+        """A round that is near its target's proof pays more than one that only nudges the floor."""
+        if self._is_sweeping:
+            return math.inf
+        self._follow_floor()
+        cost, floor = self.known.least_known, self.known.floor
+        if cost - floor < self.settings.new_gap * self._gap_when_cut_off:
+            return self.settings.tree_after_bound
+        target = self.target if self.open else self._next_target()
+        share = (target - floor) / (cost - floor) if target < cost else float(math.isfinite(floor) or cost == math.inf)
+        return self.settings.tree + self.settings.tree_promise * share
+
+    def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
+        settings, known = self.settings, self.known
+        self._follow_floor()
+        if self._is_sweeping:
+            bounds, sweep_from = cheap(known.bounds.values()), self._sweep[1]
+            if not self.open or self.target < math.inf:
+                self._begin_round(math.inf)
+        else:
+            bounds, sweep_from = for_nodes(known.bounds.values(), known.best.cost, settings.worth_its_nodes), None
+            if not self.open:
+                self._begin_round(self._next_target())
+        wanted = settings.spans_per_rank * self.instance.ranks if self.instance.ranks > 1 else 1
+        pieces = -(-wanted // len(self.open))
+        if len(self.open) < len(ranks):  # the idle ranks are waiting for a split
+            budget = min(budget, settings.shortest_turn)
+        tasks: dict[int, Task[Any]] = {}
+        for place, rank in enumerate(ranks[: len(self.open)]):
+            parcel, spans = self.instance.courier.parcel(rank, bounds), self.open[place :: len(ranks)]
+            tasks[rank] = partial(explore, Assignment(spans, parcel, self._cutoff, budget, pieces, sweep_from))
+        return tasks
+
+    def take(self, replies: dict[int, Explored]) -> int:
+        known, cutoff = self.known, self._cutoff
+        self.open = [span for explored in replies.values() for span in explored.left]
+        nodes = sum(explored.nodes for explored in replies.values())
+        known.nodes += nodes
+        self.rounds[-1] = self.target, self.rounds[-1][1] + nodes
+        for explored in replies.values():
+            known.offer(explored.found)
+            known.met_non_finite |= explored.met_non_finite
+        is_finished = not self.open and known.refuted == self._refuted
+        if is_finished:
+            self._floor = known.floor = max(known.floor, min(cutoff, self._cutoff))
+        else:
+            self._gap_when_cut_off = known.least_known - known.floor
+        return int(is_finished)
+
+    @property
+    def _cutoff(self) -> float:
+        return min(self.target, to_beat(self.known.least_known))
+
+    def _next_target(self) -> float:
+        """It is no higher than is needed to come within the gap that was asked for."""
+        cost, gap = self.known.least_known, self.instance.gap
+        target = next_target(self.known.floor, cost, self.rounds, self.settings.round_growth)
+        return min(target, cost - gap * abs(cost) * (1 - 1e-6)) if gap and cost < math.inf else target
+
+    def _begin_round(self, target: float) -> None:
+        self.target, self.open = target, [Span()]
+        self.rounds = [*self.rounds[-2:], (target, 0)]
+
+    def _follow_floor(self) -> None:
+        """A better bound makes it worth dropping a round that has cost little. A false one voids any round."""
+        known = self.known
+        if known.refuted > self._refuted:
+            self.open, self.rounds = [], []
+        elif known.floor > self._floor and not self._is_sweeping:
+            if self.open and (known.floor >= self.target or self.rounds[-1][1] < self.settings.cheap_round):
+                self.open = []
+            self.rounds = self.rounds[-1:] if self.open else []
+        self._floor, self._refuted = known.floor, known.refuted
+
+    @property
+    def _is_sweeping(self) -> bool:
+        """Nobody knows beforehand whether pruning will pay. So the search gets the work of a sweep, and then sweeps.
+
+        That way it takes at most about twice as long as the better of the two.
+        """
+        return self.known.work > max(self._sweep[0], self.settings.before_sweep)
+
+    @cached_property
+    def _sweep(self) -> tuple[float, int]:
+        """The work of a sweep, and the stage from which it takes whole subtrees."""
+        discrete = self.instance.discrete
+        counts = islice(histories_by_stage(discrete.rules), discrete.steps + 1)
+        histories = list(takewhile(lambda count: count < 2**62, counts))
+        if len(histories) <= discrete.steps:
+            return math.inf, 0
+        stage = max((i for i, count in enumerate(histories) if count * LEAVES <= histories[-1]), default=0)
+        return sum(histories) * self.instance.kernel.seconds_per_node(discrete), stage
+
+    def saved(self) -> dict[str, Any]:
+        self._follow_floor()
+        return {"target": self.target, "open": self.open, "rounds": self.rounds}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.target, self.rounds = saved["target"], [tuple(each) for each in saved["rounds"]]
+        self.open = [Span(tuple(first), tuple(last)) for first, last in saved["open"]]
