@@ -1,0 +1,61 @@
+"""What a diagram says of the cost to go, without its arcs: a plane over each box. It judges the nodes of the tree."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import clock
+from ...arrays import Floats, Ints
+from ...kernels import Block, Kernel
+from ..bound import Bound, NodeBound
+from .diagram import Diagram
+from .lattice import Lattice
+
+BLUR = 1e-12  # of a state's size: the kernels round in their own way, so a node this near a wall may lie beyond it
+
+
+class _Planes(NamedTuple):
+    rows: Ints
+    """The rows of a node that hold the state."""
+    lattice: Lattice
+    keys: Ints
+    offset: Floats
+    slope: Floats
+
+    def cost_to_go(self, block: Block) -> Floats:
+        x = block.nodes[self.rows]
+        clock.spend(1.5e-4 + (5e-8 + 3e-8 * len(x)) * len(block))
+        blur = BLUR * (np.abs(x) + np.abs(self.lattice.origin))
+        keys = self.lattice.keys(block.modes, x - blur)
+        boxes = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        slope = self.slope[:, boxes]
+        value = np.fmax(self.offset[boxes] + (slope * x - np.abs(slope) * blur).sum(axis=0), -np.inf)
+        value = np.where(self.keys[boxes] == keys, value, np.inf)
+        return np.where(keys == self.lattice.keys(block.modes, x + blur), value, -np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class DiagramBound(Bound):
+    value: float
+    cutoff: float = np.inf
+    stages: tuple[_Planes, ...] = ()
+    """Empty if it holds at the root alone."""
+
+    @staticmethod
+    def of(diagram: Diagram, most_planes: int) -> "DiagramBound":
+        layers = diagram.layers if sum(len(layer.keys) for layer in diagram.layers) <= most_planes else []
+        stages = (
+            _Planes(rows, layer.lattice, layer.keys, layer.offset, layer.slope)
+            for rows, layer in zip(diagram.markov.rows, layers)
+        )
+        return DiagramBound(diagram.value, diagram.cutoff, tuple(stages))
+
+    @property
+    def is_dear(self) -> bool:
+        return bool(self.stages)
+
+    def at_nodes(self, kernel: Kernel) -> NodeBound | None:
+        if not self.stages:
+            return None
+        return NodeBound(kernel, lambda block: block.so_far + self.stages[block.stage].cost_to_go(block))
