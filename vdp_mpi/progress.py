@@ -26,6 +26,10 @@ class Reporter:
     def note(self, text: str) -> None:
         logging.getLogger("vdp_mpi").info(text)
 
+    def detail(self, text: str) -> None:
+        """For those who ask to follow each turn of a search."""
+        logging.getLogger("vdp_mpi").debug(text)
+
     def progress(self, text: str, share: float | None) -> None:
         """Called often; `share` is the part done, where that is known."""
 

@@ -1,0 +1,10 @@
+"""The unfinished searches of versions 1.0 and 1.1, in today's form."""
+
+from typing import Any
+
+
+def migrated(saved: dict[str, Any] | None) -> dict[str, Any] | None:
+    """They kept the tree's state beside the incumbent, and had no other parts to save."""
+    if not saved or "parts" in saved:
+        return saved
+    return saved | {"parts": {"tree": {key: saved[key] for key in ("target", "open", "rounds")}}}

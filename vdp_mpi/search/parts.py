@@ -1,0 +1,20 @@
+"""The parts of a search. Of two with the same claim to a turn, the earlier gets it."""
+
+from .bounding.parts import BoundTightening, LinearMultipliers, QuadraticMultipliers
+from .finding.parts import Beams, FirstRelaxation, IteratedDescent, Restarts, SimpleControls
+from .merging.part import Diagrams
+from .part import Part
+from .tree.part import Tree
+
+PARTS: tuple[type[Part], ...] = (
+    SimpleControls,
+    FirstRelaxation,
+    BoundTightening,
+    QuadraticMultipliers,
+    LinearMultipliers,
+    Diagrams,
+    Beams,
+    Tree,
+    Restarts,
+    IteratedDescent,
+)
