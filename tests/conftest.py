@@ -1,6 +1,7 @@
 import pytest
 
 from vdp_mpi.analysis.refinement import Refinement
+from vdp_mpi.search import Knowledge
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -25,3 +26,17 @@ def one_replay_grid(monkeypatch):
 def in_process(monkeypatch):
     """Most of a small command's time goes to starting Python."""
     monkeypatch.setenv("COMMANDS_IN_PROCESS", "1")
+
+
+@pytest.fixture(autouse=True)
+def refutations(monkeypatch):
+    """A search survives a bound that a control refutes, but a test must not. One that expects it clears this list."""
+    found, refute = [], Knowledge.refute
+
+    def record(known):
+        found.append(known.standing)
+        refute(known)
+
+    monkeypatch.setattr(Knowledge, "refute", record)
+    yield found
+    assert not found, "a control refuted a bound"

@@ -15,6 +15,7 @@ import h5py
 
 from vdp_mpi.cli.dispatch import dispatch
 from vdp_mpi.parallel import Team
+from vdp_mpi.search.driver import REFUTED
 
 ROOT = Path(__file__).resolve().parents[1]
 OSCILLATOR = {
@@ -71,7 +72,7 @@ def finish(job, timeout=120):
     except subprocess.TimeoutExpired:
         kill(job)
         raise
-    assert "Traceback" not in err, err
+    assert "Traceback" not in err and REFUTED not in err, err
     return job.returncode, out, err
 
 

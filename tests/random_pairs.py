@@ -27,7 +27,9 @@ OPTIONS = {
     "--grain": [None, 1],
     "--set": [None, "weight=0.3"],
     "--time-limit": [None, 600],
-    **dict.fromkeys(["--polish", "--stages", "--json", "two ranks", "cut short first"], SWITCH),
+    "--work-limit": [None, 600],
+    "--seed": [None, 5],
+    **dict.fromkeys(["--polish", "--stages", "--verbose", "--json", "two ranks", "cut short first"], SWITCH),
     "then": [None, "query", "plan"],
 }
 FACTORS = FEATURES | OPTIONS

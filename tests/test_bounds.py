@@ -7,7 +7,7 @@ from functools import partial
 import exact
 import numpy as np
 import pytest
-from bounds import equipped, least_for, proposals, tightened, worst_excess
+from bounds import equipped, least_for, tightened, worst_excess
 from brute import Brute
 from jobs import OSCILLATOR
 from random_additions import random_additions
@@ -23,7 +23,6 @@ from vdp_mpi.search.bounding.coordinates import coordinates_of
 from vdp_mpi.search.bounding.lagrangian import LagrangianBound
 from vdp_mpi.search.bounding.multipliers import Multipliers
 from vdp_mpi.search.bounding.samples import Samples, values_at
-from vdp_mpi.search.bounding.tightening import Tightening
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
 
 SEEDS = seeds(2000, 15)
@@ -66,31 +65,17 @@ def shaken(coordinates, multipliers, rng):
     )
 
 
-def some_proposals(tightening, best):
-    """Yield what `proposals` does, and fail if that is nothing. A busy machine gets a second, longer chance."""
-    count = 0
-    for turns, seconds in (4, 0.3), (2, 10):
-        for pair in proposals(tightening, best, turns, seconds):
-            count += 1
-            yield pair
-        if count:
-            return
-    pytest.fail("no multipliers were proposed, so no bound was checked")
-
-
 def assert_sound(problem, costs, seed):
     team, discrete = equipped(problem, "c" if seed % 20 == 0 else "numpy")
-    tightening, best = Tightening(discrete), middling(discrete, costs, seed)
-    coordinates, rng = tightening.coordinates, np.random.default_rng(seed)
+    known = tightened(team, middling(discrete, costs, seed))
+    coordinates, rng = coordinates_of(discrete), np.random.default_rng(seed)
     slack = 1e-8 * (1 + abs(min(costs.values())))  # the truth has round-off of its own
     excesses = []
-    for proposal, least in some_proposals(tightening, best):
-        other = shaken(coordinates, proposal.multipliers, rng)
-        for multipliers, minima in (
-            (proposal.multipliers, least),
-            (other, least_for(coordinates, other, proposal.ranges, 1e-6, 0.01)),
-        ):
-            bound = LagrangianBound.of(coordinates, multipliers, minima, proposal.ranges, proposal.cutoff)
+    assert len(known.offered) >= 3
+    for tuned in known.offered[1:]:
+        other = shaken(coordinates, tuned.multipliers, rng)
+        least = least_for(coordinates, other, tuned.ranges, 1e-6)
+        for bound in tuned, LagrangianBound.of(coordinates, other, least, tuned.ranges, tuned.cutoff):
             assert bound.value <= min(costs.values()) + slack
             if bound.value > -np.inf or not bound.is_quadratic:
                 excesses.append(worst_excess(team.worker.kernel, bound, costs))
@@ -123,8 +108,7 @@ def test_the_same_check_fails_if_the_minima_are_only_sampled():
     problem["running_cost"] += f" - 9*exp(-((x - {through})/1e-6)^2)"
     costs, (team, discrete) = true_costs(problem), equipped(problem)
     best = middling(discrete, costs, 0)
-    tightening = tightened(discrete, best)
-    bound, coordinates = tightening.bounds.quadratic, tightening.coordinates
+    bound, coordinates = tightened(team, best).bounds["quadratic"], coordinates_of(discrete)
     samples = Samples(coordinates, bound.ranges, 500, None)
     for _ in range(10):
         samples.exchange(bound.multipliers, 1e-3)
@@ -187,16 +171,12 @@ def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
         return {history: path.cost() for history, path in simulated_paths(problem).items()}
 
     problem, _ = first_admissible(awkward_problem, seed, simulated_costs)
-    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    team, discrete = equipped(problem)
     paths = {history: path for history, path in simulated_paths(problem).items() if path.cost() < np.inf}
     low, high = (end[: len(discrete.x0)] for end in reachable_ranges(discrete)[:2])
     assert all((low <= path.x).all() and (path.x <= high).all() for path in paths.values())
-    best, tightening = min(Incumbent(path.cost(), history) for history, path in paths.items()), Tightening(discrete)
-    for proposal, least in some_proposals(tightening, best):
-        assert (
-            LagrangianBound.of(tightening.coordinates, proposal.multipliers, least, proposal.ranges, np.inf).value
-            <= best.cost
-        )
+    best = min(Incumbent(path.cost(), history) for history, path in paths.items())
+    assert max(bound.value for bound in tightened(team, best).offered) <= best.cost
 
 
 @pytest.mark.parametrize("size", [1e12, 1e16, 1e20])
@@ -205,19 +185,14 @@ def test_a_huge_bonus_does_not_lift_the_bound_above_the_optimum(size):
     problem |= {"controls": {"u": {"values": [0, 1, 2]}}, "running_cost": "u^2 + 0.3*x"}
     problem |= {"terminal_cost": f"-{size}*(x >= 10)"}
     best = min(Incumbent(cost, history) for history, cost in true_costs(problem).items())
-    tightening = Tightening(lower(vdp_mpi.Problem.from_dict(problem)))
-    for proposal, least in some_proposals(tightening, best):
-        assert (
-            LagrangianBound.of(tightening.coordinates, proposal.multipliers, least, proposal.ranges, np.inf).value
-            <= best.cost
-        )
+    assert max(bound.value for bound in tightened(equipped(problem)[0], best).offered) <= best.cost
 
 
 def test_a_linear_quadratic_problem_gets_the_cost_of_its_continuous_control():
     """With free controls, min Σ h·u² + x(1)² from x = 1 is 1/2, at u = -1/2, which is a level."""
     problem = {"horizon": 1, "steps": 40, "states": {"x": {"initial": 1, "derivative": "u"}}}
     problem |= {"controls": {"u": {"min": -1, "max": 1, "levels": 5}}, "running_cost": "u^2", "terminal_cost": "x^2"}
-    value = tightened(lower(vdp_mpi.Problem.from_dict(problem)), Incumbent(0.5, (1,) * 40)).bounds.value
+    value = tightened(equipped(problem)[0], Incumbent(0.5, (1,) * 40)).floor
     assert 0.499 < value <= 0.5
 
 

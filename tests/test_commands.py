@@ -87,7 +87,8 @@ def test_only_a_gap_that_narrowed_in_the_second_half_is_still_closing():
 
 
 def test_a_search_that_finds_nothing_in_time_exits_4():
-    assert ask(write(OSCILLATOR | {"steps": 50}), "--time-limit", 1e-4, status=4)["status"] == "unknown"
+    problem = OSCILLATOR | {"steps": 50, "terminal_constraints": ["x == 0.123"]}
+    assert ask(write(problem), "--time-limit", 1e-4, status=4)["status"] == "unknown"
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

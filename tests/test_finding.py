@@ -57,7 +57,7 @@ def test_the_model_has_the_curvature_that_differences_give():
 
 def test_a_relaxation_reaches_a_closed_form_with_its_end_conditions():
     relaxation = Relaxation(relaxed(lower(vdp_mpi.Problem.from_dict(TO_REST)), False))
-    relaxation.descend(lambda: None)
+    assert len(list(relaxation.descend())) < 60
     assert relaxation.model.cost == pytest.approx(1.5, 2e-3)
 
 
@@ -72,16 +72,14 @@ def test_rounding_keeps_a_constraint_that_the_relaxed_control_rides_along():
     marks, wanted = np.array([[0.0], [1.0]]), np.full((30, 1), 0.3)
     owed = 3 * np.arange(1, 31) / 10
     assert np.abs(np.cumsum(summed_up(discrete.rules, marks, wanted)) - owed).max() == pytest.approx(0.5)
-    found = LocalSearch(NumpyKernel(Layout(discrete), None, np.zeros(1, int)), 0, np.inf).beam(
-        8, OwedScore(marks, wanted)
-    )
+    found = LocalSearch(NumpyKernel(Layout(discrete), None, np.zeros(1, int)), 0).beam(8, OwedScore(marks, wanted))
     assert np.cumsum(found.history).tolist() == np.floor(owed).tolist()
 
 
 def test_an_equality_that_the_levels_miss_is_named_and_polish_meets_it():
-    code, out, _ = run(write(TO_REST), "--time-limit", 2)
+    code, out, _ = run(write(TO_REST), "--work-limit", 1)
     assert code in (3, 4) and "misses terminal_constraints[" in out and "--polish" in out and "again" not in out
-    code, out, _ = run("p.json", "--time-limit", 1, "--polish")
+    code, out, _ = run("p.json", "--work-limit", 0.3, "--polish")
     result = vdp_mpi.load_result("results/p")
     assert code == 0 and out.startswith("Polished") and result.cost is None
     assert vdp_mpi.simulate(TO_REST, result.polished.controls).cost == pytest.approx(1.5, 2e-3)
@@ -105,12 +103,20 @@ def test_a_search_has_a_control_before_its_compiler_is_done():
     wait = "for i in $(seq 300); do [ -e results/p/result.json ] && break; sleep 0.1; done"
     script.write_text(f'#!/bin/sh\n{wait}\nexec {shutil.which("cc")} "$@"\n')
     script.chmod(0o755)
-    result = ask(write(OSCILLATOR | {"steps": 100}), "--time-limit", 2, CC=str(script), VDP_MPI_CACHE="cache")
+    result = ask(
+        write(OSCILLATOR | {"steps": 100}),
+        "--time-limit",
+        100,
+        "--work-limit",
+        1,
+        CC=str(script),
+        VDP_MPI_CACHE="cache",
+    )
     assert result["cost"] < 1.25 and len(list(Path("cache").glob("*.so"))) == 1
 
 
 def test_a_search_goes_on_in_numpy_if_its_compiler_fails():
-    result = ask(write(OSCILLATOR | {"steps": 100}), "--time-limit", 1, CC="false")
+    result = ask(write(OSCILLATOR | {"steps": 100}), "--time-limit", 100, "--work-limit", 0.5, CC="false")
     assert result["backend"] == "numpy" and result["cost"] and "NumPy back end" in result["warnings"][0]
 
 
@@ -137,7 +143,7 @@ def test_a_guess_that_no_search_would_find_is_kept(form):
         Path(guess := "guess.csv").write_text(
             "t,u\n" + "".join(f"{k / 2},{wanted[k // 2]}\n" for k in range(160)) + "80,\n"
         )
-    result = vdp_mpi.solve(NEEDLE, guess=guess, time_limit=0.5, functions={"hidden": lambda x: 9.0 * (x > 0)})
+    result = vdp_mpi.solve(NEEDLE, guess=guess, work_limit=0.2, functions={"hidden": lambda x: 9.0 * (x > 0)})
     np.testing.assert_array_equal(result.controls["u"], wanted)
 
 

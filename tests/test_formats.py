@@ -123,7 +123,7 @@ def test_a_newer_foreign_or_unfinished_folder_gets_a_clear_message():
     h5py.File("finished/store.h5", "w").close()
     assert "not a store of vdp-mpi" in ask("report", "finished", status=2)["error"]
     assert "unfinished" in ask("query", "unfinished-sweep", status=2)["error"]
-    Path("unfinished-sweep/unfinished/run.json").write_bytes(sealed({"format": 3}))
+    Path("unfinished-sweep/unfinished/run.json").write_bytes(sealed({"format": 4}))
     assert "Upgrade" in ask("problem.json", "--out", "unfinished-sweep", status=2)["error"]
 
 

@@ -82,7 +82,7 @@ def test_a_stiff_linear_problem_keeps_its_bound():
         "controls": {"u": {"values": [0, 1]}},
         "running_cost": "(x - 0.4)^2 + 0.1*u",
     }
-    result = vdp_mpi.solve(problem, method="search", gap=0.02, time_limit=60)
+    result = vdp_mpi.solve(problem, method="search", gap=0.02, work_limit=60)
     assert result.lower_bound > 0.97 * result.cost
 
 

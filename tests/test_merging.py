@@ -6,7 +6,7 @@ import random
 import exact
 import numpy as np
 import pytest
-from bounds import equipped, tightened
+from bounds import equipped, take_step, tightened, worst_excess
 from brute import Brute
 from jobs import ROOT
 from scipy import optimize
@@ -14,12 +14,14 @@ from seeds import seeds
 from wide_problems import wide_problem
 
 import vdp_mpi
-from vdp_mpi.kernels import Span, Walk
-from vdp_mpi.search import budget
+from vdp_mpi.progress import Reporter
+from vdp_mpi.search import Instance, Limit, Search, Settings
+from vdp_mpi.search.bounding.lagrangian import lagrangian
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
-from vdp_mpi.search.merging import refining
 from vdp_mpi.search.merging.diagram import Diagram, TooLarge
-from vdp_mpi.search.merging.refining import Refining
+from vdp_mpi.search.merging.markov import Markov
+from vdp_mpi.search.merging.part import Diagrams, outer_bounds
+from vdp_mpi.search.merging.planes import DiagramBound
 
 SEEDS = seeds(0, 12)
 
@@ -54,36 +56,26 @@ def tied_problem(seed):
 @np.errstate(all="ignore")
 def assert_diagrams_are_sound(problem, costs, seed):
     """At every node, on coarse lattices and on each refinement of them."""
-    team, discrete = equipped(problem, "c" if seed % 20 == 0 else "numpy")
-    kernel, merging = team.worker.kernel, Refining(team.worker.kernel)
-    if not merging.markov:
+    team = equipped(problem, "c" if seed % 20 == 0 else "numpy")[0]
+    kernel, markov = team.worker.kernel, Markov.of(team.worker.kernel.layout)
+    if not markov:
         return
     admissible = sorted(Incumbent(cost, history) for history, cost in costs.items() if cost < np.inf)
     best = admissible[len(admissible) // 2] if admissible else NO_INCUMBENT
     cutoff, slack = best.cost + 1e-6 * (1 + abs(best.cost)), 1e-8 * (1 + abs(min(costs.values())))
-    outer = merging.outer(tightened(discrete, best._replace(cost=cutoff), seed % 3).bounds)
-    below = {}
-    for history, cost in costs.items():
-        for i in range(len(history) + 1):
-            below[history[:i]] = min(below.get(history[:i], np.inf), cost)
+    known = tightened(team, best._replace(cost=cutoff), seed % 3)
+    outer = outer_bounds(kernel, markov, lagrangian(known.bounds.values()))
     diagram = None
     for width in 12, 40, 10_000:
         try:
-            diagram = Diagram(merging.markov, outer, cutoff, width, diagram, lambda: None)
+            diagram = Diagram(markov, outer, cutoff, width, diagram)
         except TooLarge:
             continue
         assert diagram.value <= min(costs.values()) + slack
         if not diagram.layers:
             assert not admissible
             return
-        walk = Walk(kernel, Span(), discrete.steps)
-        for block in walk:
-            truth = np.array([below[block.history(node)] for node in range(len(block))])
-            x = block.nodes[merging.markov.rows[block.stage]]
-            lower = block.so_far + diagram.cost_to_go(block.stage, block.modes, x)
-            assert (lower <= truth + slack)[truth < cutoff].all()
-            if block.stage < discrete.steps:
-                walk.open(block, np.flatnonzero(truth < cutoff))
+        assert worst_excess(kernel, DiagramBound.of(diagram, 10**6), costs) <= slack
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -110,10 +102,10 @@ def test_a_diagram_bounds_every_node_with_events_and_hidden_states(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_a_diagram_that_is_wide_enough_finds_the_optimum_and_proves_it(seed):
     brute = Brute(problem := tied_problem(seed))
-    team, discrete = equipped(problem)
-    merging = Refining(team.worker.kernel)
-    found = merging.refine(NO_INCUMBENT, tightened(discrete, NO_INCUMBENT, 1).bounds, 60)
-    assert [found.cost, merging.value] == pytest.approx([brute.optimum] * 2, 1e-7, 1e-7)
+    team = equipped(problem)[0]
+    known = tightened(team, NO_INCUMBENT, 1)
+    take_step(Diagrams(Instance(team.worker.kernel), known), team.worker)
+    assert [known.best.cost, known.floor] == pytest.approx([brute.optimum] * 2, 1e-7, 1e-7)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -123,11 +115,14 @@ def test_a_merge_never_changes_what_is_admissible_at_any_scale(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS[::3])
-def test_problems_with_many_ties_agree_with_brute_force_in_cost_and_in_query(seed, monkeypatch):
-    monkeypatch.setattr(budget, "FIRST_TREE", 0)  # or the tree would be done before any merging
-    monkeypatch.setattr(refining, "MAX_ARCS", [8e6, 100][seed % 2])  # at the cap, too
-    monkeypatch.setattr(refining, "FIRST_WIDTH", 14)
+def test_problems_with_many_ties_agree_with_brute_force_in_cost_and_in_query(seed):
+    """The first search has narrow diagrams, and its tree waits for them."""
     brute = Brute(problem := tied_problem(seed))
+    settings = Settings(first_width=14, most_arcs=[8e6, 100][seed % 2], tree_after_bound=0, before_sweep=9)
+    team = equipped(problem)[0]
+    search = Search(team, Instance(team.worker.kernel, settings=settings), Reporter())
+    search.run(Limit(work=20))
+    assert search.known.proven and search.known.best.cost == pytest.approx(brute.optimum, 1e-7, 1e-8)
     result = vdp_mpi.solve(problem, method="search", backend="numpy")
     assert result.cost == (pytest.approx(brute.optimum, 1e-7, 1e-8) if brute.optimum < np.inf else None)
     for history, value in list(brute.value_tables()[2].items())[:2]:
@@ -142,5 +137,5 @@ def test_a_day_in_quarter_hours_is_proven_at_the_cost_that_a_mixed_integer_solve
     feeder = optimize.LinearConstraint(np.hstack([np.eye(96)] * 2), ub=1)
     costs = np.append(0.75 * price, 0.1875 * price)
     want = optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=[needs, feeder], options={"mip_rel_gap": 0})
-    result = vdp_mpi.solve(problem, time_limit=60)
+    result = vdp_mpi.solve(problem, work_limit=60)
     assert (result.status, result.cost) == ("optimal", pytest.approx(want.fun))

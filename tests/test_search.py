@@ -1,6 +1,7 @@
+import json
 import math
 import signal
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,11 @@ import vdp_mpi
 from vdp_mpi.discrete import lower
 from vdp_mpi.kernels import Span, tree
 from vdp_mpi.progress import Reporter
-from vdp_mpi.search import Search, State, budget, reachable_ranges
-from vdp_mpi.search.bounding import tightening
+from vdp_mpi.search import Instance, Limit, Search, Settings, reachable_ranges
+from vdp_mpi.search.bound import for_nodes
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
-from vdp_mpi.search.tree.explore import Turn, explore
+from vdp_mpi.search.tree.explore import Assignment, explore
+from vdp_mpi.store.files import sealed, unsealed
 
 pytestmark = pytest.mark.usefixtures("one_replay_grid")
 FISHING = {
@@ -36,7 +38,7 @@ FISHING = {
 @pytest.mark.parametrize("seed", seeds(1000, 40))
 def test_search_agrees_with_the_sweep(seed):
     problem, backend = random_problem(seed, most=5000), "numpy" if seed % 8 else "c"
-    full, found = (vdp_mpi.solve(problem, method=way, backend=backend, time_limit=60) for way in ("full", "search"))
+    full, found = (vdp_mpi.solve(problem, method=way, backend=backend, work_limit=60) for way in ("full", "search"))
     assert found.status == full.status
     assert found.cost == (full.cost and pytest.approx(full.cost, 1e-8, 1e-10))
 
@@ -52,9 +54,11 @@ def test_the_recursion_on_a_lattice_agrees_with_the_sweep(seed):
 
 @pytest.mark.parametrize("seed", HARD_SEEDS)
 def test_a_search_that_needs_its_bounds_encloses_the_optimum(seed):
-    """A slow machine may stop short of a proof, but what the search does claim must be true."""
     problem = hard_problem(seed)
-    optimum, found = optimum_on_lattice(problem), vdp_mpi.solve(problem, method="search", backend="numpy", time_limit=5)
+    optimum, found = (
+        optimum_on_lattice(problem),
+        vdp_mpi.solve(problem, method="search", backend="numpy", work_limit=2.5),
+    )
     slack = 1e-11 * (1 + abs(optimum))
     assert found.status in ("optimal", "feasible")
     assert found.lower_bound - slack <= optimum <= found.cost + slack
@@ -65,31 +69,34 @@ def test_a_search_that_needs_its_bounds_encloses_the_optimum(seed):
 def test_a_walk_from_the_worst_control_loses_nothing_wherever_it_is_stopped(seed, monkeypatch):
     monkeypatch.setattr(tree, "BLOCK", 4)
     problem = random_problem(seed, most=1100)
-    brute, (team, discrete) = Brute(problem), equipped(problem)
+    brute, team = Brute(problem), equipped(problem)[0]
     admissible = [Incumbent(*pair) for pair in zip(brute.costs.sum(axis=0), brute.histories) if pair[0] < np.inf]
     worst = max(admissible, default=NO_INCUMBENT)
     best, spans = worst.cost, [Span()] if brute.histories else []
-    bounds = tightened(discrete, worst._replace(cost=best + 1e-7), seed % 5).bounds.for_tree(best) if spans else ()
-    sweep_from = None if seed % 3 or not bounds or bounds[0].is_quadratic else 2
+    known = tightened(team, worst._replace(cost=best + 1e-7), seed % 5).bounds.values() if spans else ()
+    bounds = for_nodes(known, best, 0.2)
+    sweep_from = None if seed % 3 or not bounds or bounds[0].is_dear else 2
     while spans:
-        explored = explore(Turn(spans.pop(seed % len(spans)), bounds, best, 0, True, sweep_from), team.worker)
+        own = [spans.pop(seed % len(spans)) for _ in range(min(len(spans), 2))]
+        explored = explore(Assignment(own, bounds, best, 0, 1 + seed % 5, sweep_from), team.worker)
         best, spans = min(best, explored.found.cost), spans + explored.left
     assert best == pytest.approx(brute.optimum, 1e-7, 1e-8)
 
 
-def test_the_bound_stays_below_the_optimum_at_any_time_limit_and_across_resumes():
-    problem, state = OSCILLATOR | {"steps": 15}, State()
+def test_the_bound_stays_below_the_optimum_at_any_limit_and_across_resumes():
+    problem = OSCILLATOR | {"steps": 15}
     optimum = vdp_mpi.solve(problem, method="full").cost
-    team, saved = equipped(problem)[0], {}
-    for seconds in 0.002 * 1.5 ** np.arange(30):
-        Search(team, state, Reporter(), saved.__setitem__).run(time.monotonic() + seconds, saved.get("bounds", ()))
-        state = State.restored(saved["search"])
-        assert state.floor <= optimum <= state.best.cost + 1e-12
-    assert state.proven
+    team, saved = equipped(problem)[0], [None]
+    instance = partial(Instance, team.worker.kernel, settings=Settings(shortest_turn=0.002))
+    for work in 0.002 * 1.5 ** np.arange(30):
+        search = Search(team, instance(), Reporter(), json.loads(json.dumps(saved[-1])), saved.append)
+        search.run(Limit(work=work))
+        assert search.known.floor <= optimum <= search.known.best.cost + 1e-12
+    assert search.known.proven and saved[3]["floor"] < saved[-1]["floor"]
 
 
 def test_fishing_with_2_to_the_60_histories_reaches_the_optimum_that_scip_proves():
-    result = ask(write(FISHING), ranks=2)
+    result = ask(write(FISHING), "--work-limit", 30, ranks=2)
     assert (result["method"], result["status"]) == ("search", "optimal")
     assert result["lower_bound"] <= result["cost"] == pytest.approx(1.8277980367927633) == result["lower_bound"]
 
@@ -121,13 +128,6 @@ def test_round_off_never_empties_the_ranges(problem, scheme):
     assert found.lower_bound <= full.cost == pytest.approx(found.cost, 1e-9)
 
 
-def test_a_bound_that_a_known_control_refutes_is_no_proof(monkeypatch):
-    monkeypatch.setattr(tightening, "narrowed", lambda *_: None)
-    monkeypatch.setattr(budget, "FIRST_TREE", 0)
-    problem = chain("cos(pi*t)", 13)
-    assert vdp_mpi.solve(problem, method="search").cost == pytest.approx(vdp_mpi.solve(problem, method="full").cost)
-
-
 @pytest.mark.parametrize("cost", ["1e9*(t == 0 and u != 0)", "1e9*(t == 0)"])
 def test_a_huge_cost_in_the_past_does_not_blur_a_query_or_lift_the_bound(cost):
     problem = chain("cos(pi*t) + 0.01", 14) | {"step_cost": cost}
@@ -152,14 +152,14 @@ def test_a_long_problem_keeps_its_rules_and_an_equality():
         "terminal_constraints": ["left == 0"],
     }
     problem |= {"running_cost": "rate^2 + 4*left^2"}
-    result = vdp_mpi.solve(problem, time_limit=6)
+    result = vdp_mpi.solve(problem, work_limit=3)
     assert vdp_mpi.simulate(problem, result.controls).cost == pytest.approx(result.cost)
     assert result.lower_bound <= result.cost < 1.15 * 2 / math.tanh(2)  # the continuous optimum, with a free rate
 
 
 def test_infeasibility_is_proven_at_200_steps():
     result = vdp_mpi.solve(
-        FISHING | {"steps": 200, "constraints": ["prey <= 0.5 + 0.0*t", "predator >= 0.69"]}, time_limit=20
+        FISHING | {"steps": 200, "constraints": ["prey <= 0.5 + 0.0*t", "predator >= 0.69"]}, work_limit=20
     )
     assert result.status == "infeasible"
 
@@ -170,7 +170,7 @@ def test_a_signal_returns_the_best_so_far_and_the_same_command_goes_on():
     wait_for(Path("results/p/unfinished/search.json").exists, job)
     job.send_signal(signal.SIGUSR1)
     assert finish(job)[0] == 75
-    first, again = vdp_mpi.load_result("results/p"), ask(name, "--time-limit", 1)
+    first, again = vdp_mpi.load_result("results/p"), ask(name, "--work-limit", 0.5)
     assert (first.status, again["status"], again["resumed"]) == ("feasible", "feasible", True)
     assert again["cost"] <= first.cost + 1e-12 and again["lower_bound"] >= first.lower_bound
     assert ask("query", "results/p", "--history", "1,1", "--time-limit", 1)["proven"] is False
@@ -178,16 +178,17 @@ def test_a_signal_returns_the_best_so_far_and_the_same_command_goes_on():
 
 
 def test_the_quadratic_bound_proves_3_to_the_60_histories():
-    result = ask(write(OSCILLATOR | {"steps": 60}), ranks=2)
+    result = ask(write(OSCILLATOR | {"steps": 60}), "--work-limit", 30, ranks=2)
     assert (result["status"], result["cost"]) == ("optimal", pytest.approx(1.26228139))
 
 
 def test_a_gap_stops_a_search_early_and_a_resumed_one_keeps_its_multipliers():
     name = write(FISHING | {"steps": 150})
-    first = ask(name, "--gap", 0.02)
+    first = ask(name, "--gap", 0.02, "--work-limit", 30)
     assert first["status"] == "feasible" and first["cost"] * 0.98 <= first["lower_bound"] < first["cost"]
-    Path("results/p/unfinished/search.json").unlink()  # so that only the multipliers can bring the bound back
-    assert ask(name, "--time-limit", 1)["lower_bound"] >= first["cost"] * 0.9
+    file = Path("results/p/unfinished/search.json")
+    file.write_bytes(sealed(unsealed(file.read_bytes()) | {"floor": -math.inf}))  # only multipliers can bring it back
+    assert ask(name, "--work-limit", 0.01)["lower_bound"] >= first["cost"] * 0.9
     assert "0.01 for 1 %" in ask(name, "--gap=-1", status=2)["error"]
 
 

@@ -5,16 +5,14 @@ import dataclasses
 import brute
 import numpy as np
 import pytest
-from bounds import equipped, proposals, worst_excess
+from bounds import equipped, tightened, worst_excess
 from brute import Brute
 
 import vdp_mpi
 from vdp_mpi import formula as fm
 from vdp_mpi.analysis.edges import Edges
 from vdp_mpi.formula import intervals as iv
-from vdp_mpi.search.bounding.lagrangian import LagrangianBound
 from vdp_mpi.search.bounding.smoothness import Smoothness
-from vdp_mpi.search.bounding.tightening import Tightening
 from vdp_mpi.search.incumbent import Incumbent
 
 SYMBOLS = [fm.Symbol("state", k) for k in range(3)]
@@ -205,23 +203,21 @@ def rounding_problem(monkeypatch):
 @pytest.mark.usefixtures("one_replay_grid")
 @pytest.mark.parametrize("backend", ["numpy", "c"])
 def test_a_search_with_a_new_function_finds_what_brute_force_finds(rounding_problem, backend):
-    found = vdp_mpi.solve(rounding_problem, method="search", backend=backend, time_limit=20)
+    found = vdp_mpi.solve(rounding_problem, method="search", backend=backend, work_limit=20)
     optimum = Brute(rounding_problem).optimum
     assert found.status == "optimal"
     assert found.lower_bound <= optimum == pytest.approx(found.cost)
 
 
 def test_the_bounds_with_a_new_function_are_sound_at_every_node(rounding_problem):
-    truth, (team, discrete) = Brute(rounding_problem), equipped(rounding_problem)
+    truth, team = Brute(rounding_problem), equipped(rounding_problem)[0]
     costs = dict(zip(truth.histories, truth.costs.sum(axis=0)))
-    tightening, best = Tightening(discrete), min(Incumbent(cost, history) for history, cost in costs.items())
-    for proposal, least in proposals(tightening, best._replace(cost=best.cost + 0.5)):
-        bound = LagrangianBound.of(
-            tightening.coordinates, proposal.multipliers, least, proposal.ranges, proposal.cutoff
-        )
+    best = min(Incumbent(cost, history) for history, cost in costs.items())
+    known = tightened(team, best._replace(cost=best.cost + 0.5))
+    for bound in known.offered:
         assert bound.value <= best.cost
         assert worst_excess(team.worker.kernel, bound, costs) <= 1e-9
-    assert any(bound.multipliers.linear.any() for bound in tightening.bounds.all)
+    assert "linear" in known.bounds
 
 
 def test_the_jumps_of_a_new_function_are_edges_in_time_and_its_values_are_exact(rounding_problem):

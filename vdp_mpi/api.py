@@ -72,6 +72,8 @@ def solve(
     comm: Any = None,
     gap: float | None = None,
     guess: Any = None,
+    seed: int = 0,
+    work_limit: float | None = None,
 ) -> Result:
     """Solve a problem file, a dict or a Problem. The keywords are the options of the command line.
 
@@ -80,7 +82,9 @@ def solve(
     functions = dict(problem.functions if isinstance(problem, Problem) else {}) | dict(functions or {})
 
     def work(team: Team) -> Record:
-        options = Options.checked(out, method, time_limit, store_limit, grain, backend, polish, gap, guess)
+        options = Options.checked(
+            out, method, time_limit, store_limit, grain, backend, polish, gap, guess, seed, work_limit
+        )
         began = time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 

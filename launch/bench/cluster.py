@@ -40,7 +40,10 @@ class Clock:
 @contextmanager
 def simulated_time() -> Iterator[Clock]:
     clock = Clock()
-    with patch.multiple(time, monotonic=clock.now, perf_counter=clock.now, sleep=clock.sleep):
+    with (
+        patch.multiple(time, monotonic=clock.now, perf_counter=clock.now, sleep=clock.sleep),
+        patch("vdp_mpi.clock.now", clock.now),
+    ):
         yield clock
 
 

@@ -16,6 +16,7 @@ from unittest.mock import patch
 import numpy as np
 
 from vdp_mpi import Problem
+from vdp_mpi.clock import spend
 from vdp_mpi.discrete import lower
 from vdp_mpi.kernels import Block, Kernel
 from vdp_mpi.parallel import Team
@@ -24,7 +25,10 @@ from vdp_mpi.run.install import install_kernel
 from vdp_mpi.run.methods import by_sweep
 from vdp_mpi.run.options import Options
 from vdp_mpi.run.record import plain
-from vdp_mpi.search import Search, State
+from vdp_mpi.search import Instance, Limit, Search
+from vdp_mpi.search.bounding.parts import BoundTightening, LinearMultipliers
+from vdp_mpi.search.finding.parts import FirstRelaxation, SimpleControls
+from vdp_mpi.search.tree.part import Tree
 from vdp_mpi.store import ArchiveWriter, RunFolder
 from vdp_mpi.studies.plan import measure, plan_from
 from vdp_mpi.sweep import Sweep
@@ -90,37 +94,36 @@ def _tree(ranks: int) -> Document:
     """The real tree of the oscillator under its linear bound, with real pruning, splitting and rounds."""
     from .cluster import Cluster, simulated_time
 
-    team, state, discrete = Team(), State(), lower(Problem.from_dict(oscillator(80)))
+    team, discrete = Team(), lower(Problem.from_dict(oscillator(80)))
     install_kernel(team, discrete, "c", Reporter())
-    alone = Search(team, state, Reporter(), lambda name, content: None)
-    alone.run(time.monotonic() + 3)
-    alone.tightening.bounds.quadratic = None
-    state = State(state.best, alone.tightening.bounds.value)
     kernel, saving = team.worker.kernel, []
+    parts = [SimpleControls, FirstRelaxation, BoundTightening, LinearMultipliers, Tree]
+    alone = Search(team, Instance(kernel), Reporter(), parts=parts)
+    alone.run(Limit(work=1.5))
     advance = kernel.advance
-    kernel.stop[0] = 0
 
     def slowly(stage: int, nodes: np.ndarray, so_far: np.ndarray, parents: np.ndarray, levels: np.ndarray) -> tuple:
-        time.sleep(NODE_SECONDS * max(ranks / 1024, 1) * len(parents) if len(parents) > VECTOR else 0)
+        work = NODE_SECONDS * max(ranks / 1024, 1) * len(parents) if len(parents) > VECTOR else 0
+        time.sleep(work)
+        spend(work)
         return advance(stage, nodes, so_far, parents, levels)
 
-    def save(name: str, content: Document) -> None:
+    def save(content: Document) -> None:
         began = time.monotonic()
-        folder.save(name, content)
+        folder.save("search", content)
         saving.append(time.monotonic() - began)
 
     kernel.advance = slowly
     with tempfile.TemporaryDirectory(dir=RESULTS) as place, RunFolder(Path(place)) as folder, simulated_time() as clock:
         folder.open("tree", "search", None)
-        cluster = Cluster(ranks, kernel, clock)
-        search = Search(cluster, state, Reporter(), save)
-        search.tightening, search.sweeping, search.budget = alone.tightening, alone.sweeping, alone.budget
-        search.budget.deadline, began = math.inf, clock.now()
+        cluster, began = Cluster(ranks, kernel, clock), clock.now()
+        search = Search(cluster, Instance(kernel, ranks), Reporter(), alone.known.saved(), save, [Tree])
+        search.known.bounds = alone.known.bounds
         with patch("vdp_mpi.kernels.tree.BLOCK", TREE_BLOCK):
-            search._explore_tree(TREE_SECONDS)
+            search.run(Limit(TREE_SECONDS))
         seconds = clock.now() - began
     busy = cluster.busy_seconds / ranks / seconds
-    return {"busy": busy, "saving": sum(saving) / seconds, "turns": cluster.tasks, "rounds": state.rounds}
+    return {"busy": busy, "saving": sum(saving) / seconds, "turns": cluster.tasks, "rounds": search.parts[0].rounds}
 
 
 def _apart(kind: str, ranks: int) -> Document:

@@ -75,8 +75,7 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
         metavar="SECONDS",
         help="stop, resumably (default: none, or 60 where auto chose search)",
     )
-    add("--guess", type=Path, metavar="RUN_OR_CSV", help="a control for the search and the polish to start from")
-    add("--gap", type=float, metavar="G", help="stop a search once cost - bound is at most G·|cost|, as in 0.01")
+    _search_options(parser)
     add(
         "--store-limit",
         default=DEFAULT_STORE_LIMIT,
@@ -95,6 +94,20 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
         action="store_true",
         help="then free the min/max controls and unknowns from their levels; not proven",
     )
+
+
+def _search_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--guess", type=Path, metavar="RUN_OR_CSV", help="a control for the search and the polish to start from")
+    add("--gap", type=float, metavar="G", help="stop a search once cost - bound is at most G·|cost|, as in 0.01")
+    add(
+        "--work-limit",
+        type=float,
+        metavar="W",
+        help="search, and stop repeatably after W units of counted work, each about a second of one core",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="for all that is random in a search (default: 0)")
+    add("--verbose", action="store_true", help="print a line for each turn of a search")
 
 
 def _scale_options(parser: argparse.ArgumentParser) -> None:
@@ -190,7 +203,17 @@ def _spelt_out(argv: list[str]) -> list[str]:
 def options_of(args: argparse.Namespace, suffix: str = "") -> Options:
     out = args.out or Path("results", args.problem.stem + suffix)
     return Options.checked(
-        out, args.method, args.time_limit, args.store_limit, args.grain, args.backend, args.polish, args.gap, args.guess
+        out,
+        args.method,
+        args.time_limit,
+        args.store_limit,
+        args.grain,
+        args.backend,
+        args.polish,
+        args.gap,
+        args.guess,
+        args.seed,
+        args.work_limit,
     )
 
 

@@ -22,6 +22,7 @@ class Console(Reporter):
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self.as_json = as_json
+        self.is_verbose = False
         self._began = self._shown = time.monotonic()
         self._bar: Any = None
         for stream in sys.stdout, sys.stderr:
@@ -32,11 +33,17 @@ class Console(Reporter):
         self.close()
         print(printable(text), file=sys.stderr, flush=True)
 
+    def detail(self, text: str) -> None:
+        if self.is_verbose:
+            self.note(f"With {self.subject}: {text}" if self.subject else text)
+
     def show_warning(self, text: str) -> None:
         self.note(f"Warning: {text}")
 
     def progress(self, text: str, share: float | None) -> None:
         now, live = time.monotonic(), sys.stderr.isatty()
+        if self.is_verbose and share is None:
+            return
         if now - self._shown < (0.25 if live else max(PLAIN_EVERY, (now - self._began) / 20)):
             return
         self._shown = now

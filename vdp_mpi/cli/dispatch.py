@@ -16,6 +16,7 @@ def dispatch(team: Team, argv: list[str]) -> int:
     console = Console(as_json="--json" in argv)
     try:
         args = parse(argv)
+        console.is_verbose = getattr(args, "verbose", False)
         status: int = import_module(f".{args.command}", __package__).run(team, args, console)
         sys.stdout.flush()
         return status

@@ -14,11 +14,12 @@ from ..report.verdict import improvement, verdict
 from ..run import pipeline
 from ..run.options import Options
 from ..run.record import Record
-from ..search import is_closing
+from ..search import PartStatistics, is_closing
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 
 SMALL_GAP = 0.01
+VAST_GAP = 100  # times the size of the cost: such a bound says nothing, however fast it rises
 
 
 def exit_status(result: Record) -> int:
@@ -67,6 +68,8 @@ def _afterword(solved: pipeline.Solved, options: Options) -> Iterator[str]:
 
 def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
     result = solved.result
+    if result.interrupted and "--time-limit" in (result.reason or ""):  # the reason has its own advice
+        return None
     if result.interrupted:
         return "Run the same command again to go on, on any number of ranks."
     if result.status in ("optimal", "infeasible"):
@@ -77,15 +80,29 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
     gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
     if gap <= wanted_gap * abs(result.cost):
         return None
-    if gap == math.inf:
-        return "A bound needs the states to have ranges. Constraints such as 0 <= x <= 1, true anyway, can give them."
-    if is_closing(solved.outcome.marks):
-        return "Run the same command again to go on: the gap was still closing."
-    if solved.outcome.wants_more_time:
-        return "A longer --time-limit may narrow the gap: the next step of the bound did not fit in this one."
-    if gap <= SMALL_GAP * abs(result.cost):
-        return "The gap has stopped closing, and little is left to gain. For a proof, take fewer steps or levels."
-    return "The gap has stopped closing. Constraints that limit the states may narrow it, and so may fewer steps."
+    costs = [mark.cost for mark in solved.outcome.marks if mark.cost < math.inf]
+    is_vast = gap > VAST_GAP * max([abs(result.cost), *(cost - result.cost for cost in costs)])
+    is_small = gap <= SMALL_GAP * abs(result.cost)
+    if not is_vast and is_closing(solved.outcome.marks):
+        advice = "Run the same command again to go on: the gap was still closing."
+    elif is_small:
+        advice = "The gap has stopped closing, and little is left to gain. For a proof, take fewer steps or levels."
+    elif is_vast:
+        advice = (
+            "There is no useful bound yet. Constraints such as 0 <= x <= 1, true anyway, can give the states ranges."
+        )
+    else:
+        advice = "The gap has stopped closing. Constraints that limit the states may narrow it, and so may fewer steps."
+    return advice if is_small else "\n".join([*_held_back(result.statistics), advice])
+
+
+def _held_back(statistics: list[PartStatistics]) -> Iterator[str]:
+    """Where the work went, and what each part of the bound says was in its way."""
+    if total := sum(row.work for row in statistics):
+        busiest = sorted(statistics, key=lambda row: -row.work)[:3]
+        yield f"Most work went to {', '.join(f'{row.name} ({row.work / total:.0%})' for row in busiest if row.work)}."
+    if obstacles := [f"  {row.name}: {row.note}" for row in statistics if row.note]:
+        yield "\n".join(["What held the bound back:", *obstacles])
 
 
 def _effort(solved: pipeline.Solved) -> str:

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import clock
 from ..arrays import Floats, Ints
 from .kernel import Kernel
 
 BLOCK = 2**14  # nodes at a time: enough to hide Python, and few enough for the cache
 MEMORY = 2**23  # numbers in all the blocks on the way down
+MOVING = 3e-5, 1.2e-8  # the work of finding the moves: for a block, and for each move
 
 History = tuple[int, ...]
 
@@ -82,6 +84,7 @@ class Block:
             keep[1] = len(parents) - len(own) + int(np.searchsorted(own, span.last[i], "right"))
             at_last = True
         parents, levels, modes = (array[slice(*keep)] for array in (parents, levels, modes))
+        clock.spend(MOVING[0] + MOVING[1] * len(parents))
         nodes, so_far = kernel.advance(i, self.nodes, self.so_far, parents, levels[None])
         return Block(i + 1, nodes, so_far, modes, self, parents, levels, at_first, at_last)
 
@@ -120,18 +123,25 @@ class Walk:
             if len(children := block.children(self.kernel, chosen[: max(count, 1)], self.span)):
                 yield children
 
-    def left(self, split: bool) -> list[Span]:
-        """What is open and not yet visited; with `split`, in two parts if it can be, for another rank to share."""
+    def left(self, pieces: int = 1) -> list[Span]:
+        """What is open and not yet visited, in this many spans if it can be, for other ranks to share.
+
+        The cuts are made as near the root as they can be, where most of the work lies.
+        """
         if not self._stack:
             return []
-        (block, chosen), (top, top_chosen) = self._stack[-1], self._stack[0]
+        block, chosen = self._stack[-1]
         inside = block.at_first and chosen[0] == 0 and block.stage < len(self.span.first)
         first = self.span.first if inside else block.history(chosen[0])
-        half = len(top_chosen) // 2
-        if not split or (half == 0 and len(self._stack) == 1):
-            return [Span(first, self.span.last)]
-        before, node = (top, top_chosen[half - 1]) if half else (self._stack[1][0], self._stack[1][1][-1])
-        return [Span(first, before.history(node)), Span(top.history(top_chosen[half]), self.span.last)]
+        spans: list[Span] = []
+        last = self.span.last
+        for (block, chosen), deeper in zip(self._stack, [*self._stack[1:], None]):
+            wanted = pieces - len(spans)
+            for cut in sorted({len(chosen) * k // wanted for k in range(1, wanted)}, reverse=True):
+                if before := (block, chosen[:cut]) if cut else deeper:
+                    spans.append(Span(block.history(chosen[cut]), last))
+                    last = before[0].history(before[1][-1])
+        return [Span(first, last), *reversed(spans)]
 
 
 def costs_of(kernel: Kernel, histories: Ints) -> Floats:
@@ -140,9 +150,11 @@ def costs_of(kernel: Kernel, histories: Ints) -> Floats:
     differs = (histories != histories[:, :1]).any(axis=1)
     start = int(differs.argmax()) if differs.any() else steps - 1
     chosen, costs = np.arange(count), np.full(count, np.inf)
+    clock.spend(MOVING[0] + 1e-9 * histories.size)
     if not kernel.rules.free:
         modes = np.full(count, kernel.rules.modes_along(histories[:start, 0])[-1])
         for levels in histories[start:]:
+            clock.spend(MOVING[0] / 3 + MOVING[1] * len(chosen))
             modes = kernel.rules.after(modes, levels[chosen])
             chosen, modes = chosen[modes >= 0], modes[modes >= 0]
         histories = histories[:, chosen]

@@ -1,26 +1,27 @@
 """The unknowns as the first branching of the tree. Each branch is an ordinary problem, and one best cost prunes all.
 
-A sweep takes each branch once. A search gives them turns that lengthen, until none is left that might win.
+A sweep takes each branch once. A search gives them turns that lengthen, by the schedule that serves its own parts,
+until none is left that might win.
 """
 
 import math
-import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from .. import clock
 from ..discrete import count_histories
+from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem, branches
 from ..progress import in_count
-from ..search import Mark, State, Trace, plain_bound
+from ..search import Limit, Mark, PartStatistics, Schedule, Settings, Trace, is_within, plain_bound, with_efforts
 from ..store import RunFolder
-from .methods import Attempt, Solver, lowered
+from .methods import Attempt, Outcome, Solver, lowered
 
-FIRST_TURNS = 1 / 3  # of the time, for all the branches together
-SHORTEST_TURN, LONGEST_FIRST_TURN = 0.5, 3.0  # seconds
+SURVEYED_AT_ONCE = 2, 64  # branches, at least and at most
 RANGED_POINTS = 10_000  # in all the branches: their ranges then take a few seconds at most
-GROWTH = 3  # a turn repeats a little of the one before
 
 
 @dataclass
@@ -33,60 +34,122 @@ class Standing:
     turns: int = 0
     nodes: int = 0
     met_non_finite: bool = False
+    statistics: list[PartStatistics] = field(default_factory=list)
+
+
+class _Contender(NamedTuple):
+    name: str
+
+    def patience(self, failures: int) -> float:
+        return Settings.usual_credit
 
 
 class Branches:
-    def __init__(self, problem: Problem, team: Team, is_sweep: bool) -> None:
-        """Every branch is checked here, before any work is done."""
-        self.problems = _spread(branches(problem))
-        self.histories = [0] * (problem.steps + 1)
-        """Of each stage, in all the branches."""
-        self._marks: list[Mark] = []
+    def __init__(self, problem: Problem, team: Team) -> None:
+        """The first branches are checked here, before any work is done. Of very many, the rest are checked later."""
+        self.team, self.problems = team, _spread(branches(problem))
         self._standings: list[Standing] = []
-        for branch in reversed(self.problems):
-            team.check(math.inf)
-            discrete = lowered(branch)
-            own = count_histories(discrete.rules, problem.steps)
-            if is_sweep and own[-1] >= 2**63:
-                cause = f"{in_count(own[-1])} histories are more than the 2^63 that --method full can number"
-                raise (problem.place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
-            self.histories = [total + count for total, count in zip(self.histories, own)]
-            with_ranges = len(self.problems) * discrete.grid.last <= RANGED_POINTS
-            self._standings.insert(0, Standing(plain_bound(discrete, with_ranges) if problem.unknowns else -math.inf))
+        """Of the branches that have been surveyed."""
+        self._histories = [0] * (problem.steps + 1)
+        self._counted = 0
+        self._most_histories = 0
+        self._marks: list[Mark] = []
+        self._schedule = Schedule(Settings())
+        self._survey()
 
-    def solve(self, solver: Solver, folder: RunFolder, deadline: float) -> Attempt:
-        """The attempt on the best branch, with the bound and the status of them all."""
+    @property
+    def histories(self) -> list[int]:
+        """Of each stage, in all the branches. Those that have not been surveyed count as the average of the rest."""
+        return [count * len(self.problems) // self._counted for count in self._histories]
+
+    def refuse_too_many(self) -> None:
+        if self._most_histories >= 2**63:
+            cause = f"{in_count(self._most_histories)} histories are more than the 2^63 that --method full can number"
+            raise (self.problems[0].place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
+
+    def _survey(self) -> None:
+        """Lower the next few branches, count their histories, and bound their costs."""
+        first = self.problems[0]
+        count = int(np.clip(RANGED_POINTS // (first.steps * first.substeps), *SURVEYED_AT_ONCE))
+        standings = []
+        for branch in reversed(self.problems[len(self._standings) :][:count]):  # the first is needed again at once
+            discrete = lowered(branch)
+            own = count_histories(discrete.rules, branch.steps)
+            self._histories = [total + each for total, each in zip(self._histories, own)]
+            self._counted, self._most_histories = self._counted + 1, max(self._most_histories, own[-1])
+            with_ranges = len(self.problems) * discrete.grid.last <= RANGED_POINTS
+            standings.append(Standing(plain_bound(discrete, with_ranges) if len(self.problems) > 1 else -math.inf))
+        self._standings += reversed(standings)
+
+    def solve(self, solver: Solver, folder: RunFolder, limit: Limit, length: float = math.inf) -> Attempt:
+        """The attempt on the best branch, with the bound and the status of them all. `length` is as for a solver."""
         if len(self.problems) == 1:
-            return solver.attempt(self.problems[0], folder, deadline)
-        saved = folder.load("branches")
-        if saved:
-            self._standings = [Standing(**each) for each in saved["standings"]]
-            self._marks = [Mark(*mark) for mark in saved["marks"]]
-        self._trace = Trace(self._marks)
-        number = self._leader()
+            return solver.attempt(self.problems[0], folder, limit, length)
+        resumed = self._restore(folder)
+        end, number = self._schedule.elapsed + length, self._leader()
         self._standings[number].cost = math.inf  # only its own work, in its own folder, can vouch for that
-        leader = last = self._take_turn(number, solver, folder, deadline)
-        resumed = bool(saved) or leader.outcome.resumed
-        while not last.outcome.stopped and (unsettled := self._unsettled(solver)):
-            if solver.method == "search" and time.monotonic() > deadline:
+        leader = last = self._take_turn(number, solver, folder, limit, length)
+        resumed |= leader.outcome.resumed
+        while not last.outcome.stopped and (self._is_unsurveyed or self._unsettled(solver)):
+            if solver.takes_turns and (limit.is_reached or self._schedule.elapsed >= end):
                 break
-            number = min(unsettled, key=lambda k: (self._standings[k].turns, self._standings[k].cost))
-            last = self._take_turn(number, solver, folder, deadline)
-            leader = last if number == self._leader() else leader
-        if last.outcome.stopped and solver.method == "full":
-            return replace(last, outcome=replace(last.outcome, resumed=resumed))
-        floor = min(standing.floor for standing in self._standings)
-        outcome = replace(
-            leader.outcome,
-            floor=floor,
-            proven=State(floor=floor, rival=leader.outcome.cost).proven,
-            resumed=resumed,
-            met_non_finite=any(standing.met_non_finite for standing in self._standings),
-            nodes=sum(standing.nodes for standing in self._standings),
-            marks=self._marks,
-            stopped=last.outcome.stopped,
+            if not self._survey_within(solver, limit):
+                at_limit = None if solver.takes_turns else "the time limit"
+                stopped = "a signal" if self.team.worker.signalled else at_limit
+                last = replace(last, outcome=replace(last.outcome, stopped=stopped))
+                break
+            if unsettled := self._unsettled(solver):
+                number = self._next(unsettled)
+                last = self._take_turn(number, solver, folder, limit, min(length, end - self._schedule.elapsed))
+                leader = last if number == self._leader() else leader
+        if last.outcome.stopped and not solver.takes_turns:
+            return replace(last, outcome=Outcome(resumed=resumed, stopped=last.outcome.stopped))
+        return replace(
+            leader, outcome=self._of_all(replace(leader.outcome, resumed=resumed, stopped=last.outcome.stopped))
         )
-        return replace(leader, outcome=outcome)
+
+    def _of_all(self, outcome: Outcome) -> Outcome:
+        standings = self._standings
+        others = (row for each in standings if each is not standings[self._leader()] for row in each.statistics)
+        return replace(
+            outcome,
+            floor=self._floor,
+            proven=is_within(outcome.cost, self._floor, 0.0),
+            met_non_finite=any(standing.met_non_finite for standing in standings),
+            nodes=sum(standing.nodes for standing in standings),
+            marks=self._marks,
+            statistics=with_efforts(outcome.statistics, others),
+        )
+
+    def _restore(self, folder: RunFolder) -> bool:
+        if saved := folder.load("branches"):
+            self._standings[: len(saved["standings"])] = [
+                Standing(**each | {"statistics": [PartStatistics(**row) for row in each.get("statistics", [])]})
+                for each in saved["standings"]
+            ]
+            self._marks = [Mark(*mark) for mark in saved["marks"]]
+            self._schedule = Schedule(Settings(), saved.get("schedule"))
+        self._trace = Trace(self._marks)
+        return bool(saved)
+
+    @property
+    def _is_unsurveyed(self) -> bool:
+        return len(self._standings) < len(self.problems)
+
+    @property
+    def _floor(self) -> float:
+        return -math.inf if self._is_unsurveyed else min(standing.floor for standing in self._standings)
+
+    def _survey_within(self, solver: Solver, limit: Limit) -> bool:
+        """Returns whether it ended before the limit or a signal."""
+        try:
+            with clock.limit(limit.deadline, lambda: self.team.worker.signalled):
+                self._survey()
+        except Stopped:
+            return False
+        if not solver.takes_turns:
+            self.refuse_too_many()
+        return True
 
     def _leader(self) -> int:
         """The cheapest; or, if none is admissible, the one that comes nearest."""
@@ -94,41 +157,45 @@ class Branches:
 
     def _unsettled(self, solver: Solver) -> list[int]:
         best = min(standing.cost for standing in self._standings)
-        if solver.method == "full":
-            return [k for k, standing in enumerate(self._standings) if standing.floor < best]
-        states = (State(floor=standing.floor, rival=best) for standing in self._standings)
-        return [k for k, state in enumerate(states) if not state.is_within(solver.options.gap)]
+        return [k for k, standing in enumerate(self._standings) if not solver.is_settled(standing.floor, best)]
 
-    def _take_turn(self, number: int, solver: Solver, folder: RunFolder, deadline: float) -> Attempt:
+    def _next(self, unsettled: list[int]) -> int:
+        """Of those with equal claims, the one that has had the fewest turns, and then the cheapest."""
+        unsettled = sorted(unsettled, key=lambda k: (self._standings[k].turns, self._standings[k].cost))
+        return int(self._schedule.ranked(_Contender(str(k)) for k in unsettled)[0].name)
+
+    def _take_turn(self, number: int, solver: Solver, folder: RunFolder, limit: Limit, length: float) -> Attempt:
         standing, before = self._standings[number], self._leader()
-        if solver.method == "search":
-            deadline = min(deadline, time.monotonic() + self._turn_seconds(standing, solver, deadline))
         rival = min(other.cost for other in self._standings if other is not standing)
-        attempt = solver.attempt(self.problems[number], folder.part(str(number)), deadline, rival)
+        length = min(length, self._turn_length(standing, solver, min(length, limit.length(self.team.size))))
+        attempt = solver.attempt(self.problems[number], folder.part(str(number)), limit, length, rival)
         outcome = attempt.outcome
-        if outcome.stopped and solver.method == "full":
+        if outcome.stopped and not solver.takes_turns:
             return attempt
         floor, turns = max(standing.floor, outcome.floor), standing.turns + 1
         self._standings[number] = Standing(
-            floor, outcome.cost, outcome.miss, turns, outcome.nodes, outcome.met_non_finite
+            floor, outcome.cost, outcome.miss, turns, outcome.nodes, outcome.met_non_finite, outcome.statistics
         )
-        if solver.method == "search":
-            self._trace.note(min(each.cost for each in self._standings), min(each.floor for each in self._standings))
-        folder.save("branches", {"standings": [asdict(each) for each in self._standings], "marks": self._marks})
-        if solver.method == "full":  # so that the disk holds two stores at most
+        if solver.takes_turns:
+            work = sum(row.work for row in outcome.statistics) - sum(row.work for row in standing.statistics)
+            work = max(work / self.team.size, Settings.shortest_turn)
+            self._schedule.book(str(number), work, 0.0, 0)
+            self._schedule.pass_time(work)
+            self._trace.note(min(each.cost for each in self._standings), self._floor)
+        standings = [asdict(each) for each in self._standings]
+        folder.save("branches", {"standings": standings, "marks": self._marks, "schedule": self._schedule.saved()})
+        if not solver.takes_turns:  # so that the disk holds two stores at most
             for loser in {number, before} - {self._leader()}:
                 folder.discard(str(loser))
         return attempt
 
-    def _turn_seconds(self, standing: Standing, solver: Solver, deadline: float) -> float:
-        unsettled = [self._standings[k] for k in self._unsettled(solver)]
-        if len(unsettled) < 2:
+    def _turn_length(self, standing: Standing, solver: Solver, whole: float) -> float:
+        """The first turns of all the branches take a share of the whole run."""
+        count = len(self._unsettled(solver)) + len(self.problems) - len(self._standings)
+        if count < 2:
             return math.inf
-        left = deadline - time.monotonic()
-        first = min(FIRST_TURNS * left / len(unsettled), LONGEST_FIRST_TURN)
-        in_this_round = sum(other.turns <= standing.turns for other in unsettled)
-        seconds = min(max(first, SHORTEST_TURN) * GROWTH ** min(standing.turns, 20), left / max(in_this_round, 1))
-        return max(seconds, SHORTEST_TURN)
+        first = np.clip(Settings.first_turns * whole / count, *Settings.first_turn)
+        return float(min(first * Settings.turn_growth ** min(standing.turns, 20), max(first, whole / count)))
 
 
 def _spread(problems: list[Problem]) -> list[Problem]:

@@ -1,8 +1,10 @@
-"""Run the sweep or the search, and say in one form what it found."""
+"""The sweep and the search behind one interface, which says in one form what each found."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from typing import ClassVar
 
 from ..analysis.instants import refuse_lost_instants
 from ..analysis.stiffness import coarser
@@ -14,7 +16,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_words
-from ..search import Aids, Mark, Search, State
+from ..search import Instance, Limit, Mark, PartStatistics, Search, is_within, migrated
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
 from .install import backend_used, install_kernel
@@ -28,7 +30,6 @@ AUTO_TIME_LIMIT = 60.0
 
 @dataclass
 class Outcome:
-    method: str
     history: History = ()
     cost: float = math.inf
     nearest: History = ()
@@ -42,8 +43,7 @@ class Outcome:
     stages: list[StageRow] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
     band: Floats | None = None
-    wants_more_time: bool = False
-    """Whether the bound had steps left that did not fit."""
+    statistics: list[PartStatistics] = field(default_factory=list)
     stopped: str | None = None
 
     @property
@@ -53,22 +53,8 @@ class Outcome:
         return "infeasible" if self.proven else "unknown"
 
 
-def choose_method(asked: str, problem: Problem, histories: list[int], ranks: int) -> str:
-    if asked == "auto":
-        substeps = max(problem.substeps, USUAL_SUBSTEPS) if problem.finds_substeps else problem.substeps
-        work = substeps * (IMPLICIT_STEP if problem.scheme == "implicit" else 1)
-        return "full" if sum(histories) * work <= FULL_PER_RANK * ranks else "search"
-    return asked
-
-
-def time_limit(options: Options, method: str) -> float:
-    if options.time_limit:
-        return options.time_limit
-    return AUTO_TIME_LIMIT if options.method == "auto" and method == "search" else math.inf
-
-
 def by_sweep(sweep: Sweep) -> Outcome:
-    schedule, outcome = sweep.schedule, Outcome("full")
+    schedule, outcome = sweep.schedule, Outcome()
     try:
         if schedule.histories[-1]:
             outcome.resumed = sweep.prepare()
@@ -78,32 +64,11 @@ def by_sweep(sweep: Sweep) -> Outcome:
     except Stopped:
         sweep.team.halt()
         cause = "a signal" if sweep.team.worker.signalled else "the time limit"
-        return Outcome("full", resumed=outcome.resumed, stopped=cause)
+        return Outcome(resumed=outcome.resumed, stopped=cause)
     outcome.proven, outcome.floor = True, outcome.cost
     outcome.met_non_finite = sweep.ledger.met_non_finite
     outcome.nodes = schedule.reached[-1]
     return outcome
-
-
-def by_search(search: Search, folder: RunFolder, deadline: float, resumed: bool) -> Outcome:
-    state = search.state
-    search.run(deadline, folder.load("bounds") or ())
-    return Outcome(
-        "search",
-        history=state.best.history,
-        cost=state.best.cost,
-        nearest=state.nearest.history,
-        miss=state.nearest.cost,
-        floor=state.floor,
-        proven=state.proven,
-        resumed=resumed,
-        met_non_finite=state.met_non_finite,
-        nodes=state.nodes,
-        marks=state.marks,
-        band=search.band(),
-        wants_more_time=not state.proven and search.tightening.wants_more_time,
-        stopped="a signal" if search.team.worker.signalled and not state.proven else None,
-    )
 
 
 @dataclass(frozen=True)
@@ -115,46 +80,128 @@ class Attempt:
     writer: ArchiveWriter
 
 
-class Solver:
+class Solver(ABC):
     """Runs one method on one fixed problem after another."""
 
-    def __init__(self, team: Team, options: Options, method: str, guess: Floats | None, reporter: Reporter) -> None:
-        self.team, self.options, self.method, self.reporter = team, options, method, reporter
+    method: ClassVar[str]
+    takes_turns: ClassVar[bool]
+    """Whether it has an answer wherever it is stopped, so that several problems can share the time."""
+
+    def __init__(self, team: Team, options: Options, guess: Floats | None, reporter: Reporter) -> None:
+        self.team, self.options, self.reporter = team, options, reporter
         self.backend = options.backend
         self.guess = guess
         """At first the user's, and then the best control that a search has found."""
         self._installed: Discrete | None = None
 
+    @classmethod
+    def time_limit(cls, options: Options) -> float:
+        return options.time_limit or math.inf
+
+    @abstractmethod
+    def in_words(self) -> str:
+        """What it does with the histories, to be followed by their number."""
+
+    @abstractmethod
+    def is_settled(self, floor: float, cost: float) -> bool:
+        """Whether a problem with this bound is of no more interest, when another has this cost."""
+
+    @abstractmethod
+    def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome: ...
+
     def install(self, discrete: Discrete) -> None:
+        """Against the clock, a search does not wait for the compiler. Otherwise it does, so that it can be repeated."""
         if discrete is not self._installed:
             asked = "numpy" if self.backend == "numpy" else self.options.backend  # a compiler fails only once
-            self.backend = install_kernel(self.team, discrete, asked, self.reporter, at_once=self.method == "search")
+            at_once = self.takes_turns and self.time_limit(self.options) < math.inf
+            self.backend = install_kernel(self.team, discrete, asked, self.reporter, at_once)
             self._installed = discrete
 
-    def attempt(self, problem: Problem, folder: RunFolder, deadline: float, rival: float = math.inf) -> Attempt:
-        """It goes on from whatever work the folder holds."""
-        team, options, discrete = self.team, self.options, lowered(problem)
-        self.install(discrete)
+    def attempt(
+        self, problem: Problem, folder: RunFolder, limit: Limit, length: float = math.inf, rival: float = math.inf
+    ) -> Attempt:
+        """It goes on from whatever work the folder holds. A search ends after `length` work on each rank."""
+        attempt = Attempt(problem, lowered(problem), Outcome(), ArchiveWriter(folder, COMPARISON_RULE))
+        self.install(attempt.discrete)
         self.reporter.subject = in_words(
             problem.chosen | ({"substeps": problem.substeps} if problem.finds_substeps else {})
         )
-        writer = ArchiveWriter(folder, COMPARISON_RULE)
-        if self.method == "full":
-            histories = count_histories(discrete.rules, problem.steps)
-            limit = folder.manifest.store_limit
-            schedule = Schedule(discrete, histories, limit, team.size, options.grain, self.backend)
-            outcome = by_sweep(Sweep(team, schedule, folder, writer, self.reporter, deadline))
-        else:
-            saved = folder.load("search")
-            state = replace(State.restored(saved) if saved else State(), rival=rival)
-            aids = Aids(coarser(problem, discrete), self.guess)
-            search = Search(team, state, self.reporter, folder.save, options.gap, aids)
-            outcome = by_search(search, folder, deadline, bool(saved))
-            if outcome.cost < rival:  # the next branch, or the next grid, starts from it
-                self.guess = discrete.levels[:, list(outcome.history)]
-            self.backend = backend_used(team, self.backend, self.reporter)
+        outcome = self._solve(attempt, folder, limit, length, rival)
         self.reporter.subject = ""
-        return Attempt(problem, discrete, outcome, writer)
+        return replace(attempt, outcome=outcome)
+
+
+class Sweeping(Solver):
+    method, takes_turns = "full", False
+
+    def in_words(self) -> str:
+        return "a sweep of all"
+
+    def is_settled(self, floor: float, cost: float) -> bool:
+        return floor >= cost
+
+    def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome:
+        discrete, team = attempt.discrete, self.team
+        histories = count_histories(discrete.rules, discrete.steps)
+        schedule = Schedule(
+            discrete, histories, folder.manifest.store_limit, team.size, self.options.grain, self.backend
+        )
+        return by_sweep(Sweep(team, schedule, folder, attempt.writer, self.reporter, limit.deadline))
+
+
+class Searching(Solver):
+    method, takes_turns = "search", True
+
+    @classmethod
+    def time_limit(cls, options: Options) -> float:
+        is_unasked = options.method == "auto" and not options.work_limit
+        return options.time_limit or (AUTO_TIME_LIMIT if is_unasked else math.inf)
+
+    def in_words(self) -> str:
+        seconds = self.time_limit(self.options)
+        return f"a search, for at most {seconds:g} s, among" if seconds < math.inf else "a search among"
+
+    def is_settled(self, floor: float, cost: float) -> bool:
+        return is_within(cost, floor, self.options.gap)
+
+    def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome:
+        team, options, discrete = self.team, self.options, attempt.discrete
+        saved = migrated(folder.load("search"))
+        coarse = coarser(attempt.problem, discrete)
+        instance = Instance(team.worker.kernel, team.size, options.gap, options.seed, self.guess, coarse)
+        search = Search(team, instance, self.reporter, saved, partial(folder.save, "search"))
+        known = search.known
+        known.rival = rival
+        search.run(limit, length)
+        if known.best.cost < rival:  # the next branch, or the next grid, starts from it
+            self.guess = discrete.levels[:, list(known.best.history)]
+        self.backend = backend_used(team, self.backend, self.reporter)
+        return Outcome(
+            history=known.best.history,
+            cost=known.best.cost,
+            nearest=known.nearest.history,
+            miss=known.nearest.cost,
+            floor=known.floor,
+            proven=known.proven,
+            resumed=bool(saved),
+            met_non_finite=known.met_non_finite,
+            nodes=known.nodes,
+            marks=search.marks,
+            band=search.band(),
+            statistics=search.statistics(),
+            stopped="a signal" if team.worker.signalled and not known.proven else None,
+        )
+
+
+SOLVERS: dict[str, type[Solver]] = {solver.method: solver for solver in (Sweeping, Searching)}
+
+
+def choose_solver(options: Options, problem: Problem, histories: list[int], ranks: int) -> type[Solver]:
+    if options.method in SOLVERS:
+        return SOLVERS[options.method]
+    substeps = max(problem.substeps, USUAL_SUBSTEPS) if problem.finds_substeps else problem.substeps
+    work = substeps * (IMPLICIT_STEP if problem.scheme == "implicit" else 1)
+    return Sweeping if sum(histories) * work <= FULL_PER_RANK * ranks and not options.work_limit else Searching
 
 
 @lru_cache(maxsize=1)

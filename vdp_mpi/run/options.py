@@ -27,6 +27,8 @@ class Options:
     gap: float
     guess: Any
     """A path, a result, or control values; `guess.py` reads it."""
+    seed: int = 0
+    work_limit: float | None = None
 
     @staticmethod
     def checked(
@@ -39,6 +41,8 @@ class Options:
         polish: bool = False,
         gap: float | None = None,
         guess: Any = None,
+        seed: int = 0,
+        work_limit: float | None = None,
     ) -> "Options":
         if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
             raise ProblemError(f"time limit: {time_limit!r} will not do.\nGive a positive number of seconds.")
@@ -46,6 +50,12 @@ class Options:
             raise ProblemError(f"grain: {grain!r} will not do.\nGive a whole number of histories, at least 1.")
         if gap is not None and not (isinstance(gap, numbers.Real) and 0 <= gap < math.inf):
             raise ProblemError(f"gap: {gap!r} will not do.\nGive a share of the cost, such as 0.01 for 1 %.")
+        if not (isinstance(seed, numbers.Integral) and seed >= 0):
+            raise ProblemError(f"seed: {seed!r} will not do.\nGive a whole number, 0 or more.")
+        if work_limit is not None and not (isinstance(work_limit, numbers.Real) and work_limit > 0):
+            raise ProblemError(
+                f"work limit: {work_limit!r} will not do.\nGive a positive number; 1 is about a second of one core."
+            )
         return Options(
             None if out is None else Path(out),
             _choice("method", method, METHODS),
@@ -56,6 +66,8 @@ class Options:
             bool(polish),
             float(gap or 0),
             guess,
+            int(seed),
+            work_limit,
         )
 
 

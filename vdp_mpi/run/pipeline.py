@@ -18,6 +18,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_count
+from ..search import Limit
 from ..store import ArchiveWriter, RunFolder, lend
 from .assessment import Assessment, assess
 from .branches import Branches
@@ -26,7 +27,7 @@ from .files import write_result
 from .fingerprint import fingerprint
 from .guard import OVERTIME
 from .guess import read_guess
-from .methods import Attempt, Outcome, Solver, choose_method, lowered, time_limit
+from .methods import SOLVERS, Attempt, Outcome, Searching, Solver, Sweeping, choose_solver, lowered
 from .options import Options
 from .record import Course, Record, Seconds
 from .substeps import with_auto_substeps
@@ -45,37 +46,37 @@ class Solved:
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
     """`began` is when the clock started, before the problem was read."""
     with _setting_up(team, began + (options.time_limit or math.inf)):
-        tree = Branches(problem, team, options.method == "full")
+        tree = Branches(problem, team)
+        if options.method == Sweeping.method:
+            tree.refuse_too_many()
         later = {text for branch in tree.problems for text in branch.warnings if problem.unknowns}  # if that one wins
         reporter.warn(*(text for text in problem.warnings if text not in later))
         first = lowered(tree.problems[0])
         guess = None if options.guess is None else read_guess(options.guess, tree.problems[0], first, reporter)
+    asked = Searching.method if options.work_limit and options.method not in SOLVERS else options.method
     with ExitStack() as stack:
         place = options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder = stack.enter_context(RunFolder(place))
         with _setting_up(team, began + (options.time_limit or math.inf)):
-            which = fingerprint(problem, folder, options.method, reporter)
-        begun = folder.begun(which, options.method)
-        method = begun[1].method if begun else choose_method(options.method, problem, tree.histories, team.size)
-        limit = time_limit(options, method)
-        if options.method == "auto":
-            how = "a sweep of all" if method == "full" else f"a search, for at most {limit:g} s, among"
-            reporter.note(f"Method {method}: {how} {in_count(tree.histories[-1])} histories.")
-        solver = Solver(team, options, method, guess, reporter)
-        stop = _install(solver, first, began + limit)
-        folder.open(which, method, options.store_limit)
+            which = fingerprint(problem, folder, asked, reporter)
+        begun = folder.begun(which, asked)
+        kind = SOLVERS[begun[1].method] if begun else choose_solver(options, problem, tree.histories, team.size)
+        solver = kind(team, options, guess, reporter)
+        limit = Limit(kind.time_limit(options), options.work_limit or math.inf, began)
+        if options.method not in SOLVERS:
+            reporter.note(f"Method {kind.method}: {solver.in_words()} {in_count(tree.histories[-1])} histories.")
+        stop = _install(solver, first, limit.deadline)
+        folder.open(which, kind.method, options.store_limit)
         ready = clock.now()
         if stop:
-            best = Attempt(
-                tree.problems[0], first, Outcome(method, stopped=stop), ArchiveWriter(folder, COMPARISON_RULE)
-            )
+            best = Attempt(tree.problems[0], first, Outcome(stopped=stop), ArchiveWriter(folder, COMPARISON_RULE))
             result = _record(solver, best, Assessment(), Seconds(ready - began, 0.0, ready - began))
             return Solved(result, tree.histories[-1], folder.moved_to, False, best.outcome)
         if problem.finds_substeps:
-            best = with_auto_substeps(tree.problems[0], solver, folder, began + limit)
+            best = with_auto_substeps(tree.problems[0], solver, folder, limit)
         else:
-            best = tree.solve(solver, folder, began + limit)
-        result, needs_luck = _concluded(solver, best, guess, folder, _Times(began, ready, clock.now(), began + limit))
+            best = tree.solve(solver, folder, limit)
+        result, needs_luck = _concluded(solver, best, guess, folder, _Times(began, ready, clock.now(), limit.deadline))
     return Solved(result, tree.histories[-1], folder.moved_to, needs_luck, best.outcome)
 
 
@@ -124,7 +125,7 @@ def _concluded(
     deadline = times.deadline + OVERTIME
     assessment = assess(solver, best, guess, deadline, lambda so_far: write_result(folder.path, record(so_far)))
     result = record(assessment)
-    if solver.method == "search" or not best.outcome.stopped:
+    if solver.takes_turns or not best.outcome.stopped:
         stored = best.writer.commit(result._document, result.to_dict())
         write_result(folder.path, result)
         result = replace(result, _archive=stored if solver.options.out else lend(stored, solver.team.size))
@@ -135,7 +136,7 @@ def _concluded(
 
 def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seconds) -> Record:
     problem, outcome, cost = best.problem, best.outcome, assessment.cost
-    bound = cost if outcome.proven and outcome.method == "full" else min(outcome.floor, cost)
+    bound = cost if outcome.proven and not solver.takes_turns else min(outcome.floor, cost)
     return Record(
         status=outcome.status,
         cost=cost if math.isfinite(cost) else None,
@@ -145,7 +146,7 @@ def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seco
         controls=assessment.controls,
         unknowns=problem.chosen if assessment.controls else {},
         substeps=problem.substeps,
-        method=outcome.method,
+        method=solver.method,
         backend=solver.backend,
         ranks=solver.team.size,
         resumed=outcome.resumed,
@@ -153,6 +154,7 @@ def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seco
         nodes=outcome.nodes,
         stages=outcome.stages,
         course=_course(problem, outcome),
+        statistics=outcome.statistics,
         seconds=seconds,
         replay=assessment.replay,
         polished=assessment.polished,

@@ -14,6 +14,7 @@ from ..analysis.replay import Replay
 from ..arrays import Floats
 from ..errors import ProblemError, UnknownFunction
 from ..problem import Functions, Problem, fixed
+from ..search import PartStatistics
 from ..store import FORMAT, Archive
 from ..sweep import StageRow
 
@@ -111,6 +112,7 @@ class Record:
     nodes: int
     stages: list[StageRow]
     course: Course | None
+    statistics: list[PartStatistics]
     seconds: Seconds
     replay: Replay | None
     polished: Polished | None
@@ -150,6 +152,7 @@ def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, 
     parts: dict[str, Any] = paths(data) | {
         "times": np.array(data["times"]),
         "stages": [StageRow(**row) for row in data["stages"]],
+        "statistics": [PartStatistics(**row) for row in data.get("statistics", [])],
         "seconds": Seconds(**data["seconds"]),
         "replay": data["replay"] and Replay(**data["replay"]),
         "polished": data["polished"] and polished(data["polished"]),

@@ -17,6 +17,7 @@ from ..discrete import Simulator, lower, worst_miss
 from ..discrete.probes import probes
 from ..errors import Stopped
 from ..problem import Problem, fixed, limits
+from ..search import Limit, Settings
 from ..store import RunFolder
 from .branches import Branches
 from .guard import OVERTIME
@@ -24,7 +25,6 @@ from .methods import Attempt, Outcome, Solver, lowered
 
 AGREEMENT = 0.01
 MOST = 1024
-TRIAL_SHARE, LONGEST_TRIAL = 1 / 8, 10.0  # of a search's time, and seconds, for each grid that is only tried
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,9 @@ def enough_for(problem: Problem, controls: Floats) -> Problem:
     return problem
 
 
-def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, deadline: float) -> Attempt:
+def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, limit: Limit) -> Attempt:
     """`problem` has the fewest substeps. Each grid works in a part of the folder, and a record says which is next."""
-    grids = _Grids(solver, folder, deadline)
+    grids = _Grids(solver, folder, limit)
     saved = folder.load("substeps") or {"substeps": problem.substeps, "settled": False}
     settled = saved["settled"]
     best = grids.attempt(fixed(problem, None, saved["substeps"]), not settled, OVERTIME)
@@ -101,10 +101,12 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, dead
         for finer in _doublings(problem, best.problem.substeps):
             if settled or best.outcome.stopped:
                 break
+            if limit.work_left <= 0:
+                raise Stopped
             following = grids.attempt(finer, is_trial=True)
             if following.outcome.stopped:
                 raise Stopped
-            with grids.limit():
+            with grids.stoppable():
                 coarse, check = check or _check_attempt(best), _check_attempt(following)
             settled = coarse.is_enough(check)
             best, rejected = (best, following) if settled else (following, best)
@@ -121,31 +123,30 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, dead
 
 @dataclass(frozen=True)
 class _Grids:
-    """Solves one problem on one grid after another, until a deadline."""
+    """Solves one problem on one grid after another, until a limit."""
 
     solver: Solver
     folder: RunFolder
-    deadline: float
+    limit: Limit
 
-    def limit(self, overtime: float = 0.0) -> AbstractContextManager[None]:
-        return clock.limit(self.deadline + overtime, lambda: self.solver.team.worker.signalled)
+    def stoppable(self, overtime: float = 0.0) -> AbstractContextManager[None]:
+        return clock.limit(self.limit.deadline + overtime, lambda: self.solver.team.worker.signalled)
 
     def attempt(self, problem: Problem, is_trial: bool, overtime: float = 0.0) -> Attempt:
         """Raises Stopped if a limit passes while the grid is set up."""
-        with self.limit(overtime):
+        with self.stoppable(overtime):
             clock.spend()
-            tree = Branches(problem, self.solver.team, False)
+            tree = Branches(problem, self.solver.team)
             self.solver.install(lowered(tree.problems[0]))
-        end, now = self.deadline, clock.now()
-        if is_trial and self.solver.method == "search":
-            end = now + min(TRIAL_SHARE * (end - now), LONGEST_TRIAL)
-        return tree.solve(self.solver, self.folder.part(f"substeps-{problem.substeps}"), end)
+        trial = min(Settings.trial_share * self.limit.length(self.solver.team.size), Settings.longest_trial)
+        own = self.folder.part(f"substeps-{problem.substeps}")
+        return tree.solve(self.solver, own, self.limit, trial if is_trial else math.inf)
 
     def as_stopped(self, best: Attempt) -> Attempt:
         """A search gives what it has. A sweep has no answer until its grid is chosen."""
         is_signalled = self.solver.team.worker.signalled
-        if self.solver.method == "full":
-            return replace(best, outcome=Outcome("full", stopped="a signal" if is_signalled else "the time limit"))
+        if not self.solver.takes_turns:
+            return replace(best, outcome=Outcome(stopped="a signal" if is_signalled else "the time limit"))
         return _with(best, stopped="a signal" if is_signalled else None)
 
 

@@ -1,23 +1,35 @@
 """Beyond M^N: a good control first, then bounds, then the tree without the histories that cannot win."""
 
+from .bounding.parts import plain_bound
 from .bounding.ranges import reachable_ranges
-from .bounding.tightening import plain_bound
-from .finding.strategies import Aids
-from .incumbent import Incumbent
-from .master import Search
-from .state import State
+from .driver import Search
+from .incumbent import Incumbent, is_within
+from .knowledge import Knowledge
+from .limit import Limit
+from .older import migrated
+from .part import Instance
+from .schedule import Schedule
+from .settings import Settings
+from .statistics import PartStatistics, with_efforts
 from .trace import Mark, Trace, is_closing
 from .tree.diagnosis import why_infeasible
 
 __all__ = [
-    "Aids",
     "Incumbent",
+    "Instance",
+    "Knowledge",
+    "Limit",
     "Mark",
+    "PartStatistics",
+    "Schedule",
     "Search",
-    "State",
+    "Settings",
     "Trace",
     "is_closing",
+    "is_within",
+    "migrated",
     "plain_bound",
     "reachable_ranges",
     "why_infeasible",
+    "with_efforts",
 ]

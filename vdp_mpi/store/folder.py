@@ -19,7 +19,7 @@ from ..errors import ProblemError
 from .files import replace_file, sealed, unsealed, writing
 from .lock import Lock
 
-FORMAT = 2  # of `unfinished`; in format 1 each slice was a file
+FORMAT = 3  # of `unfinished`; docs/commands.md says how the earlier ones differ
 OURS = ("unfinished", "store.h5", "trajectory.csv", "stages.csv", "report.html", "result.json")
 
 
@@ -40,7 +40,7 @@ def _read(path: Path) -> Any:
 
 def _manifest(folder: Path) -> Manifest | None:
     content = _read(folder / "unfinished" / "run.json")
-    if isinstance(content, dict) and content.get("format") not in (1, FORMAT):
+    if isinstance(content, dict) and content.get("format") not in range(1, FORMAT + 1):
         cause = f"its unfinished run has format {content.get('format')}, and this version reads up to {FORMAT}"
         raise ProblemError(f"{folder}: {cause}.\nUpgrade vdp-mpi, or choose another folder with --out.")
     return Manifest(**content) if content else None

@@ -85,6 +85,9 @@ class _OneGrid(Reporter):
         if not of_grid:
             self._study.warn(*texts)
 
+    def detail(self, text: str) -> None:
+        self._study.detail(text)
+
     def progress(self, text: str, share: float | None) -> None:
         self._study.progress(text, share)
 

@@ -13,7 +13,7 @@ from ..parallel import Team
 from ..problem import Problem, branches
 from ..progress import Reporter, plural
 from ..run.install import install_kernel
-from ..run.methods import choose_method, lowered, time_limit
+from ..run.methods import choose_solver, lowered
 from ..run.options import Options
 from ..run.substeps import enough_for
 from ..search import reachable_ranges
@@ -84,13 +84,13 @@ def plan_from(problem: Problem, options: Options, schedule: Schedule, rates: Rat
     total, sweeps = sweeps_of(problem)
     sweeps *= TRIAL_GRIDS if problem.finds_substeps else 1
     seconds = sweeps * (found.seconds + (BRANCH_SECONDS if problem.unknowns else 0))
-    method = choose_method(options.method, problem, [count * math.ceil(sweeps) for count in histories], ranks)
+    solver = choose_solver(options, problem, [count * math.ceil(sweeps) for count in histories], ranks)
     printed, corrected = paper_operations(discrete.rules.level_count, problem.steps)
     return Plan(
-        method,
+        solver.method,
         ranks,
         total,
-        seconds if method == "full" else time_limit(options, method),
+        min(solver.time_limit(options), (options.work_limit or math.inf) / ranks) if solver.takes_turns else seconds,
         seconds,
         found.stages,
         rates.memory,

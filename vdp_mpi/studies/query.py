@@ -1,7 +1,6 @@
 """Feedback for a system with memory: V(i, β) and the best continuation of any history β."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -22,14 +21,14 @@ from ..progress import Reporter
 from ..run.controls import control_values, level_numbers, split_unknowns
 from ..run.install import install_kernel
 from ..run.record import Answer, Record
-from ..search import Incumbent, Search, State
+from ..search import Incumbent, Instance, Knowledge, Limit, Search
 from ..sweep import continuation
 
 PROVEN_WITHIN = 1e-7
 
 
 def query(team: Team, result: Record, raw_history: Any, time_limit: float, reporter: Reporter) -> Answer:
-    problem, deadline = result._problem(), time.monotonic() + time_limit
+    limit, problem = Limit(time_limit), result._problem()
     unknowns, raw_history = split_unknowns(problem, raw_history, "history")
     of_the_run, problem = problem, fixed(problem, {name: _as_meant(problem, name, x) for name, x in unknowns.items()})
     is_another_branch = problem is not of_the_run
@@ -53,9 +52,9 @@ def query(team: Team, result: Record, raw_history: Any, time_limit: float, repor
         value, whole = _from_store(team, result, discrete, history, reporter)
         bound, proven = value, True
     else:
-        state = _by_search(team, result, problem, discrete, history, deadline, reporter)
-        (value, whole), bound = state.best, min(state.floor, state.best.cost)
-        proven = state.proven or _close(state)
+        known = _by_search(team, result, problem, discrete, history, limit, reporter)
+        (value, whole), bound = known.best, min(known.floor, known.best.cost)
+        proven = known.proven or _close(known)
     if value == math.inf:
         reporter.warn(*_broken_on_the_way(discrete, history))
     else:
@@ -120,25 +119,27 @@ def _by_search(
     problem: Problem,
     discrete: Discrete,
     history: History,
-    deadline: float,
+    limit: Limit,
     reporter: Reporter,
-) -> State:
+) -> Knowledge:
     best = level_numbers(problem, np.array(list(result.controls.values()))) if result.controls else ()
-    state = State()
+    known = Knowledge()
     if result.cost is not None and best[: len(history)] == history:  # the run's bound holds for this subtree too
         value = float(_costs_from(discrete, best, len(history)).sum())
         gap = math.inf if result.lower_bound is None else result.cost - result.lower_bound
-        state = State(Incumbent(value, best), value - gap)
-    if not _close(state):
+        known = Knowledge(Incumbent(value, best), value - gap)
+    if not _close(known):
         forced = _after(discrete, history)
         _install(team, result, forced, reporter)
-        Search(team, state, reporter, lambda name, content: None).run(deadline)
-    return state
+        search = Search(team, Instance(team.worker.kernel, team.size), reporter, known.saved())
+        search.run(limit)
+        known = search.known
+    return known
 
 
-def _close(state: State) -> bool:
+def _close(known: Knowledge) -> bool:
     """A run's proof has a tolerance on the whole cost, which serves for V unless V is a tiny part of that."""
-    return state.best.cost - state.floor <= PROVEN_WITHIN * abs(state.best.cost) < math.inf
+    return known.best.cost - known.floor <= PROVEN_WITHIN * abs(known.best.cost) < math.inf
 
 
 def _after(discrete: Discrete, history: History) -> Discrete:

@@ -136,7 +136,13 @@ class Study:
         flags += ["--store-limit", "all" if options.store_limit is None else str(options.store_limit)]
         flags += [
             f"--{name}={value}"
-            for name, value in [("grain", options.grain), ("time-limit", options.time_limit), ("gap", options.gap)]
+            for name, value in [
+                ("grain", options.grain),
+                ("time-limit", options.time_limit),
+                ("gap", options.gap),
+                ("work-limit", options.work_limit),
+                ("seed", options.seed),
+            ]
             if value
         ]
         env = dict(os.environ, PATH=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]))

@@ -3,20 +3,18 @@
 For a linear problem, HiGHS proposes the exact one.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
-
 import numpy as np
 
 from ...arrays import Floats
-from ...errors import Stopped
+from ..jobs import checkpoint
 from .cells import enclosure_of
 from .coordinates import Coordinates, Ranges
 from .multipliers import Multipliers
 from .samples import Samples
 
 SOFTNESS = 0.3, 0.03  # the temperatures, as shares of the gap at each point
-MAX_PROGRAM, PROGRAM_SECONDS = 4e5, 2.0  # entries of W in a linear programme, and the time for it
+MAX_PROGRAM, PROGRAM_WORK = 4e5, 1.5  # entries of W in a linear programme, and the most work for it
+PIVOT = 2e-5, 2e-9  # the work of one, and of each entry of the programme in it
 LARGEST_MULTIPLIER = 1e6  # units, for samples among which no history is admissible
 
 
@@ -27,7 +25,6 @@ def tuned_costate(
     samples: Samples,
     starts: list[Floats],
     gap: float,
-    check: Callable[[], None],
 ) -> Multipliers:
     from scipy.optimize import minimize
 
@@ -37,7 +34,7 @@ def tuned_costate(
     unit = _units(coordinates, ranges, gap)
 
     def objective(scaled: Floats, temperature: float) -> tuple[float, Floats]:
-        check()
+        checkpoint(2e-4 + 1.2e-8 * samples.cost.size + 1.5e-9 * (samples.z.size + points**2 * coordinates.terms))
         costate = scaled.reshape(unit.shape) * unit
         values = samples.cost - (Multipliers.of_costate(coordinates, costate).linear[:, None] @ samples.z)[:, 0]
         least = values.min(axis=1)
@@ -61,17 +58,16 @@ def tuned_costate(
 
     if is_linear(coordinates) and points**2 * coordinates.terms <= MAX_PROGRAM:
         corners = Samples(coordinates, ranges, None, samples.incumbent)
-        if (exact := _by_linear_programming(coordinates, corners, unit, PROGRAM_SECONDS)) is not None:
+        if (exact := _by_linear_programming(coordinates, corners, unit)) is not None:
             starts = [*starts, exact]
     tried = [np.where(unit > 0, start / unit, 0.0).ravel() for start in starts]
     scaled = max(tried, key=estimate)
-    with suppress(Stopped):
-        for softness in SOFTNESS:
-            temperature = softness * gap / points
-            samples.exchange(as_multipliers(scaled), temperature)
-            options = {"maxiter": 150, "maxcor": 20, "ftol": 1e-7}
-            scaled = minimize(objective, scaled, (temperature,), "L-BFGS-B", True, options=options).x
-            tried.append(scaled)
+    for softness in SOFTNESS:
+        temperature = softness * gap / points
+        samples.exchange(as_multipliers(scaled), temperature)
+        options = {"maxiter": 150, "maxcor": 20, "ftol": 1e-7}
+        scaled = minimize(objective, scaled, (temperature,), "L-BFGS-B", True, options=options).x
+        tried.append(scaled)
     return as_multipliers(max(tried, key=estimate))
 
 
@@ -88,7 +84,7 @@ def is_linear(coordinates: Coordinates) -> bool:
     return all(enclosure_of(coordinates, kind).is_linear for kind in range(len(coordinates.discrete.kinds)))
 
 
-def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Floats, seconds: float) -> Floats | None:
+def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Floats) -> Floats | None:
     """The best co-state for these samples. A linear problem has its minima at corners, so it is exact.
 
     The unknowns are each point's linear multipliers and m(j). Each sample asks that m(j) + q(j) ≤ Φ(j).
@@ -113,6 +109,7 @@ def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Flo
             ties.append(weights + sparse.kron(sparse.identity(points), np.eye(1, parts + 1, k), "csr"))
     if not ties:
         return None
+    pivot = PIVOT[0] + PIVOT[1] * (rows.nnz + sum(tie.nnz for tie in ties))
     found = optimize.linprog(
         -gain.ravel(),
         rows,
@@ -120,6 +117,7 @@ def _by_linear_programming(coordinates: Coordinates, samples: Samples, unit: Flo
         sparse.vstack(ties),
         np.zeros(len(ties) * points),
         np.column_stack([-reach.ravel(), reach.ravel()]),
-        options={"time_limit": seconds},
+        options={"maxiter": int(PROGRAM_WORK / pivot)},
     )
+    checkpoint(pivot * found.nit)
     return found.x.reshape(reach.shape)[:, : coordinates.states].T if found.success else None

@@ -1,35 +1,39 @@
-"""A proven bound: multipliers, the m(j) that go with them, and the ranges on which those hold."""
+"""The Lagrangian bound: multipliers, the m(j) that go with them, and the ranges on which those hold.
+
+With linear multipliers, every continuation of a history at point q costs at least Σ over j ≥ q of m(j) + λ(j)·(what is
+known of x(j)). That is linear in the node. Quadratic multipliers become a problem whose costs so far are bounds.
+"""
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Bools, Floats
+from ...kernels import Block, Kernel
+from ..bound import Bound, NodeBound
 from .cells import ROUND_OFF, Cells
 from .convex import ConvexPart
-from .coordinates import Coordinates, Ranges
+from .coordinates import Coordinates, Ranges, coordinates_of
 from .multipliers import Multipliers
 from .ranges import CellTest, round_off_share
+from .reduced import reduced_cost_problem
 
-WORTH_ITS_NODES = 0.8
 
+@dataclass(frozen=True, eq=False)
+class LagrangianBound(Bound):
+    """It also holds for the histories that cost exactly `cutoff`."""
 
-@dataclass(frozen=True)
-class LagrangianBound:
-    """Every history that costs no more than `cutoff` costs at least `value`."""
-
-    multipliers: Multipliers = field(compare=False)
-    least: Floats = field(compare=False)
+    multipliers: Multipliers
+    least: Floats
     """m, for each point."""
-    ranges: Ranges = field(compare=False)
-    cutoff: float
-    value: float
-    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    ranges: Ranges
+    cutoff: float = np.inf
+    value: float = -np.inf
 
     @staticmethod
     @np.errstate(all="ignore")
@@ -53,65 +57,60 @@ class LagrangianBound:
     def is_quadratic(self) -> bool:
         return self.multipliers.quadratic is not None
 
+    @property
+    def kind(self) -> str:
+        return "quadratic" if self.is_quadratic else "linear" if self.multipliers.linear.any() else "plain"
+
+    @property
+    def is_dear(self) -> bool:
+        return self.is_quadratic
+
+    def at_nodes(self, kernel: Kernel) -> NodeBound:
+        if self.is_quadratic:
+            coordinates = coordinates_of(kernel.discrete)
+            problem, at_root = reduced_cost_problem(coordinates, self.multipliers, self.least, self.ranges)
+            return NodeBound(kernel.for_another(problem), lambda block: block.so_far + at_root)
+        slopes, offsets = self.planes(kernel)
+
+        def lower(block: Block) -> Floats:
+            if slopes is None:
+                return block.so_far + offsets[block.stage]
+            clock.spend(5e-10 * block.nodes.size)
+            return block.so_far + np.fmax(slopes[block.stage] @ block.nodes + offsets[block.stage], -np.inf)
+
+        return NodeBound(kernel, lower)
+
+    @np.errstate(all="ignore")
+    def planes(self, kernel: Kernel) -> tuple[list[Floats] | None, Floats]:
+        """Of linear multipliers: the cost to go is at least slope·node + offset. Returns both, for each stage."""
+        discrete, coordinates = kernel.discrete, coordinates_of(kernel.discrete)
+        ahead = np.cumsum(self.least[::-1])[:: -coordinates.discrete.grid.per_stage]
+        costate, stride = np.zeros(discrete.x0.shape), discrete.grid.last // (coordinates.points - 1)
+        costate[:, ::stride] = self.multipliers.linear[:, : coordinates.states].T
+        if not costate.any():
+            return None, np.fmax(ahead, -np.inf)
+        slopes, constants = kernel.layout.linear_forms(costate[None])
+        return [slope[0] for slope in slopes], np.fmax(ahead + constants[:, 0], -np.inf)
+
     def saved(self) -> dict[str, Any]:
         arrays = vars(self.multipliers) | self.ranges._asdict() | {"least": self.least}
         lists = {name: array.tolist() for name, array in arrays.items() if array is not None}
-        return lists | {"ceiling": self.cutoff, "value": self.value}
+        return lists | {"cutoff": self.cutoff, "value": self.value}
 
     @staticmethod
     def restored(saved: dict[str, Any]) -> LagrangianBound:
         arrays = {name: np.array(value) for name, value in saved.items()}
         multipliers = Multipliers(arrays["linear"], arrays["centre"], arrays["scale"], arrays.get("quadratic"))
         ranges = Ranges(*(arrays[name] for name in Ranges._fields))
-        return LagrangianBound(multipliers, arrays["least"], ranges, saved["ceiling"], saved["value"])
+        return LagrangianBound(multipliers, arrays["least"], ranges, saved["cutoff"], saved["value"])
 
 
-@dataclass
-class Bounds:
-    """The best of each kind. A weaker one at the root may be the stronger deep in the tree."""
-
-    plain: LagrangianBound
-    """With no multipliers, so that it needs only the cost so far."""
-    linear: LagrangianBound | None = None
-    quadratic: LagrangianBound | None = None
-
-    @property
-    def linear_ones(self) -> tuple[LagrangianBound, ...]:
-        return (self.plain, self.linear) if self.linear else (self.plain,)
-
-    @property
-    def all(self) -> tuple[LagrangianBound, ...]:
-        return (*self.linear_ones, self.quadratic) if self.quadratic else self.linear_ones
-
-    @property
-    def value(self) -> float:
-        return max(bound.value for bound in self.all)
-
-    def offer(self, bound: LagrangianBound) -> None:
-        if bound.value > bound.cutoff:  # the control that set the cutoff refutes it; that is a fault, never a proof
-            return
-        if bound.is_quadratic:
-            if np.isfinite(bound.value):  # or its terms would not be numbers
-                self.quadratic = _better(bound, self.quadratic)
-        elif bound.multipliers.linear.any():
-            self.linear = _better(bound, self.linear)
-        else:
-            self.plain = _better(bound, self.plain)
-
-    def for_tree(self, cost: float) -> tuple[LagrangianBound, ...]:
-        """A quadratic bound makes each node dearer, so it must close a good part of the gap that the others leave."""
-        linear = max(bound.value for bound in self.linear_ones)
-        if self.quadratic and cost - self.quadratic.value < WORTH_ITS_NODES * (cost - linear):
-            return (self.quadratic,)
-        return self.linear_ones
-
-
-def _better(new: LagrangianBound, old: LagrangianBound | None) -> LagrangianBound:
-    return old if old and old.value > new.value else new
+def lagrangian(bounds: Iterable[Bound]) -> list[LagrangianBound]:
+    return [bound for bound in bounds if isinstance(bound, LagrangianBound)]
 
 
 @np.errstate(all="ignore")
-def reduced_cost_test(coordinates: Coordinates, bounds: Sequence[LagrangianBound], cutoff: float) -> CellTest:
+def reduced_cost_test(coordinates: Coordinates, bounds: Iterable[LagrangianBound], cutoff: float) -> CellTest:
     """J = value + Σ (Φ − q − m) + ½·|L·(v − v*)|², and no term is negative.
 
     So a cell is out once its own term, with its share of the last, exceeds cutoff − value.

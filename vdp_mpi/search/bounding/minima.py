@@ -1,13 +1,13 @@
 """m(j): a lower bound of Φ(j) − q(j) over the ranges, by branch and bound on all the points at once.
 
-A box that is not settled in time counts with its lower end, so the answer is rigorous whenever it is given.
+A box that is not settled within the budget counts with its lower end, so the answer is rigorous whenever it is given.
 """
-
-import time
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats, Ints
+from ..jobs import checkpoint
 from .cells import Boxes, Enclosure, enclosure_of
 from .coordinates import Coordinates, Ranges
 from .multipliers import Multipliers
@@ -26,11 +26,10 @@ def minima(
     ranges: Ranges,
     points: Ints,
     tolerance: float,
-    seconds: float,
-    stop: Ints,
+    budget: float,
 ) -> Floats:
-    """For each of these points, to within `tolerance` if there is time. It is inf where no box can be admissible."""
-    deadline = time.monotonic() + seconds
+    """For each point, to within `tolerance` if the budget allows. It is inf where no box can be admissible."""
+    end = clock.spent() + budget
     least = np.full(coordinates.points, np.inf)
     searches = [
         _Search(enclosure_of(coordinates, kind), multipliers, ranges, own, least)
@@ -38,14 +37,13 @@ def minima(
         if len(own := points[coordinates.discrete.kind_of[points] == kind])
     ]
     while searches:
-        began = time.monotonic()
         for search in searches:
             search.settle(tolerance)
         searches = [search for search in searches if len(search.lower)]
-        if stop[0] or began > deadline:
+        if clock.spent() > end:
             break
         for search in searches:
-            search.split(deadline)
+            search.split(end)
     for search in searches:
         search.settle(np.inf)
     return least[points]
@@ -87,6 +85,7 @@ class _Search:
         self.lower = np.concatenate([self._bounds(self.boxes.only(part)) for part in _chunks(len(self.boxes.points))])
 
     def _bounds(self, boxes: Boxes) -> Floats:
+        checkpoint(3e-4 + 3e-7 * len(boxes.points))
         cells = self.enclosure(boxes, sharp=True)
         middle = boxes.low / 2 + boxes.high / 2
         cost, z = values_at(self.coordinates, boxes.points, boxes.choices[:, None], middle[:, :, None])
@@ -106,7 +105,7 @@ class _Search:
         np.minimum.at(self.least, points[~is_open], self.lower[~is_open])
         self.boxes, self.lower = self.boxes.only(is_open), self.lower[is_open]
 
-    def split(self, deadline: float) -> None:
+    def split(self, end: float) -> None:
         """Halve each box across its widest side."""
         boxes, each = self.boxes, np.arange(len(self.lower))
         side = self._widths().argmax(axis=0)
@@ -118,7 +117,7 @@ class _Search:
         first = 2 * np.arange(len(each))
         self.boxes.high[side[each], first] = self.boxes.low[side[each], first + 1] = middle[each]
         for part in _chunks(len(self.lower)):
-            if time.monotonic() < deadline:
+            if clock.spent() < end:
                 self.lower[part] = np.maximum(self.lower[part], self._bounds(self.boxes.only(part)))
 
 

@@ -8,15 +8,17 @@ and covariance τ·H⁻¹, less those of the samples, weighted by exp(−(Φ −
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg
 
+from ... import clock
 from ...arrays import Floats
-from .convex import AffineMap, total
+from ..jobs import checkpoint
+from .convex import FLOP, AffineMap, total
 from .coordinates import Coordinates
 from .multipliers import Multipliers
 from .samples import Samples
@@ -77,27 +79,28 @@ class Tuner:
         """The bound, if the samples held every minimum."""
         return self._now.convex + float(self._now.rest.min(axis=1).sum())
 
-    @np.errstate(all="ignore")
-    def follow_path(self, best_cost: float, check: Callable[[], None]) -> None:
-        """To its end. If `check` stops it, another call goes on from there."""
+    def path(self, incumbent_cost: Callable[[], float]) -> Iterator[None]:
+        """Follow it to its end. It yields whenever the samples are fresh, and the estimate is thus of some worth."""
         while True:
-            self._centre(check)
+            yield from self._centre()
+            best_cost = incumbent_cost()
             left = best_cost - self.estimate if best_cost < np.inf else abs(self.estimate)
             if self.temperature * len(self._now.mean) < max(END * left, self._smallest_gain):
                 return
             self.temperature /= COOLING
             self._length = 1 / 16
 
-    def _centre(self, check: Callable[[], None]) -> None:
+    def _centre(self) -> Iterator[None]:
         """Reach the path at this temperature, with samples that no longer flatter the bound."""
         for _ in range(MOST_EXCHANGES):
             for _ in range(MOST_STEPS):
-                check()
+                checkpoint()
                 on_path = self._step() < NEAR * self.temperature * len(self._now.mean)
                 if on_path:
                     break
             fall = self.samples.exchange(self.multipliers, self.temperature)
             self._now = replace(self._now, rest=self.samples.cost - self.multipliers.at(self.samples.z))
+            yield
             if on_path and fall.mean() < FLATTERY * self.temperature:
                 return
 
@@ -136,6 +139,7 @@ class Tuner:
             multipliers = replace(
                 now.multipliers, linear=linear, quadratic=now.multipliers.quadratic + length * quadratic
             )
+            clock.spend(2e-4 + FLOP * len(matrix) ** 3 + 1e-8 * (matrix.size + paid.size))
             try:
                 linalg.cholesky(TO_EDGE * now.matrix + length * matrix, check_finite=False)
                 point = self._at(multipliers, now.matrix + length * matrix, now.rest - length * paid)
@@ -161,6 +165,7 @@ class Tuner:
         weights *= heaviest
         e = now.multipliers.scaled(self.samples.z) - now.mean[..., None]
         features = np.concatenate([e, e[:, first] * e[:, second]], axis=1)
+        clock.spend(1e-3 + 8e-9 * features.size)
         exact = (features @ weights[..., None])[..., 0]
         features -= exact[..., None]
         # A soft minimum does not feel a sample until a step has gone far past it. This keeps steps within the slack.
@@ -183,6 +188,7 @@ class Tuner:
         count = now.mean.shape[1]
         root = linalg.solve_triangular(now.factor, affine.flat.T, lower=True, check_finite=False)
         root = root.T.reshape(affine.a.shape)
+        clock.spend(FLOP * root.size * root.shape[2])
         own = root @ root.transpose(0, 2, 1)  # the covariance of y(j), over τ
         gradient, hessian = self._local_terms()
         of_linear, of_products = gradient[:, :count], gradient[:, count:] + tau * own[:, self._first, self._second]
@@ -192,6 +198,7 @@ class Tuner:
         inner = _cholesky(now.matrix + affine.gram(inverse))
         pushed = self._to_knots(tie.transpose(0, 2, 1) @ affine.a)
         pushed = linalg.solve_triangular(inner, pushed.reshape(-1, len(inner)).T, lower=True, check_finite=False)
+        clock.spend(FLOP * pushed.size * (len(inner) + pushed.shape[1]) + 1e-8 * pushed.size)
         pulled = linalg.solve_triangular(inner, affine.flat.T @ alone.ravel(), lower=True, check_finite=False)
         local = hessian[:, count:, count:] - hessian[:, count:, :count] @ tie
         system = self._second_order_system(root, local) + pushed.T @ pushed
@@ -211,10 +218,12 @@ class Tuner:
         points, count, _ = root.shape
         by_part = root.transpose(1, 0, 2).reshape(count * points, -1)
         covariance = (by_part @ by_part.T).reshape(count, points, count, points)
+        clock.spend(FLOP * len(by_part) * by_part.size)
         pairs = list(zip(self._first, self._second))
         knots = points if self._hats is None else self._hats.shape[1]
         system = np.empty((knots, len(pairs), knots, len(pairs)))
         for (r, (a, b)), (s, (c, d)) in combinations_with_replacement(enumerate(pairs), 2):
+            clock.spend(2e-5 + 6e-9 * points**2 + (0 if self._hats is None else 4 * FLOP * points**2 * knots))
             block = covariance[a, :, c] * covariance[b, :, d]
             block += covariance[a, :, d] * covariance[b, :, c]
             block *= self.temperature
@@ -226,6 +235,7 @@ class Tuner:
 
 def _cholesky(matrix: Floats) -> Floats:
     """Of a matrix that round-off may have left a little short of positive definite."""
+    clock.spend(FLOP * len(matrix) ** 3 / 2 + 8e-9 * matrix.size)
     diagonal = np.diag(matrix).copy()
     for lift in 1e-12, 1e-8, 1e-4:
         np.fill_diagonal(matrix, np.abs(diagonal) * (1 + lift) + 1e-300)

@@ -13,6 +13,7 @@ from ... import formula as fm
 from ...arrays import Bools, Floats
 from ...discrete import Discrete
 from ...formula import Expr
+from ..jobs import checkpoint
 from .cells import ROUND_OFF, Boxes, Cells, enclosure_of, magnitude, times
 from .coordinates import Coordinates, Ranges
 from .half_steps import half_steps
@@ -46,12 +47,11 @@ def narrowed(
     cell_count: float,
     sharp: bool,
     may_win: CellTest | None = None,
-    check: Callable[[], None] = lambda: None,
 ) -> Ranges | None:
     """One pass forward, within `known`, with about `cell_count` cells at each point. None if no history is left."""
     work = _Pass(coordinates, known)
     for q in range(coordinates.points):
-        check()
+        checkpoint((2e-4 + 3e-8 * coordinates.points) * (coordinates.states + coordinates.terms))
         if not work.begin(q):
             return None
         cells = enclosure_of(coordinates, work.discrete.kind_of[q])(work.boxes(q, min(cell_count, MAX_CELLS)), sharp)

@@ -1,17 +1,19 @@
 """Good controls without a proof: a beam, and a descent that tries thousands of neighbours at a time in the kernel."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...arrays import Floats, Ints
 from ...discrete import Simulator, worst_miss
-from ...errors import Stopped
 from ...kernels import Block, Kernel, costs_of
 from ...kernels.tree import History
 from ..incumbent import NO_INCUMBENT, Finds, Incumbent
+from ..jobs import checkpoint
 from . import moves
+
+MOVE = 1e-4, 2e-9  # the work of making neighbours: for a batch, and for each of its levels
+SELECTING = 6e-5, 2.5e-7  # the work of a beam's stage, and of each node in it
 
 
 def best_of(score: Floats, modes: Ints, width: int) -> Ints:
@@ -23,12 +25,13 @@ def best_of(score: Floats, modes: Ints, width: int) -> Ints:
 
 
 class LocalSearch:
-    """Raises Stopped when the time is up; `best` is what it had found by then."""
+    """Wherever it is paused or stopped, `best` is what it has found by then."""
 
-    def __init__(self, kernel: Kernel, seed: int, deadline: float) -> None:
+    def __init__(self, kernel: Kernel, seed: int | Sequence[int]) -> None:
         self.kernel = kernel
         self.rng = np.random.default_rng(seed)
-        self.deadline = deadline
+        self.steps = 0
+        """How many of its part's steps it has finished before its end."""
         self.best = self.nearest = NO_INCUMBENT
         discrete, layout = kernel.discrete, kernel.layout
         self._levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)[:, None]
@@ -38,11 +41,8 @@ class LocalSearch:
     def finds(self) -> Finds:
         return Finds(self.best, self.nearest)
 
-    def check(self) -> None:
-        if self.kernel.stop[0] or time.monotonic() > self.deadline:
-            raise Stopped
-
     def best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:
+        checkpoint(MOVE[0] + MOVE[1] * candidates.size)
         costs = costs_of(self.kernel, candidates)
         if costs.min() < np.inf and costs.min() < current.cost - 1e-13 * abs(costs.min()):
             current = Incumbent(float(costs.min()), tuple(candidates[:, costs.argmin()].tolist()))
@@ -66,11 +66,9 @@ class LocalSearch:
         while True:
             before = current
             for start in range(-int(self.rng.integers(stride)), steps, stride):
-                self.check()
                 history = np.array(current.history, np.int32)
                 current = self.best_among(moves.window(history, max(start, 0), self._levels, count, self.rng), current)
             for move in [moves.shifts, moves.spans, moves.shifts, moves.slides] * (2 + steps // 50):
-                self.check()
                 current = self.best_among(
                     move(np.array(current.history, np.int32), level_count, count, self.rng), current
                 )
@@ -78,9 +76,8 @@ class LocalSearch:
                 return current
 
     def iterate(self, current: Incumbent, other_descent: Callable[[Incumbent], Incumbent]) -> None:
-        """Until the time is up: jump to a worse neighbour, descend from there, and go on from the better."""
+        """Without end: jump to a worse neighbour, descend from there, and go on from the better."""
         while True:
-            self.check()
             count = 2 ** int(self.rng.integers(8, 13))
             move = moves.spans if self.rng.random() < 0.6 else moves.slides
             candidates = move(
@@ -96,6 +93,7 @@ class LocalSearch:
             if self.rng.random() < 0.3:
                 start = other_descent(start)
             current = min(current, self.descend(start, count))
+            self.steps += 1
 
     def beam(
         self, width: int, score: Callable[[Block], Floats] | None = None, kernel: Kernel | None = None
@@ -105,7 +103,7 @@ class LocalSearch:
         block, chosen = Block.at(kernel), np.zeros(1, int)
         width = int(np.clip(self._most * 4 // kernel.rules.degree.max(), 1, width))
         while block.stage < kernel.discrete.steps and len(chosen):
-            self.check()
+            checkpoint(SELECTING[0] + SELECTING[1] * len(block))
             above, block = block, block.children(kernel, chosen)
             above.nodes = np.zeros((0, 0))
             scores = score(block) if score else block.so_far

@@ -4,10 +4,11 @@ It needs neither SciPy nor a compiled kernel, so it can start at once. It finds 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats
 from ...discrete import Discrete
 from .model import Model, costs, model, positive_factor
@@ -67,8 +68,8 @@ class Relaxation:
         """Σ weight·side·sideᵀ for each block."""
         return np.einsum("bs,sk,sm->bkm", weights, self.problem.sides, self.problem.sides)
 
-    def descend(self, check: Callable[[], None]) -> None:
-        """If `check` stops it, `v` and `model` are as far as it got."""
+    def descend(self) -> Iterator[None]:
+        """It yields with each new model, which is then that of `v`."""
         problem, scale = self.problem, self.problem.scale
         self.duals = FIRST_BARRIER * scale / self.slack(self.v).size / self.slack(self.v)
         gain = math.inf  # that the last model foresaw
@@ -85,7 +86,7 @@ class Relaxation:
                 self.model = None
                 return
             scale = min(scale, 3 * abs(self.model.cost) + 1e-4 * problem.scale)
-            check()
+            yield
             step, duals, barrier = self._steps_on(self.model, max(ACCURACY * scale, 0.01 * min(gain, gap)))
             gain = abs(float(self.model.gradient @ step.ravel()))
             if max(gap, gain / 5) < 2 * ACCURACY * scale and (strength == STRONGEST or not problem.has_penalties):
@@ -113,6 +114,7 @@ class Relaxation:
         for _ in range(STEPS_ON_MODEL):
             slack = self.slack(v)
             barrier = max(0.3 * (duals * slack).mean(), least_gap / slack.size)
+            clock.spend(4e-4 + 3e-6 * v.size + 1e-8 * v.size**2)
             matrix = found.hessian.copy()
             matrix.reshape(*v.shape, *v.shape)[blocks, :, blocks] += self.curvature(duals / slack)
             factor, shift = positive_factor(matrix, 1e-4 * np.abs(found.hessian).max() + 1e-300, self._shift)

@@ -1,23 +1,20 @@
-"""A worker's turn at finding a better control, in one of several ways."""
+"""The ways to find a control. Each runs on one rank, as a job that is paused whenever its budget is spent."""
 
 import math
-import time
 from collections import defaultdict
-from contextlib import suppress
-from dataclasses import dataclass
-from enum import Enum
 from functools import lru_cache, partial
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats
 from ...discrete import Discrete, soften
-from ...errors import RunError, Stopped
 from ...kernels import Kernel
 from ...parallel import Worker
-from ..bounding.lagrangian import LagrangianBound
-from ..incumbent import Finds, Incumbent
-from ..tree.pruning import pruning_by
+from ..bound import Parcel, unpacked
+from ..incumbent import Incumbent
+from ..jobs import checkpoint
+from ..settings import Settings
 from .local_search import LocalSearch
 from .model import model
 from .relaxation import MAX_UNKNOWNS, STRONGEST, Relaxation
@@ -25,67 +22,25 @@ from .relaxed import Relaxed, relaxed
 from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
 
 PENALTY = 1e8  # on a violation, so that a descent mends it before it looks at the cost
-RELAXING = 0.7  # the share of a turn that a relaxation may take; rounding and descent get the rest
+CONSTANTS = 32  # at most, of the controls that stay on one level
 COARSE_UNKNOWNS = 100  # in the first relaxation of a problem that is too long to relax whole
 MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
 
 
-class Strategy(Enum):
-    BEAM = "a beam, and a short descent"
-    LOCAL_SEARCH = "descents from the incumbent and from its neighbours"
-    RELAX_EVENLY = "a relaxation that starts with all levels alike"
-    RELAX_AT_RANDOM = "a relaxation that starts anywhere"
-    FROM_GUESS = "the user's control on the levels, and a relaxation that starts there"
+def simple_controls(guess: Floats | None, local: LocalSearch, worker: Worker) -> None:
+    """The guess, the controls that stay on one level, and a narrow beam."""
+    discrete = local.kernel.discrete
+    count = discrete.levels.shape[1]
+    constants = np.unique(np.linspace(0, count - 1, min(count, CONSTANTS)).round().astype(np.int32))
+    local.best_among(np.tile(constants, (discrete.steps, 1)), local.best)
+    if guess is not None:
+        local.offer(on_levels(discrete, guess))
+    if not local.best.history:
+        local.beam(16)
 
 
-@dataclass(frozen=True)
-class Aids:
-    coarse: Discrete | None = None
-    """The problem with fewer substeps, for relaxations."""
-    guess: Floats | None = None
-    """Controls × steps."""
-
-
-@np.errstate(all="ignore")
-def find_control(strategy: Strategy, best: Incumbent, aids: Aids, seed: int, seconds: float, worker: Worker) -> Finds:
-    local = LocalSearch(worker.kernel, seed, time.monotonic() + seconds)
-    discrete = aids.coarse or worker.kernel.discrete
-    with suppress(RunError):  # the time is up, or the softened kernel cannot be built
-        if discrete.levels.shape[1] == 1:
-            local.beam(1)
-        elif strategy is Strategy.LOCAL_SEARCH and best.history:
-            by_model = partial(_by_recommended_changes, local, relaxed(discrete, False))
-            local.iterate(local.descend(by_model(best), 2048), by_model)
-        elif strategy in (Strategy.BEAM, Strategy.LOCAL_SEARCH):
-            _by_beam(local, 64 << seed % 6, mend=strategy is not Strategy.BEAM)
-        else:
-            _by_relaxations(local, discrete, strategy, best, aids.guess, seed)
-    return local.finds
-
-
-@np.errstate(all="ignore")
-def guided_beam(bounds: tuple[LagrangianBound, ...], seed: int, seconds: float, worker: Worker) -> Finds:
-    """A beam that keeps the nodes with the lowest bounds, and a descent from its best."""
-    local = LocalSearch(worker.kernel, seed, math.inf)
-    with suppress(RunError):
-        pruning = pruning_by(bounds, worker.kernel)
-        local.deadline = time.monotonic() + seconds
-        local.beam(64, pruning.lower, pruning.kernel)
-        start = local.beam(512 << 2 * seed, pruning.lower, pruning.kernel)
-        if start.cost < math.inf:
-            local.descend(start, 256)
-    return local.finds
-
-
-def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
-    """A history within the rules that follows these values, controls × steps. Levels stay as they are."""
-    span = np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)
-    inside = np.clip(controls.T, discrete.levels.min(axis=1), discrete.levels.max(axis=1))
-    return summed_up(discrete.rules, discrete.levels.T / span, inside / span)
-
-
-def _by_beam(local: LocalSearch, width: int, mend: bool) -> None:
-    local.beam(16)  # so that there is a control, however soon the time is up
+def greedy_beam(width: int, mend: bool, local: LocalSearch, worker: Worker) -> None:
+    """A beam that keeps the nodes that have cost least so far, and a descent from its best."""
     start = local.beam(width)
     if mend and start.cost == math.inf:
         discrete = local.kernel.discrete
@@ -95,31 +50,69 @@ def _by_beam(local: LocalSearch, width: int, mend: bool) -> None:
         local.descend(start, 256)
 
 
-def _by_relaxations(
-    local: LocalSearch, discrete: Discrete, strategy: Strategy, best: Incumbent, guess: Floats | None, seed: int
+def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) -> None:
+    """A beam that keeps the nodes with the lowest bounds, and a descent from its best."""
+    bound = unpacked(bounds, worker)
+    start = local.beam(width, bound.lower, bound.kernel)
+    if start.cost < math.inf:
+        local.descend(start, 256)
+
+
+def iterated_descent(coarse: Discrete | None, best: Incumbent, local: LocalSearch, worker: Worker) -> None:
+    """Descents from the incumbent and from its neighbours, without end."""
+    by_model = partial(_by_recommended_changes, local, relaxed(coarse or local.kernel.discrete, False))
+    local.best = best
+    local.iterate(local.descend(by_model(best), 2048), by_model)
+
+
+def first_relaxation(
+    coarse: Discrete | None, guess: Floats | None, settings: Settings, local: LocalSearch, worker: Worker
 ) -> None:
-    """A long problem is first relaxed on few blocks of stages, which takes a fraction of the time."""
-    at_random, deadline = strategy is Strategy.RELAX_AT_RANDOM, local.deadline
-    problem = relaxed(discrete, at_random and seed % 3 == 0)
+    """From the guess, or with all levels alike. A long problem is first relaxed on few blocks of stages."""
+    discrete = coarse or local.kernel.discrete
+    problem = relaxed(discrete, False)
     finest = Relaxation(problem)
     first = finest if finest.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
-    if at_random:
-        first.start_anywhere(local.rng)
-    elif strategy is Strategy.FROM_GUESS and guess is not None:
-        first.start_at(problem.marks[list(local.offer(on_levels(discrete, guess)).history)])
-    _by_relaxation(local, first, deadline, best.cost if at_random else math.inf)
-    if len(first.v) < len(finest.v) and not at_random:
+    if guess is not None:
+        first.start_at(problem.marks[list(on_levels(discrete, guess))])
+    _descend_and_round(local, first, math.inf, settings, math.inf)
+    if len(first.v) < len(finest.v):
+        local.steps += 1
         finest.start_at(first.v[first.block_of])
-        _by_relaxation(local, finest, deadline, local.best.cost)
+        _descend_and_round(local, finest, local.best.cost, settings, math.inf)
 
 
-def _by_relaxation(local: LocalSearch, relaxation: Relaxation, deadline: float, known: float) -> None:
+def restart(
+    coarse: Discrete | None, by_weights: bool, known: float, settings: Settings, local: LocalSearch, worker: Worker
+) -> None:
+    """A relaxation from a random start."""
+    problem = relaxed(coarse or local.kernel.discrete, by_weights)
+    relaxation = Relaxation(problem)
+    relaxation = relaxation if relaxation.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
+    relaxation.start_anywhere(local.rng)
+    _descend_and_round(local, relaxation, known, settings, settings.restart_work)
+
+
+def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
+    """A history within the rules that follows these values, controls × steps. Levels stay as they are."""
+    span = np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)
+    inside = np.clip(controls.T, discrete.levels.min(axis=1), discrete.levels.max(axis=1))
+    return summed_up(discrete.rules, discrete.levels.T / span, inside / span)
+
+
+def _descend_and_round(
+    local: LocalSearch, relaxation: Relaxation, known: float, settings: Settings, most: float
+) -> None:
     """It is given up if its rounding is no better than the `known` cost, as it has then found no better basin."""
-    seconds = deadline - time.monotonic()
-    local.deadline = deadline - (1 - RELAXING) * seconds
-    with suppress(Stopped):
-        relaxation.descend(local.check)
-    local.deadline = time.monotonic() + (1 - RELAXING) * seconds
+    began, due = clock.spent(), settings.first_rounding
+    for _ in relaxation.descend():
+        if (work := clock.spent() - began) > most:
+            break
+        if work > due and most == math.inf:  # so that a run which is stopped has something to show
+            local.offer(summed_up(local.kernel.rules, relaxation.problem.marks, relaxation.v[relaxation.block_of]))
+            local.steps += 1
+            due = 2 * work
+        checkpoint()
     start = _by_recommended_changes(local, relaxation.problem, _rounded(local, relaxation))
     if start.cost >= known and known < math.inf:
         return
@@ -131,12 +124,10 @@ def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
     marks, wanted = relaxation.problem.marks, relaxation.v[relaxation.block_of]
     starts = []
     if relaxation.model and relaxation.is_whole:
-        with suppress(Stopped):
-            starts.append(local.beam(256, ModelScore(relaxation)))
+        starts.append(local.beam(256, ModelScore(relaxation)))
     starts.append(local.offer(summed_up(local.kernel.rules, marks, wanted)))
     if all(each.cost == math.inf for each in starts):  # the relaxed control rides along a constraint
-        with suppress(Stopped):
-            starts.append(local.beam(SUM_UP_BEAM, OwedScore(marks, wanted)))
+        starts.append(local.beam(SUM_UP_BEAM, OwedScore(marks, wanted)))
     return min((each for each in starts if each.history), key=lambda each: each.cost)
 
 
@@ -144,7 +135,6 @@ def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incum
     stages, discrete = np.arange(len(current.history)), problem.with_strength(STRONGEST)
     misses = 0
     while misses < MOST_MISSES and len(stages) * problem.marks.shape[1] <= MAX_UNKNOWNS:
-        local.check()
         history = np.array(current.history, np.int32)
         if np.isnan(problem.marks[history]).any():
             break
@@ -159,6 +149,7 @@ def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incum
 
 
 @lru_cache(maxsize=1)
+@clock.uncounted()
 def _softened(kernel: Kernel) -> Kernel:
     return kernel.for_another(soften(kernel.discrete, defaultdict(lambda: PENALTY), 1))
 
@@ -167,10 +158,6 @@ def _mended(local: LocalSearch, start: Incumbent) -> Incumbent:
     """A start that breaks a constraint first descends on the problem where constraints are penalties."""
     if start.cost < np.inf or not local.kernel.discrete.constrained:
         return start
-    began = time.monotonic()
-    kernel = _softened(local.kernel)
-    local.deadline += time.monotonic() - began
-    soft = LocalSearch(kernel, int(local.rng.integers(2**32)), (time.monotonic() + local.deadline) / 2)
-    with suppress(RunError):
-        soft.descend(soft.offer(start.history), 256)
+    soft = LocalSearch(_softened(local.kernel), int(local.rng.integers(2**32)))
+    soft.descend(soft.offer(start.history), 256)
     return local.offer(soft.best.history or start.history)

@@ -13,13 +13,14 @@ finer diagram.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Bools, Floats, Ints
 from ..bounding.cells import ROUND_OFF, Boxes, Cells, enclosure_of
+from ..jobs import checkpoint
 from .lattice import Lattice, Pieces, finest_sides, power_of_two
 from .markov import Markov
 
@@ -80,7 +81,6 @@ class Diagram:
         cutoff: float,
         width: int,
         coarser: Diagram | None,
-        check: Callable[[], None],
         exact: bool = False,
     ) -> None:
         self.markov, self.outer = markov, outer
@@ -95,13 +95,13 @@ class Diagram:
         """No history costs less."""
         self.layers = [self._root()]
         for stage in range(self.steps):
-            check()
+            checkpoint()
             if (layer := self._next_layer(stage, coarser)) is None:
                 self.layers = []
                 return
             self.layers.append(layer)
         for stage in range(self.steps, -1, -1):
-            check()
+            checkpoint(3e-4 + 1e-7 * self.size * len(self.layers[stage].arc_moves))
             self._go_back(stage)
         self.at_root = float(self.cost_to_go(0, np.zeros(1, int), markov.start[:, None])[0])
         self.at_root -= ROUND_OFF * float(np.abs(self.layers[0].slope[:, 0]) @ np.abs(markov.start))
@@ -144,6 +144,7 @@ class Diagram:
     def _next_layer(self, stage: int, coarser: Diagram | None) -> Layer | None:
         layer, outer = self.layers[stage], self.outer
         boxes, levels, modes = self.rules.moves(layer.modes)
+        clock.spend(5e-4 + (5e-8 + 1e-7 * self.size) * len(boxes))
         cells = self._cells(stage, boxes, levels)
         lagrangian = layer.lagrangian[boxes] + cells.lowest(self._weights(*outer.slopes[stage : stage + 2, :, None]))
         lagrangian -= ROUND_OFF * np.abs(np.nan_to_num(lagrangian, posinf=0))
@@ -201,6 +202,7 @@ class Diagram:
             if halvings and lattice.count_pieces(pieces) > 2 * max(self.width, len(pieces.moves)):
                 return None
             parts, keys = lattice.split(pieces)
+            clock.spend(2e-4 + (6e-8 + 4e-8 * self.size) * len(keys))
             order = np.argsort(keys)
             boxes = np.count_nonzero(np.diff(keys[order])) + 1
             arcs_next = boxes * len(keys) / len(self.layers[-1].keys)

@@ -1,73 +1,83 @@
-"""A worker's turn at the tree: walk a span for a while, dropping every history whose bound reaches the cutoff."""
+"""A worker's turn at the tree: walk some spans on a budget, dropping every history whose bound reaches the cutoff."""
 
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Ints
 from ...errors import Stopped
 from ...kernels import Block, Kernel, Span, Walk, costs_of
 from ...parallel import Worker
-from ..bounding.lagrangian import LagrangianBound
+from ..bound import NodeBound, Parcel, unpacked
 from ..incumbent import NO_INCUMBENT, Incumbent, to_beat
-from .pruning import pruning_by
 
-_last_bounds: WeakKeyDictionary[Worker, tuple[LagrangianBound, ...]] = WeakKeyDictionary()
+JUDGING = 3e-5, 1e-8  # the work for a block, and for each node
 
 
-@dataclass(frozen=True)
-class Turn:
-    span: Span
-    bounds: tuple[LagrangianBound, ...] | None
-    """None for those of the worker's last turn."""
+class Assignment(NamedTuple):
+    spans: list[Span]
+    bounds: Parcel
     cutoff: float
-    seconds: float
-    split: bool
-    """Whether to return what is left in two parts, for another rank to share."""
+    budget: float
+    pieces: int = 1
+    """Into how many to split what is left of an unfinished span, for other ranks to share."""
     sweep_from: int | None = None
-    """The stage at which whole subtrees are swept, where pruning does not pay. It goes with linear bounds."""
+    """The stage at which whole subtrees are swept, where pruning does not pay. It goes with cheap bounds."""
 
 
-class Explored(NamedTuple):
-    found: Incumbent
-    left: list[Span]
-    nodes: int
-    met_non_finite: bool
+@dataclass
+class Explored:
+    found: Incumbent = NO_INCUMBENT
+    left: list[Span] = field(default_factory=list)
+    nodes: int = 0
+    met_non_finite: bool = False
 
 
 @np.errstate(all="ignore")
-def explore(turn: Turn, worker: Worker) -> Explored:
-    if turn.bounds:
-        _last_bounds[worker] = turn.bounds
-    pruning, steps = pruning_by(_last_bounds[worker], worker.kernel), worker.kernel.discrete.steps
-    kernel, deadline = pruning.kernel, time.monotonic() + turn.seconds
-    walk = Walk(kernel, turn.span, steps)
-    found = NO_INCUMBENT
-    cutoff = turn.cutoff
-    nodes = 0
-    moved = False  # a turn that only found its way back to the start would gain nothing
+def explore(assignment: Assignment, worker: Worker) -> Explored:
+    end, bound = clock.spent() + assignment.budget, unpacked(assignment.bounds, worker)
+    explored, waiting = Explored(), assignment.spans[::-1]
     try:
-        for block in walk:
-            nodes += len(block)
-            kept = pruning.below(block, cutoff)
-            if len(kept) and block.stage == steps:
-                found = min(found, _best_leaf(worker.kernel, kernel, block, kept))
-                cutoff = min(cutoff, to_beat(found.cost))
-            elif len(kept) and turn.sweep_from is not None and block.stage >= turn.sweep_from:
-                nodes += int(kernel.rules.paths(steps - block.stage)[block.modes[kept]].sum())
-                walk.open(block, _best_subtree(kernel, block, kept, cutoff))
-            else:
-                walk.open(block, kept)
-            moved |= not block.at_first
-            if moved and time.monotonic() > deadline:
+        while waiting:
+            explored.left += _walk(waiting[-1], assignment, bound, worker.kernel, end, explored)
+            waiting.pop()
+            if clock.spent() > end:
                 break
-        left = walk.left(turn.split)
     except Stopped:
-        left = [turn.span]
-    return Explored(found, left, nodes, kernel.met_non_finite)
+        pass
+    explored.left += waiting[::-1]
+    explored.met_non_finite = bound.kernel.met_non_finite
+    return explored
+
+
+def _walk(
+    span: Span, assignment: Assignment, bound: NodeBound, own: Kernel, end: float, explored: Explored
+) -> list[Span]:
+    """Until the work counted reaches `end`. Returns what is left of the span."""
+    kernel, steps, sweep_from = bound.kernel, own.discrete.steps, assignment.sweep_from
+    walk = Walk(kernel, span, steps)
+    moved = False  # a turn that only found its way back to the start would gain nothing
+    for block in walk:
+        cutoff = min(assignment.cutoff, to_beat(explored.found.cost))
+        explored.nodes += len(block)
+        kept = np.flatnonzero(bound.lower(block) < cutoff)
+        clock.spend(JUDGING[0] + JUDGING[1] * len(block))
+        if len(kept) and block.stage == steps:
+            explored.found = min(explored.found, _best_leaf(own, kernel, block, kept))
+        elif len(kept) and sweep_from is not None and block.stage >= sweep_from:
+            leaves = int(kernel.rules.paths(steps - block.stage)[block.modes[kept]].sum())
+            explored.nodes += leaves
+            with clock.uncounted():
+                walk.open(block, _best_subtree(kernel, block, kept, cutoff))
+            clock.spend(leaves * kernel.seconds_per_node(kernel.discrete))
+        else:
+            walk.open(block, kept)
+        moved |= not block.at_first
+        if moved and clock.spent() > end:
+            break
+    return walk.left(assignment.pieces)
 
 
 def _best_leaf(own: Kernel, walked: Kernel, block: Block, kept: Ints) -> Incumbent:

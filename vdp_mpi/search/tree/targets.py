@@ -6,7 +6,6 @@ target of inf stands for the incumbent's cost, and that round is the proof.
 
 import math
 
-GROWTH = 5  # of the nodes from one round to the next: the earlier rounds then add a quarter to the last
 FEW_NODES = 1e5  # a round this small takes no time, and says little about the growth
 LEAST_STRETCH = 0.3  # of the step from one round to the next
 MOST_STRETCH = 2
@@ -16,13 +15,14 @@ Round = tuple[float, int]
 """A target, and the nodes walked for it."""
 
 
-def next_target(floor: float, cost: float, rounds: list[Round]) -> float:
+def next_target(floor: float, cost: float, rounds: list[Round], growth: float) -> float:
+    """It aims at a round with `growth` times the nodes of the last."""
     gap = cost - floor
-    step = _step(gap, rounds)
+    step = _step(gap, rounds, growth)
     return floor + step if 1e-6 * gap < NEARLY * step < gap < math.inf else math.inf
 
 
-def _step(gap: float, rounds: list[Round]) -> float:
+def _step(gap: float, rounds: list[Round], wanted: float) -> float:
     if not rounds:
         return gap / 4
     if len(rounds) == 1 or rounds[-1][0] <= rounds[-2][0]:
@@ -31,5 +31,5 @@ def _step(gap: float, rounds: list[Round]) -> float:
     stretch: float = MOST_STRETCH
     if nodes >= FEW_NODES:
         growth = max(nodes / max(earlier_nodes, 1), 1.01)
-        stretch = min(max(math.log(GROWTH) / math.log(growth), LEAST_STRETCH), MOST_STRETCH)
+        stretch = min(max(math.log(wanted) / math.log(growth), LEAST_STRETCH), MOST_STRETCH)
     return (target - earlier_target) * stretch

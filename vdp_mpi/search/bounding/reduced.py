@@ -11,33 +11,38 @@ from dataclasses import replace
 import numpy as np
 
 from ... import formula as fm
+from ...arrays import Floats
 from ...discrete import Condition, Discrete, Pairs, PointKind, PointTables, Term
 from ...formula import Expr, Symbol
-from ..bounding.convex import ConvexPart
-from ..bounding.coordinates import Coordinates
-from ..bounding.lagrangian import LagrangianBound
-from ..bounding.ranges import round_off_share
+from .convex import ConvexPart
+from .coordinates import Coordinates, Ranges
+from .multipliers import Multipliers
+from .ranges import round_off_share
 
 MARGIN = 1e-9  # by which the ranges are widened, since these kernels round in their own way
 
 
 @np.errstate(all="ignore")
-def reduced_cost_problem(coordinates: Coordinates, bound: LagrangianBound) -> tuple[Discrete, float]:
+def reduced_cost_problem(
+    coordinates: Coordinates, multipliers: Multipliers, least: Floats, ranges: Ranges
+) -> tuple[Discrete, float]:
     """Also the number to add to its costs, to have lower bounds of J."""
-    convex = ConvexPart.of(coordinates, bound.multipliers, bound.ranges)
+    convex = ConvexPart.of(coordinates, multipliers, ranges)
     # The costs so far hold each −m(j), which this takes off again. Where m is huge, their round-off is too.
-    error = 2 * convex.error + round_off_share(coordinates.discrete, coordinates.points) * np.abs(bound.least).sum()
-    return _ReducedCosts(coordinates, bound, convex).discrete(), convex.value + bound.least.sum() - error
+    error = 2 * convex.error + round_off_share(coordinates.discrete, coordinates.points) * np.abs(least).sum()
+    return _ReducedCosts(coordinates, multipliers, least, ranges, convex).discrete(), convex.value + least.sum() - error
 
 
 class _ReducedCosts:
-    def __init__(self, coordinates: Coordinates, bound: LagrangianBound, convex: ConvexPart) -> None:
+    def __init__(
+        self, coordinates: Coordinates, multipliers: Multipliers, least: Floats, ranges: Ranges, convex: ConvexPart
+    ) -> None:
         self.coordinates = coordinates
         self.original = coordinates.discrete
-        self.bound = bound
+        self.multipliers, self.least, self.ranges = multipliers, least, ranges
         self._tables = PointTables(coordinates.points, self.original.by_point)
         self._row = self._tables.unshared  # so that new multipliers need no new C
-        self.used = np.flatnonzero(bound.multipliers.scale.any(axis=0)).tolist()
+        self.used = np.flatnonzero(multipliers.scale.any(axis=0)).tolist()
         self.entries = np.unique(convex.affine.parts)
         """The parts of z that are in v. Each gets a state for its rows of L."""
         count = coordinates.points
@@ -46,7 +51,6 @@ class _ReducedCosts:
         self.factor[channel[:, None], point[:, None], channel, point] = convex.factor
         self.start = np.zeros((len(self.entries), count))
         self.start[channel, point] = -convex.factor @ convex.best
-        multipliers = bound.multipliers
         self._centres = {k: self._row(multipliers.centre[:, k]) for k in self.used}
         self._scales = {k: self._row(multipliers.scale[:, k]) for k in self.used}
 
@@ -80,11 +84,11 @@ class _ReducedCosts:
 
     def _kind(self, number: int) -> PointKind:
         coordinates = self.coordinates
-        multipliers = self.bound.multipliers
+        multipliers = self.multipliers
         kind = self.original.kinds[number]
         assert multipliers.quadratic is not None
         y = self._y(coordinates.z_at(number))
-        parts = [kind.cost, self._row(-self.bound.least)]
+        parts = [kind.cost, self._row(-self.least)]
         for a in y:
             slope = [
                 self._row(-multipliers.linear[:, a]),
@@ -102,7 +106,7 @@ class _ReducedCosts:
 
     def _in_ranges(self) -> list[Condition]:
         """Outside them a history cannot win, and its terms may be negative."""
-        low, high, size = self.bound.ranges
+        low, high, size = self.ranges
         conditions = []
         for state, margin in enumerate(MARGIN * size):
             ends = self._row(low[state] - margin), self._row(high[state] + margin)
