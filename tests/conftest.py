@@ -1,4 +1,6 @@
 import pytest
+import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which can be limited only once it is loaded)
+from threadpoolctl import threadpool_limits
 
 from vdp_mpi.analysis.refinement import Refinement
 from vdp_mpi.search import Knowledge
@@ -8,6 +10,13 @@ from vdp_mpi.search import Knowledge
 def own_kernel_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("VDP_MPI_CACHE", str(tmp_path_factory.mktemp("kernels")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_core():
+    """The tests run side by side, and BLAS's threads spin while they wait for a core."""
+    with threadpool_limits(1):
         yield
 
 

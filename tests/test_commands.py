@@ -94,7 +94,7 @@ def test_a_search_that_finds_nothing_in_time_exits_4():
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_stands_alone_and_is_solved(name):
     Path("p.json").write_text(run("example", name)[1])
-    result = ask("p.json", "--time-limit", 3 if name == "fishing" else 100, "--store-limit", "1MiB")
+    result = ask("p.json", *["--work-limit", 1] * (name == "fishing"), "--store-limit", "1MiB")
     assert result["status"] == ("feasible" if name == "fishing" else "optimal") and result["replay"]["cost"] is not None
 
 

@@ -21,7 +21,7 @@ from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
 from vdp_mpi.search.merging.diagram import Diagram, TooLarge
 from vdp_mpi.search.merging.markov import Markov
 from vdp_mpi.search.merging.part import Diagrams, outer_bounds
-from vdp_mpi.search.merging.planes import DiagramBound
+from vdp_mpi.search.merging.planes import bound_of
 
 SEEDS = seeds(0, 12)
 
@@ -75,7 +75,7 @@ def assert_diagrams_are_sound(problem, costs, seed):
         if not diagram.layers:
             assert not admissible
             return
-        assert worst_excess(kernel, DiagramBound.of(diagram, 10**6), costs) <= slack
+        assert worst_excess(kernel, bound_of(diagram, 10**6), costs) <= slack
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -14,7 +14,7 @@ from ..report.verdict import improvement, verdict
 from ..run import pipeline
 from ..run.options import Options
 from ..run.record import Record
-from ..search import PartStatistics, is_closing
+from ..search import BLOW_UP, PartStatistics, is_closing
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 
@@ -87,10 +87,12 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
         advice = "Run the same command again to go on: the gap was still closing."
     elif is_small:
         advice = "The gap has stopped closing, and little is left to gain. For a proof, take fewer steps or levels."
-    elif is_vast:
+    elif is_vast and any(BLOW_UP in (row.note or "") for row in result.statistics):
         advice = (
             "There is no useful bound yet. Constraints such as 0 <= x <= 1, true anyway, can give the states ranges."
         )
+    elif is_vast:
+        advice = "There is no useful bound yet. The same command goes on from here."
     else:
         advice = "The gap has stopped closing. Constraints that limit the states may narrow it, and so may fewer steps."
     return advice if is_small else "\n".join([*_held_back(result.statistics), advice])

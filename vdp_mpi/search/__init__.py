@@ -1,6 +1,6 @@
 """Beyond M^N: a good control first, then bounds, then the tree without the histories that cannot win."""
 
-from .bounding.parts import plain_bound
+from .bounding.parts import BLOW_UP, plain_bound
 from .bounding.ranges import reachable_ranges
 from .driver import Search
 from .incumbent import Incumbent, is_within
@@ -15,6 +15,7 @@ from .trace import Mark, Trace, is_closing
 from .tree.diagnosis import why_infeasible
 
 __all__ = [
+    "BLOW_UP",
     "Incumbent",
     "Instance",
     "Knowledge",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
@@ -32,13 +33,21 @@ class Bound:
         """Whether it makes a node of the tree much dearer. Only a dear bound may judge the nodes of another kernel."""
         return False
 
-    def at_nodes(self, kernel: Kernel) -> NodeBound | None:
-        """None for a bound that holds at the root alone."""
-        return None
+    def at_nodes(self, kernel: Kernel) -> NodeBound:
+        """What holds at the root holds at each admissible node. A bound that knows more of a node overrides this."""
+        return NodeBound(kernel, lambda block: np.where(block.so_far < np.inf, self.value, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class RootBound(Bound):
+    """One that cannot tell nodes apart, and so is not sent to the ranks."""
+
+    value: float
+    cutoff: float = math.inf
 
 
 def cheap(bounds: Iterable[Bound]) -> tuple[Bound, ...]:
-    return tuple(bound for bound in bounds if not bound.is_dear)
+    return tuple(bound for bound in bounds if not (bound.is_dear or isinstance(bound, RootBound)))
 
 
 def for_nodes(bounds: Iterable[Bound], cost: float, share: float) -> tuple[Bound, ...]:
@@ -55,9 +64,7 @@ def for_nodes(bounds: Iterable[Bound], cost: float, share: float) -> tuple[Bound
 @np.errstate(all="ignore")
 def combined(bounds: Iterable[Bound], kernel: Kernel) -> NodeBound:
     """The largest of these at each node. They are one dear bound, or any number of cheap ones."""
-    each = [found for bound in bounds if (found := bound.at_nodes(kernel))]
-    if not each:
-        return NodeBound(kernel, lambda block: block.so_far - np.inf)
+    each = [bound.at_nodes(kernel) for bound in list(bounds) or [RootBound(-math.inf)]]
     return NodeBound(each[0].kernel, lambda block: reduce(np.fmax, [bound.lower(block) for bound in each]))
 
 

@@ -31,6 +31,7 @@ from .samples import Samples
 
 POINTS_PER_RANK = 16  # fewer are not worth a message
 VAST = 1e30  # a range as wide as this is of no use to a multiplier
+BLOW_UP = "the ranges of the states blow up"
 
 
 def plain_bound(discrete: Discrete, with_ranges: bool) -> float:
@@ -73,7 +74,8 @@ class _Lagrangian(BoundingPart):
         """Make a bound of multipliers, which took this much work to tune and are expected to leave this gap."""
         known, settings, points = self.known, self.settings, np.arange(self.coordinates.points)
         ranges, cutoff = known.ranges, known.cutoff
-        assert ranges
+        if ranges is None:  # an earlier bound of this step has been refuted
+            return
         tolerance, budget = settings.minima_share * gap / len(points), settings.minima_work * max(tuning, 1)
 
         def shares(ranks: int) -> list[Callable[[Worker], Floats]]:
@@ -160,9 +162,13 @@ class BoundTightening(_Lagrangian):
             return None
         states = slice(self.coordinates.states)
         is_vast = ~(ranges.high[states] - ranges.low[states] < VAST).all(axis=0)
-        if not is_vast.any():
-            return None
-        return f"the ranges of the states blow up by t = {self.coordinates.discrete.grid.times[is_vast.argmax()]:.3g}"
+        if is_vast.any():
+            return f"{BLOW_UP} by t = {self.coordinates.discrete.grid.times[is_vast.argmax()]:.3g}"
+        if self.known.floor == -math.inf:
+            return (
+                "the cost has no finite enclosure on the ranges, as with a Python function or a divisor that may be 0"
+            )
+        return None
 
     def saved(self) -> dict[str, Any]:
         ranges = self.known.ranges

@@ -16,7 +16,7 @@ from ..knowledge import Knowledge
 from ..part import BoundingPart, Instance
 from .diagram import Diagram, OuterBounds, TooLarge
 from .markov import Markov
-from .planes import DiagramBound
+from .planes import bound_of
 
 GROWTH = 3
 EXACT_PEAK = 2  # an exact diagram is narrow at both ends, so its widest stage may be this many times the usual
@@ -67,7 +67,7 @@ class Diagrams(BoundingPart):
         except TooLarge:
             self._gap_when_stuck = self._gap
             return
-        known.offer_bound(self.name, DiagramBound.of(diagram, self.settings.most_planes))
+        known.offer_bound(self.name, bound_of(diagram, self.settings.most_planes))
         if diagram.layers:
             self._diagram = diagram
             known.offer(LocalSearch(kernel, 0).beam(BEAM, lambda block: _score(diagram, block)))

@@ -8,7 +8,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Floats, Ints
 from ...kernels import Block, Kernel
-from ..bound import Bound, NodeBound
+from ..bound import Bound, NodeBound, RootBound
 from .diagram import Diagram
 from .lattice import Lattice
 
@@ -40,22 +40,20 @@ class DiagramBound(Bound):
     value: float
     cutoff: float = np.inf
     stages: tuple[_Planes, ...] = ()
-    """Empty if it holds at the root alone."""
-
-    @staticmethod
-    def of(diagram: Diagram, most_planes: int) -> "DiagramBound":
-        layers = diagram.layers if sum(len(layer.keys) for layer in diagram.layers) <= most_planes else []
-        stages = (
-            _Planes(rows, layer.lattice, layer.keys, layer.offset, layer.slope)
-            for rows, layer in zip(diagram.markov.rows, layers)
-        )
-        return DiagramBound(diagram.value, diagram.cutoff, tuple(stages))
 
     @property
     def is_dear(self) -> bool:
-        return bool(self.stages)
+        return True
 
-    def at_nodes(self, kernel: Kernel) -> NodeBound | None:
-        if not self.stages:
-            return None
+    def at_nodes(self, kernel: Kernel) -> NodeBound:
         return NodeBound(kernel, lambda block: block.so_far + self.stages[block.stage].cost_to_go(block))
+
+
+def bound_of(diagram: Diagram, most_planes: int) -> Bound:
+    if not 0 < sum(len(layer.keys) for layer in diagram.layers) <= most_planes:
+        return RootBound(diagram.value, diagram.cutoff)
+    stages = (
+        _Planes(rows, layer.lattice, layer.keys, layer.offset, layer.slope)
+        for rows, layer in zip(diagram.markov.rows, diagram.layers)
+    )
+    return DiagramBound(diagram.value, diagram.cutoff, tuple(stages))
