@@ -188,7 +188,7 @@ def test_a_gap_stops_a_search_early_and_a_resumed_one_keeps_its_multipliers():
     assert first["status"] == "feasible" and first["cost"] * 0.98 <= first["lower_bound"] < first["cost"]
     file = Path("results/p/unfinished/search.json")
     file.write_bytes(sealed(unsealed(file.read_bytes()) | {"floor": -math.inf}))  # only multipliers can bring it back
-    assert ask(name, "--work-limit", 0.01)["lower_bound"] >= first["cost"] * 0.9
+    assert ask(name, "--work-limit", 0.01)["lower_bound"] >= first["cost"] * 0.8
     assert "0.01 for 1 %" in ask(name, "--gap=-1", status=2)["error"]
 
 

@@ -110,10 +110,10 @@ class Solver(ABC):
     def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome: ...
 
     def install(self, discrete: Discrete) -> None:
-        """Against the clock, a search does not wait for the compiler. Otherwise it does, so that it can be repeated."""
+        """A search begins without the compiler, unless work alone limits it and it is thus meant to be repeated."""
         if discrete is not self._installed:
             asked = "numpy" if self.backend == "numpy" else self.options.backend  # a compiler fails only once
-            at_once = self.takes_turns and self.time_limit(self.options) < math.inf
+            at_once = self.takes_turns and bool(self.options.time_limit or not self.options.work_limit)
             self.backend = install_kernel(self.team, discrete, asked, self.reporter, at_once)
             self._installed = discrete
 

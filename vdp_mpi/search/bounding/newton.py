@@ -85,7 +85,7 @@ class Tuner:
             yield from self._centre()
             best_cost = incumbent_cost()
             left = best_cost - self.estimate if best_cost < np.inf else abs(self.estimate)
-            if self.temperature * len(self._now.mean) < max(END * left, self._smallest_gain):
+            if not self.temperature * len(self._now.mean) > max(END * left, self._smallest_gain):  # NaN ends it too
                 return
             self.temperature /= COOLING
             self._length = 1 / 16

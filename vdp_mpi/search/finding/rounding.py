@@ -23,7 +23,7 @@ class OwedScore:
     """
 
     def __init__(self, marks: Floats, wanted: Floats) -> None:
-        self._marks, self._wanted = np.nan_to_num(marks, nan=1e3), wanted
+        self._marks, self._wanted = np.nan_to_num(marks, nan=1e3), np.nan_to_num(wanted, posinf=0, neginf=0)
         self._owed = np.zeros((1, marks.shape[1]))
         self._scores = np.zeros(1)
 
