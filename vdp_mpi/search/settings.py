@@ -58,6 +58,8 @@ class Settings:
     """Until a turn is cut off, after a much better bound or incumbent, which may have put a proof within reach."""
     new_gap: float = 0.5
     """That is one which leaves less than this share of the gap at the last turn that was cut off."""
+    tree_trial: float = 0.06
+    """The least work that it gets on that credit."""
     tree_promise: float = 0.4
     """The tree is also credited with this share of what its round will close."""
 

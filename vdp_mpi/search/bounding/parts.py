@@ -22,7 +22,7 @@ from ..statistics import Standing, gain
 from .cells import enclosure_of
 from .convex import FLOP, slots
 from .coordinates import Coordinates, Ranges, coordinates_of
-from .costates import tuned_costate
+from .costates import is_linear, tuned_costate
 from .lagrangian import LagrangianBound, lagrangian, reduced_cost_test
 from .minima import least_costs, minima
 from .multipliers import Multipliers
@@ -207,6 +207,10 @@ class QuadraticMultipliers(_Lagrangian):
     name = "quadratic multipliers"
     kinds = ("quadratic",)
     _paths = 0
+
+    def patience(self, failures: int) -> float:
+        """Linear multipliers already give a linear problem the bound of its relaxation."""
+        return super().patience(failures + 3 * is_linear(self.coordinates))
 
     def is_due(self) -> bool:
         is_next = self.known.tunings >= self.settings.linear_tunings or "quadratic" in self.known.bounds

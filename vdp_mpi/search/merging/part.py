@@ -49,8 +49,9 @@ class Diagrams(BoundingPart):
         return earlier is None or self._gap < SHRUNK * earlier
 
     def is_due(self) -> bool:
-        has_ranges = self.known.passes > 0 and "plain" in self.known.bounds
-        return has_ranges and self.markov is not None and self._has_shrunk(self._gap_when_stuck)
+        """A diagram builds on the ranges and on the linear bound."""
+        has_outer_bounds = self.known.tunings > 0 and "plain" in self.known.bounds
+        return has_outer_bounds and self.markov is not None and self._has_shrunk(self._gap_when_stuck)
 
     def obstacle(self) -> str | None:
         if self.known.passes and self.markov is None:

@@ -16,7 +16,7 @@ from ..incumbent import to_beat
 from ..knowledge import Knowledge
 from ..part import Instance, Part
 from .explore import Assignment, Explored, explore
-from .targets import Round, next_target
+from .targets import FEW_NODES, Round, next_target
 
 LEAVES = 500  # under a node whose subtree is swept: enough to hide the walk, and few enough to stop soon
 
@@ -32,13 +32,16 @@ class Tree(Part):
         """The last few, ending with this one."""
         self._floor, self._refuted = known.floor, known.refuted
         self._gap_when_cut_off = math.inf
+        self._budget = self._spent_on_gap = 0.0
+        self._was_quick = False
+        """Whether its last turn was a whole round of few nodes. The next one then need not wait."""
 
     def applies(self) -> bool:
         return True
 
     def patience(self, failures: int) -> float:
         """A round that is near its target's proof pays more than one that only nudges the floor."""
-        if self._is_sweeping:
+        if self._is_sweeping or self._was_quick:
             return math.inf
         self._follow_floor()
         cost, floor = self.known.least_known, self.known.floor
@@ -63,6 +66,7 @@ class Tree(Part):
         pieces = -(-wanted // len(self.open))
         if len(self.open) < len(ranks):  # the idle ranks are waiting for a split
             budget = min(budget, settings.shortest_turn)
+        self._budget = budget
         tasks: dict[int, Task[Any]] = {}
         for place, rank in enumerate(ranks[: len(self.open)]):
             parcel, spans = self.instance.courier.parcel(rank, bounds), self.open[place :: len(ranks)]
@@ -79,10 +83,13 @@ class Tree(Part):
             known.offer(explored.found)
             known.met_non_finite |= explored.met_non_finite
         is_finished = not self.open and known.refuted == self._refuted
+        self._was_quick = is_finished and self.rounds[-1][1] < FEW_NODES
         if is_finished:
             self._floor = known.floor = max(known.floor, min(cutoff, self._cutoff))
         else:
-            self._gap_when_cut_off = known.least_known - known.floor
+            self._spent_on_gap += self._budget
+        if self._spent_on_gap > self.settings.tree_trial:
+            self._gap_when_cut_off, self._spent_on_gap = known.least_known - known.floor, 0.0
         return int(is_finished)
 
     @property
@@ -112,11 +119,11 @@ class Tree(Part):
 
     @property
     def _is_sweeping(self) -> bool:
-        """Nobody knows beforehand whether pruning will pay. So the search gets the work of a sweep, and then sweeps.
+        """Nobody knows beforehand whether pruning will pay. So a search gets half a sweep's work, and then sweeps.
 
-        That way it takes at most about twice as long as the better of the two.
+        That way it takes at most about three times as long as the better of the two.
         """
-        return self.known.work > max(self._sweep[0], self.settings.before_sweep)
+        return self.known.work > max(self._sweep[0] / 2, self.settings.before_sweep)
 
     @cached_property
     def _sweep(self) -> tuple[float, int]:
