@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bounds import equipped, take_step
+from brute import Brute
 from jobs import OSCILLATOR, ROOT, ask, run, write
 from random_problems import random_problem
 
@@ -14,8 +16,10 @@ from vdp_mpi.discrete import lower
 from vdp_mpi.kernels import Layout
 from vdp_mpi.kernels.generate import generate
 from vdp_mpi.kernels.vectorised import NumpyKernel
+from vdp_mpi.search import Incumbent, Instance, Knowledge
 from vdp_mpi.search.finding.local_search import LocalSearch
 from vdp_mpi.search.finding.model import costs, model
+from vdp_mpi.search.finding.parts import Beams, FirstRelaxation, IteratedDescent, Restarts, SimpleControls
 from vdp_mpi.search.finding.relaxation import Relaxation
 from vdp_mpi.search.finding.relaxed import relaxed
 from vdp_mpi.search.finding.rounding import OwedScore, summed_up
@@ -59,6 +63,22 @@ def test_a_relaxation_reaches_a_closed_form_with_its_end_conditions():
     relaxation = Relaxation(relaxed(lower(vdp_mpi.Problem.from_dict(TO_REST)), False))
     assert len(list(relaxation.descend())) < 60
     assert relaxation.model.cost == pytest.approx(1.5, 2e-3)
+
+
+def test_the_simple_controls_give_the_best_constant_one():
+    problem, team = OSCILLATOR, equipped(OSCILLATOR)[0]
+    known = Knowledge()
+    take_step(SimpleControls(Instance(team.worker.kernel), known), team.worker)
+    assert known.best.cost == pytest.approx(min(Brute(problem).cost_of({"u": [u] * 6}) for u in (-1, 0, 1)))
+
+
+@pytest.mark.parametrize("heuristic", [Beams, FirstRelaxation, Restarts, IteratedDescent])
+def test_each_heuristic_alone_leads_from_the_worst_control_to_the_best(heuristic):
+    brute, team = Brute(OSCILLATOR), equipped(OSCILLATOR)[0]
+    known = Knowledge(max(map(Incumbent, brute.costs.sum(axis=0), brute.histories)))
+    part = heuristic(Instance(team.worker.kernel), known)
+    assert part.applies() and take_step(part, team.worker, 0.002) > 1
+    assert known.best.cost == pytest.approx(brute.optimum)
 
 
 def test_rounding_looks_after_the_end_state():

@@ -10,6 +10,7 @@ from brute import Brute, every_branch, with_values
 from jobs import OSCILLATOR, ask, finish, start, wait_for, write
 
 import vdp_mpi
+from vdp_mpi.run import branches
 
 pytestmark = pytest.mark.usefixtures("in_process")
 
@@ -134,3 +135,13 @@ def test_a_query_tells_two_close_levels_apart_and_a_cost_of_0_settles_the_subste
         problem | {"running_cost": 0, "terminal_cost": "n - 200000", "horizon": 0.2}, backend="numpy"
     )
     assert (result.substeps, result.warnings, result.query({"n": 200_001}).value) == (1, [], 1)
+
+
+@pytest.mark.parametrize("method", ["full", "search"])
+def test_branches_that_are_surveyed_late_still_count(method, monkeypatch):
+    monkeypatch.setattr(branches, "SURVEYED_AT_ONCE", (2, 2))
+    problem = OSCILLATOR | {"steps": 3, "unknowns": {"k": {"min": 0, "max": 3, "levels": 7}}}
+    problem |= {"terminal_cost": "x^2 + (k - 3)^2"}
+    result = vdp_mpi.solve(problem, method=method, backend="numpy")
+    assert (result.status, result.unknowns) == ("optimal", {"k": 3})
+    assert result.cost == pytest.approx(min(Brute(branch).optimum for branch in every_branch(problem)))
