@@ -172,7 +172,8 @@ class Branches:
         outcome = attempt.outcome
         if outcome.stopped and not solver.takes_turns:
             return attempt
-        floor, turns = max(standing.floor, outcome.floor), standing.turns + 1
+        floor = outcome.floor if outcome.is_refuted else max(standing.floor, outcome.floor)
+        turns = standing.turns + 1
         self._standings[number] = Standing(
             floor, outcome.cost, outcome.miss, turns, outcome.nodes, outcome.met_non_finite, outcome.statistics
         )

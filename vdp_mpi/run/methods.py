@@ -38,6 +38,8 @@ class Outcome:
     floor: float = -math.inf
     proven: bool = False
     resumed: bool = False
+    is_refuted: bool = False
+    """Whether a control has cost less than a bound, so that no earlier floor is to be trusted."""
     met_non_finite: bool = False
     nodes: int = 0
     stages: list[StageRow] = field(default_factory=list)
@@ -184,6 +186,7 @@ class Searching(Solver):
             floor=known.floor,
             proven=known.proven,
             resumed=bool(saved),
+            is_refuted=bool(known.refuted),
             met_non_finite=known.met_non_finite,
             nodes=known.nodes,
             marks=search.marks,

@@ -103,6 +103,7 @@ class Knowledge:
         elif not self.refuted and (kind not in self.bounds or bound.value >= self.bounds[kind].value):
             self.bounds[kind] = bound
             self.floor = max(self.floor, bound.value)
+            self.offer(self.best)  # which may have been found since the cutoff was set
 
     def refute(self) -> None:
         """Drop all that may rest on a false bound."""
