@@ -12,15 +12,17 @@ from brute import Brute
 from jobs import OSCILLATOR, ROOT, ask, run, write
 
 import vdp_mpi
+from vdp_mpi import clock
 from vdp_mpi.kernels import Span, Walk, tree
 from vdp_mpi.progress import Reporter
-from vdp_mpi.search import Instance, Limit, Search, Settings
+from vdp_mpi.search import Incumbent, Instance, Knowledge, Limit, Search, Settings
 from vdp_mpi.search.bound import Bound, NodeBound
 from vdp_mpi.search.driver import REFUTED
-from vdp_mpi.search.finding.parts import SimpleControls
+from vdp_mpi.search.finding.parts import FirstRelaxation, SimpleControls
 from vdp_mpi.search.incumbent import NO_INCUMBENT
 from vdp_mpi.search.part import BoundingPart
 from vdp_mpi.search.statistics import Standing, closed, gain
+from vdp_mpi.search.tree.explore import Assignment, explore
 from vdp_mpi.search.tree.part import Tree
 
 pytestmark = pytest.mark.usefixtures("one_replay_grid")
@@ -117,7 +119,8 @@ class FalseBound(Bound):
 
 
 @pytest.mark.parametrize("excess", [0.1, -1e-3], ids=["by the incumbent", "by a later control"])
-def test_a_bound_that_a_control_refutes_is_dropped_with_a_warning(excess, refutations):
+@pytest.mark.parametrize("has_cutoff", [True, False])
+def test_a_bound_that_a_control_refutes_is_dropped_with_a_warning(excess, has_cutoff, refutations):
     class Liar(BoundingPart):
         name = "liar"
 
@@ -128,7 +131,8 @@ def test_a_bound_that_a_control_refutes_is_dropped_with_a_warning(excess, refuta
             return not self.known.bounds
 
         def step(self):
-            self.known.offer_bound(self.name, FalseBound(self.known.best.cost + excess, self.known.cutoff))
+            cutoff = self.known.cutoff if has_cutoff else math.inf
+            self.known.offer_bound(self.name, FalseBound(self.known.best.cost + excess, cutoff))
 
     known, warnings = searched(OSCILLATOR, Liar)
     assert known.proven and known.best.cost == pytest.approx(Brute(OSCILLATOR).optimum)
@@ -153,3 +157,27 @@ def test_the_pieces_of_an_unfinished_walk_hold_each_leaf_once(pieces, monkeypatc
         spans += (left := walk.left(pieces))
         most = max(most, len(left))
     assert sorted(leaves) == list(np.ndindex(*[3] * 6)) and most == pieces
+
+
+def test_a_walk_that_is_stopped_at_any_moment_keeps_its_progress_and_loses_no_history(monkeypatch):
+    monkeypatch.setattr(tree, "BLOCK", 4)
+    worker, rng = equipped(OSCILLATOR)[0].worker, np.random.default_rng(0)
+    best, spans, stops = math.inf, [Span()], 0
+    while spans:
+        end = clock.spent() + rng.uniform(0, 0.004)
+        with clock.limit(stop=lambda end=end: clock.spent() > end):
+            explored = explore(Assignment(spans, (), best, math.inf), worker)
+        best, spans, stops = min(best, explored.found.cost), explored.left, stops + 1
+    assert best == pytest.approx(Brute(OSCILLATOR).optimum) and stops > 3
+
+
+def test_a_relaxation_that_is_stopped_is_owed_to_the_next_sitting():
+    team = equipped(OSCILLATOR)[0]
+    part = FirstRelaxation(Instance(team.worker.kernel), Knowledge())
+    team.worker.stop[0] = 1
+    assert part.take({0: part.turn(1, [0])[0](team.worker)}) == 0 == part.saved()
+
+
+def test_the_tree_has_a_finite_claim_with_a_gap_and_no_bound():
+    known = Knowledge(Incumbent(1.0, (0,) * 6))
+    assert math.isfinite(Tree(Instance(equipped(OSCILLATOR)[0].worker.kernel, gap=0.1), known).patience(0))

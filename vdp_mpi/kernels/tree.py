@@ -104,6 +104,7 @@ class Walk:
         numbers = sum(kernel.layout.rows(stage) + 4 for stage in range(deepest + 1))
         self.size = max(min(BLOCK, MEMORY // numbers), 32)
         self._stack: list[tuple[Block, Ints]] = []
+        self._before_block: list[tuple[Block, Ints]] = []
 
     def open(self, block: Block, chosen: Ints | None = None) -> None:
         chosen = np.arange(len(block)) if chosen is None else chosen
@@ -114,6 +115,7 @@ class Walk:
         rules = self.kernel.rules
         yield Block.at(self.kernel)
         while self._stack:
+            self._before_block = self._stack.copy()
             block, chosen = self._stack.pop()
             if rules.free:
                 count = self.size // rules.level_count
@@ -122,6 +124,11 @@ class Walk:
             self.open(block, chosen[max(count, 1) :])
             if len(children := block.children(self.kernel, chosen[: max(count, 1)], self.span)):
                 yield children
+
+    def left_when_stopped(self) -> list[Span]:
+        """As `left`, with the block that was being made or looked at."""
+        self._stack = self._before_block
+        return self.left() or [self.span]
 
     def left(self, pieces: int = 1) -> list[Span]:
         """What is open and not yet visited, in this many spans if it can be, for other ranks to share.

@@ -104,7 +104,7 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, limi
             if limit.work_left <= 0:
                 raise Stopped
             following = grids.attempt(finer, is_trial=True)
-            if following.outcome.stopped:
+            if following.outcome.stopped or (limit.work_left <= 0 and not following.outcome.proven):
                 raise Stopped
             with grids.stoppable():
                 coarse, check = check or _check_attempt(best), _check_attempt(following)

@@ -1,4 +1,4 @@
-"""When a search must stop. The clock decides nothing else, so a short run takes the course of a longer one."""
+"""When a search must stop. The clock decides nothing else about its course."""
 
 from __future__ import annotations
 

@@ -78,7 +78,7 @@ class Settings:
     beam_after_bound: float = 30.0
     """The credit for the first turn of the first beam, and of one that follows a much better bound."""
     beam_widths: tuple[int, ...] = (512, 2048, 8192, 32768)
-    """Of the beams that follow a new bound, one for each rank."""
+    """Of the beams that follow a new bound, one for every two ranks."""
 
     # Ranges and multipliers
 

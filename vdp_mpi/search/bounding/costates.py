@@ -13,7 +13,10 @@ from .multipliers import Multipliers
 from .samples import Samples
 
 SOFTNESS = 0.3, 0.03  # the temperatures, as shares of the gap at each point
-MAX_PROGRAM, PROGRAM_WORK = 4e5, 1.5  # entries of W in a linear programme, and the most work for it
+MAX_PROGRAM, PROGRAM_WORK = (
+    4e5,
+    1.0,
+)  # entries of W in a linear programme; and the most work, since it cannot be stopped
 PIVOT = 2e-5, 2e-9  # the work of one, and of each entry of the programme in it
 LARGEST_MULTIPLIER = 1e6  # units, for samples among which no history is admissible
 

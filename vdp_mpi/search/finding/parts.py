@@ -49,8 +49,9 @@ def _go_on(name: str, new: Strategy | None, seed: Sequence[int], budget: float, 
     attempt = worker.kept[name]
     with suppress(RunError):  # it is stopped, or a kernel that it derives cannot be built
         attempt.run(budget)
-    steps, attempt.local.steps = attempt.local.steps + attempt.is_done, 0
-    return _Report(attempt.local.finds, steps, attempt.is_done)
+    is_done = attempt.is_done and not worker.stop[0]
+    steps, attempt.local.steps = attempt.local.steps + is_done, 0
+    return _Report(attempt.local.finds, steps, is_done)
 
 
 class Heuristic(Part):

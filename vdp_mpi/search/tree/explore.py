@@ -39,25 +39,24 @@ class Explored:
 def explore(assignment: Assignment, worker: Worker) -> Explored:
     end, bound = clock.spent() + assignment.budget, unpacked(assignment.bounds, worker)
     explored, waiting = Explored(), assignment.spans[::-1]
-    try:
-        while waiting:
-            explored.left += _walk(waiting[-1], assignment, bound, worker.kernel, end, explored)
-            waiting.pop()
-            if clock.spent() > end:
-                break
-    except Stopped:
-        pass
+    while waiting:
+        walk = Walk(bound.kernel, waiting.pop(), worker.kernel.discrete.steps)
+        try:
+            _go_on(walk, assignment, bound, worker.kernel, end, explored)
+        except Stopped:
+            explored.left += walk.left_when_stopped()
+            break
+        explored.left += walk.left(assignment.pieces)
+        if clock.spent() > end:
+            break
     explored.left += waiting[::-1]
     explored.met_non_finite = bound.kernel.met_non_finite
     return explored
 
 
-def _walk(
-    span: Span, assignment: Assignment, bound: NodeBound, own: Kernel, end: float, explored: Explored
-) -> list[Span]:
-    """Until the work counted reaches `end`. Returns what is left of the span."""
+def _go_on(walk: Walk, assignment: Assignment, bound: NodeBound, own: Kernel, end: float, explored: Explored) -> None:
+    """Until the work counted reaches `end`."""
     kernel, steps, sweep_from = bound.kernel, own.discrete.steps, assignment.sweep_from
-    walk = Walk(kernel, span, steps)
     moved = False  # a turn that only found its way back to the start would gain nothing
     for block in walk:
         cutoff = min(assignment.cutoff, to_beat(explored.found.cost))
@@ -77,7 +76,6 @@ def _walk(
         moved |= not block.at_first
         if moved and clock.spent() > end:
             break
-    return walk.left(assignment.pieces)
 
 
 def _best_leaf(own: Kernel, walked: Kernel, block: Block, kept: Ints) -> Incumbent:

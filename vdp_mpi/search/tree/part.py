@@ -48,7 +48,10 @@ class Tree(Part):
         if cost - floor < self.settings.new_gap * self._gap_when_cut_off:
             return self.settings.tree_after_bound
         target = self.target if self.open else self._next_target()
-        share = (target - floor) / (cost - floor) if target < cost else float(math.isfinite(floor) or cost == math.inf)
+        if floor == -math.inf:
+            share = float(cost == math.inf)
+        else:
+            share = (target - floor) / (cost - floor) if target < cost else 1.0
         return self.settings.tree + self.settings.tree_promise * share
 
     def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
