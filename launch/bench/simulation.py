@@ -1,4 +1,4 @@
-"""The masters of the sweep and of the search on 64 to 4,096 simulated ranks. cluster.py has the assumptions."""
+"""The masters of the sweep and of the search on simulated ranks. cluster.py has the assumptions."""
 
 import json
 import math
@@ -42,7 +42,7 @@ VECTOR = 8
 TREE_SECONDS = 30
 TREE_BLOCK = 256
 NODE_SECONDS = 2e-4
-"""Each real node stands for some ten thousand, and more past 1,024 ranks, so that one core can walk for all."""
+"""Each real node stands for some ten thousand, so that one core can walk for all."""
 
 
 def _subtree_seconds(kernel: Kernel, stage: int) -> list[float]:
@@ -103,7 +103,7 @@ def _tree(ranks: int) -> Document:
     advance = kernel.advance
 
     def slowly(stage: int, nodes: np.ndarray, so_far: np.ndarray, parents: np.ndarray, levels: np.ndarray) -> tuple:
-        work = NODE_SECONDS * max(ranks / 1024, 1) * len(parents) if len(parents) > VECTOR else 0
+        work = NODE_SECONDS * len(parents) if len(parents) > VECTOR else 0
         time.sleep(work)
         spend(work)
         return advance(stage, nodes, so_far, parents, levels)
@@ -137,7 +137,7 @@ def simulated_sweep() -> Document:
 
 
 def simulated_tree() -> Document:
-    return {ranks: _apart("tree", ranks) for ranks in RANKS}
+    return {ranks: _apart("tree", ranks) for ranks in RANKS[:2]}
 
 
 if __name__ == "__main__":

@@ -73,7 +73,9 @@ class Settings:
     """The credit of restarts shrinks with the gap as a share of the cost, down to this share."""
     restart_work: float = 3.0
     """A relaxation from a random start is rounded as it stands after this much work."""
-    first_rounding: float = 0.3
+    haste: float = 50.0
+    """The first relaxation's credit is multiplied by this until it is first rounded: users wait for that control."""
+    first_rounding: float = 0.6
     """A relaxation is rounded on its way after this much work, and again each time that its work has doubled."""
     beam_after_bound: float = 30.0
     """The credit for the first turn of the first beam, and of one that follows a much better bound."""

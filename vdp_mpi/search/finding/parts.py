@@ -61,6 +61,8 @@ class Heuristic(Part):
         super().__init__(instance, known)
         self.begun = 0
         """Its attempts so far."""
+        self.steps = 0
+        """Finished in this sitting."""
         self.running: dict[int, float] = {}
         """For each rank with an unfinished attempt, the best cost that this has found."""
 
@@ -97,7 +99,9 @@ class Heuristic(Part):
             self.running[rank] = report.finds.best.cost
             if report.is_done:
                 del self.running[rank]
-        return sum(report.steps for report in replies.values())
+        steps = sum(report.steps for report in replies.values())
+        self.steps += steps
+        return steps
 
     def saved(self) -> int:
         """An unfinished attempt begins anew in the next sitting."""
@@ -161,6 +165,9 @@ class FirstRelaxation(_Relaxing):
 
     def wanted(self) -> int:
         return len(self._starts) - self.begun + len(self.running)
+
+    def patience(self, failures: int) -> float:
+        return super().patience(failures) * (1 if self.steps else self.settings.haste)
 
     def strategy(self, rank: int) -> Strategy:
         return partial(strategies.first_relaxation, self.instance.coarse, self._starts[self.begun], self.settings)
