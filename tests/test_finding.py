@@ -132,7 +132,7 @@ def test_a_search_has_a_control_before_its_compiler_is_done():
         CC=str(script),
         VDP_MPI_CACHE="cache",
     )
-    assert result["cost"] < 1.25 and len(list(Path("cache").glob("*.so"))) == 1
+    assert result["cost"] < 1.25 and result["backend"] == "c"
 
 
 def test_a_search_goes_on_in_numpy_if_its_compiler_fails():
