@@ -21,7 +21,7 @@ from vdp_mpi.search.driver import REFUTED
 from vdp_mpi.search.finding.parts import FirstRelaxation, SimpleControls
 from vdp_mpi.search.incumbent import NO_INCUMBENT
 from vdp_mpi.search.part import BoundingPart
-from vdp_mpi.search.statistics import Standing, closed, gain
+from vdp_mpi.search.statistics import Bracket, closed, gain
 from vdp_mpi.search.tree.explore import Assignment, explore
 from vdp_mpi.search.tree.part import Tree
 
@@ -82,11 +82,11 @@ def test_a_bad_seed_or_work_limit_is_refused(option, value, cure, in_process):
 
 
 def test_a_gain_is_the_share_of_a_narrow_gap_and_shows_progress_on_a_vast_one():
-    assert gain(Standing(100, 99, 200), Standing(100, 99.25, 200)) == pytest.approx(0.25, 0.01)
-    assert gain(Standing(100, 99, 200), Standing(99.5, 99, 200)) == pytest.approx(0.5)
-    assert 0.3 < gain(Standing(1, -1e9, 2), Standing(1, -1e3, 2)) < 0.9
-    assert closed(Standing(1, -1e9, 2), Standing(1, -1e3, 2)) == 0
-    assert closed(Standing(1, -math.inf, 2), Standing(1, 0.5, 2)) == 1.5
+    assert gain(Bracket(100, 99, 200), Bracket(100, 99.25, 200)) == pytest.approx(0.25, 0.01)
+    assert gain(Bracket(100, 99, 200), Bracket(99.5, 99, 200)) == pytest.approx(0.5)
+    assert 0.3 < gain(Bracket(1, -1e9, 2), Bracket(1, -1e3, 2)) < 0.9
+    assert closed(Bracket(1, -1e9, 2), Bracket(1, -1e3, 2)) == 0
+    assert closed(Bracket(1, -math.inf, 2), Bracket(1, 0.5, 2)) == 1.5
 
 
 def searched(problem, *parts):

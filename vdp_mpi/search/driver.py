@@ -24,7 +24,7 @@ from .limit import Limit
 from .part import BoundingPart, Instance, Part
 from .parts import PARTS
 from .schedule import Schedule
-from .statistics import PartStatistics, Standing, closed, gain, with_gains
+from .statistics import Bracket, PartStatistics, closed, gain, with_gains
 from .trace import Mark, Trace
 
 GRACE = 1.0  # seconds past the time limit that the first round may take, so that a simple control is not missed
@@ -111,11 +111,12 @@ class Search:
                 part.close()
         self.team.ask(range(self.team.size), _forget)
         self._trace.note(known.best.cost, known.floor)
-        self.reporter.warn(*[REFUTED] * bool(known.refuted))
+        if known.refuted:
+            self.reporter.warn(REFUTED)
         self.save()
 
     def _round(self, deadline: float) -> None:
-        turns, before = self._turns(), Standing.of(self.known)
+        turns, before = self._turns(), Bracket.of(self.known)
         replies = self._carry_out(turns, deadline)
         for part, tasks in sorted(turns, key=lambda turn: not isinstance(turn[0], BoundingPart)):
             before = self._book(part, {rank: replies[rank] for rank in tasks}, before)
@@ -157,11 +158,11 @@ class Search:
             raise error
         return replies
 
-    def _book(self, part: Part, replies: dict[int, _Reply], before: Standing) -> Standing:
+    def _book(self, part: Part, replies: dict[int, _Reply], before: Bracket) -> Bracket:
         values = {rank: reply.value for rank, reply in replies.items()}
         steps = 0 if any(value is None for value in values.values()) else part.take(values)
         work, seconds = sum(each.work for each in replies.values()), sum(each.seconds for each in replies.values())
-        after, row = Standing.of(self.known), self._rows[part.name]
+        after, row = Bracket.of(self.known), self._rows[part.name]
         self.known.work += work
         self._last_work[part.name] = max(reply.work for reply in replies.values())
         self.schedule.book(part.name, work + self.instance.settings.round_work, gain(before, after), steps)
@@ -177,7 +178,7 @@ class Search:
     def statistics(self) -> list[PartStatistics]:
         for part in self.parts:
             self._rows[part.name].note = None if self.known.proven else part.obstacle()
-        return with_gains(self._rows.values(), Standing.of(self.known).open)
+        return with_gains(self._rows.values(), Bracket.of(self.known).open)
 
     def band(self) -> Floats | None:
         """Two × states × stages: no history outside it costs less than the incumbent."""

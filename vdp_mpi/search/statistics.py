@@ -32,14 +32,16 @@ class PartStatistics:
     """Why it could do no more for the bound."""
 
 
-class Standing(NamedTuple):
+class Bracket(NamedTuple):
+    """The optimum lies between the floor and the cost."""
+
     cost: float
     floor: float
     scale: float
 
     @staticmethod
-    def of(known: Knowledge) -> Standing:
-        return Standing(known.best.cost, min(known.floor, known.best.cost), known.scale)
+    def of(known: Knowledge) -> Bracket:
+        return Bracket(known.best.cost, min(known.floor, known.best.cost), known.scale)
 
     @property
     def open(self) -> float:
@@ -47,13 +49,13 @@ class Standing(NamedTuple):
         return min(self.cost - self.floor, self.scale) if self.cost < math.inf else 0.0
 
 
-def closed(before: Standing, after: Standing) -> float:
+def closed(before: Bracket, after: Bracket) -> float:
     """By how much the cost has fallen and the floor has risen."""
     fall = before.cost - after.cost if before.cost < math.inf else 0.0
     return fall + max(after._replace(floor=before.floor).open - after.open, 0.0)
 
 
-def gain(before: Standing, after: Standing) -> float:
+def gain(before: Bracket, after: Bracket) -> float:
     """The share of the gap that has been closed. A vast gap counts by its logarithm, so that progress shows."""
     if before.cost == math.inf or not after.scale > 0:
         return FIRST_CONTROL if after.cost < before.cost else 0.0

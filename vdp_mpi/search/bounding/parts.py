@@ -18,7 +18,7 @@ from ...discrete import Discrete, Simulator, Trajectory, costate
 from ...parallel import Worker
 from ..part import BoundingPart
 from ..settings import Settings
-from ..statistics import Standing, gain
+from ..statistics import Bracket, gain
 from .cells import enclosure_of
 from .convex import FLOP, slots
 from .coordinates import Coordinates, Ranges, coordinates_of
@@ -108,9 +108,9 @@ class _Lagrangian(BoundingPart):
         count = share * np.clip(self.settings.samples / self.coordinates.points, 96, 512)
         return Samples(self.coordinates, self.known.ranges, int(count), path, self.instance.seed)
 
-    def end_tuning(self, before: Standing) -> None:
+    def end_tuning(self, before: Bracket) -> None:
         known = self.known
-        has_paid = gain(before._replace(cost=known.best.cost), Standing.of(known)) >= self.settings.worthwhile
+        has_paid = gain(before._replace(cost=known.best.cost), Bracket.of(known)) >= self.settings.worthwhile
         known.tunings, known.idle_tunings = known.tunings + 1, 0 if has_paid else known.idle_tunings + 1
         known.ranges_are_stale = True
 
@@ -192,7 +192,7 @@ class LinearMultipliers(_Lagrangian):
     def step(self) -> None:
         known, coordinates, path = self.known, self.coordinates, self.path()
         assert known.ranges
-        known.tuned_at, gap, before = known.passes, self.gap(path), Standing.of(known)
+        known.tuned_at, gap, before = known.passes, self.gap(path), Bracket.of(known)
         linear_ones = [bound for bound in lagrangian(known.bounds.values()) if not bound.is_quadratic]
         starts = [bound.multipliers.linear[:, : coordinates.states].T for bound in linear_ones]
         if path:  # on a linear problem, this co-state is the best there is
@@ -238,7 +238,7 @@ class QuadraticMultipliers(_Lagrangian):
         from .newton import Tuner  # it loads SciPy
 
         known, settings, path = self.known, self.settings, self.path()
-        known.tuned_at, before = known.passes, Standing.of(known)
+        known.tuned_at, before = known.passes, Bracket.of(known)
         unknowns = min(settings.first_unknowns * 2 ** min(self._paths, 20), settings.most_unknowns)
         start = max(lagrangian(known.bounds.values()), key=lambda bound: bound.value).multipliers
         gap, tuner, proven_at = self.gap(path), None, 0.0

@@ -112,7 +112,9 @@ class Heuristic(Part):
 
 
 class SimpleControls(Heuristic):
-    """They come before all else in each sitting, so that even the shortest run has a control."""
+    """They come before all else, so that even the shortest run has a control. A sitting that has one skips them,
+    unless it brings a guess.
+    """
 
     name = "simple controls"
 

@@ -28,7 +28,7 @@ MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
 
 
 def simple_controls(guess: Floats | None, local: LocalSearch, worker: Worker) -> None:
-    """The guess, the controls that stay on one level, and a narrow beam."""
+    """The controls that stay on one level, and the guess. If none is admissible, a narrow beam."""
     discrete = local.kernel.discrete
     count = discrete.levels.shape[1]
     constants = np.unique(np.linspace(0, count - 1, min(count, CONSTANTS)).round().astype(np.int32))
