@@ -10,7 +10,7 @@ from jobs import ROOT, environment
 
 import vdp_mpi
 from vdp_mpi.problem import limits
-from vdp_mpi.problem.document import KEYS
+from vdp_mpi.problem.keys import ALL_KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -45,7 +45,7 @@ def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
 def test_the_page_on_the_problem_file_has_an_example_of_every_key_and_every_limit():
     page = ROOT / "docs/problem-file.md"
     used = set(re.findall(r'"([$\w]+)":', "".join(text for *_, text in blocks(page, "json"))))
-    assert {key for keys in KEYS.values() for key in keys} <= used
+    assert set(ALL_KEYS) <= used
     for name, value in vars(limits).items():
         assert not name.isupper() or name == "FILE_BYTES" or f"{value:,}" in page.read_text(encoding="utf-8"), name
 

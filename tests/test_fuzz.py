@@ -18,8 +18,8 @@ from vdp_mpi import Problem, ProblemError, solve
 from vdp_mpi import formula as fm
 from vdp_mpi.discrete import lower
 from vdp_mpi.kernels import BACKENDS, Block, Layout
-from vdp_mpi.problem.document import KEYS
 from vdp_mpi.problem.forms import FORMS
+from vdp_mpi.problem.keys import ALL_KEYS
 from vdp_mpi.problem.schemes import SCHEMES
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -132,7 +132,7 @@ def mutate(data, rng):
         if isinstance(data[key], dict | list) and data[key] and rng.random() < 0.8:
             data = data[key]
         else:
-            key = rng.choice(rng.choice(list(KEYS.values()))) if isinstance(data, dict) and rng.random() < 0.3 else key
+            key = rng.choice(ALL_KEYS) if isinstance(data, dict) and rng.random() < 0.3 else key
             data[key] = json.loads(json.dumps(rng.choice(VALUES)))
             return
 

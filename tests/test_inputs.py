@@ -9,7 +9,7 @@ from jobs import OSCILLATOR, run, write
 
 from vdp_mpi import Problem, ProblemError, solve
 from vdp_mpi.discrete import lower
-from vdp_mpi.problem.document import CHOICES, KEYS
+from vdp_mpi.problem.schema import schema_text
 
 CLEAN = OSCILLATOR | {"name": "café “x” // it's, ]"}
 TEXT = json.dumps(CLEAN, indent=2, ensure_ascii=False)
@@ -73,7 +73,7 @@ def control(**entry):
         ({"steps": 2.5}, "steps: 2.5 will not do.*whole number"),
         ({"steps": True}, "steps: expected a number"),
         ({"horizon": float("nan")}, "not a finite number"),
-        (state(integrand="u", derivative="u"), "one of integrand, terms, derivative and next"),
+        (state(integrand="u", derivative="u"), "either 'integrand', or 'terms'.*has 'integrand' and"),
         (state(integrand="u", order=0.5), "'order' goes with 'derivative'"),
         (state(integrand="u", kernel="x"), "kernel: 'x' is a state"),
         (state(derivative="delayed(u, x)"), "has no limit.*third argument"),
@@ -224,10 +224,9 @@ def test_an_ambiguous_table_is_refused_with_its_line(text, message):
 
 
 def test_the_schema_is_in_step_with_the_reader():
-    schema = json.loads(files("vdp_mpi").joinpath("schema.json").read_text())
-    objects = {kind: schema["$defs"].get(kind, schema)["properties"] for kind in KEYS}
-    assert {kind: set(keys) for kind, keys in objects.items()} == {kind: set(keys) for kind, keys in KEYS.items()}
-    assert {key: v["enum"] for keys in objects.values() for key, v in keys.items() if "enum" in v} == CHOICES
+    text = files("vdp_mpi").joinpath("schema.json").read_text()
+    assert text == schema_text(), "Run python -m vdp_mpi.problem.schema"
+    schema = json.loads(text)
     for example in files("vdp_mpi").joinpath("examples").iterdir():
         jsonschema.validate(json.loads(example.read_text()), schema)
     with pytest.raises(jsonschema.ValidationError):

@@ -10,7 +10,7 @@ from ..arrays import Floats
 from . import limits
 from .contexts import TIME
 from .model import Control
-from .place import Place, require
+from .place import Place
 from .scope import Scope
 
 
@@ -64,12 +64,8 @@ def read_levels(
     scope: Scope, entry: dict[str, Any], place: Place, reach: float | None = None
 ) -> tuple[Floats, tuple[float, float] | None]:
     """Also min and max, if the levels sample a range. `reach` is what max_rate allows in a step."""
-    if ("values" in entry) == bool({"min", "max", "levels"} & set(entry)):
-        raise place.error("it must have either 'values', or 'min', 'max' and 'levels'", "Give one of the two forms.")
     if "values" in entry:
-        require(entry, place, "values")
         return np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])]), None
-    require(entry, place, "min", "max", "levels")
     span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")
     return _even_levels(scope, entry["levels"], span, reach, place), span
 

@@ -9,7 +9,7 @@ from ..formula import EPSILON
 from . import limits
 from .contexts import EVENT_AT_END, NOW
 from .model import Event
-from .place import Place, require, shown, suggest
+from .place import Place, shown, suggest
 from .scope import Scope
 
 ON_GRID = 1e-9  # of the horizon
@@ -28,7 +28,6 @@ def read_events(scope: Scope) -> tuple[Event, ...]:
 def _entries(scope: Scope) -> Iterator[tuple[dict[str, Any], Place]]:
     for k, entry in enumerate(scope.document.get("events", [])):
         place = scope.place / "events" / k
-        require(entry, place, "at")
         if set(entry) == {"at"}:
             raise place.error("nothing happens at this event", "Give it 'constraints', a 'cost' or a 'jump'.")
         yield entry, place

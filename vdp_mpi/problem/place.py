@@ -58,11 +58,3 @@ def suggest(word: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(word[:100].lower(), by_case, n=1)
     listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
     return f"Known here: {listed or 'none'}." + (f" Did you mean '{by_case[close[0]]}'?" if close else "")
-
-
-def require(entry: dict[str, Any], place: Place, *keys: str) -> None:
-    for key in keys:
-        if key not in entry:
-            raise place.error(f"'{key}' is missing", "Add it. `vdp-mpi example` shows whole problem files.")
-        if entry[key] in ({}, []):
-            raise (place / key).error("it is empty", "Give at least one.")

@@ -1,4 +1,4 @@
-"""A tidy document to a Model: which keys go together, and what their values may be."""
+"""A tidy document to a Model: what the values of its keys may be."""
 
 import math
 from collections.abc import Mapping
@@ -11,11 +11,12 @@ from . import limits
 from .choices import settle
 from .contexts import END, INTEGRAND, KERNEL, NOW, TIME
 from .controls import read_controls
-from .document import overridden, tidy
 from .events import read_events
+from .keys import PROBLEM
 from .misreadings import misreadings
 from .model import Choice, Formula, Functions, Model, State, Term, Written
-from .place import Place, require
+from .overrides import overridden
+from .place import Place
 from .scope import Scope
 from .text import parse_json, read_text
 
@@ -27,10 +28,7 @@ def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> M
 
 
 def read(written: Written, place: Place, functions: Functions, changes: Mapping[str, Any]) -> Model:
-    document = tidy(overridden(written.document, changes, place), "problem", place)
-    require(document, place, "horizon", "steps", "controls")
-    for name, state in document.get("states", {}).items():
-        require(state, place / "states" / name, "initial")
+    document = PROBLEM.tidy(overridden(written.document, changes, place), place)
     return model_of(Scope(written._replace(document=document), place, dict(functions)), Choice())
 
 
@@ -108,22 +106,12 @@ def _standing_alone(scope: Scope) -> dict[str, Any]:
 
 def _state(scope: Scope, name: str) -> State:
     entry, place = scope.document["states"][name], scope.place / "states" / name
-    forms = [key for key in ("integrand", "terms", "derivative", "next") if key in entry]
-    if len(forms) != 1:
-        found = " and ".join(forms) or "none"
-        raise place.error(
-            f"a state has one of integrand, terms, derivative and next, and this has {found}", "Give one."
-        )
-    for key, form in ("kernel", "integrand"), ("order", "derivative"):
-        if key in entry and forms != [form]:
-            raise (place / key).error(f"'{key}' goes with '{form}', not with '{forms[0]}'", "Remove one of them.")
     if "derivative" in entry:
         order = scope.positive(entry.get("order", 1), place / "order")
         if order > 20:
             raise (place / "order").error(f"{order:g} is above 20", "Write it as several states.")
         terms = [Term(scope.formula(entry["derivative"], place / "derivative", NOW), order=order)]
     elif "terms" in entry:
-        require(entry, place, "terms")
         terms = [_term(scope, term, place / "terms" / k) for k, term in enumerate(entry["terms"])]
     else:
         terms = [_term(scope, entry, place)] if "integrand" in entry else []
@@ -133,7 +121,6 @@ def _state(scope: Scope, name: str) -> State:
 
 
 def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
-    require(entry, place, "integrand")
     integrand = scope.formula(entry["integrand"], place / "integrand", INTEGRAND)
     if _singular(integrand.expr):
         place.warn(

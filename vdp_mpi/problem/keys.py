@@ -1,0 +1,117 @@
+"""Every key of a problem file: its shape, its meaning, and the keys that it goes with.
+
+The reader's checks of shape and schema.json both come from this table. After a change, write the schema anew:
+
+    python -m vdp_mpi.problem.schema
+"""
+
+from . import limits
+from .schemes import SCHEMES
+from .shapes import RESERVED, Entry, Key, ListOf, Named, OneOf, Scalar, ScalarOrList, Text
+from .timestamps import UNITS
+
+NUMBER = Scalar()  # or a formula of constants
+FORMULA = Scalar()
+TEXT = Text()
+NUMBERS = ListOf(NUMBER, limits.TABLE_ROWS)
+CONDITIONS = ListOf(FORMULA, may_be_empty=True, may_be_bare=True)
+DWELL = ScalarOrList(NUMBER, ListOf(Scalar(may_be_null=True)))
+
+TERM = Entry(
+    "a term",
+    {
+        "integrand": Key(FORMULA, "t is the outer time; states and controls are taken at s.", is_required=True),
+        "kernel": Key(FORMULA, "A formula of t and s, integrated over each step. It may be weakly singular at s = t."),
+    },
+)
+STATE = Entry(
+    "a state",
+    {
+        "initial": Key(FORMULA, "x0: a number or a formula of t.", is_required=True),
+        "before": Key(FORMULA, "The value before the start."),
+        "integrand": TERM.keys["integrand"]._replace(is_required=False),
+        "kernel": TERM.keys["kernel"]._replace(goes_with=("integrand",)),
+        "terms": Key(ListOf(TERM), "Several integrals, summed."),
+        "derivative": Key(FORMULA, "x', or the Caputo derivative of the given order."),
+        "order": Key(NUMBER, "Default 1.", goes_with=("derivative",)),
+        "next": Key(FORMULA, "The value at the next decision, from those at this one."),
+    },
+    forms=(("integrand",), ("terms",), ("derivative",), ("next",)),
+)
+UNKNOWN = Entry(
+    "an unknown",
+    {
+        "values": Key(NUMBERS, "The levels."),
+        "min": Key(NUMBER, "The lowest level."),
+        "max": Key(NUMBER, "The highest level."),
+        "levels": Key(Scalar("auto"), 'How many, evenly spaced. A control with max_rate may have "auto".'),
+    },
+    forms=(("values",), ("min", "max", "levels")),
+)
+CONTROL = Entry(
+    "a control",
+    {
+        **UNKNOWN.keys,
+        "max_rate": Key(NUMBER, "The most change in a unit of time."),
+        "min_dwell": Key(DWELL, "The least time at a value after a switch to it: one number, or one for each value."),
+        "max_dwell": Key(DWELL, "The longest unbroken time at a value: one number, or one for each value."),
+        "max_switches": Key(NUMBER, "The most changes of value."),
+        "before": Key(FORMULA, "The value before the start."),
+    },
+    UNKNOWN.forms,
+)
+TABLE = Entry(
+    "a table",
+    {
+        "at": Key(NUMBERS, "The arguments."),
+        "values": Key(NUMBERS, "A value for each argument."),
+        "file": Key(TEXT, "A CSV file, relative to the problem file."),
+        "argument": Key(TEXT, "The heading of the argument. Default: the first column.", goes_with=("file",)),
+        "column": Key(TEXT, "The heading of the values. Default: the column after the argument.", goes_with=("file",)),
+        "decimal": Key(OneOf([".", ","]), "Needed only where the file is ambiguous.", goes_with=("file",)),
+        "unit": Key(OneOf(list(UNITS)), "The problem's unit of time, for a column of dates or clock times."),
+        "interpolation": Key(OneOf(["linear", "hold"]), "Default linear."),
+        "outside": Key(Scalar("hold"), 'The value out of range: a number, or "hold".'),
+    },
+    forms=(("at", "values"), ("file",)),
+)
+EVENT = Entry(
+    "an event",
+    {
+        "at": Key(
+            ListOf(NUMBER, limits.TABLE_ROWS, may_be_bare=True),
+            "A time, or a list of them: starts of integration steps, or T.",
+            is_required=True,
+        ),
+        "constraints": Key(CONDITIONS, "Conditions just before the jump."),
+        "cost": Key(FORMULA, "Paid at each of the times."),
+        "jump": Key(Named(FORMULA), "State to what is added to it."),
+    },
+)
+PROBLEM = Entry(
+    "a problem",
+    {
+        "start": Key(NUMBER, "The first time. Default 0."),
+        "horizon": Key(NUMBER, "How long the problem lasts: T is start + horizon.", is_required=True),
+        "steps": Key(NUMBER, "N, the number of decisions.", is_required=True),
+        "substeps": Key(Scalar("auto"), 'Integration steps in each control step, or "auto". Default 1.'),
+        "scheme": Key(OneOf(list(SCHEMES)), "Default euler."),
+        "states": Key(Named(STATE, limits.STATES), "Name to state."),
+        "controls": Key(Named(CONTROL, limits.CONTROLS, may_be_empty=False), "Name to control.", is_required=True),
+        "running_cost": Key(FORMULA, "F(t, x, u), integrated over time."),
+        "terminal_cost": Key(FORMULA, "F0(x), at T."),
+        "step_cost": Key(FORMULA, "Added once at each decision."),
+        "constraints": Key(CONDITIONS, "Conditions at every integration point."),
+        "terminal_constraints": Key(CONDITIONS, "Conditions at T."),
+        "tolerance": Key(NUMBER, "Numbers count as equal within this, plus 1e-9 of the larger. Default: round-off."),
+        "parameters": Key(Named(NUMBER), "Name to number, or to a formula of other parameters."),
+        "definitions": Key(Named(FORMULA), "Name to formula."),
+        "tables": Key(Named(TABLE, reserved=(*RESERVED, "prev", "delayed")), "Name to data, called as a function."),
+        "name": Key(TEXT, "The title of the report."),
+        "description": Key(TEXT, "Text for the report."),
+        "$schema": Key(TEXT, "For editors: the path of this schema."),
+        "events": Key(ListOf(EVENT, limits.EVENTS, may_be_empty=True), "What happens, or must hold, at instants."),
+        "unknowns": Key(Named(UNKNOWN, limits.UNKNOWNS), "Name to a quantity that is chosen once."),
+    },
+)
+ALL_KEYS = sorted({key for entry in (PROBLEM, STATE, TERM, CONTROL, UNKNOWN, TABLE, EVENT) for key in entry.keys})
