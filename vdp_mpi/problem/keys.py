@@ -6,9 +6,9 @@ The reader's checks of shape and schema.json both come from this table. After a 
 """
 
 from . import limits
+from .exports.timestamps import UNITS
 from .schemes import SCHEMES
 from .shapes import RESERVED, Entry, Key, ListOf, Named, OneOf, Scalar, ScalarOrList, Text
-from .timestamps import UNITS
 
 NUMBER = Scalar()  # or a formula of constants
 FORMULA = Scalar()

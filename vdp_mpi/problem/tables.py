@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..formula import Table
+from .exports.spreadsheet import Columns, read_columns
+from .exports.timestamps import UNITS, elapsed, is_timestamp
 from .model import Written
 from .place import Place
-from .spreadsheet import Columns, read_columns
 from .text import read_text
-from .timestamps import UNITS, elapsed, is_timestamp
 
 _OF_FILES = ("column", "argument", "decimal", "unit")
 

@@ -11,8 +11,8 @@ from ..arrays import Floats
 from ..discrete import Discrete, Simulator
 from ..errors import ProblemError
 from ..problem import Problem
+from ..problem.exports.spreadsheet import Columns, read_columns
 from ..problem.place import Place
-from ..problem.spreadsheet import Columns, read_columns
 from ..problem.text import read_text
 from ..progress import Reporter
 from .controls import control_values, why_inadmissible

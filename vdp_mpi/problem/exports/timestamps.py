@@ -5,8 +5,8 @@ from datetime import date
 
 import numpy as np
 
-from ..arrays import Floats
-from .place import Place, shown
+from ...arrays import Floats
+from ..place import Place, shown
 
 HOUR, DAY = 3600, 86400
 UNITS = {"seconds": 1, "minutes": 60, "hours": HOUR, "days": DAY}

@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from . import limits
-from .place import Place, shown, suggest
+from .. import limits
+from ..place import Place, shown, suggest
 from .timestamps import UNITS, are_date_and_time, elapsed, is_timestamp
 
 MAX_TITLES = 1000  # rows above the header

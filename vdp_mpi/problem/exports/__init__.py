@@ -1,0 +1,1 @@
+"""Data as meters, markets and spreadsheets export it: CSV files and timestamps."""
