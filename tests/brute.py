@@ -14,10 +14,11 @@ import warnings
 import numpy as np
 from scipy import integrate, special
 
-NUMPY_NAMES = "abs sign floor ceil sqrt exp log log10 sin cos tan sinh cosh tanh"
+NUMPY_NAMES = "abs sign floor ceil sqrt exp log log10 sin cos tan sinh cosh tanh expm1 log1p"
 BUILT_IN = {name: getattr(np, name) for name in NUMPY_NAMES.split()} | {
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2, "erf": special.erf,
     "gamma": special.gamma, "min": np.minimum, "max": np.maximum, "where": lambda c, a, b: np.where(c != 0, a, b),
+    "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh, "erfc": special.erfc, "lgamma": special.gammaln,
     "pi": np.pi, "F": np.float64,
     "And": lambda a, b: 1.0 * ((a != 0) & (b != 0)), "Or": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
     "Not": lambda a: 1.0 * (a == 0),

@@ -66,7 +66,7 @@ def test_an_interval_holds_every_value_in_it(formula):
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_a_derivative_agrees_with_a_difference(formula):
-    x, y = np.array([0.31, 0.83, 1.37, -0.57]), np.array([0.47, 1.21, 0.23, 0.9])
+    x, y = np.array([0.31, 0.83, 1.37, -0.57, 1.91]), np.array([0.47, 1.21, 0.23, 0.9, 0.61])
     for symbol, (dx, dy) in (X, (1e-6, 0)), (Y, (0, 1e-6)):
         want = (truth(formula, x + dx, y + dy) - truth(formula, x - dx, y - dy)) / 2e-6
         got = fm.evaluate(fm.differentiate(problem_with(formula).terminal_cost.expr, symbol), {X: x, Y: y}) + 0 * x

@@ -145,6 +145,23 @@ def gamma(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
     return rule
 
 
+def log_gamma(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
+    """log Γ is convex there too, with its least value -0.121486…. Near its zeros, a library's error is absolute."""
+
+    def rule(a: Interval) -> Interval:
+        ends = f(a.low), f(a.high)
+        low = np.where((a.low < 1.462) & (a.high > 1.461), -0.121487, np.minimum(np.minimum(*ends), 1e308))
+        high = np.maximum(*ends)
+        return unless(a.low <= 0, rounded(low - 1e-13 * (1 + np.abs(low)), high + 1e-13 * (1 + np.abs(high)), a))
+
+    return rule
+
+
+def erfc(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
+    """It falls. Far out, libraries differ in the thirteenth digit, and in where they underflow."""
+    return lambda a: rounded(np.maximum(f(a.high) * (1 - 1e-12) - 1e-300, 0.0), f(a.low) * (1 + 1e-12) + 1e-300, a)
+
+
 def truth(certain: Any, possible: Any) -> Interval:
     return Interval(1.0 * certain, 1.0 * possible, False)
 

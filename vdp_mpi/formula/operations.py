@@ -83,7 +83,7 @@ class Operation:
     """An argument that is not finite always gives a result that is not finite."""
 
 
-def _special(name: str) -> Callable[[Any], Any]:
+def _special(name: str, in_scipy: str = "") -> Callable[[Any], Any]:
     """SciPy's function; it takes half a second to import, which a constant such as gamma(0.5) need not pay."""
 
     def function(x: Any) -> Any:
@@ -91,7 +91,7 @@ def _special(name: str) -> Callable[[Any], Any]:
             return np.float64(getattr(math, name)(x))
         from scipy import special
 
-        return getattr(special, name)(x)
+        return getattr(special, in_scipy or name)(x)
 
     return function
 
@@ -123,6 +123,11 @@ def _falling_acos(a: iv.Interval) -> iv.Interval:
     return iv.rising(lambda x: np.arccos(-x), -1, 1)(iv.negate(a))
 
 
+def _lgamma(x: Any) -> Any:
+    """SciPy gives -inf at -inf, where C gives inf."""
+    return _gammaln(np.maximum(x, -1e300))
+
+
 def _smoothness_of_table(table: Table) -> Regularity:
     """The pieces are the rows. A broken line jumps only at an end, where a different number takes over."""
     ends_in_jump = table.outside is not None and not table.has_gaps and (table.values[[0, -1]] != table.outside).any()
@@ -142,7 +147,7 @@ _BY_ORDER = PiecewiseSmooth(lambda a, b: apply("<", a, b), Joint.KINK)
 _BY_SIGN = PiecewiseSmooth(lambda a: apply("sign", a), Joint.KINK)
 _BY_QUOTIENT = PiecewiseSmooth(lambda a, b: apply("floor", apply("/", a, b)), Joint.JUMP)
 _LOGICAL = PiecewiseConstant(Joint.INHERITED)
-_erf, _gamma = _special("erf"), _special("gamma")
+_erf, _erfc, _gamma, _gammaln = _special("erf"), _special("erfc"), _special("gamma"), _special("lgamma", "gammaln")
 
 FUNCTIONS = {
     "where": Operation(
@@ -162,6 +167,8 @@ FUNCTIONS = {
     "sqrt": Operation(np.sqrt, "square_root({0})", ("0.5/sqrt(a)",), iv.rising(np.sqrt, 0), Smooth(), strict=True),
     "exp": _libm("exp", np.exp, "exp(a)", Smooth()),
     "log": _libm("log", np.log, "1/a", Smooth(), iv.rising(np.log, 0)),
+    "expm1": _libm("expm1", np.expm1, "exp(a)", Smooth()),
+    "log1p": _libm("log1p", np.log1p, "1/(1 + a)", Smooth(), iv.rising(np.log1p, -1)),
     "log10": _libm("log10", np.log10, "1/(a*log(10))", Smooth(), iv.rising(np.log10, 0)),
     "sin": _libm("sin", np.sin, "cos(a)", Smooth(), iv.wave(np.sin, np.pi / 2)),
     "cos": _libm("cos", np.cos, "-sin(a)", Smooth(), iv.wave(np.cos, 0.0)),
@@ -176,8 +183,13 @@ FUNCTIONS = {
     "sinh": _libm("sinh", np.sinh, "cosh(a)", Smooth()),
     "cosh": _libm("cosh", np.cosh, "sinh(a)", Smooth(), lambda a: iv.rising(np.cosh)(iv.absolute(a))),
     "tanh": _libm("tanh", np.tanh, "1 - tanh(a)^2", Smooth()),
+    "asinh": _libm("asinh", np.arcsinh, "1/sqrt(1 + a^2)", Smooth()),
+    "acosh": _libm("acosh", np.arccosh, "1/sqrt((a - 1)*(a + 1))", Smooth(), iv.rising(np.arccosh, 1)),
+    "atanh": _libm("atanh", np.arctanh, "1/((1 - a)*(1 + a))", Smooth(), iv.rising(np.arctanh, -1, 1)),
     "erf": _libm("erf", _erf, "exp(-a^2)/sqrt(atan(1))", Smooth()),
-    # Its slope is only a central difference.
+    "erfc": _libm("erfc", _erfc, "-exp(-a^2)/sqrt(atan(1))", Smooth(), iv.erfc(_erfc)),
+    # The slopes of these two are only central differences.
+    "lgamma": Operation(_lgamma, "EACH(lgamma, {0})", (None,), iv.log_gamma(_lgamma), Untrusted()),
     "gamma": Operation(_gamma, "EACH(tgamma, {0})", (None,), iv.gamma(_gamma), Untrusted()),
 }
 

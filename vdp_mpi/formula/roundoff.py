@@ -18,6 +18,7 @@ SAFETY = 8
 
 _EXACT = ("negate", "abs", "min", "max")
 _GENTLE = (*_EXACT, "+", "-", "*", "whole_power", "exp", "sin", "cos", "atan", "sinh", "cosh", "tanh", "erf")
+_GENTLE += ("erfc", "asinh", "expm1")
 
 
 def _is_whole(expr: Expr) -> bool:
