@@ -110,6 +110,7 @@ def keeps_rules(sequence, control, h, start=0):
     stretches = itertools.pairwise(sorted({*(began or [0]), *switches, len(sequence)}))
     return (
         np.abs(np.diff(path)).max() <= control.get("max_rate", np.inf) * h + 1e-9
+        and all(np.isclose(control.get("changes_at", start + i * h), start + i * h, 0, 1e-9).any() for i in switches)
         and len(switches) <= control.get("max_switches", np.inf)
         and all((b - a) * h >= limit("min_dwell", 0, a) - 1e-9 for a, b in itertools.pairwise(began + switches))
         and all(b == 0 or (b - a) * h <= limit("max_dwell", np.inf, a) + 1e-9 for a, b in stretches)
@@ -230,8 +231,10 @@ class Brute:
             return self.at(formula, j, **self.ahead[j] | dict.fromkeys("ts", self.time(j + 0.5)) | names)
         return self.at(formula, j + 0.5 * (self.problem.get("scheme") == "midpoint"), **names)
 
-    def _weight(self, kernel, order, position, j):
+    def _weight(self, kernel, response, order, position, j):
         t, a, b = self.time(position), self.time(j), self.time(min(j + 1, position))
+        if response is not None:
+            return value(response, t=t, s=a, **self.names) - (value(response, t=t, s=b, **self.names) if b < t else 0)
         if kernel is None:
             return ((t - a) ** order - (t - b) ** order) / math.gamma(order + 1)
         with warnings.catch_warnings(action="ignore"):
@@ -249,7 +252,10 @@ class Brute:
             if "next" not in term:
                 read = self.taken if j + 1 <= position else self.at
                 g = read(term["derivative"], j) if "derivative" in term else read(term["integrand"], j, t=t)
-                x = x + self._weight(term.get("kernel"), term.get("order", 1), position, j) * g
+                x = (
+                    x
+                    + self._weight(term.get("kernel"), term.get("step_response"), term.get("order", 1), position, j) * g
+                )
         return x + np.zeros(len(self.histories))
 
     def _implicit_step(self, j):

@@ -97,17 +97,35 @@ class Editor:
             longest = [self.rng.choice([None, 2 * self.h, 3.5 * self.h]) for _ in range(count)]
             entry["max_dwell"] = longest or 2 * self.h
 
+    def step_response(self):
+        response = self.fill("{a}*sqrt(t-s)", "0.3 + log1p(t-s)", "-expm1(-{a}*(t-s))", "(t - s)/(1 + t)", "pulse(t-s)")
+        term = {"step_response": response, "integrand": self.fill("{u} - 0.2*{x}", "{u}*cos(t)")}
+        self.states["creep"] = {"initial": 0.1} | self.rng.choice(
+            [term, {"terms": [term, {"integrand": "-0.3*creep"}]}]
+        )
+        self.drive("tanh(creep)")
+
+    def changes_at(self):
+        """Some of the times lie beyond the horizon."""
+        entries, steps = list(self.controls.values()), self.problem["steps"]
+        for entry in self.rng.sample(entries, self.rng.randint(1, len(entries))):
+            chosen = self.rng.sample(range(-1, steps + 1), (steps + 3) // 2)
+            entry["changes_at"] = [self.problem.get("start", 0) + step * self.h for step in chosen]
+
     def unknowns(self):
         problem = self.problem
         problem["unknowns"] = {"p": {"min": 0.1, "max": 0.9, "levels": 3}}
         self.rng.choice([entry for name, entry in self.states.items() if name != "w"])["initial"] = "p"
         self.add("terminal_cost", "0.3*(p - 0.4)^2")
-        if "events" not in problem:
+        if "events" not in problem and not any("changes_at" in entry for entry in self.controls.values()):
             problem["unknowns"]["q"] = {"values": [problem["horizon"], 0.8 * problem["horizon"]]}
             problem["horizon"] = "q"
 
 
-FEATURES = ["implicit", "discrete", "start", "caputo", "next", "delays", "totals", "events", "dwell", "unknowns"]
+FEATURES = [
+    "implicit", "discrete", "start", "caputo", "next", "step_response", "delays", "totals", "events", "dwell",
+    "changes_at", "unknowns",
+]  # fmt: skip
 
 
 def random_additions(seed, most=100, without=()):

@@ -6,10 +6,11 @@ A choice of None means that the feature or the option is left out. Pairs with it
 import itertools
 import random
 
+from random_additions import FEATURES as FEATURES_OF_FILES
 from random_additions import Editor
 from random_problems import HAZARDS, TABLES
 
-ADDITIONS = ["start", "caputo", "next", "delays", "totals", "events", "dwell", "unknowns"]
+ADDITIONS = FEATURES_OF_FILES[2:]  # the first two are schemes
 SWITCH = [None, True]
 FEATURES = {
     "scheme": ["euler", "midpoint", "implicit", "discrete"],

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from brute import Brute, every_branch, with_values
 from jobs import OSCILLATOR, values
-from random_additions import random_additions
+from random_additions import FEATURES, random_additions
 from scipy import special
 from seeds import seeds
 
 import vdp_mpi
 from vdp_mpi import ProblemError
 
-SEEDS = seeds(0, 10)
+SEEDS = seeds(0, len(FEATURES))
 
 
 @pytest.mark.usefixtures("one_replay_grid")

@@ -23,12 +23,13 @@ def sampled_times(grid: Grid) -> Floats:
 def ramped_controls(problem: Problem) -> list[int]:
     """Return the numbers of the controls that the replay ramps by (4.1): those with a range and a max_rate.
 
-    A ramp passes through every value between its ends. So a control is held if a rule counts its switches, or if a
-    constraint may leave gaps in its range, as `u == 0 or u >= 0.5` does.
+    A ramp passes through every value between its ends. So a control is held if a rule counts or times its switches,
+    or if a constraint may leave gaps in its range, as `u == 0 or u >= 0.5` does.
     """
     parts = fm.nodes(condition.expr for condition in problem.constraints)
     with_gaps = [part for part in parts if part.op in ("or", "not") or (part.op == "within" and part.only("control"))]
     confined = {symbol.number for part in with_gaps for symbol in part.symbols if symbol.kind == "control"}
+    confined |= {k for k, control in enumerate(problem.controls) if control.may_change is not None}
     return [
         k
         for k, control in enumerate(problem.controls)

@@ -22,7 +22,7 @@ def _value_before(control: Control, problem: Problem) -> float | None:
 
 
 class ControlVariables:
-    """One for each step; or for each run between two switches, where switches are counted or paid."""
+    """One for each step; or for each run between two switches, where switches are counted, paid or timed."""
 
     def __init__(self, problem: Problem, start: Floats, owner: Ints | None = None) -> None:
         """`owner` is the variable of each control and step, or -1 where it stays as in `start`."""
@@ -44,6 +44,8 @@ class ControlVariables:
                 is_new = np.ones(problem.steps, bool)
                 if control.counts_switches or k in paid:
                     is_new = ~np.isclose(row, np.append(np.array(self.before[k], float), row[:-1]), 1e-9, 1e-12)
+                if control.may_change is not None:
+                    is_new &= control.may_change
                 owner[k] = np.where(np.cumsum(is_new) > 0, owner.max() + np.cumsum(is_new), -1)
         return owner
 

@@ -14,7 +14,7 @@ from .rules import Rules, from_moves, product, ragged_range, reachable_part, wit
 
 def _check_size(moves: int, problem: Problem) -> None:
     if moves > limits.RULE_MOVES or moves * problem.steps > limits.RULE_WORK:
-        cause = "max_rate, max_switches and the dwell times leave too many cases to keep track of with so many levels"
+        cause = "the rules, such as max_rate and changes_at, leave too many cases to keep track of with so many levels"
         raise (problem.place / "controls").error(cause, "Take fewer levels, fewer steps, or a tighter max_rate.")
 
 
@@ -85,7 +85,7 @@ def _with_max_dwell(rules: Rules, control: Control, before: Before, problem: Pro
 
 def _automaton(control: Control, problem: Problem) -> Rules:
     count = len(control.levels)
-    if not control.has_rules:
+    if control.max_rate is None and not control.counts_switches:
         return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count))
     before = before_of(control, problem)
     return _with_max_dwell(_of_control(control, before, problem), control, before, problem)
@@ -97,7 +97,55 @@ def rules_of(problem: Problem) -> Rules:
         each = [_automaton(control, problem) for control in problem.controls]
     if not all(rules.free for rules in each):
         _check_size(math.prod(max(len(rules.level), len(rules.degree)) for rules in each), problem)
-    return reduce(product, each)
+    rules = reduce(product, each)
+    return rules if all(control.may_change is None for control in problem.controls) else _held_between(rules, problem)
+
+
+def _held_between(rules: Rules, problem: Problem) -> Rules:
+    """Return the rules with changes_at added. Each stage gets modes of its own, found by going forward.
+
+    A mode is one of `rules` together with the levels that must be kept, as their part of the level number.
+    """
+    modes, kept = np.zeros(1, int), np.zeros(1, int)
+    first, size, parts = 0, 0, []
+    for step in range(problem.steps):
+        choices = _choices(problem, step)
+        _check_size(size + len(modes) * len(choices), problem)
+        parents, levels = np.arange(len(modes)).repeat(len(choices)), np.add.outer(kept, choices).ravel()
+        targets = rules.after(modes[parents], levels).astype(int)
+        parents, levels, targets = (each[targets >= 0] for each in (parents, levels, targets))
+        following, size = first + len(modes), size + len(levels)
+        if step + 1 < problem.steps:
+            keys = targets * rules.level_count + _kept(problem, step + 1, levels)
+            keys, targets = np.unique(keys, return_inverse=True)
+            modes, kept = np.divmod(keys, rules.level_count)
+        parts.append([first + parents, levels, following + targets])
+        first = following
+    parts.append([first + rules.source, rules.level, first + rules.target])  # so that longer histories can be counted
+    staged = from_moves(rules.level_count, first + len(rules.degree), *np.concatenate(parts, axis=1))
+    return staged if staged.degree[:first].all() else without_dead_ends(staged, problem.steps)
+
+
+def _is_held(control: Control, step: int) -> bool:
+    return control.may_change is not None and not control.may_change[step]
+
+
+def _choices(problem: Problem, step: int) -> Ints:
+    """Return what the controls that are chosen at this step can add to the level number."""
+    numbers = np.zeros(1, int)
+    for control in problem.controls:
+        own = np.arange(len(control.levels))
+        if _is_held(control, step):
+            own = own[:1] if step else own[~control.switches(before_of(control, problem).value, control.levels)]
+        numbers = np.add.outer(numbers * len(control.levels), own).ravel()
+    return numbers
+
+
+def _kept(problem: Problem, step: int, levels: Ints) -> Ints:
+    """Return the part of these level numbers that belongs to the controls which are held at this step."""
+    shape = [len(control.levels) for control in problem.controls]
+    own = np.unravel_index(levels, shape)
+    return np.ravel_multi_index([k * _is_held(control, step) for k, control in zip(own, problem.controls)], shape)
 
 
 def broken_rule(problem: Problem, values: Floats) -> str | None:
@@ -120,6 +168,7 @@ def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] 
         "max_rate": np.flatnonzero(np.abs(row - previous) > control.reach(h)),
         "min_dwell": np.append(switches[switches < before.least], too_soon),
         "max_dwell": np.flatnonzero(control.too_long((places + 1 - began) * h, levels) | outstays),
+        "changes_at": switches[:0] if control.may_change is None else switches[~control.may_change[switches]],
         "max_switches": switches[len(switches) if control.max_switches is None else control.max_switches :],
     }
     found = [

@@ -46,7 +46,7 @@ class PairTables:
         """The table of `factor` at the points (t, s), times the kernel of `term` integrated over the step."""
         factor = fm.in_terms_of_lag(factor)
         kernel = fm.in_terms_of_lag(term.kernel.expr) if term and term.kernel else fm.ONE
-        key = (factor, kernel, term and term.order)
+        key = (factor, kernel, term and (term.order, term.is_step_response))
         if key not in self._numbers:
             convolution = factor.only("t-s") and kernel.only("t-s") and self.grid.repeats
             size, offset, cells = self._layout(convolution, source)
@@ -59,7 +59,9 @@ class PairTables:
             if term and not (is_finite := np.isfinite(data[cells.slot])).all():
                 first = is_finite.argmin()
                 raise _not_finite(source, at[T][first], at[S][first])
-            self._numbers[key] = self.add(Pairs(data, offset, self._ratio(data) if convolution and term else None))
+            self._numbers[key] = self.add(
+                Pairs(data, offset, self._ratio(data, term) if convolution and term else None)
+            )
         return self._numbers[key]
 
     @cached_property
@@ -90,6 +92,10 @@ class PairTables:
 
     def _integrals(self, kernel: Expr, term: Term, cells: _Cells) -> Floats:
         dt, order = self.grid.dt, term.order
+        if term.kernel and term.is_step_response:
+            t = self.grid.times[cells.p]
+            older, newer = (_response(kernel, term.kernel, t, lag * dt) for lag in (cells.high, cells.low))
+            return older - newer
         if term.kernel is None or (kernel.op == "constant" and math.isfinite(kernel.data)):
             return kernel.data * dt**order * (cells.high**order - cells.low**order) / math.gamma(order + 1)
         t = self.grid.times[cells.p]
@@ -113,7 +119,7 @@ class PairTables:
             raise term.kernel.place.error(cause, cure)
         return result
 
-    def _ratio(self, data: Floats) -> float | None:
+    def _ratio(self, data: Floats, term: Term) -> float | None:
         """The ρ of an exponential kernel. The column is then made exactly geometric, so that all code agrees."""
         column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
         if self.grid.is_cut or len(column) < 2 or column[0] == 0:
@@ -121,10 +127,24 @@ class PairTables:
         with np.errstate(all="ignore"):
             ratio = 1.0 if abs(column[1] / column[0] - 1) < 1e-14 else float(column[1] / column[0])
             geometric = column[0] * ratio ** np.arange(len(column))
-            if not np.allclose(geometric, column, rtol=1e-9, atol=1e-16 * abs(column[0])):
+            # The differences of a step response carry the round-off of the response itself.
+            noise = 2 * fm.EPSILON * abs(column.sum()) if term.is_step_response else 1e-16 * abs(column[0])
+            if not np.allclose(geometric, column, rtol=1e-9, atol=noise):
                 return None
         column[:] = geometric
         return ratio
+
+
+def _response(response: Expr, source: Formula, t: Floats, lag: Floats) -> Floats:
+    """Return a step response at these lags. It is 0 at lag 0, where its formula need not have a value."""
+    values, is_later = np.zeros(len(t)), lag > 0
+    at = {T: t[is_later], S: (t - lag)[is_later], LAG: lag[is_later]}
+    check_tables(response, at, source)
+    values[is_later] = fm.evaluate(response, at)
+    if not (is_finite := np.isfinite(values)).all():
+        cause = f"it is not finite at t = {t[is_finite.argmin()]:g}, for a step {lag[is_finite.argmin()]:g} earlier"
+        raise source.place.error(cause, "A step response must be finite for s < t.")
+    return values
 
 
 def _not_finite(source: Formula, t: float, s: float) -> ProblemError:

@@ -1,7 +1,7 @@
 """Formulas: text to an immutable tree, which can be evaluated, bounded, differentiated and factored."""
 
 from .algebra import addends, factor, in_terms_of_lag, regroup, total
-from .comparisons import Kind, compare, may_jump
+from .comparisons import CONDITIONS, Kind, compare, may_jump
 from .decimals import EPSILON, decimal_sum, evenly_spaced
 from .derivatives import differentiate
 from .equations import all_nodes, solution
@@ -31,6 +31,7 @@ from .tables import Table
 from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 
 __all__ = [
+    "CONDITIONS",
     "EPSILON", "FUNCTIONS", "LAG", "ONE", "OPERATIONS", "SAFETY", "ZERO", "Expr", "FormulaError", "Interval", "Joint",
     "Kind", "Names", "Newton", "Operation", "PiecewiseConstant", "PiecewiseSmooth", "Program", "S", "Smooth", "Symbol",
     "T", "Table", "Untrusted", "addends", "all_nodes", "apply", "bound_form", "compare", "constant", "decimal_sum",

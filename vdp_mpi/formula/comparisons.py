@@ -11,6 +11,8 @@ from .decimals import EPSILON
 from .operations import Joint, apply, joint_of
 from .tree import ZERO, Expr
 
+CONDITIONS = ("<", "<=", "within", "and", "or", "not")
+"""The operations whose value is true or false."""
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 

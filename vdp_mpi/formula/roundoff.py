@@ -17,8 +17,8 @@ SAFETY = 8
 """An allowance is this many times the error, which is only an estimate."""
 
 _EXACT = ("negate", "abs", "min", "max")
-_GENTLE = (*_EXACT, "+", "-", "*", "whole_power", "exp", "sin", "cos", "atan", "sinh", "cosh", "tanh", "erf")
-_GENTLE += ("erfc", "asinh", "expm1")
+_GENTLE = {*_EXACT, "+", "-", "*", "whole_power"}
+_GENTLE |= {"exp", "expm1", "sin", "cos", "atan", "sinh", "cosh", "tanh", "asinh", "erf", "erfc"}
 
 
 def _is_whole(expr: Expr) -> bool:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from . import limits
 from .contexts import TIME
+from .events import ON_GRID
 from .model import Control
 from .place import Place
 from .scope import Scope
@@ -36,7 +37,8 @@ def _control(scope: Scope, name: str) -> Control:
         k = (least > most).argmax()
         cause = f"at the value {levels[k]:g}, min_dwell {least[k]:g} is above max_dwell {most[k]:g}"
         raise place.error(cause, "Shorten the one, or lengthen the other.")
-    control = Control(name, levels, span, scope.optional(entry, place, "before", TIME), rate, least, most, switches)
+    before = scope.optional(entry, place, "before", TIME)
+    control = Control(name, levels, span, before, rate, least, most, switches, _may_change(scope, entry, place))
     if control.reach(h) < control.spacing < math.inf:
         place.warn(
             f"{name} can never move: max_rate allows {reach:g} in a step, and its levels are {control.spacing:g} apart."
@@ -45,6 +47,25 @@ def _control(scope: Scope, name: str) -> Control:
     if len(unusable := levels[control.too_long(h, slice(None))]):
         place.warn(f"{name} can never be {unusable[0]:g}: a step of {h:g} is above its max_dwell.")
     return control
+
+
+def _may_change(scope: Scope, entry: dict[str, Any], place: Place) -> Bools | None:
+    """Times beyond the horizon are passed over, so that one list serves any part of it."""
+    if "changes_at" not in entry:
+        return None
+    start, horizon, steps = map(scope.grid, ("start", "horizon", "steps"))
+    slack = (ON_GRID + 4 * fm.EPSILON * abs(start) / horizon) * steps
+    may_change = np.zeros(steps, bool)
+    may_change[0] = "before" not in entry
+    for k, value in enumerate(entry["changes_at"]):
+        time = scope.number(value, place / "changes_at" / k)
+        step = (time - start) / horizon * steps
+        if -slack <= step < steps - slack:
+            if abs(step - round(step)) > slack:
+                cause = f"{time:.10g} is not the start of a step, and those last {horizon / steps:g} from {start:.10g}"
+                raise (place / "changes_at").error(cause, 'Choose "steps" so that a step begins at each of the times.')
+            may_change[round(step)] = True
+    return may_change
 
 
 def _dwell(scope: Scope, entry: dict[str, Any], place: Place, key: str, none: float, count: int) -> Floats:

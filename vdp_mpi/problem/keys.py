@@ -22,6 +22,7 @@ TERM = Entry(
     {
         "integrand": Key(FORMULA, "t is the outer time; states and controls are taken at s.", is_required=True),
         "kernel": Key(FORMULA, "A formula of t and s, integrated over each step. It may be weakly singular at s = t."),
+        "step_response": Key(FORMULA, "The response at t to a unit step of the integrand at s.", replaces="kernel"),
     },
 )
 STATE = Entry(
@@ -31,6 +32,7 @@ STATE = Entry(
         "before": Key(FORMULA, "The value before the start."),
         "integrand": TERM.keys["integrand"]._replace(is_required=False),
         "kernel": TERM.keys["kernel"]._replace(goes_with=("integrand",)),
+        "step_response": TERM.keys["step_response"]._replace(goes_with=("integrand",)),
         "terms": Key(ListOf(TERM), "Several integrals, summed."),
         "derivative": Key(FORMULA, "x', or the Caputo derivative of the given order."),
         "order": Key(NUMBER, "Default 1.", goes_with=("derivative",)),
@@ -55,6 +57,10 @@ CONTROL = Entry(
         "max_rate": Key(NUMBER, "The most change in a unit of time."),
         "min_dwell": Key(DWELL, "The least time at a value after a switch to it: one number, or one for each value."),
         "max_dwell": Key(DWELL, "The longest unbroken time at a value: one number, or one for each value."),
+        "changes_at": Key(
+            ListOf(NUMBER, limits.TABLE_ROWS, may_be_empty=True, may_be_bare=True),
+            "The only times at which the value may change.",
+        ),
         "max_switches": Key(NUMBER, "The most changes of value."),
         "before": Key(FORMULA, "The value before the start."),
     },

@@ -14,6 +14,7 @@ def misreadings(problem: Model) -> Iterator[str]:
     yield from _missing_before(problem)
     yield from _kernel_of_a_discrete_model(problem)
     yield from _last_row_cut_short(problem)
+    yield from _prev_between_decisions(problem)
 
 
 def _looked_back_at(problem: Model) -> set[Symbol]:
@@ -61,7 +62,7 @@ def _states_that_forget(problem: Model, control: Symbol) -> Iterator[str]:
 
 def _kernel_of_a_discrete_model(problem: Model) -> Iterator[str]:
     for state in problem.states if not problem.is_continuous else ():
-        for kernel in (term.kernel for term in state.terms):
+        for kernel in (term.kernel for term in state.terms if not term.is_step_response):
             if kernel and kernel.expr.uses("s"):
                 yield (
                     f'{kernel.place.key}: a kernel is integrated over each step, even with "scheme": "discrete". For '
@@ -83,6 +84,27 @@ def _missing_before(problem: Model) -> Iterator[str]:
                 f'controls.{control.name}: it is delayed and has no "before", so its first value also fills the whole '
                 'lag, at no cost. Give "before", its value before the start.'
             )
+
+
+def _prev_between_decisions(problem: Model) -> Iterator[str]:
+    """u and prev(u) stay as they are through a step. So if a condition on time excuses them, it must do so for all."""
+
+    def is_condition_on_time(part: fm.Expr) -> bool:
+        return part.symbols == {fm.S} and part.op in fm.CONDITIONS
+
+    times = fm.evenly_spaced(problem.start, problem.end, problem.steps * problem.substeps + 1)[:-1]
+    for constraint in problem.constraints if problem.substeps > 1 else ():
+        if not any(symbol.kind == "control" and symbol.lag == problem.substeps for symbol in constraint.expr.symbols):
+            continue
+        for part in filter(is_condition_on_time, fm.nodes([constraint.expr], is_condition_on_time)):
+            values = fm.evaluate(part, {fm.S: times}).reshape(problem.steps, -1)
+            if (differs := (values != values[:, :1]).ravel()).any():
+                yield (
+                    f"{constraint.place.key}: it is checked between decisions too, as at t = {times[differs][0]:.10g}, "
+                    "where prev still reads the step before. To let a control move only at some times, give it "
+                    '"changes_at". For any other condition on a decision, put it in "events".'
+                )
+                break
 
 
 def _last_row_cut_short(problem: Model) -> Iterator[str]:

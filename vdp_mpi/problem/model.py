@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..formula import EPSILON, Expr, decimal_sum
 from .place import Place
 
@@ -44,6 +44,8 @@ class Term:
     integrand: Formula
     kernel: Formula | None = None
     order: float = 1.0
+    is_step_response: bool = False
+    """Whether `kernel` is given by its integral from s to t, which counts as 0 at s = t."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,12 @@ class Control:
     max_dwell: Floats
     """Each has an entry for each level: 0 and inf where there is no limit."""
     max_switches: int | None
+    may_change: Bools | None = None
+    """For each step, whether changes_at lets the value change as it begins. Without `before`, the first step may."""
 
     @property
     def has_rules(self) -> bool:
-        return self.max_rate is not None or self.counts_switches
+        return self.max_rate is not None or self.counts_switches or self.may_change is not None
 
     @property
     def counts_switches(self) -> bool:

@@ -126,6 +126,8 @@ def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
         place.warn(
             f'{place.key}: the integrand is infinite at s = t, and converges slowly. Move that factor to "kernel".'
         )
+    if "step_response" in entry:
+        return Term(integrand, scope.optional(entry, place, "step_response", KERNEL), is_step_response=True)
     return Term(integrand, scope.optional(entry, place, "kernel", KERNEL))
 
 

@@ -23,7 +23,6 @@ from .model import Formula, Functions, Written
 from .place import Place, shown, suggest
 from .tables import read_table
 
-_CONDITIONS = ("<", "<=", "within", "and", "or", "not")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 
 
@@ -78,7 +77,9 @@ class Scope(fm.Names):
     def conditions(self, texts: list[Any], place: Place, context: Context) -> tuple[Formula, ...]:
         found = tuple(self.formula(text, place / k, context) for k, text in enumerate(texts))
         for formula in found:
-            if formula.expr not in (fm.ZERO, fm.ONE) and not any(e.op in _CONDITIONS for e in fm.nodes([formula.expr])):
+            if formula.expr not in (fm.ZERO, fm.ONE) and not any(
+                e.op in fm.CONDITIONS for e in fm.nodes([formula.expr])
+            ):
                 raise formula.place.error(f"{shown(formula.text)} is not a condition", "Compare it: x - 1 >= 0.")
         return found
 

@@ -177,6 +177,13 @@ class Key(NamedTuple):
     is_required: bool = False
     goes_with: tuple[str, ...] = ()
     """The key has a meaning only beside one of these."""
+    replaces: str | None = None
+    """The key stands in place of this other one."""
+
+    def beside(self) -> Schema:
+        """Return what an object that has this key must be like."""
+        needs = {"anyOf": [{"required": [other]} for other in self.goes_with]} if self.goes_with else {}
+        return needs | ({"not": {"required": [self.replaces]}} if self.replaces else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,6 +217,8 @@ class Entry:
             if key in found and about.goes_with and found.keys().isdisjoint(about.goes_with):
                 cause = f"'{key}' goes with {_listed(about.goes_with, 'or')}"
                 raise (place / key).error(cause + (f", not with '{form[0]}'" if form else ""), "Remove one of them.")
+            if key in found and about.replaces in found:
+                raise (place / key).error(f"it stands in place of '{about.replaces}'", "Keep one of the two.")
         return found
 
     def _form(self, found: Mapping[str, Any], place: Place) -> tuple[str, ...]:
@@ -225,11 +234,7 @@ class Entry:
             "properties": {key: {"description": k.description} | k.shape.schema() for key, k in self.keys.items()},
             "required": [key for key, about in self.keys.items() if about.is_required],
             "oneOf": [{"required": list(form)} for form in self.forms],
-            "dependentSchemas": {
-                key: {"anyOf": [{"required": [other]} for other in about.goes_with]}
-                for key, about in self.keys.items()
-                if about.goes_with
-            },
+            "dependentSchemas": {key: about.beside() for key, about in self.keys.items() if about.beside()},
         }
         return {"type": "object", "additionalProperties": False} | {key: part for key, part in parts.items() if part}
 

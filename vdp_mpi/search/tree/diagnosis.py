@@ -27,7 +27,9 @@ def why_infeasible(worker: Worker) -> Diagnosis:
     kernel = worker.kernel
     discrete, end = kernel.discrete, clock.spent() + WORK
     if not discrete.rules.degree[0]:
-        return Diagnosis("No history keeps the rules of the controls. Look at `before`, max_rate and max_dwell.", [])
+        return Diagnosis(
+            "No history keeps the rules of the controls. Look at `before`, max_rate, max_dwell and changes_at.", []
+        )
     found, all_walked = _longest_lived(kernel, end)
     histories = [_continued(history, discrete.steps) for history in found]
     which = "The last histories" if all_walked else "The longest-lived histories found"
