@@ -12,13 +12,13 @@ from jobs import OSCILLATOR, ROOT, ask, run, write
 from random_problems import random_problem
 
 import vdp_mpi
-from vdp_mpi.discrete import lower
+from vdp_mpi import formula as fm
+from vdp_mpi.discrete import Simulator, lower, quadratic
 from vdp_mpi.kernels import Layout
 from vdp_mpi.kernels.generate import generate
 from vdp_mpi.kernels.vectorised import NumpyKernel
 from vdp_mpi.search import Incumbent, Instance, Knowledge
 from vdp_mpi.search.finding.local_search import LocalSearch
-from vdp_mpi.search.finding.model import costs, model
 from vdp_mpi.search.finding.parts import Beams, FirstRelaxation, IteratedDescent, Restarts, SimpleControls
 from vdp_mpi.search.finding.relaxation import Relaxation
 from vdp_mpi.search.finding.relaxed import relaxed
@@ -41,22 +41,26 @@ def literature(name):
     return json.loads((ROOT / f"launch/bench/literature/{name}.json").read_text())
 
 
-def test_the_model_has_the_curvature_that_differences_give():
-    checked = 0
-    for seed in range(40):
+@pytest.mark.parametrize("longest", [0, 10_000])
+def test_the_model_has_the_curvature_that_differences_give(longest, monkeypatch):
+    monkeypatch.setattr(quadratic, "_is_too_long", lambda formula: len(fm.nodes([formula])) > longest)
+    checked = inseparable = 0
+    for seed in range(60):
         discrete, rng = lower(vdp_mpi.Problem.from_dict(random_problem(seed))), np.random.default_rng(seed)
-        if discrete.levels.shape[1] == 1 or any(term.g.uses("pair") for term in discrete.terms):
+        if discrete.levels.shape[1] == 1:
             continue
-        problem, stages = relaxed(discrete, False), np.arange(discrete.steps)
-        v = problem.middle + rng.uniform(-0.05, 0.05, (discrete.steps, len(problem.middle)))
+        problem, block_of = relaxed(discrete, False), np.arange(discrete.steps) // (1 + seed % 2)
+        v = problem.middle + rng.uniform(-0.05, 0.05, (block_of[-1] + 1, len(problem.middle)))
         step = 1e-4 * rng.normal(size=v.shape)
         with np.errstate(all="ignore"):
-            back, here, on, far = costs(problem.discrete, stages, v[..., None] + step[..., None] * [-1, 0, 1, 2])
-            found, bend = model(problem.discrete, stages, v), on - 2 * here + back
-            if abs(far - 2 * on + here - bend) < 0.01 * abs(bend) > 1e-13:  # finite, and across no kink
+            paths = [Simulator(problem.discrete).stepwise((v + k * step)[block_of].T) for k in (-1, 0, 1, 2)]
+            back, here, on, far = (path.costs().sum() for path in paths)
+            found = quadratic.quadratic(paths[1], np.arange(v.size).reshape(v.shape)[block_of].T)
+            if abs(far - 2 * on + here - (bend := on - 2 * here + back)) < 0.01 * abs(bend) > 1e-13:  # across no kink
                 checked += 1
+                inseparable += any(term.g.uses("pair") for term in discrete.terms)
                 assert step.ravel() @ found.hessian @ step.ravel() == pytest.approx(bend, 0.02)
-    assert checked > 10
+    assert checked > 15 and inseparable
 
 
 def test_a_relaxation_reaches_a_closed_form_with_its_end_conditions():

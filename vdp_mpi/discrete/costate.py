@@ -7,15 +7,14 @@
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from .. import clock
 from ..arrays import Floats
-from ..formula import Expr, Program, Symbol, differentiate
+from ..formula import Program, Symbol
 from .form import Term
+from .linearised import Linearised, slopes_of
 from .simulate import Trajectory, finite
 
 
@@ -27,14 +26,6 @@ class Costate:
     """dJ/du(p): controls × points."""
     psi: Floats
     """Σ over p > q of λ(p)·W[p, q]: terms × points."""
-
-
-@lru_cache(maxsize=256)
-def _slopes(expr: Expr, lagged_only: bool = False) -> tuple[list[Symbol], list[Expr]]:
-    symbols = [symbol for symbol in sorted(expr.symbols) if symbol.kind in ("state", "control")]
-    if lagged_only:
-        symbols = [symbol for symbol in symbols if symbol.kind == "state" or symbol.lag]
-    return symbols, [differentiate(expr, symbol) for symbol in symbols]
 
 
 def _against_later_points(
@@ -51,7 +42,7 @@ def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol
     """W[q+1, q]·∂g/∂x(q), for each state that g takes with no lag."""
     weight = path.discrete.by_pair[term.weights].nearest[q]
     found = []
-    for symbol, slope in zip(*_slopes(term.g)):
+    for symbol, slope in zip(*slopes_of(term.g)):
         if symbol.kind == "state" and not symbol.lag:
             value = Program([slope]).on(lambda read: np.ravel(path.value_of(read, q))[0])[0]
             found.append((symbol, weight * value))
@@ -59,34 +50,19 @@ def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol
 
 
 @np.errstate(all="ignore")
-def costate(path: Trajectory, lagged_only: bool = False) -> Costate:
-    """With `lagged_only`, dJ/du counts only what a control does through its lags, which the Hamiltonian leaves out."""
+def costate(path: Trajectory, lagged_only: bool = False, linearised: Linearised | None = None) -> Costate:
+    """With `lagged_only`, dJ/du counts only what a control does through its lags, which the Hamiltonian leaves out.
+
+    A caller that has linearised the dynamics along this path may hand that in.
+    """
     discrete = path.discrete
-    inner = np.arange(discrete.grid.last)
     gradient = {"state": np.zeros(path.x.shape), "control": np.zeros(path.u.shape)}
     for number, kind in enumerate(discrete.kinds):
         points = discrete.points_of(number)
-        (symbols, slopes) = _slopes(kind.cost, lagged_only)
+        (symbols, slopes) = slopes_of(kind.cost, lagged_only)
         for symbol, slope in zip(symbols, finite(path.evaluate(slopes, points))):
             np.add.at(gradient[symbol.kind][symbol.number], np.maximum(points - symbol.lag, 0), slope)
-    psi, terms = np.zeros((len(discrete.terms), len(inner))), []
-    for term in discrete.terms:
-        symbols, slopes = _slopes(term.g, lagged_only)
-        known = Program(slopes) if term.g.uses("pair") else finite(path.evaluate(slopes, inner)).T.tolist()
-        targets = [(gradient[symbol.kind][symbol.number], symbol.lag) for symbol in symbols]
-        terms.append((gradient["state"][term.state], discrete.by_pair[term.weights], targets, known))
-    for q in range(len(inner) - 1, -1, -1):
-        clock.spend(len(terms) * (4e-6 + 3e-10 * len(inner)))
-        for k, (prices, weights, targets, known) in enumerate(terms):
-            psi[k, q] = price = prices[q + 1 :].dot(weights.column(q))
-            if isinstance(known, Program):
-                parts = _against_later_points(path, known, q, prices[q + 1 :] * weights.column(q))
-                parts = finite(np.array(parts))
-            else:
-                parts = [price * slope for slope in known[q]]
-            for (row, lag), part in zip(targets, parts):
-                row[q - lag if q > lag else 0] += part
-    return Costate(gradient["state"], gradient["control"], psi)
+    return Costate(*(linearised or Linearised(path, lagged_only)).adjoint(gradient["state"], gradient["control"]))
 
 
 @np.errstate(all="ignore")

@@ -8,8 +8,10 @@ import numpy as np
 
 from .. import clock
 from ..arrays import Bools, Floats, Ints
-from ..formula import Expr, Program, Symbol
+from ..formula import Expr, Program, Symbol, all_nodes
 from .form import Condition, Discrete
+
+SCALAR_OPERATOR, SCALAR_CALL = 1.3e-7, 8e-7  # the work of arithmetic on one number, and of any other function
 
 
 def finite(slopes: Floats) -> Floats:
@@ -100,6 +102,10 @@ class Simulator:
     def __init__(self, discrete: Discrete) -> None:
         self.discrete = discrete
         self._program = Program(term.g for term in discrete.terms)
+        parts = all_nodes([term.g for term in discrete.terms])
+        self._scalar_work = sum(
+            SCALAR_OPERATOR if part.op in ("+", "-", "*", "/") else SCALAR_CALL for part in parts if part.args
+        )
         self._plain = (discrete.x0 == discrete.x0[:, :1]).all(axis=1)
         for term in discrete.terms:
             self._plain[term.state] &= discrete.by_pair[term.weights].ratio == 1 and not term.g.uses("pair")
@@ -109,25 +115,27 @@ class Simulator:
         x = np.multiply.outer(discrete.x0, np.ones(batch))
         trajectory = Trajectory(discrete, x, u)
         readers = [self._reader(trajectory, symbol) for symbol in self._program.inputs]
-        terms = [(x[term.state], discrete.by_pair[term.weights]) for term in discrete.terms]
+        rows = list(x)
+        terms = [(rows[term.state], discrete.by_pair[term.weights], self._plain[term.state]) for term in discrete.terms]
         # A plain integral from a constant start has one total for all later points, so only the next need be kept.
-        plain = [self._plain[term.state] for term in discrete.terms]
-        totals = {state: x[state, 0].copy() for state in np.flatnonzero(self._plain)}
-        with_memory, points = plain.count(False), x.shape[1]
-        clock.spend(points * (4e-6 + 2e-6 * (len(terms) + with_memory) + 8e-10 * with_memory * x[0].size))
+        integrals, latest = [rows[state] for state in np.flatnonzero(self._plain)], 0
+        is_scalar = not batch and not any(symbol.kind == "pair" for symbol in self._program.inputs)
+        integrands = self._program.uncounted if is_scalar else self._program
+        with_memory = sum(not is_plain for _, _, is_plain in terms)
+        work = 1e-6 + 6e-7 * len(terms) + with_memory * (2e-6 + 8e-10 * x[0].size) + is_scalar * self._scalar_work
         with np.errstate(all="ignore"):
             for q, lasting in enumerate(discrete.grid.lasting.tolist()):
-                later = slice(q + 1, None if lasting else q + 2)
-                for number, total in totals.items():
-                    x[number, q + 1] = total
-                for (state, weights), is_plain, g in zip(terms, plain, self._program([read(q) for read in readers])):
-                    if is_plain:
+                clock.spend(work)
+                for state in integrals:
+                    state[q + 1] = state[latest]
+                for (state, weights, is_plain), g in zip(terms, integrands([read(q) for read in readers])):
+                    if is_plain or (is_scalar and not lasting):
                         state[q + 1] += weights.nearest[q] * g
                     else:
                         column = weights.column(q) if lasting else weights.column(q)[:1]
-                        state[later] += (column[:, None] if batch else column) * g
+                        state[q + 1 : q + 1 + len(column)] += (column[:, None] if batch else column) * g
                 if lasting:
-                    totals = {number: x[number, q + 1] for number in totals}
+                    latest = q + 1
         return trajectory
 
     def stepwise(self, controls: Floats) -> Trajectory:

@@ -28,14 +28,15 @@ class Program:
         slot = {e: k for k, e in enumerate(leaves + constants)}
         last_use: dict[Expr, Expr | None] = {arg: e for e in parts for arg in e.args} | dict.fromkeys(outputs)
         free: list[int] = []  # reused, so that a temporary array is released while it is still in cache
-        self._steps: list[tuple[Callable[..., Any], int, list[int]]] = []
+        self._steps: list[tuple[Callable[..., Any], int, int, int, list[int]]] = []
         for expr in (e for e in parts if e.args):
             free += {slot[arg] for arg in expr.args if last_use[arg] is expr}
             if not free:
                 free.append(len(leaves) + len(self._rest))
                 self._rest.append(None)
             slot[expr] = free.pop()
-            self._steps.append((bound_form(expr, form), slot[expr], [slot[arg] for arg in expr.args]))
+            first, *others = (slot[arg] for arg in expr.args)
+            self._steps.append((bound_form(expr, form), slot[expr], first, others[0] if others else -1, others[1:]))
         self._outputs = [slot[e] for e in outputs]
         self._work = [len(self._steps) * each for each in WORK[form]]
 
@@ -43,15 +44,21 @@ class Program:
         return len(self._steps)
 
     def __call__(self, inputs: Sequence[Any]) -> list[Any]:
-        slots = [*inputs, *self._rest]
-        for function, target, args in self._steps:
-            if len(args) == 2:  # the simulator spends its time here, on scalars
-                slots[target] = function(slots[args[0]], slots[args[1]])
-            else:
-                slots[target] = function(*[slots[k] for k in args])
-        results = [slots[k] for k in self._outputs]
+        results = self.uncounted(inputs)
         spend(self._work[0] + self._work[1] * max(map(_size, results), default=0))
         return results
+
+    def uncounted(self, inputs: Sequence[Any]) -> list[Any]:
+        """For a loop on scalars, where counting the work of each call would take as long as the call."""
+        slots = [*inputs, *self._rest]
+        for function, target, first, second, others in self._steps:
+            if second < 0:
+                slots[target] = function(slots[first])
+            elif not others:
+                slots[target] = function(slots[first], slots[second])
+            else:
+                slots[target] = function(slots[first], slots[second], *[slots[k] for k in others])
+        return [slots[k] for k in self._outputs]
 
     def on(self, value_of: Callable[[Symbol], Any]) -> list[Any]:
         return self([value_of(symbol) for symbol in self.inputs])

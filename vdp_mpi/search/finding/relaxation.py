@@ -5,13 +5,14 @@ It needs neither SciPy nor a compiled kernel, so it can start at once. It finds 
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ... import clock
 from ...arrays import Floats
-from ...discrete import Discrete
-from .model import Model, costs, model, positive_factor
+from ...discrete import Discrete, Simulator, Trajectory
+from ...discrete.quadratic import Quadratic, quadratic
 from .relaxed import Relaxed
 
 MAX_UNKNOWNS = 700  # beyond that, neighbouring stages share their controls
@@ -25,7 +26,7 @@ STRONGEST = 1e4
 STIFFENING = 10
 SETTLED = 0.03  # they stiffen once a model foresees less than this share of the cost, over their strength
 TO_SIDE = 0.995
-LENGTHS = np.append(0.6 ** np.array([0, 1, 2, 3, 5, 8, 12]), 0)
+LENGTHS = (1, 0.55, 0.25, 0.08, 0.02, 0.002, 0)
 STEPS_ON_MODEL = 3  # at most, before it is built anew: a step costs far less than a model
 BLOCK = 50
 MAX_MODELS = 60
@@ -39,10 +40,11 @@ class Relaxation:
         self.block_of = np.arange(discrete.steps) // math.ceil(discrete.steps * controls / max(unknowns, controls))
         self.v = np.tile(problem.middle, (self.block_of[-1] + 1, 1))
         """Blocks × controls."""
-        self.model: Model | None = None
+        self.model: Quadratic | None = None
         """At `v`."""
         self.duals = np.zeros(0)
         self._shift = 0.0
+        self._simulator = Simulator(discrete)
 
     @property
     def is_whole(self) -> bool:
@@ -73,15 +75,15 @@ class Relaxation:
         problem, scale = self.problem, self.problem.scale
         self.duals = FIRST_BARRIER * scale / self.slack(self.v).size / self.slack(self.v)
         gain = math.inf  # that the last model foresaw
-        strength = WEAKEST
+        strength, path = WEAKEST, self._path(self.v)
         for _ in range(MAX_MODELS):
             gap = float((self.duals * self.slack(self.v)).sum())
             if (
                 gain * strength < SETTLED * scale
             ):  # a stiff penalty too soon leaves a narrow, curved valley to creep along
                 strength = min(STIFFENING * strength, STRONGEST)
-            discrete = problem.with_strength(strength)
-            self.model = model(discrete, self.block_of, self.v)
+            path = replace(path, discrete=problem.with_strength(strength))
+            self.model = quadratic(path, np.arange(self.v.size).reshape(self.v.shape)[self.block_of].T)
             if not math.isfinite(self.model.cost):
                 self.model = None
                 return
@@ -91,21 +93,33 @@ class Relaxation:
             gain = abs(float(self.model.gradient @ step.ravel()))
             if max(gap, gain / 5) < 2 * ACCURACY * scale and (strength == STRONGEST or not problem.has_penalties):
                 return
-            self._go(discrete, step, duals, barrier, gain)
+            path = self._go(path, step, duals, barrier, gain)
 
-    def _go(self, discrete: Discrete, step: Floats, duals: Floats, barrier: float, gain: float) -> None:
-        """As far along the step as is best. All the lengths are tried in one batch."""
-        trials = self.v[..., None] + step[..., None] * LENGTHS
-        slack = np.array([self.slack(trial) for trial in trials.transpose(2, 0, 1)])
-        best = int((costs(discrete, self.block_of, trials) - barrier * np.log(slack).sum(axis=(1, 2))).argmin())
-        self.v = trials[..., best]
-        self.duals = self.duals + max(LENGTHS[best], 0.1) * (duals - self.duals)
-        if LENGTHS[best] > 0.5:
+    def _path(self, v: Floats) -> Trajectory:
+        return self._simulator.stepwise(v[self.block_of].T)
+
+    def _go(self, path: Trajectory, step: Floats, duals: Floats, barrier: float, gain: float) -> Trajectory:
+        """Backtrack along the step until the cost with its barrier falls. Returns the path of the new `v`."""
+
+        def merit(v: Floats, trial: Trajectory) -> float:
+            total = trial.costs().sum() + 0 * trial.x[:, -1].sum() - barrier * np.log(self.slack(v)).sum()
+            return float(total) if np.isfinite(total) else math.inf
+
+        before = merit(self.v, path)
+        for length in LENGTHS:
+            v = self.v + length * step
+            trial = replace(self._path(v), discrete=path.discrete) if length else path
+            if merit(v, trial) <= before:
+                break
+        self.v = v
+        self.duals = self.duals + max(length, 0.1) * (duals - self.duals)
+        if length > 0.5:
             self._shift /= 8
         else:  # a model that misleads is trusted less far
             self._shift = max(4 * self._shift, gain / (step**2).sum() / 4)
+        return trial
 
-    def _steps_on(self, found: Model, least_gap: float) -> tuple[Floats, Floats, float]:
+    def _steps_on(self, found: Quadratic, least_gap: float) -> tuple[Floats, Floats, float]:
         """The change in v, the new duals, and the last barrier."""
         v = self.v
         duals = self.duals
@@ -136,6 +150,18 @@ def _affordable_unknowns(discrete: Discrete, controls: int) -> float:
     by_time = MAX_PRODUCTS / max(with_memory * points**2 / 2, 1)
     by_memory = MAX_NUMBERS / (len(discrete.x0) + controls) / points
     return min(by_memory, max(by_time, FEW_UNKNOWNS))
+
+
+def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tuple[Floats, float]:
+    """The Cholesky factor of the matrix with its diagonal raised as far as that takes, and by how much."""
+    shift = first_try
+    while shift < 1e300:
+        clock.spend(len(matrix) ** 2 * (6e-9 + 1.5e-11 * len(matrix)))
+        try:
+            return np.linalg.cholesky(matrix + shift * np.eye(len(matrix))), shift
+        except np.linalg.LinAlgError:
+            shift = max(4 * shift, least)
+    return np.eye(len(matrix)), np.inf
 
 
 def _solve(factor: Floats, right: Floats) -> Floats:

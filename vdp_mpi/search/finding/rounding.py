@@ -5,11 +5,11 @@ import numpy as np
 from ... import clock
 from ...arrays import Floats, Ints
 from ...discrete import Rules
+from ...discrete.quadratic import Quadratic
 from ...kernels import Block
 from ...kernels.tree import History
 from .local_search import best_of
-from .model import Model, positive_factor
-from .relaxation import Relaxation
+from .relaxation import Relaxation, positive_factor
 
 SUM_UP_BEAM = 48
 NEIGHBOURS = 4  # other levels tried at each stage
@@ -98,7 +98,7 @@ class ModelScore:
         return self._factor[first:, first : first + self._count]
 
 
-def recommended(model: Model, marks: Floats, history: Ints) -> Ints:
+def recommended(model: Quadratic, marks: Floats, history: Ints) -> Ints:
     """Stages × candidates, best first: the sets of a few changes that the model at this history likes most.
 
     Two changes that each spoil the end state may cancel there, and the model knows it.

@@ -8,7 +8,8 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Floats
-from ...discrete import Discrete, soften
+from ...discrete import Discrete, Simulator, soften
+from ...discrete.quadratic import quadratic
 from ...kernels import Kernel
 from ...parallel import Worker
 from ..bound import Parcel, unpacked
@@ -16,7 +17,6 @@ from ..incumbent import Incumbent
 from ..jobs import checkpoint
 from ..settings import Settings
 from .local_search import LocalSearch
-from .model import model
 from .relaxation import MAX_UNKNOWNS, STRONGEST, Relaxation
 from .relaxed import Relaxed, relaxed
 from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
@@ -132,13 +132,15 @@ def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
 
 
 def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incumbent) -> Incumbent:
-    stages, discrete = np.arange(len(current.history)), problem.with_strength(STRONGEST)
+    simulator = Simulator(problem.with_strength(STRONGEST))
+    variables = np.arange(len(current.history) * problem.marks.shape[1]).reshape(len(current.history), -1).T
     misses = 0
-    while misses < MOST_MISSES and len(stages) * problem.marks.shape[1] <= MAX_UNKNOWNS:
+    while misses < MOST_MISSES and variables.size <= MAX_UNKNOWNS:
         history = np.array(current.history, np.int32)
         if np.isnan(problem.marks[history]).any():
             break
-        candidates = recommended(model(discrete, stages, problem.marks[history]), problem.marks, history)
+        model = quadratic(simulator.stepwise(problem.marks[history].T), variables)
+        candidates = recommended(model, problem.marks, history)
         better = local.best_among(candidates, current)
         if better.cost == math.inf:
             better, misses = local.offer(tuple(candidates[:, 0].tolist())), misses + 1
