@@ -153,6 +153,8 @@ def levels_of(entry):
 class Brute:
     def __init__(self, problem):
         problem = {"states": {}} | without_caputo(problem)
+        self.algebraic = {name: entry for name, entry in problem["states"].items() if "equation" in entry}
+        problem["states"] = {name: entry for name, entry in problem["states"].items() if name not in self.algebraic}
         self.problem, self.steps, self.substeps = problem, problem["steps"], problem.get("substeps", 1)
         self.h = problem["horizon"] / self.steps
         self.dt = self.h / self.substeps
@@ -223,7 +225,29 @@ class Brute:
 
         now = {name: self.look(name, position) for name in compiled(formula).co_names if name in self.x | self.u}
         now |= dict.fromkeys("ts", self.time(position))
+        if not self.algebraic.keys() <= names.keys() and self.algebraic.keys() & set(compiled(formula).co_names):
+            names |= self._roots(position, names | {"t": names.get("s", self.time(position))})
         return value(formula, **self.names | now | names, delayed=delayed, prev=lambda inner: delayed(inner, self.h))
+
+    def _roots(self, position, names):
+        """The algebraic states, by Newton's method with differences. So their equations must be gentle."""
+        residuals = ["({}) - ({})".format(*entry["equation"].split("==")) for entry in self.algebraic.values()]
+        zero, units = np.zeros(len(self.histories)), np.eye(len(residuals))[:, :, None]
+
+        def at(y):
+            return np.array(
+                [self.at(each, position, **names | dict(zip(self.algebraic, y))) + zero for each in residuals]
+            )
+
+        y = np.array([entry["initial"] + zero for entry in self.algebraic.values()])
+        for _ in range(30):
+            residual = at(y)
+            slopes = np.array([(at(y + 1e-7 * unit) - residual) / 1e-7 for unit in units]).T
+            change = np.linalg.solve(np.where(np.isfinite(slopes), slopes, units.T), residual.T[..., None])[..., 0].T
+            y = y - change
+            if not (np.abs(change) > 1e-9).any():
+                break
+        return dict(zip(self.algebraic, np.where(np.abs(change) <= 1e-9, y, np.nan)))
 
     def taken(self, formula, j, **names):
         """As the scheme takes it for integration step j."""
@@ -294,7 +318,10 @@ class Brute:
         return costs, broken
 
     def _checked_at(self, formula):
-        return range(self.steps * self.substeps + (not names_in(formula) & set(self.u)))
+        names = names_in(formula)
+        for name in list(self.algebraic) * 2:
+            names |= names_in(self.algebraic[name]["equation"]) if name in names else set()
+        return range(self.steps * self.substeps + (not names & set(self.u)))
 
     def _costs(self):
         problem, last = self.problem, self.steps * self.substeps

@@ -10,6 +10,13 @@ DELAYS = [
     "prev({x}^2 - {u})", "delayed(delayed({x}, h), 0.6*h)", "delayed(prev({u}), h*(0.6 + 0.5*sin(s)))",
 ]  # fmt: skip
 GENTLE = ["{u} - {a}*{x}", "{a}*{u}*{y} - sin({x})", "tanh({y}) - {a}*{u}", "{a}*exp(-{x}^2) - {u}*cos(s)"]
+EQUATIONS = [
+    {"z": "z == sin({x}) - {a}*{u}^2*z"},
+    {"z": "z + {a}*z^3 == tanh({x}) + {u}*cos(t)"},
+    {"z": "1e-9*(z - 0.1*{u}/(z + 3)) == 1e-9*cos({x})"},
+    {"z": "z == 0.3*sin(y2) + {u}", "y2": "2*y2 + 0.2*z == atan({x})"},
+    {"z": "y2 == tanh({y})", "y2": "z - y2 == {a}*t"},
+]
 TOTALS = ["peak({x})", "peak({x}*{u} - t)", "integral({u}^2)", "integral({x}*{y})", "peak(prev({x}) - {y})"]
 
 
@@ -105,6 +112,18 @@ class Editor:
         )
         self.drive("tanh(creep)")
 
+    def algebraic(self):
+        """It comes after the other features that name states, since those may not name an algebraic one."""
+        rng, states = self.rng, {}
+        for name, equation in rng.choice(EQUATIONS).items():
+            states[name] = {"initial": 1, "equation": self.fill(equation)}
+        self.drive(rng.choice(["z", "z*cos(s)", "delayed(z, h)", "delayed(z, 0.37*h)"]))
+        self.add("running_cost", self.fill("(z - {a})^2"))
+        self.add("terminal_cost", rng.choice(["0.2*z", "0.2*prev(z)", "0.1*peak(z)", "integral(z^2)"]))
+        if rng.random() < 0.5:
+            self.problem["constraints"] = [*self.problem.get("constraints", []), self.fill("z <= 1.8 + {a}")]
+        self.problem["states"] = states | self.states
+
     def changes_at(self):
         """Some of the times lie beyond the horizon."""
         entries, steps = list(self.controls.values()), self.problem["steps"]
@@ -124,7 +143,7 @@ class Editor:
 
 FEATURES = [
     "implicit", "discrete", "start", "caputo", "next", "step_response", "delays", "totals", "events", "dwell",
-    "changes_at", "unknowns",
+    "algebraic", "changes_at", "unknowns",
 ]  # fmt: skip
 
 

@@ -65,7 +65,8 @@ def _merged(times: list[Floats], horizon: float) -> Floats:
 def parts_in_time(formula: Formula, start: float) -> list[Expr]:
     """The parts that depend on one time alone, as formulas of s. Those inside a comparison's allowance are left out."""
     parts = fm.nodes([formula.expr], lambda part: part.op in ("allowance", "call"))
-    of_one_time = [part for part in parts if part.symbols in ({S}, {T}) and part.args and part.op != "allowance"]
+    of_one_time = [part for part in parts if part.symbols in ({S}, {T}) and part.args]
+    of_one_time = [part for part in of_one_time if part.op not in ("allowance", "solve")]
     clock = fm.total([fm.constant(start), fm.variable(S)])
     return [fm.substitute(part, {T: clock, S: clock}) for part in of_one_time]
 

@@ -3,6 +3,7 @@
 Each is lowered as if it were a condition, so it is evaluated just where and as a condition would be.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..discrete import Simulator, lower
 from ..errors import ProblemError
 from ..formula import Expr
 from ..problem import Formula, Problem
+from ..problem.delays import with_last_controls
 from ..problem.misreadings import table_uses
 
 BINDS = 0.03  # of a quantity's range: levels seldom bring it nearer to its limit than this
@@ -45,7 +47,7 @@ def _comparisons(condition: Formula) -> dict[Expr, list[Expr]]:
     found: dict[Expr, list[Expr]] = {}
     for part in fm.nodes([condition.expr], lambda part: part.op not in ("and", "or", "not")):
         if part.op in ("<", "<=", "within") and not part.only("s"):
-            a, b, _ = next(each for each in reversed(fm.nodes([part])) if each.op == "allowance").args
+            a, b = fm.sides_of(part)
             found.setdefault(a, []).append(b)
     return found
 
@@ -97,6 +99,26 @@ def definitions_along(problem: Problem, controls: Floats, most: int) -> dict[str
             found[name] = _along(replace(problem, constraints=(formula,)), controls)[formula.label]
         except ProblemError:
             continue
+    return found
+
+
+def algebraic_along(problem: Problem, controls: Floats) -> dict[str, Floats]:
+    """Return the algebraic states at the start of each step, and at T. They are NaN where they have no value."""
+    if not problem.algebraic:
+        return {}
+    own = tuple(problem.algebraic.values())
+    at_end = tuple(replace(each, text="at T", expr=with_last_controls(each.expr, problem.substeps)) for each in own)
+    # Each names a control, so that it is not evaluated at T.
+    any_control = fm.variable(fm.Symbol("control"))
+    in_steps = tuple(replace(each, expr=fm.apply("where", any_control, each.expr, each.expr)) for each in own)
+    found = {name: np.full(problem.steps + 1, np.nan) for name in problem.algebraic}
+    for wanted in at_end, ():  # a table may end before T
+        with suppress(ProblemError):
+            series = _along(replace(problem, constraints=in_steps, terminal_constraints=wanted), controls)
+            for values, inner, last in zip(found.values(), in_steps, at_end):
+                values[:-1] = series[inner.label].values[:: problem.substeps]
+                values[-1] = series[last.label].values[0] if wanted else np.nan
+            break
     return found
 
 

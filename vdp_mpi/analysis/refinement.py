@@ -87,7 +87,7 @@ class Refinement:
         grid = self.grid(substeps)
         terms = [term for state in self.problem.all_states for term in state.terms]
         each_point = 8e-6 + 3e-7 * len(fm.nodes(term.integrand.expr for term in terms))
-        each_point *= 10 if grid.is_implicit else 1
+        each_point *= 10 if self.problem.solves_equations else 1
         each_point += 2e-5 * sum(not state.terms for state in self.problem.all_states)
         each_pair = 0.0
         columns = grid.per_step if grid.repeats else grid.last / 2

@@ -15,7 +15,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     document = {"path": folder / "report.html"}
     if found:
         document |= {
-            "costate": dict(zip((result.polished or result).states, found.costate)),
+            "costate": {state.name: psi for state, psi in zip(result._problem().states, found.costate)},
             "hamiltonian": found.hamiltonian,
             "excess": found.excess,
         }

@@ -22,7 +22,7 @@ from .. import formula as fm
 from ..arrays import Floats
 from ..formula import EPSILON, Expr, Interval, Symbol
 from ..formula.decimals import typing_error
-from ..formula.derivatives import partial_derivative
+from ..formula.derivatives import links
 from .form import Comparison, Discrete, Term
 from .simulate import finite
 
@@ -176,19 +176,19 @@ class Scales:
     def _size(self, formula: Expr, of_state: Callable[[int], Size]) -> Size:
         parts = fm.nodes([formula], lambda part: part.only("control") and not _has_lags(part))
         sizes: dict[Expr, Size] = {}
+        parts = [part for part in parts if part.op != "solve"]  # its roots are linked to its arguments
         functions = [part for part in parts if part.args and part.op not in ("+", "-", "*", "whole_power", *_SELECTING)]
-        slopes = {part: [partial_derivative(part, k) for k in range(len(part.args))] for part in functions}
+        slopes = {part: links(part) for part in functions}
         divisors = [fm.apply("/", 1, part.args[1]) for part in functions if part.op == "/"]
-        values = self._near_start([*functions, *divisors, *(slope for own in slopes.values() for slope in own)])
+        values = self._near_start([*functions, *divisors, *(slope for own in slopes.values() for _, slope in own)])
         for part in parts:
             if part.only("control") and not _has_lags(part):
                 sizes[part] = self._of_levels(part)
             elif part.op == "variable":
                 sizes[part] = of_state(part.data.number) if part.data.kind in _STATES else self._of_data(part.data)
             elif part in slopes:
-                args = [sizes[arg] for arg in part.args]
-                error = sum(_magnitude(values[slope]) * arg.error for slope, arg in zip(slopes[part], args))
-                sizes[part] = Size(_size_of_function(part, args, values), error)
+                error = sum(_magnitude(values[slope]) * sizes[arg].error for arg, slope in slopes[part])
+                sizes[part] = Size(_size_of_function(part, sizes, values), error)
             else:
                 sizes[part] = _of_arithmetic(part, [sizes[arg] for arg in part.args])
         return sizes[formula]
@@ -210,8 +210,10 @@ class Scales:
         return Size(_magnitude(self._range_of(symbol)), fm.SAFETY * errors.get(symbol.number, 0.0))
 
     def _near_start(self, formulas: list[Expr]) -> dict[Expr, Interval]:
-        """Enclosures over all the levels, with the states at their starts. A Python function is taken at two ends."""
-        values: dict[Expr, Interval] = {}
+        """Enclosures over all the levels, with the states at their starts. A Python function is taken at two ends,
+        and so is a root.
+        """
+        values: dict[Expr, Any] = {}
         for part in fm.nodes(formulas):
             args = [values[arg] for arg in part.args]
             if not args:
@@ -219,6 +221,9 @@ class Scales:
             elif part.op == "call":
                 ends = [part.data(*(np.atleast_1d(arg[end]) for arg in args)) for end in (0, 1)]
                 values[part] = Interval(np.fmin(*ends), np.fmax(*ends))
+            elif part.op == "solve":
+                ends = [part.data(*(np.asarray(arg[end], float)[()] for arg in args)) for end in (0, 1)]
+                values[part] = [Interval(np.fmin(*pair), np.fmax(*pair)) for pair in zip(*ends)]
             else:
                 values[part] = fm.bound_form(part, "interval")(*args)
         return values
@@ -247,9 +252,9 @@ def _of_arithmetic(part: Expr, args: list[Size]) -> Size:
     return reduce(lambda a, b: Size(a.terms * b.terms, a.terms * b.error + a.error * b.terms), factors)
 
 
-def _size_of_function(part: Expr, args: list[Size], values: Mapping[Expr, Interval]) -> Any:
+def _size_of_function(part: Expr, sizes: Mapping[Expr, Size], values: Mapping[Expr, Interval]) -> Any:
     if part.op == "/":
-        return args[0].terms * _magnitude(values[fm.apply("/", 1, part.args[1])])
+        return sizes[part.args[0]].terms * _magnitude(values[fm.apply("/", 1, part.args[1])])
     if part.op == "table":
         return np.abs(part.data.values).max()
     return np.maximum(_magnitude(values[part]), 1.0 if fm.may_jump(part) or part.op in ("and", "or", "not") else 0.0)

@@ -9,7 +9,7 @@ from enum import Enum
 
 from .decimals import EPSILON
 from .operations import Joint, apply, joint_of
-from .tree import ZERO, Expr
+from .tree import ZERO, Expr, nodes
 
 CONDITIONS = ("<", "<=", "within", "and", "or", "not")
 """The operations whose value is true or false."""
@@ -53,6 +53,14 @@ def compare(op: str, a: Expr, b: Expr, allow: Allow, kind: Kind) -> Expr:
         return equal if op == "==" else apply("not", equal)
     exact = {"<": ("<", a, low), "<=": ("<=", a, high), ">": ("<", high, a), ">=": ("<=", low, a)}
     return apply(*exact[op])
+
+
+def sides_of(comparison: Expr) -> tuple[Expr, Expr]:
+    """Return the two formulas that a comparison was built from, the one with more symbols first."""
+    for part in reversed(nodes([comparison])):
+        if part.op == "allowance" and part.args[0] in comparison.args:
+            return part.args[0], part.args[1]
+    return comparison.args[0], comparison.args[1]  # an exact comparison, from a Python function
 
 
 JUMPING = ("floor", "ceil", "mod", "sign")

@@ -1,6 +1,6 @@
 """Derivatives of formulas, by the chain rule over the slopes in the table of operations."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 from .algebra import total
 from .operations import OPERATIONS, apply, substitute
@@ -45,6 +45,19 @@ def partial_derivative(expr: Expr, k: int) -> Expr:
     return apply("/", apply("-", after, before), apply("*", 2, step))
 
 
+def links(expr: Expr) -> list[tuple[Expr, Expr]]:
+    """Return what a node is a function of, each with its partial derivative. For a root, it is the equations' data."""
+    if expr.op == "root":
+        return [(given, slopes[expr.data]) for given, slopes in _sensitivities(expr.args[0])]
+    return [(arg, partial_derivative(expr, k)) for k, arg in enumerate(expr.args)]
+
+
+@lru_cache(maxsize=32)
+def _sensitivities(solve: Expr) -> list[tuple[Expr, list[Expr]]]:
+    units = [[ONE if j == k else ZERO for j in range(len(solve.args))] for k in range(len(solve.args))]
+    return [(arg, solve.data.derivatives(solve, unit)) for arg, unit in zip(solve.args, units) if arg.symbols]
+
+
 def differentiate(root: Expr, *symbols: Symbol, flat_is_zero: bool = False) -> Expr:
     """In one symbol; or in several that all move alike.
 
@@ -66,8 +79,8 @@ def differentiate(root: Expr, *symbols: Symbol, flat_is_zero: bool = False) -> E
         elif expr.op == "root":
             found[expr] = of_roots[expr.args[0]][expr.data]
         else:
-            links = [(partial_derivative(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
-            found[expr] = total(apply("*", slope, d) for slope, d in links if slope is not ZERO)
+            chain = [(partial_derivative(expr, k), d) for k, d in enumerate(inner) if d is not ZERO]
+            found[expr] = total(apply("*", slope, d) for slope, d in chain if slope is not ZERO)
             if flat_is_zero and expr.op in ("sqrt", "^") and inner[0].symbols and inner[-1] in (inner[0], ZERO):
                 found[expr] = apply("where", inner[0], found[expr], 0)
     return found.get(root, ZERO)

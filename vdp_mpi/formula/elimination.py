@@ -26,11 +26,11 @@ def _swap_if_small(pivot: list[Expr], row: list[Expr], k: int) -> None:
     pivot[k:], row[k:] = list(map(either, row[k:], pivot[k:])), list(map(either, pivot[k:], row[k:]))
 
 
-def eliminate(slopes: Matrix, sides: Sequence[Expr]) -> list[Expr]:
-    """Return (I − slopes)⁻¹·sides."""
+def eliminate(slopes: Matrix, sides: Sequence[Expr], c: Expr) -> list[Expr]:
+    """Return (c·I − slopes)⁻¹·sides."""
     count = len(sides)
     rows = [
-        [*(_minus(ONE if j == k else ZERO, ONE, slope) for j, slope in enumerate(row)), side]
+        [*(_minus(c if j == k else ZERO, ONE, slope) for j, slope in enumerate(row)), side]
         for k, (row, side) in enumerate(zip(slopes, sides))
     ]
     for k, pivot in enumerate(rows):

@@ -1,4 +1,4 @@
-"""The solution of y = F(y) as formulas.
+"""The solution of c·y = F(y) as formulas. An implicit step has c = 1, and an algebraic equation has c = 0.
 
 Affine equations are solved by elimination, in plain formulas. Others become a node `solve`, which runs Newton's
 method; root(k) of that node is y(k).
@@ -10,13 +10,16 @@ from .derivatives import differentiate
 from .elimination import eliminate
 from .newton import Newton
 from .operations import apply, rewrite, substitute
-from .tree import ZERO, Expr, Symbol, constant, nodes, variable
+from .tree import ONE, ZERO, Expr, Symbol, constant, nodes, variable
 
 
 def solution(
-    sides: Mapping[Symbol, Expr], starts: Mapping[Symbol, Expr], round_off: Callable[[Symbol], float] = lambda _: 0.0
+    sides: Mapping[Symbol, Expr],
+    starts: Mapping[Symbol, Expr],
+    round_off: Callable[[Symbol], float] = lambda _: 0.0,
+    c: Expr = ONE,
 ) -> dict[Symbol, Expr]:
-    """For each symbol y, a formula with y = its side. Equations that do not depend on each other are solved apart.
+    """For each symbol y, a formula with c·y = its side. Equations that do not depend on each other are solved apart.
 
     `round_off` gives the error that the data of an equation may already carry.
     """
@@ -25,10 +28,10 @@ def solution(
         own = [substitute(sides[symbol], found) for symbol in block]
         if _are_affine(own, set(block)):
             slopes = [[differentiate(side, symbol) for symbol in block] for side in own]
-            values = eliminate(slopes, [substitute(side, dict.fromkeys(block, ZERO)) for side in own])
+            values = eliminate(slopes, [substitute(side, dict.fromkeys(block, ZERO)) for side in own], c)
         else:
             first = [starts[symbol] for symbol in block] + [constant(sum(map(round_off, block)))]
-            values = _by_newton(block, own, first)
+            values = _by_newton(block, own, first, c)
         found |= dict(zip(block, values))
     return found
 
@@ -55,7 +58,7 @@ def _are_affine(sides: list[Expr], symbols: set[Symbol]) -> bool:
     return True
 
 
-def _by_newton(block: list[Symbol], sides: list[Expr], first_arguments: list[Expr]) -> list[Expr]:
+def _by_newton(block: list[Symbol], sides: list[Expr], first_arguments: list[Expr], c: Expr) -> list[Expr]:
     given = list(first_arguments)
 
     def local(part: Expr) -> Expr | None:
@@ -67,12 +70,14 @@ def _by_newton(block: list[Symbol], sides: list[Expr], first_arguments: list[Exp
             return variable(Symbol("given", given.index(part)))
         return None
 
-    newton = Newton.of([rewrite(side, local) for side in sides])
+    newton = Newton.of([rewrite(side, local) for side in sides], c)
     node = apply("solve", *given, data=newton)
     return [apply("root", node, data=k) for k in range(len(block))]
 
 
 def all_nodes(formulas: Iterable[Expr]) -> list[Expr]:
-    """As `nodes`, with those inside each Newton's method."""
-    outer = nodes(formulas)
-    return outer + nodes(formula for part in outer if part.op == "solve" for formula in part.data.linearised.values())
+    """As `nodes`, with the parts inside each Newton's method before it."""
+    found = []
+    for part in nodes(formulas):
+        found += [*all_nodes(part.data.linearised.values()), part] if part.op == "solve" else [part]
+    return found

@@ -119,6 +119,10 @@ def _third(_kind: str, _a: Any, _b: Any, value: Any) -> Any:
     return value
 
 
+def _entry(k: int, roots: Any) -> Any:
+    return roots[k]
+
+
 def _falling_acos(a: iv.Interval) -> iv.Interval:
     return iv.rising(lambda x: np.arccos(-x), -1, 1)(iv.negate(a))
 
@@ -138,7 +142,7 @@ def _smoothness_of_table(table: Table) -> Regularity:
 def _smoothness_of_roots(newton: Any) -> Regularity:
     """By the implicit function theorem, simple roots are as smooth as their equations.
 
-    Newton's method may still leap from one root to another, but it has no finite interval, so no bound relies on it.
+    Newton's method may still leap from one root to another, but only where its interval is not finite.
     """
     return Smooth() if all(isinstance(smoothness_of(part), Smooth) for part in nodes(newton.sides)) else Untrusted()
 
@@ -227,8 +231,14 @@ OPERATIONS = FUNCTIONS | {
     "table": Operation(Table.__call__, "look_up({data}, {0})", (None,), iv.look_up, _smoothness_of_table),
     "allowance": Operation(_third, "{2}", ("0", "0", "0"), _third, _LOGICAL),  # see comparisons.py; lowering removes it
     # See equations.py for these two.
-    "solve": Operation(lambda newton, *given: newton(*given), "", (), iv.anything, _smoothness_of_roots),
-    "root": Operation(lambda k, roots: roots[k], "{0}[{data}]", (), iv.anything, Smooth()),
+    "solve": Operation(
+        lambda newton, *given: newton(*given),
+        "",
+        (),
+        lambda newton, *given: newton.enclose(*given),
+        _smoothness_of_roots,
+    ),
+    "root": Operation(_entry, "{0}[{data}]", (), _entry, Smooth()),
     "call": Operation(lambda function, *args: function(*args), "", (), iv.anything, Untrusted()),
 }
 
@@ -264,6 +274,9 @@ def bound_form(expr: Expr, form: str) -> Callable[..., Any]:
 def apply(op: str, *operands: Expr | float, data: Any = None) -> Expr:
     """Build a node. Constants fold, but nothing cancels: x/x and 0*x must stay NaN where they are NaN."""
     args = tuple(arg if isinstance(arg, Expr) else constant(arg) for arg in operands)
+    if op == "root" and all(arg.op == "constant" for arg in args[0].args):
+        with np.errstate(all="ignore"):
+            return constant(args[0].data(*(np.float64(arg.data) for arg in args[0].args))[data])
     if op != "solve" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             value = bound_form(node(op, args, data), "numpy")(*(np.float64(arg.data) for arg in args))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 from .algebra import linear_in_time, total
 from .decimals import EPSILON, storage_error, typing_error
-from .derivatives import partial_derivative
+from .derivatives import links
 from .operations import PiecewiseConstant, apply, smoothness_of, substitute
 from .tree import ZERO, Expr, Symbol, constant, nodes
 
@@ -35,38 +35,43 @@ def finite_part(expr: Expr) -> Expr:
     return apply("where", apply("<", expr, float("inf")), expr, 0)
 
 
-def rounding_error(root: Expr, latest: float, of_symbol: Callable[[Symbol], Expr] = lambda _: ZERO) -> Expr:
+def rounding_error(
+    root: Expr,
+    latest: float,
+    of_symbol: Callable[[Symbol], Expr] = lambda _: ZERO,
+    of_number: Callable[[float], float] = number_error,
+) -> Expr:
     """A formula for the error of `root`, at times no larger than `latest`.
 
-    `of_symbol` gives the errors of states and controls.
+    `of_symbol` gives the errors of states and controls, and `of_number` those of the numbers in the formula.
     """
     linear = linear_in_time(root)
     errors: dict[Expr, Expr] = {}
     for expr in nodes([root], lambda part: _is_whole(part) or part in linear):
         if expr.op == "constant":
-            error = constant(number_error(expr.data))
+            error = constant(of_number(expr.data))
         elif expr in linear:  # a constant, so that a function of t - s stays one
             of_t, of_s, offset = linear[expr]
-            error = constant(2 * EPSILON * (abs(of_t) + abs(of_s)) * latest + number_error(offset))
+            error = constant(2 * EPSILON * (abs(of_t) + abs(of_s)) * latest + of_number(offset))
         elif expr.op == "variable":
             error = of_symbol(expr.data)
         elif expr.op == "delayed":  # as that of the value itself
             error = substitute(of_symbol(expr.args[0].data), {expr.args[0].data: expr})
-        elif _is_whole(expr):
+        elif _is_whole(expr) or expr.op == "solve":
             error = ZERO
         elif expr.op == "where":
             error = apply("where", expr.args[0], errors[expr.args[1]], errors[expr.args[2]])
         else:
-            error = _of_operation(expr, [errors[arg] for arg in expr.args])
+            error = _of_operation(expr, errors)
         errors[expr] = error
     return finite_part(errors[root])
 
 
-def _of_operation(expr: Expr, of_arguments: list[Expr]) -> Expr:
+def _of_operation(expr: Expr, errors: dict[Expr, Expr]) -> Expr:
     parts = [] if expr.op in _EXACT else [apply("*", EPSILON, apply("abs", expr))]
-    for k, error in enumerate(of_arguments):
-        if error is not ZERO:
-            parts.append(finite_part(apply("*", apply("abs", partial_derivative(expr, k)), error)))
+    for arg, slope in links(expr):
+        if errors[arg] is not ZERO:
+            parts.append(finite_part(apply("*", apply("abs", slope), errors[arg])))
     return total(parts)
 
 

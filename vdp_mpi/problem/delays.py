@@ -47,6 +47,12 @@ def earlier(formula: Expr, lag: Expr, dt: float) -> Expr:
     return moved[formula]
 
 
+def with_last_controls(formula: Expr, substeps: int) -> Expr:
+    """Return the formula for T, where no control acts, with the controls of the last step."""
+    present = [symbol for symbol in formula.symbols if symbol.kind == "control" and not symbol.lag]
+    return fm.substitute(formula, {symbol: fm.variable(symbol._replace(lag=substeps)) for symbol in present})
+
+
 def _between(symbol: Symbol, lag: Expr) -> Expr:
     return fm.apply("delayed", fm.variable(symbol._replace(lag=BETWEEN)), lag)
 

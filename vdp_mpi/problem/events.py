@@ -46,9 +46,11 @@ def _event(scope: Scope, entry: dict[str, Any], place: Place) -> Event:
             raise (place / "at").error(f"{time:.10g} is given twice", "Keep one of the two.")
         at[int(share * count)] = None
     context = EVENT_AT_END if count in at else NOW
-    states = list(scope.document.get("states", {}))
+    states = scope.integrated
     jumps = {}
     for name, value in entry.get("jump", {}).items():
+        if name in scope.algebraic:
+            raise (place / "jump").error(f"{name} follows its equation, and cannot jump", "Let another state jump.")
         if name not in states:
             raise (place / "jump").error(f"{shown(name)} is not a state", suggest(name, states))
         jumps[states.index(name)] = scope.formula(value, place / "jump" / name, context)

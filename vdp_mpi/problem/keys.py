@@ -28,7 +28,7 @@ TERM = Entry(
 STATE = Entry(
     "a state",
     {
-        "initial": Key(FORMULA, "x0: a number or a formula of t.", is_required=True),
+        "initial": Key(FORMULA, "x0: a number or a formula of t. For an equation, the first guess.", is_required=True),
         "before": Key(FORMULA, "The value before the start."),
         "integrand": TERM.keys["integrand"]._replace(is_required=False),
         "kernel": TERM.keys["kernel"]._replace(goes_with=("integrand",)),
@@ -37,8 +37,9 @@ STATE = Entry(
         "derivative": Key(FORMULA, "x', or the Caputo derivative of the given order."),
         "order": Key(NUMBER, "Default 1.", goes_with=("derivative",)),
         "next": Key(FORMULA, "The value at the next decision, from those at this one."),
+        "equation": Key(FORMULA, "left == right, which is solved for this state wherever it is read."),
     },
-    forms=(("integrand",), ("terms",), ("derivative",), ("next",)),
+    forms=(("integrand",), ("terms",), ("derivative",), ("next",), ("equation",)),
 )
 UNKNOWN = Entry(
     "an unknown",

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from ..formula import EPSILON, Expr, decimal_sum
+from ..formula import EPSILON, Expr, decimal_sum, nodes
 from .place import Place
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -162,6 +162,8 @@ class Model:
     substeps: int
     scheme: str
     states: tuple[State, ...]
+    algebraic: dict[str, Formula]
+    """The states with an `equation`, each as its solution. They are not among `states`."""
     hidden: tuple[State, ...]
     """The states that hidden.py adds."""
     controls: tuple[Control, ...]
@@ -228,6 +230,11 @@ class Model:
     @property
     def finds_substeps(self) -> bool:
         return self.document.get("substeps") == "auto"
+
+    @property
+    def solves_equations(self) -> bool:
+        """Whether a point of the grid may take Newton's method, which costs many times more than a plain one."""
+        return self.scheme == "implicit" or any(p.op == "solve" for p in nodes(each.expr for each in self.formulas))
 
     @property
     def is_continuous(self) -> bool:

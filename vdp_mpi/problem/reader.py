@@ -51,8 +51,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
     unknowns = settle(scope, choice)
     place = scope.place
     start, horizon, steps, substeps = _grid(scope)
-    for name in [*document.get("parameters", {}), *document.get("definitions", {})]:
-        scope.named(name)
+    algebraic = _names(scope)
     scope.tolerance()
     model = Model(
         whole,
@@ -63,7 +62,8 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         steps,
         substeps,
         document.get("scheme", "euler"),
-        states=tuple(_state(scope, name) for name in document.get("states", {})),
+        states=tuple(_state(scope, name) for name in scope.integrated),
+        algebraic=algebraic,
         hidden=(),
         controls=read_controls(scope),
         running_cost=scope.formula(document.get("running_cost", 0), place / "running_cost", NOW),
@@ -74,13 +74,25 @@ def model_of(scope: Scope, choice: Choice) -> Model:
             document.get("terminal_constraints", []), place / "terminal_constraints", END
         ),
         events=read_events(scope),
-        definitions=_at_each_time(scope),
+        definitions=algebraic | _at_each_time(scope),
         unknowns=unknowns,
         chosen=scope.chosen or {},
         functions=scope.functions,
     )
     model = scope.hidden.added_to(model)
     return replace(model, warnings=(*place.warnings, *misreadings(model)))
+
+
+def _names(scope: Scope) -> dict[str, Formula]:
+    """Read the parameters and the definitions in their order, which keeps a long chain shallow. Return the algebraic
+    states."""
+    names = [*scope.document.get("parameters", {}), *scope.document.get("definitions", {})]
+    for name in names:
+        scope.named(name)
+    algebraic = scope.solve_equations()
+    for name in names:
+        scope.named(name)
+    return algebraic
 
 
 def _at_each_time(scope: Scope) -> dict[str, Formula]:

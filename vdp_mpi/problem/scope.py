@@ -16,7 +16,9 @@ from .. import formula as fm
 from ..errors import ProblemError, UnknownFunction
 from ..formula import Expr, FormulaError, S, Symbol, T
 from . import limits
-from .contexts import CONSTANT, DEFINITION, INTEGRAND, NOW, Context
+from .algebraic import placeholder, placeholders_in, solved
+from .contexts import CONSTANT, DEFINITION, END, EVENT_AT_END, INTEGRAND, NOW, TIME, Context
+from .delays import with_last_controls
 from .forms import FORMS, apply_form
 from .hidden import HiddenStates
 from .model import Formula, Functions, Written
@@ -41,7 +43,11 @@ class Scope(fm.Names):
         self.functions = functions
         self.chosen: dict[str, float] | None = None
         """The values of the unknowns. What is read before they are set cannot depend on them."""
-        self.hidden = HiddenStates(len(document.get("states", {})))
+        states = document.get("states", {})
+        self.integrated = [name for name, entry in states.items() if "equation" not in entry]
+        self.algebraic = {name: placeholder(k) for k, name in enumerate(n for n in states if "equation" in states[n])}
+        """What stands for each of the other states: a placeholder, until `solve_equations` has been called."""
+        self.hidden = HiddenStates(len(self.integrated))
         self._context = CONSTANT
         self._source = Formula(place, "", fm.ZERO)  # the text that is being parsed
         self._known: dict[str, Any] = {}
@@ -104,7 +110,12 @@ class Scope(fm.Names):
     def once(self, name: str, compute: Callable[[], Any]) -> Any:
         if name in self._open:
             cycle = " → ".join([*self._open[self._open.index(name) :], name])
-            raise FormulaError(f"these depend on each other in a cycle: {cycle}", "Give one of them a number.")
+            cure = "Give one of them a number."
+            if self._section_of.get(name) == "definitions":
+                cure = (
+                    f'To have it solved for, make it a state: "{name}": {{"initial": 0, "equation": "{name} == ..."}}.'
+                )
+            raise FormulaError(f"these depend on each other in a cycle: {cycle}", cure)
         if name not in self._known:
             self._open.append(name)
             self._known[name] = compute()
@@ -127,10 +138,9 @@ class Scope(fm.Names):
 
     def order_of(self, state: int) -> float | None:
         """None for a state that has no `derivative`, or that is hidden."""
-        entries = list(self.document.get("states", {}).items())
-        if state >= len(entries) or "derivative" not in entries[state][1]:
+        name = self.integrated[state] if 0 <= state < len(self.integrated) else None
+        if name is None or "derivative" not in (entry := self.document["states"][name]):
             return None
-        name, entry = entries[state]
         return self.positive(entry.get("order", 1), self.place / "states" / name / "order")
 
     def named(self, name: str) -> Expr:
@@ -143,14 +153,33 @@ class Scope(fm.Names):
                 cure = "steps, substeps, the levels of unknowns, and start with timestamps must be known beforehand."
                 raise FormulaError(f"'{name}' is an unknown, which cannot stand here", cure)
             return fm.constant(self.chosen[name])
+        if name in self.algebraic:
+            return self.algebraic[name]
         if section != "definitions":
-            return fm.variable(Symbol(section[:-1], list(self.document[section]).index(name)))
+            names = self.integrated if section == "states" else list(self.document[section])
+            return fm.variable(Symbol(section[:-1], names.index(name)))
         expr: Expr = self.once(name, lambda: self._definition(name, value, place))
         if name in self._with_both_times:
             self._times_written |= {"t", "s"}
         if T in expr.symbols and S not in expr.symbols:
             self._outer_time.setdefault(name, name)
         return expr
+
+    def solve_equations(self) -> dict[str, Formula]:
+        """Return the algebraic states as formulas, which their names mean from now on."""
+        equations, starts = {}, {}
+        for name in self.algebraic:
+            entry, place = self.document["states"][name], self.place / "states" / name
+            if "before" in entry:
+                raise (place / "before").error("an algebraic state follows its equation there too", "Remove it.")
+            equations[name] = self.formula(entry["equation"], place / "equation", NOW)
+            starts[name] = self.formula(entry["initial"], place / "initial", TIME)
+        found = solved(equations, starts)
+        self.algebraic = {name: formula.expr for name, formula in found.items()}
+        for name in self.document.get("definitions", {}):
+            if name in self._known and placeholders_in(self._known[name]):
+                del self._known[name]
+        return found
 
     def _definition(self, name: str, value: Any, place: Place) -> Expr:
         expr, both_times = self._parse_timed(value, place, DEFINITION)
@@ -204,7 +233,8 @@ class Scope(fm.Names):
         for symbol in sorted(expr.symbols):
             if not self._context.admits(symbol):
                 what = "time" if symbol in (T, S) else f"a {symbol.kind}"
-                verb = "depends on" if self._section_of.get(name) == "definitions" else "is"
+                is_formula = self._section_of.get(name) == "definitions" or name in self.algebraic
+                verb = "depends on" if is_formula else "is"
                 raise FormulaError(f"'{name}' {verb} {what}, which has no meaning here", self._context.cure)
         return expr
 
@@ -213,7 +243,10 @@ class Scope(fm.Names):
             self._times_written.add(name)
             return self._allowed(name, fm.variable(Symbol(name)))
         if name in self._section_of:
-            expr = self._allowed(name, self.named(name))
+            expr = self.named(name)
+            if name in self.algebraic and self._context in (END, EVENT_AT_END):
+                expr = with_last_controls(expr, self.grid("substeps"))
+            self._allowed(name, expr)
             if (culprit := self._outer_time.get(name)) and self._context is DEFINITION:
                 self._outer_time[self._open[-1]] = culprit
             elif culprit and self._context is INTEGRAND:

@@ -54,7 +54,7 @@ def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: flo
     if not outcome.cost > -math.inf:
         raise problem.place.error("the costs add up to more than a double can hold", "Scale them down.")
     if outcome.met_non_finite:
-        unsolved = ", or to a step with no solution in reach" if attempt.discrete.grid.is_implicit else ""
+        unsolved = ", or to a step with no solution in reach" if problem.solves_equations else ""
         reporter.warn(
             f"Some histories led to a state or a cost that is not finite{unsolved}, and were left out as inadmissible."
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
+from ..analysis.observed import algebraic_along
 from ..arrays import Floats
 from ..discrete import Trajectory, broken_rule
 from ..errors import ProblemError
@@ -80,6 +81,7 @@ def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:
     """The states and the controls at the stages."""
     stride = path.discrete.grid.per_stage
     states = {state.name: row[::stride].copy() for state, row in zip(problem.states, path.x)}
+    states |= algebraic_along(problem, path.u[:, ::stride])
     return states, {control.name: row[::stride].copy() for control, row in zip(problem.controls, path.u)}
 
 

@@ -203,7 +203,7 @@ def choose_solver(options: Options, problem: Problem, histories: list[int], rank
     if options.method in SOLVERS:
         return SOLVERS[options.method]
     substeps = max(problem.substeps, USUAL_SUBSTEPS) if problem.finds_substeps else problem.substeps
-    work = substeps * (IMPLICIT_STEP if problem.scheme == "implicit" else 1)
+    work = substeps * (IMPLICIT_STEP if problem.solves_equations else 1)
     return Sweeping if sum(histories) * work <= FULL_PER_RANK * ranks and not options.work_limit else Searching
 
 
