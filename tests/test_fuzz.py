@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from jobs import OSCILLATOR, ROOT, write
 from random_additions import random_additions
+from random_exports import random_export
 from random_problems import TABLES
 from seeds import seeds
 
@@ -166,3 +167,21 @@ def test_tables():
             assert np.isfinite(table["values"]).all() and table["at"] == sorted(set(table["at"]))
             read += 1
     assert read > 100
+
+
+def test_exports():
+    """A spoilt export is refused, or gives a table that can be used, on any clock."""
+    read = 0
+    for rng in rounds(400):
+        text, entry, _ = random_export(rng)
+        Path("data.csv").write_bytes(spoil(spoil(text, rng), rng).encode(errors="replace"))
+        entry |= rng.choice([{}, {}, {"column": rng.randrange(5)}, {"argument": rng.randrange(5)}, {"rows": {1: 0}}])
+        start = rng.choice([0, 12, "12:00", "2025-01-14", spoil("2025-01-14T08:00+01:00", rng)])
+        problem = OSCILLATOR | {"start": start, "unit": "hours", "tables": {"p": entry}, "terminal_cost": "p(x)"}
+        with suppress(ProblemError):
+            document = Problem.from_dict(problem).to_dict()
+            table = document["tables"]["p"]
+            assert np.isfinite(table["values"]).all() and table["at"] == sorted(set(table["at"]))
+            assert Problem.from_dict(document).to_dict() == document
+            read += 1
+    assert read > 40

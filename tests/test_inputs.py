@@ -207,11 +207,12 @@ def test_a_column_is_found_by_name_above_a_row_of_units():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("t,p\n0,1\n1,\n2,3\n", "line 3: a value is missing"),
-        ("t,p\n0,\n1,2\n", "line 2: a value is missing"),
-        ("t,p\n,1\n1,2\n", "line 2: a value is missing"),
+        ("t,p\n,1\n1,2\n", "line 2: the argument is missing"),
+        ("t,p\n0,1\nnote,\n1,2\n", "line 3: 'note' is not a number"),
+        ("t,p\n0,1\n1O,2\n", "line 3: '1O' is not a number"),
+        ("t,p\n0,on\n1,off\n", "line 2: 'on' is not a number.*\n.*wrong column"),
         ("t,p\nO,1\n1,2\n", "line 2: 'O' is not a number"),
-        ("t,p\n0,1\n1,n/a\n", "line 3: 'n/a' is not a number"),
+        ("t,p\n0,1\n1,2O\n", "line 3: '2O' is not a number"),
         ("t,p\n0,1\n1,2\n0,3\n", "line 2 and line 4 give two values"),
         ("t,p\n0,1,5\n1,2,5\n", "line 2: it has 3 cells"),
         ("t;p\n0;1.234\n", "line 2: 1.234 may have a decimal mark or"),

@@ -20,7 +20,7 @@ def settle(scope: Scope, choice: Choice) -> tuple[Unknown, ...]:
     scope.grid("steps")
     if not is_auto:
         scope.grid("substeps")
-    if any("unit" in table for table in document.get("tables", {}).values()):
+    if scope.tables.timestamps:
         scope.grid("start")
     unknowns = _unknowns(scope)
     scope.chosen = {each.name: float(choice.unknowns.get(each.name, each.levels[0])) for each in unknowns}

@@ -6,9 +6,9 @@ The reader's checks of shape and schema.json both come from this table. After a 
 """
 
 from . import limits
-from .exports.timestamps import UNITS
+from .exports.spellings import UNITS
 from .schemes import SCHEMES
-from .shapes import RESERVED, Entry, Key, ListOf, Named, OneOf, Scalar, ScalarOrList, Text
+from .shapes import RESERVED, Cells, Entry, Key, ListOf, Named, OneOf, Scalar, ScalarOrList, Text
 
 NUMBER = Scalar()  # or a formula of constants
 FORMULA = Scalar()
@@ -73,8 +73,9 @@ TABLE = Entry(
         "at": Key(NUMBERS, "The arguments."),
         "values": Key(NUMBERS, "A value for each argument."),
         "file": Key(TEXT, "A CSV file, relative to the problem file."),
-        "argument": Key(TEXT, "The heading of the argument. Default: the first column.", goes_with=("file",)),
-        "column": Key(TEXT, "The heading of the values. Default: the column after the argument.", goes_with=("file",)),
+        "argument": Key(TEXT, "The heading or number of its column. Default: the first.", goes_with=("file",)),
+        "column": Key(TEXT, "The heading or number of the values' column. Default: the next.", goes_with=("file",)),
+        "rows": Key(Cells(), "Heading to cell, or to a list of cells: only such rows are read.", goes_with=("file",)),
         "decimal": Key(OneOf([".", ","]), "Needed only where the file is ambiguous.", goes_with=("file",)),
         "unit": Key(OneOf(list(UNITS)), "The problem's unit of time, for a column of dates or clock times."),
         "interpolation": Key(OneOf(["linear", "hold"]), "Default linear."),
@@ -98,7 +99,8 @@ EVENT = Entry(
 PROBLEM = Entry(
     "a problem",
     {
-        "start": Key(NUMBER, "The first time. Default 0."),
+        "start": Key(NUMBER, "The first time: a number, or with unit a timestamp, at which t is 0. Default 0."),
+        "unit": Key(OneOf(list(UNITS)), "The unit of time, for a start or tables with dates or clock times."),
         "horizon": Key(NUMBER, "How long the problem lasts: T is start + horizon.", is_required=True),
         "steps": Key(NUMBER, "N, the number of decisions.", is_required=True),
         "substeps": Key(Scalar("auto"), 'Integration steps in each control step, or "auto". Default 1.'),

@@ -15,6 +15,7 @@ def misreadings(problem: Model) -> Iterator[str]:
     yield from _kernel_of_a_discrete_model(problem)
     yield from _last_row_cut_short(problem)
     yield from _prev_between_decisions(problem)
+    yield from gaps_that_are_read(problem)
 
 
 def _looked_back_at(problem: Model) -> set[Symbol]:
@@ -119,6 +120,44 @@ def _last_row_cut_short(problem: Model) -> Iterator[str]:
                 f'tables.{table.name}: "outside" takes over at {table.end:g}, so the last value, {table.values[-1]:g}, '
                 f"is never held. To hold it, add a row at {table.held_until:g}."
             )
+
+
+def gaps_that_are_read(problem: Model) -> Iterator[str]:
+    for table, (low, high) in _arguments_asked(problem) if any(problem.gaps.values()) else ():
+        slack = 1e-9 * problem.h
+        read = [
+            gap
+            for gap in problem.gaps.get(table.name, [])
+            if low < gap.end - slack and high > gap.felt_from + (-slack if table.hold else slack)
+        ]
+        if read:
+            gap = max(read, key=lambda gap: gap.end - gap.start)
+            length = f"{gap.end - gap.start:.6g} {problem.document.get('unit', '')}".strip()
+            others = f", the longest of {len(read):,}" if len(read) > 1 else ""
+            filling = "The value before it is held" if table.hold else "It is bridged by a straight line"
+            if gap.start == table.at[0] or gap.end > table.at[-1]:
+                filling = "The nearest value is held"
+            yield (
+                f"tables.{table.name}: the run reads a gap of length {length} in the data, from {gap.start:.6g} to "
+                f"{gap.end:.6g} ({gap.label}){others}. {filling}."
+            )
+
+
+def _arguments_asked(problem: Model) -> Iterator[tuple[fm.Table, tuple[float, float]]]:
+    """Yield each use of a table with the range of its argument, which is unlimited if a state or a control sets it."""
+    start, end, h = problem.start, problem.end, problem.h
+    befores = [each.before for each in problem.states] + [each.before for each in problem.controls]
+    lags = [symbol.lag * h / problem.substeps for each in problem.formulas for symbol in each.expr.symbols]
+    for formula in problem.every_formula:
+        first, last = start, end - 1e-6 * h  # a row that begins at T is of no account to an integral
+        if formula in befores:
+            first, last = start - max([h, *lags]), start - 1e-6 * h
+        elif formula is problem.terminal_cost or formula in problem.terminal_constraints:
+            first = last = end
+        t, s = (np.linspace(first, last, 50)[k] for k in np.tril_indices(50))
+        for part in (part for part in fm.nodes([formula.expr]) if part.op == "table"):
+            asked = fm.evaluate(part.args[0], {fm.T: t, fm.S: s}) if part.args[0].only("t", "s") else [-np.inf, np.inf]
+            yield part.data, (np.min(asked), np.max(asked))
 
 
 def table_uses(problem: Model) -> list[tuple[fm.Table, fm.Expr]]:

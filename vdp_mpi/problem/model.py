@@ -19,6 +19,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..formula import EPSILON, Expr, decimal_sum, nodes
+from .exports.gaps import Gap
+from .exports.timeline import Timeline
 from .place import Place
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -180,6 +182,10 @@ class Model:
     """Their values."""
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
+    timeline: Timeline | None = None
+    """The instant at which t is 0, if `start` is a timestamp."""
+    gaps: Mapping[str, list[Gap]] = field(default_factory=dict)
+    """Those of each table that comes from a file."""
 
     def fingerprint(self, rule: int = COMPARISON_RULE) -> str:
         """Of the document alone, as the version with this rule wrote it. run/fingerprint.py adds Python functions."""

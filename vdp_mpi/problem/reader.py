@@ -78,9 +78,11 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         unknowns=unknowns,
         chosen=scope.chosen or {},
         functions=scope.functions,
+        timeline=scope.tables.timeline,
+        gaps=scope.tables.gaps,
     )
     model = scope.hidden.added_to(model)
-    return replace(model, warnings=(*place.warnings, *misreadings(model)))
+    return replace(model, warnings=(*place.warnings, *scope.tables.doubts(), *misreadings(model)))
 
 
 def _names(scope: Scope) -> dict[str, Formula]:
@@ -112,8 +114,9 @@ def _standing_alone(scope: Scope) -> dict[str, Any]:
         tables[name] = {key: entry[key] for key in ("interpolation", "outside") if key in entry}
         tables[name] |= {"at": table.at.tolist(), "values": table.values.tolist()}
         if scope.chosen and "at" in entry:  # it may name an unknown
-            tables[name] = entry
-    return scope.document | ({"tables": tables} if tables else {})
+            tables[name] = scope.tables.as_written(name)
+    start = {"start": scope.tables.timeline.timestamp(0)} if scope.tables.timeline else {}
+    return scope.document | start | ({"tables": tables} if tables else {})
 
 
 def _state(scope: Scope, name: str) -> State:

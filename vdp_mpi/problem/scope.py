@@ -23,7 +23,7 @@ from .forms import FORMS, apply_form
 from .hidden import HiddenStates
 from .model import Formula, Functions, Written
 from .place import Place, shown, suggest
-from .tables import read_table
+from .tables import Tables
 
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 
@@ -48,6 +48,7 @@ class Scope(fm.Names):
         self.algebraic = {name: placeholder(k) for k, name in enumerate(n for n in states if "equation" in states[n])}
         """What stands for each of the other states: a placeholder, until `solve_equations` has been called."""
         self.hidden = HiddenStates(len(self.integrated))
+        self.tables = Tables(self)
         self._context = CONSTANT
         self._source = Formula(place, "", fm.ZERO)  # the text that is being parsed
         self._known: dict[str, Any] = {}
@@ -126,7 +127,7 @@ class Scope(fm.Names):
         """`start`, `horizon`, `steps` or `substeps`."""
         value, place = self.document.get(key, 0 if key == "start" else 1), self.place / key
         if key == "start":
-            return self.once("the start", lambda: self.number(value, place))
+            return 0.0 if self.tables.start else self.once("the start", lambda: self.number(value, place))
         if key == "horizon":
             return self.once("the horizon", lambda: self.positive(value, place))
         if (key, value) == ("substeps", "auto") and "the substeps" not in self._known:
@@ -195,9 +196,7 @@ class Scope(fm.Names):
         return expr, len(written) == 2
 
     def table(self, name: str) -> fm.Table:
-        entry, place = self.document["tables"][name], self.place / "tables" / name
-        read = partial(read_table, name, entry, place, self.written, self.number, partial(self.grid, "start"))
-        return self.once(f"{name}()", read)
+        return self.once(f"{name}()", partial(self.tables.read, name))
 
     def _parse(self, value: Any, place: Place, context: Context) -> Expr:
         if not isinstance(value, str):

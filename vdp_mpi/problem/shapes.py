@@ -171,6 +171,20 @@ class Named:
         return {"type": "object", "additionalProperties": self.item.schema()} | least
 
 
+@dataclass(frozen=True)
+class Cells:
+    """An object whose keys are headings of a CSV file, each with the text of a cell or a list of such texts."""
+
+    texts = ListOf(Text(), may_be_bare=True)
+
+    def tidy(self, value: Any, place: Place) -> dict[str, list[str]]:
+        headed = {Text().tidy(heading, place): cells for heading, cells in mapping(value, place).items()}
+        return {heading: self.texts.tidy(cells, place / heading) for heading, cells in headed.items()}
+
+    def schema(self) -> Schema:
+        return {"type": "object", "additionalProperties": self.texts.schema()}
+
+
 class Key(NamedTuple):
     shape: Shape
     description: str

@@ -1,70 +1,162 @@
-"""An entry of `tables` to a Table."""
+"""The entries of `tables` as Tables, with their timestamps placed on the problem's clock."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 
+from ..arrays import Floats, Ints
 from ..formula import Table
-from .exports.spreadsheet import Columns, read_columns
-from .exports.timestamps import UNITS, elapsed, is_timestamp
+from .exports.gaps import Gap, bridged, gaps_in
+from .exports.spellings import UNITS, is_date_as_number, is_timestamp
+from .exports.spreadsheet import Excerpt, Wanted, read_columns
+from .exports.timeline import Timeline, doubts_about_start, read_start
+from .exports.timestamps import Timestamps, read_timestamps
 from .model import Written
 from .place import Place
 from .text import read_text
 
-_OF_FILES = ("column", "argument", "decimal", "unit")
+_PLACEHOLDERS = (-99.9, -999, -999.9, -9900, -9999, -99999)  # that weather services write for a missing value
+_KNOWN: WeakValueDictionary[tuple[Any, ...], Table] = WeakValueDictionary()
 
 
-def read_table(
-    name: str,
-    entry: dict[str, Any],
-    place: Place,
-    written: Written,
-    number: Callable[[Any, Place], float],
-    start: Callable[[], float],
-) -> Table:
-    sources = set(entry) - {"interpolation", "outside"}
-    if "file" in sources and sources <= {"file", *_OF_FILES}:
-        if entry["file"] not in written.texts:
-            written.texts[entry["file"]] = read_text(written.folder / entry["file"], place / "file")
-        text = written.texts[entry["file"]]
-        place = replace(place, key=f"{place.key}: {entry['file']}")
-        rows = read_columns(text, Columns(*map(entry.get, _OF_FILES)), place)
-    elif sources - {"unit"} == {"at", "values"}:
-        rows = _written_out(entry, place, number)
-    else:
-        cure = "'column', 'argument' and 'decimal' go with 'file'."
-        raise place.error("a table has either 'at' and 'values', or 'file'", cure)
-    if "unit" in entry:
-        origin = start()
-        rows = [(line, origin + time, value) for line, time, value in rows]
-    rows.sort(key=lambda row: row[1])
-    for (first, x, y), (second, next_x, next_y) in pairwise(rows):
-        if x == next_x and y != next_y:
-            raise place.error(f"{first} and {second} give two values at {x:g}: {y:g} and {next_y:g}", "Keep one.")
-    points = {x: y for _, x, y in rows}
-    outside = entry.get("outside")
-    beyond = None
-    if outside != "hold":
-        beyond = math.nan if outside is None else number(outside, place / "outside")
-    hold = entry.get("interpolation") == "hold"
-    return Table(name, np.array(list(points), float), np.array(list(points.values()), float), hold, beyond)
+class Setting(Protocol):
+    written: Written
+    place: Place
+
+    def number(self, value: Any, place: Place) -> float: ...
+
+    def grid(self, key: str) -> Any: ...
 
 
-def _written_out(
-    entry: dict[str, Any], place: Place, number: Callable[[Any, Place], float]
-) -> list[tuple[str, float, float]]:
-    def numbers(key: str) -> list[float]:
-        return [x if isinstance(x, float) else number(x, place / key / k) for k, x in enumerate(entry[key])]
+class Tables:
+    def __init__(self, setting: Setting) -> None:
+        self._setting, document = setting, setting.written.document
+        self._entries: dict[str, dict[str, Any]] = document.get("tables", {})
+        self._unit: str = document.get("unit", "")
+        self.start = read_start(document.get("start"), self._unit, setting.place / "start")
+        """The start as it is written, if it is a timestamp."""
+        self.gaps: dict[str, list[Gap]] = {}
+        """Those of each table that has been read."""
 
-    if not 0 < len(entry["at"]) == len(entry["values"]):
-        cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
-        raise place.error(cause, "Give one value for each argument, and at least one.")
-    cells = [(f"at[{k}]", str(text).strip()) for k, text in enumerate(entry["at"])]
-    if "unit" in entry and not is_timestamp(cells[0][1]):
-        raise place.error("'unit' goes with dates or clock times, and 'at' starts with neither", "Remove it.")
-    at = (elapsed(cells, place) / UNITS[entry["unit"]]).tolist() if "unit" in entry else numbers("at")
-    return [(label, x, y) for (label, _), x, y in zip(cells, at, numbers("values"))]
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        """The problem's clock, if `start` is a timestamp."""
+        return self.start and self.start.completed(self.timestamps, self._setting.place / "start")
+
+    @cached_property
+    def timestamps(self) -> dict[str, Timestamps]:
+        """The arguments of each table that has dates or clock times."""
+        found = {}
+        for name, entry in self._entries.items():
+            if self._unit and entry.get("unit", self._unit) != self._unit:
+                cause = f"it is {entry['unit']}, and the problem's is {self._unit}"
+                raise (self._place(name) / "unit").error(cause, "Remove it: the problem's unit serves for all tables.")
+            arguments = self._files[name].arguments if "file" in entry else self._written_times(name)
+            if isinstance(arguments, Timestamps):
+                found[name] = arguments
+        return found
+
+    def doubts(self) -> list[str]:
+        """Return warnings for tables that are placed at a numeric start, and probably should not be."""
+        units = {name: self._entries[name].get("unit", self._unit) for name in self.timestamps}
+        return [] if self.start else doubts_about_start(self._setting.grid("start"), self.timestamps, units)
+
+    def read(self, name: str) -> Table:
+        entry, place = self._entries[name], self._place(name)
+        if "file" in entry:
+            labels, at, values = self._files[name]
+        else:
+            labels, at, values = self._written_out(name)
+        at = self._times(name, at) if isinstance(at, Timestamps) else at
+        rows = _distinct_rows(labels, at, values, place)
+        at, values, hold = at[rows], values[rows], entry.get("interpolation") == "hold"
+        if "file" in entry:
+            self.gaps[name] = gaps_in([labels[k] for k in rows], at, values, hold, name in self.timestamps)
+            _check_placeholders(values, place)
+        outside = entry.get("outside")
+        beyond = None
+        if outside != "hold":
+            beyond = math.nan if outside is None else self._setting.number(outside, place / "outside")
+        values = bridged(at, values, hold)
+        # Equal data is one Table, so that a formula that is read again is the same object, as those without tables are.
+        key = (name, at.tobytes(), values.tobytes(), hold, repr(beyond))
+        return _KNOWN.setdefault(key, Table(name, at, values, hold, beyond))
+
+    def as_written(self, name: str) -> dict[str, Any]:
+        """Return the entry of a table that is written out, with its timestamps as times if the problem has a clock."""
+        entry = self._entries[name]
+        if not (self.timeline and name in self.timestamps):
+            return entry
+        return {key: entry[key] for key in entry if key != "unit"} | {
+            "at": self._times(name, self.timestamps[name]).tolist()
+        }
+
+    def _place(self, name: str) -> Place:
+        place, entry = self._setting.place / "tables" / name, self._entries[name]
+        return replace(place, key=f"{place.key}: {entry['file']}") if "file" in entry else place
+
+    @cached_property
+    def _files(self) -> dict[str, Excerpt]:
+        written, found = self._setting.written, {}
+        for name, entry in self._entries.items():
+            if "file" not in entry:
+                continue
+            if entry["file"] not in written.texts:
+                place = self._setting.place / "tables" / name / "file"
+                written.texts[entry["file"]] = read_text(written.folder / entry["file"], place)
+            keys = {key: entry[key] for key in Wanted._fields if key in entry}
+            wanted = Wanted(**keys, may_be_timed=bool(self._unit), near=self.start and self.start.date)
+            found[name] = read_columns(written.texts[entry["file"]], wanted, self._place(name))
+        return found
+
+    def _written_times(self, name: str) -> Timestamps | None:
+        entry, place = self._entries[name], self._place(name)
+        first = str(entry["at"][0]).strip()
+        if "unit" not in entry and not (self._unit and is_timestamp(first)):
+            return None
+        if not (is_timestamp(first) or is_date_as_number(first)):
+            raise place.error("'unit' goes with dates or clock times, and 'at' starts with neither", "Remove it.")
+        cells = [(f"at[{k}]", str(text).strip()) for k, text in enumerate(entry["at"])]
+        return read_timestamps(cells, place, self.start and self.start.date)
+
+    def _written_out(self, name: str) -> Excerpt:
+        entry, place, number = self._entries[name], self._place(name), self._setting.number
+
+        def numbers(key: str) -> Floats:
+            return np.array([number(x, place / key / k) if isinstance(x, str) else x for k, x in enumerate(entry[key])])
+
+        if len(entry["at"]) != len(entry["values"]):
+            cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
+            raise place.error(cause, "Give one value for each argument, and at least one.")
+        at = self.timestamps.get(name) or numbers("at").astype(float)
+        return Excerpt([f"at[{k}]" for k in range(len(entry["at"]))], at, numbers("values").astype(float))
+
+    def _times(self, name: str, stamps: Timestamps) -> Floats:
+        if self.timeline:
+            return self.timeline.times(stamps, self._place(name))
+        unit = UNITS[self._entries[name].get("unit", self._unit)]
+        return self._setting.grid("start") + (stamps.seconds - stamps.seconds.min()) / unit
+
+
+def _distinct_rows(labels: list[str], at: Floats, values: Floats, place: Place) -> Ints:
+    """Return one row for each argument, in rising order. A row with a value comes before one with a gap."""
+    order = np.lexsort((np.isnan(values), at))
+    at, values = at[order], values[order]
+    is_repeat = at[1:] == at[:-1]
+    for k in np.flatnonzero(is_repeat & (values[1:] != values[:-1]) & ~np.isnan(values[1:])):
+        rows = f"{labels[order[k]]} and {labels[order[k + 1]]}"
+        raise place.error(f"{rows} give two values at {at[k]:g}: {values[k]:g} and {values[k + 1]:g}", "Keep one.")
+    return order[np.append(True, ~is_repeat)]
+
+
+def _check_placeholders(values: Floats, place: Place) -> None:
+    is_suspect = np.isin(values, _PLACEHOLDERS)
+    others = values[~is_suspect & ~np.isnan(values)]
+    if is_suspect.any() and len(others) and others.min() > values[is_suspect].max() / 2:
+        place.warn(
+            f"{place.key}: {values[is_suspect][0]:g} is read as a number. If it marks a missing value, empty its cells."
+        )

@@ -45,7 +45,7 @@ def _encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    if b"\0" in data[:200]:
+    if 10 * data[:200].count(0) > len(data[:200]):
         return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     # Western text has few accented letters in a row, and too few in all for a detector to work on.
     western = not re.search(rb"[\x80-\xff]{3}", data)

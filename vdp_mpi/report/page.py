@@ -93,7 +93,7 @@ def glance(result: Record) -> str:
     """For a notebook: the verdict and the main plot."""
     answer = _Answer(result)
     every = [panel for own in answer.main_panels().values() for panel in own]
-    image = _encoded(panels.stack(every, plots.WIDE)) if every else None
+    image = _encoded(panels.stack(every, plots.WIDE, answer.problem.timeline)) if every else None
     return _rendered("glance.html", verdict=verdict(answer.problem, result), warnings=result.warnings, image=image)
 
 
@@ -111,7 +111,7 @@ def write_page(result: Record, path: Path) -> Extremum | None:
         "course": [panels.course(result.course)] if result.course and _has_numbers(result.course) else [],
         "costates": panels.costates(problem, answer.own.times, found) if found else [],
     }
-    figures = {name: partial(panels.stack, own) for name, own in sections.items() if own}
+    figures = {name: partial(panels.stack, own, timeline=problem.timeline) for name, own in sections.items() if own}
     if result.stages:
         figures["stages"] = partial(plots.stages, {"": result.stages})
     text = _rendered(

@@ -1,6 +1,7 @@
 """The plots of one answer, as lists of panels that are laid out for a wide page or a narrow one."""
 
 import math
+import re
 import textwrap
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +16,8 @@ from ..arrays import Floats
 from ..discrete import Trajectory
 from ..formula import Table
 from ..problem import Formula, Problem
+from ..problem.exports.spellings import DAY, UNITS
+from ..problem.exports.timeline import Timeline
 from ..run.record import Course, Record
 from . import plots
 from .plots import BLUE, GREEN, GREY, ORANGE, RED, Figure
@@ -31,7 +34,7 @@ class Panel(NamedTuple):
     across: str = "t"
 
 
-def stack(every: list[Panel], width: float) -> Figure:
+def stack(every: list[Panel], width: float, timeline: Timeline | None = None) -> Figure:
     shown = every[:MOST]
     columns = 1 if width < plots.WIDE else min(math.ceil(len(shown) / IN_ONE_COLUMN), 3)
     figure, axes = plots.panels(math.ceil(len(shown) / columns), columns, 2.2 if len(shown) == 1 else 1.6, width)
@@ -46,10 +49,26 @@ def stack(every: list[Panel], width: float) -> Figure:
     ends = [end for axis in in_time for end in axis.get_xlim()]
     for axis in in_time:
         axis.set_xlim(min(ends), max(ends))
+        if timeline:
+            _show_timestamps(axis, timeline, width / columns)
     for axis in axes[len(shown) :]:
         axis.set_visible(False)
     plots.legend(figure, *axes)
     return figure
+
+
+def _show_timestamps(axis: Any, timeline: Timeline, width: float) -> None:
+    """Put the time of day under each t, and the date too where the axis covers more than a day."""
+    with_dates = np.ptp(axis.get_xlim()) * UNITS[timeline.unit] > 1.2 * DAY
+
+    def label(t: float, position: int) -> str:
+        day, _, clock = re.sub(r"[-+]\d\d:\d\d$", "", timeline.timestamp(t)).rpartition("T")
+        return "\n".join(filter(None, [f"{t:g}", clock, day * bool(with_dates)]))
+
+    axis.locator_params(axis="x", nbins=int(width))
+    axis.xaxis.set_major_formatter(label)
+    if axis.get_xlabel():
+        axis.set_xlabel(f"t, in {timeline.unit} from {timeline.timestamp(0)}")
 
 
 def _mark_events(axis: Any, problem: Problem) -> None:

@@ -36,6 +36,8 @@ def verdict(problem: Problem, result: Record) -> list[str]:
             in_words(polished.unknowns),
         ]
     lines += [*_on_levels(problem, result), in_words(result.unknowns), result.reason or ""]
+    if timeline := problem.timeline:
+        lines.append(f"From {timeline.timestamp(problem.start)} to {timeline.timestamp(problem.end)}")
     return list(filter(None, lines))
 
 

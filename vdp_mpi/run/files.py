@@ -27,11 +27,13 @@ def write_json(path: Path, content: Any) -> None:
 
 def write_result(folder: Path, result: Record) -> None:
     """No control acts at T, so the last row of trajectory.csv leaves those cells empty."""
-    columns = {"t": result.times, **result.states, **result.controls}
+    columns: dict[str, Any] = {"t": result.times, **result.states, **result.controls}
     if result.polished and (result.polished.times != result.times).any():
         columns["t (polished)"] = result.polished.times
     if result.polished:
         columns |= {f"{name} (polished)": v for name, v in (result.polished.states | result.polished.controls).items()}
+    if len(columns) > 1 and (timeline := result._timeline()):
+        columns["t (clock)"] = [timeline.timestamp(t) for t in result.times]
     write_csv(folder / "trajectory.csv", list(columns), zip_longest(*columns.values()) if len(columns) > 1 else [])
     write_csv(folder / "stages.csv", [f.name for f in fields(StageRow)], map(astuple, result.stages))
     write_json(folder / "result.json", result.to_dict())

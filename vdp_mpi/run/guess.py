@@ -11,7 +11,7 @@ from ..arrays import Floats
 from ..discrete import Discrete, Simulator
 from ..errors import ProblemError
 from ..problem import Problem
-from ..problem.exports.spreadsheet import Columns, read_columns
+from ..problem.exports.spreadsheet import Wanted, read_columns
 from ..problem.place import Place
 from ..problem.text import read_text
 from ..progress import Reporter
@@ -66,7 +66,8 @@ def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[Series]:
     for control in problem.controls:
         polished = f"{control.name} (polished)"
         column = polished if polished in text else control.name
-        rows = sorted(row[1:] for row in read_columns(text, Columns(column), Place(str(path)), open_ended=True))
-        times, values = np.array(rows).T
-        series.append((times, values))
+        _, times, values = read_columns(text, Wanted(column), Place(str(path)))
+        assert isinstance(times, np.ndarray)
+        rows = [k for k in np.argsort(times) if not np.isnan(values[k])]  # no control acts at T
+        series.append((times[rows], values[rows]))
     return series

@@ -14,6 +14,8 @@ from ..analysis.replay import Replay
 from ..arrays import Floats
 from ..errors import ProblemError, UnknownFunction
 from ..problem import Functions, Problem, fixed
+from ..problem.exports.timeline import Timeline, read_start
+from ..problem.place import Place
 from ..search import PartStatistics
 from ..store import FORMAT, Archive
 from ..sweep import StageRow
@@ -128,6 +130,9 @@ class Record:
     def to_dict(self) -> dict[str, Any]:
         """The contents of result.json."""
         return {"format": FORMAT, **plain(self)}
+
+    def _timeline(self) -> Timeline | None:
+        return read_start(self._document.get("start"), self._document.get("unit"), Place("start"))
 
     def _problem(self) -> Problem:
         try:
