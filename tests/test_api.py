@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("in_process")
 
 
 def test_the_exports_are_frozen_and_importing_starts_nothing():
-    assert vdp_mpi.__all__ == ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
+    assert vdp_mpi.__all__ == ["Model", "Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
     program = (
         "import os, sys; e = dict(os.environ); from vdp_mpi import *; print(e == os.environ, 'mpi4py' in sys.modules)"
     )
@@ -34,9 +34,11 @@ def test_numpy_values_are_accepted_and_nothing_is_left_on_disk():
     assert not list(Path().iterdir())
 
 
-def test_a_python_function_runs_on_numpy_and_says_so():
+def test_a_python_function_that_needs_numbers_runs_on_numpy_and_says_so():
     data = OSCILLATOR | {"terminal_cost": "square(x)"}
-    result = vdp_mpi.solve(vdp_mpi.Problem.from_dict(data, functions={"square": lambda x: x * x}), out="run")
+    result = vdp_mpi.solve(
+        vdp_mpi.Problem.from_dict(data, functions={"square": np.vectorize(lambda x: float(x) ** 2)}), out="run"
+    )
     assert result.cost == pytest.approx(Brute(OSCILLATOR).optimum) and result.backend == "numpy"
     assert "Python functions" in result.warnings[0]
     assert vdp_mpi.load_result("run", {"square": np.square}).query([0]).proven

@@ -10,7 +10,9 @@ SHARED = {"arrays", "clock", "errors", "progress"}
 LOWER = {"formula", "problem", "discrete"}
 MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "formula": set(),
-    "problem": {"formula"},
+    "symbolic": {"formula"},
+    "problem": {"formula", "symbolic"},
+    "modelling": {"formula", "symbolic", "problem"},
     "discrete": {"formula", "problem"},
     "kernels": {"formula", "discrete"},
     "parallel": {"kernels"},
@@ -23,7 +25,7 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "report": LOWER | {"store", "sweep", "analysis", "run", "studies"},
     "api": LOWER | {"parallel", "store", "run", "studies", "report"},
     "cli": LOWER | {"parallel", "store", "sweep", "search", "run", "studies", "report"},
-    "__init__": {"api", "problem"},
+    "__init__": {"api", "modelling", "problem"},
     "__main__": {"cli"},
 }
 

@@ -42,7 +42,7 @@ def test_blas_has_one_thread_on_each_rank(world):
 
     def square(x):
         seen.update(pool["num_threads"] for pool in threadpool_info())
-        return x * x
+        return np.float64(x) ** 2
 
     with threadpool_limits(2):
         vdp_mpi.solve(OSCILLATOR | {"terminal_cost": "f(x)"}, functions={"f": square}, comm=world, grain=1)
@@ -69,7 +69,7 @@ def test_bad_input_is_raised_on_every_rank(world):
 
 def test_lambdas_work_and_a_failure_on_one_worker_ends_all(world):
     problem = OSCILLATOR | {"terminal_cost": "f(x)"}
-    result = vdp_mpi.solve(problem, functions={"f": lambda x: x * x}, comm=world, grain=1)
+    result = vdp_mpi.solve(problem, functions={"f": lambda x: np.float64(x) ** 2}, comm=world, grain=1)
     assert result.cost == pytest.approx(Brute(OSCILLATOR).optimum)
     with pytest.raises(RuntimeError, match=r"Rank 2 failed.*ZeroDivision"):
-        vdp_mpi.solve(problem, functions={"f": lambda x: np.square(x) + 1 / (world.rank - 2)}, comm=world, grain=1)
+        vdp_mpi.solve(problem, functions={"f": lambda x: np.float64(x) + 1 / (world.rank - 2)}, comm=world, grain=1)

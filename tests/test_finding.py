@@ -167,7 +167,9 @@ def test_a_guess_that_no_search_would_find_is_kept(form):
         Path(guess := "guess.csv").write_text(
             "t,u\n" + "".join(f"{k / 2},{wanted[k // 2]}\n" for k in range(160)) + "80,\n"
         )
-    result = vdp_mpi.solve(NEEDLE, guess=guess, work_limit=0.2, functions={"hidden": lambda x: 9.0 * (x > 0)})
+    result = vdp_mpi.solve(
+        NEEDLE, guess=guess, work_limit=0.2, functions={"hidden": lambda x: 9.0 * (np.float64(x) > 0)}
+    )
     np.testing.assert_array_equal(result.controls["u"], wanted)
 
 

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .api import Result, load_result, simulate, solve
     from .errors import ProblemError
+    from .modelling import Model
     from .problem import Problem
 
 __version__ = "1.1.0"
-__all__ = ["Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
+__all__ = ["Model", "Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
 
-_HOMES = {"Problem": "problem", "ProblemError": "errors"}
+_HOMES = {"Model": "modelling", "Problem": "problem", "ProblemError": "errors"}
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,7 @@ from .arrays import Floats
 from .discrete import Simulator
 from .errors import ProblemError
 from .parallel import Team
-from .problem import Functions, Problem, ProblemLike, as_problem, fixed
+from .problem import Functions, ProblemLike, as_problem, fixed, functions_of
 from .progress import Reporter
 from .run import pipeline
 from .run.controls import by_name, control_values, split_unknowns, stage_times, why_inadmissible
@@ -75,11 +75,11 @@ def solve(
     seed: int = 0,
     work_limit: float | None = None,
 ) -> Result:
-    """Solve a problem file, a dict or a Problem. The keywords are the options of the command line.
+    """Solve a problem file, a dict, a Model or a Problem. The keywords are the options of the command line.
 
     With `comm`, every rank of that communicator must make the call, and each gets the result or the same error.
     """
-    functions = dict(problem.functions if isinstance(problem, Problem) else {}) | dict(functions or {})
+    functions = dict(functions_of(problem)) | dict(functions or {})
 
     def work(team: Team) -> Record:
         options = Options.checked(

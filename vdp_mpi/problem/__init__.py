@@ -1,6 +1,6 @@
 """A file or a dict to a checked, frozen Problem."""
 
-from .interface import Problem, ProblemLike, as_problem, branches, fixed
+from .interface import Problem, ProblemLike, Source, as_problem, branches, fixed, functions_of
 from .model import Control, Formula, Functions, State, Term, Unknown
 
 __all__ = [
@@ -9,10 +9,12 @@ __all__ = [
     "Functions",
     "Problem",
     "ProblemLike",
+    "Source",
     "State",
     "Term",
     "Unknown",
     "as_problem",
     "branches",
     "fixed",
+    "functions_of",
 ]

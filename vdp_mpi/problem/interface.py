@@ -6,6 +6,7 @@ import copy
 import itertools
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -40,7 +41,24 @@ class Problem(Model):
         return f"<Problem: states {states}; controls {controls}; {self.steps} steps>"
 
 
-ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
+class Source(ABC):
+    """Something that writes a problem file, as a Model does."""
+
+    _functions: Functions
+
+    @abstractmethod
+    def _written(self) -> tuple[dict[str, Any], Place]:
+        """Return the file, unchecked, and the place that its errors are to name."""
+
+
+ProblemLike = Problem | Source | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def functions_of(source: ProblemLike) -> Functions:
+    """Return the Python functions that a problem brings along."""
+    if isinstance(source, Source):
+        return source._functions
+    return source.functions if isinstance(source, Problem) else {}
 
 
 def as_problem(
@@ -54,6 +72,9 @@ def as_problem(
         if not (changes or source.functions):  # a function may give other values by now
             return source
         model = read(source.written, source.place, source.functions, changes)
+    elif isinstance(source, Source):
+        document, place = source._written()
+        model = read(Written(document, Path(), {}), place, {**source._functions, **(functions or {})}, changes)
     elif isinstance(source, str | os.PathLike):
         model = read_file(Path(source), functions or {}, changes)
     else:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .families import entrywise
 from .keys import PROBLEM
 from .place import Place, shown, suggest
 from .shapes import mapping, plain_name, spelling
@@ -24,7 +25,7 @@ def overridden(data: Any, changes: Mapping[str, Any], place: Place) -> dict[str,
         list(map(plain_name, mapping(document.get(key) or {}, place / key))) for key in ("parameters", "unknowns")
     )
     keys: dict[str, Any] = {}
-    for written, value in changes.items():
+    for written, value in entrywise(changes, [*parameters, *PROBLEM.keys], place).items():
         name = written.strip().removeprefix("parameters.")
         if written.strip() in parameters and name in _KEYS_OF_THE_FIRST_VERSION:
             cure = f"Write parameters.{name} for the parameter, or rename it."

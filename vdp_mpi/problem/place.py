@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,11 +17,20 @@ class Place:
     key: str = ""
     warnings: list[str] = field(default_factory=list, compare=False, repr=False)
     """The warnings of one reading, in the order in which they were met. All the places in it share this list."""
+    origins: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+    """For a model in Python: the line of the user's program that gave each key."""
 
     def __truediv__(self, part: str | int) -> Place:
         if isinstance(part, int):
-            return Place(self.source, f"{self.key}[{part}]", self.warnings)
-        return Place(self.source, f"{self.key}.{part}" if self.key else part, self.warnings)
+            return Place(self.source, f"{self.key}[{part}]", self.warnings, self.origins)
+        return Place(self.source, f"{self.key}.{part}" if self.key else part, self.warnings, self.origins)
+
+    @property
+    def origin(self) -> str:
+        """The line that gave this key, or the nearest key around it; or else the source."""
+        ends = [found.start() for found in re.finditer(r"^|[.\[:]|$", self.key)]
+        around = (self.key[:end] for end in reversed(ends))
+        return next((self.origins[key] for key in around if key in self.origins), self.source)
 
     def warn(self, *texts: str) -> None:
         self.warnings.extend(texts)
@@ -33,7 +43,7 @@ class Place:
         position: int | None = None,
         kind: type[ProblemError] = ProblemError,
     ) -> ProblemError:
-        lines = [": ".join(filter(None, [self.source, self.key, cause]))]
+        lines = [": ".join(filter(None, [self.origin, self.key, cause]))]
         if text and position is not None:
             start = max(0, position - 50)
             before = ("…" if start else "") + text[start:position]

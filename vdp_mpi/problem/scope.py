@@ -15,6 +15,7 @@ import numpy as np
 from .. import formula as fm
 from ..errors import ProblemError, UnknownFunction
 from ..formula import Expr, FormulaError, S, Symbol, T
+from ..symbolic import traced
 from . import limits
 from .algebraic import placeholder, placeholders_in, solved
 from .contexts import CONSTANT, DEFINITION, END, EVENT_AT_END, INTEGRAND, NOW, TIME, Context
@@ -39,7 +40,7 @@ class Scope(fm.Names):
         self.written = written
         self.document: dict[str, Any] = written.document
         document = self.document
-        self.place = place = Place(place.source, place.key)  # each reading collects its own warnings
+        self.place = place = replace(place, warnings=[])  # each reading collects its own warnings
         self.functions = functions
         self.chosen: dict[str, float] | None = None
         """The values of the unknowns. What is read before they are set cannot depend on them."""
@@ -243,8 +244,9 @@ class Scope(fm.Names):
             return self._allowed(name, fm.variable(Symbol(name)))
         if name in self._section_of:
             expr = self.named(name)
-            if name in self.algebraic and self._context in (END, EVENT_AT_END):
-                expr = with_last_controls(expr, self.grid("substeps"))
+            if self.algebraic and self._context in (END, EVENT_AT_END) and self._section_of[name] != "controls":
+                roots, substeps = set(self.algebraic.values()), self.grid("substeps")
+                expr = fm.rewrite(expr, lambda part: with_last_controls(part, substeps) if part in roots else None)
             self._allowed(name, expr)
             if (culprit := self._outer_time.get(name)) and self._context is DEFINITION:
                 self._outer_time[self._open[-1]] = culprit
@@ -287,6 +289,13 @@ class Scope(fm.Names):
             return fm.apply("table", args[0], data=self.table(name))
         if name not in self.functions:
             return super().call(name, args)
+        return self._python_call(name, args)
+
+    def _python_call(self, name: str, args: list[Expr]) -> Expr:
+        """Return the function's formula, if calling it on symbols gives one; or else a node that calls it."""
+        symbols = [Symbol("argument", k) for k in range(len(args))]
+        if formula := self.once(f"{name}/{len(args)}", partial(traced, name, self.functions[name], symbols)):
+            return fm.substitute(formula, dict(zip(symbols, args)))
         try:
             with np.errstate(all="ignore"):
                 np.broadcast_to(np.asarray(self.functions[name](*[np.ones(2)] * len(args)), float), 2)

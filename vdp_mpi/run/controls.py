@@ -12,14 +12,17 @@ from ..discrete import Trajectory, broken_rule
 from ..errors import ProblemError
 from ..kernels.tree import History
 from ..problem import Problem
-from ..problem.place import suggest
+from ..problem.families import ByName, entrywise
+from ..problem.place import Place, suggest
 from .record import Paths
 
 
 def control_values(problem: Problem, named: Any, what: str) -> Floats:
     """Controls × steps, from a dict of lists, or from one list if there is one control."""
     names = [control.name for control in problem.controls]
-    if not isinstance(named, Mapping):
+    if isinstance(named, Mapping):
+        named = entrywise(named, names, Place(what))
+    else:
         if len(names) > 1 and np.size(named):
             raise ProblemError(
                 f"{what}: the problem has several controls.\nGive values for each of {', '.join(names)}."
@@ -82,7 +85,8 @@ def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:
     stride = path.discrete.grid.per_stage
     states = {state.name: row[::stride].copy() for state, row in zip(problem.states, path.x)}
     states |= algebraic_along(problem, path.u[:, ::stride])
-    return states, {control.name: row[::stride].copy() for control, row in zip(problem.controls, path.u)}
+    controls = {control.name: row[::stride].copy() for control, row in zip(problem.controls, path.u)}
+    return ByName(states), ByName(controls)
 
 
 def why_inadmissible(problem: Problem, path: Trajectory) -> str | None:

@@ -3,7 +3,8 @@
 import hashlib
 import pickle
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from ..analysis.earlier_versions import VERSIONS, changed_since
 from ..discrete import Simulator
 from ..discrete.probes import probes
-from ..problem import Problem, branches, fixed
+from ..problem import Problem, as_problem, branches, fixed
 from ..progress import Reporter
 from ..store import RunFolder
 from .methods import lowered
@@ -45,14 +46,24 @@ def _changed(rule: int, problem: Problem, run: RunFolder) -> str | None:
 
 @np.errstate(all="ignore")
 def _of_functions(problem: Problem) -> str:
-    """Python cannot compare functions. So this covers their code, the data that they name, and what they give."""
-    discrete = lowered(problem)
+    """Python cannot compare functions. So this covers their code, the data that they name, and what they give.
+
+    They are called, even where a formula will stand for them, since that may differ in its last bits.
+    """
+    on_numbers = {name: partial(_on_numbers, function) for name, function in problem.functions.items()}
+    discrete = lowered(fixed(as_problem(replace(problem, functions=on_numbers)), problem.chosen, problem.substeps))
     paths = Simulator(discrete)(discrete.held(probes(discrete)))
     digest = hashlib.sha256(paths.x.tobytes() + paths.costs().tobytes() + paths.broken().tobytes())
     for name, function in sorted(problem.functions.items()):
         for part in name.encode(), *_parts(function, set()):
             digest.update(part)
     return digest.hexdigest()
+
+
+def _on_numbers(function: Callable[..., Any], *args: Any) -> Any:
+    if any(np.asarray(arg).dtype == object for arg in args):
+        raise TypeError("these are symbols")
+    return function(*args)
 
 
 def _parts(value: Any, seen: set[int], home: str | None = None) -> Iterator[bytes]:

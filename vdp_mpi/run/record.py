@@ -15,6 +15,7 @@ from ..arrays import Floats
 from ..errors import ProblemError, UnknownFunction
 from ..problem import Functions, Problem, fixed
 from ..problem.exports.timeline import Timeline, read_start
+from ..problem.families import ByName
 from ..problem.place import Place
 from ..search import PartStatistics
 from ..store import FORMAT, Archive
@@ -144,7 +145,7 @@ class Record:
 
 def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, functions: Functions) -> Record:
     def paths(owner: dict[str, Any], keys: tuple[str, str] = ("states", "controls")) -> dict[str, Paths]:
-        return {key: {name: np.array(v, float) for name, v in owner[key].items()} for key in keys}
+        return {key: ByName({name: np.array(v, float) for name, v in owner[key].items()}) for key in keys}
 
     def course(own: dict[str, Any]) -> Course:
         seconds, cost, bound = (np.array(own[key], float) for key in ("seconds", "cost", "lower_bound"))
