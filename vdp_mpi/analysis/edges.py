@@ -1,7 +1,6 @@
 """The times at which a problem's formulas jump or bend, and the stretches between them that a grid never samples.
 
-Each condition on time, and each table, has an *indicator*: a formula that is constant between its edges. Interval
-bisection finds where an indicator changes, so no pulse is too narrow to be found. Times here count from the start.
+formula/edges.py finds them. Times here count from the start.
 """
 
 from dataclasses import dataclass
@@ -11,11 +10,10 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..formula import Expr, S, T
+from ..formula.edges import changes, indicator_of
 from ..problem import Formula, Problem
 
-RESOLUTION = 1e-11  # of the horizon
 SAME_TIME = 5e-9  # of the horizon: edges this close are one, since a tolerance may move a condition by 1e-9
-MAX_CELLS = 50_000
 MAX_PULSES = 1_000
 STANDS_OUT = 0.1  # of a formula's whole range: a missed value this far beyond the samples around it is a pulse
 
@@ -29,30 +27,12 @@ class Missed:
     end: float
 
 
-def _indicator(expr: Expr) -> Expr | None:
-    """For the functions that jump, and for tables, whose rows count as edges even where they only bend."""
-    return fm.piece_of(expr) if fm.may_jump(expr) or expr.op == "table" else None
-
-
 def _soft_indicator(expr: Expr) -> Expr | None:
     """For the functions that make a pulse with no jump: a tent, or a bell to five times its width."""
     if expr.op == "exp":
         depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 30)
         return fm.apply("floor", fm.apply("sqrt", depth))
     return fm.piece_of(expr) if fm.joint_of(expr) is fm.Joint.KINK and expr.op != "table" else None
-
-
-def changes(indicator: Expr, horizon: float) -> Floats:
-    """None are found for an indicator that changes too often to follow."""
-    program = fm.Program([indicator], "interval")
-    starts, width = np.zeros(1), horizon
-    while width > RESOLUTION * horizon and 0 < len(starts) <= MAX_CELLS:
-        parts = 64 if len(starts) < 100 else 4
-        width /= parts
-        starts = np.add.outer(starts, width * np.arange(parts)).ravel()
-        low, high, _ = program([fm.Interval(starts, starts + width * (1 + 1e-3))])[0]
-        starts = starts[low < high]
-    return starts + width / 2 if len(starts) <= MAX_CELLS else np.zeros(0)
 
 
 def _merged(times: list[Floats], horizon: float) -> Floats:
@@ -80,7 +60,7 @@ class Edges:
         starts = [state.initial for state in problem.states]
         for formula in [*problem.dynamics, *starts, problem.running_cost, *problem.constraints]:
             parts = parts_in_time(formula, problem.start)
-            own = [changes(indicator, horizon) for indicator in set(map(_indicator, parts)) if indicator]
+            own = [changes(indicator, horizon) for indicator in set(map(indicator_of, parts)) if indicator]
             soft = [changes(indicator, horizon) for indicator in set(map(_soft_indicator, parts)) if indicator]
             hard += own
             self._formulas.append((formula, parts, _merged(own + soft, horizon)))
@@ -122,7 +102,7 @@ class Edges:
 
 
 def _may_pulse(part: Expr) -> bool:
-    return any(_indicator(inner) or _soft_indicator(inner) for inner in fm.nodes([part]) if inner.symbols)
+    return any(indicator_of(inner) or _soft_indicator(inner) for inner in fm.nodes([part]) if inner.symbols)
 
 
 def missed_warning(missed: list[Missed], problem: Problem) -> list[str]:

@@ -11,8 +11,9 @@ from .. import formula as fm
 from ..arrays import Bools, Floats
 from ..discrete import Grid
 from ..formula import Expr, S
+from ..formula.edges import changes
 from ..problem import Formula, Problem
-from .edges import changes, parts_in_time
+from .edges import parts_in_time
 from .refinement import sampled_times
 
 NEAR = 1e-7  # of the horizon

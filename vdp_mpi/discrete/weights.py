@@ -55,7 +55,8 @@ class PairTables:
             at = {T: grid.times[cells.p], S: grid.times[cells.q], LAG: lags}
             check_tables(factor, at, source)
             with np.errstate(all="ignore"):
-                data[cells.slot] = fm.evaluate(factor, at) * (self._integrals(kernel, term, cells) if term else 1)
+                integrals = cell_integrals(kernel, term, at[T], cells.low, cells.high, grid.dt) if term else 1
+                data[cells.slot] = fm.evaluate(factor, at) * integrals
             if term and not (is_finite := np.isfinite(data[cells.slot])).all():
                 first = is_finite.argmin()
                 raise _not_finite(source, at[T][first], at[S][first])
@@ -90,35 +91,6 @@ class PairTables:
         low, high = grid.positions[p] - end, grid.positions[p] - start
         return int(lengths.sum()), offset, _Cells(offset[q] + p, p, q, low, high)
 
-    def _integrals(self, kernel: Expr, term: Term, cells: _Cells) -> Floats:
-        dt, order = self.grid.dt, term.order
-        if term.kernel and term.is_step_response:
-            t = self.grid.times[cells.p]
-            older, newer = (_response(kernel, term.kernel, t, lag * dt) for lag in (cells.high, cells.low))
-            return older - newer
-        if term.kernel is None or (kernel.op == "constant" and math.isfinite(kernel.data)):
-            return kernel.data * dt**order * (cells.high**order - cells.low**order) / math.gamma(order + 1)
-        t = self.grid.times[cells.p]
-        low = cells.low * dt
-        high = cells.high * dt
-        for lag in low + 1e-11 * dt, high - 1e-11 * dt:
-            check_tables(kernel, {T: t, S: t - lag, LAG: lag}, term.kernel)
-        program = fm.Program([kernel])
-
-        def function(t: Any, lag: Any) -> Any:
-            return program.on({LAG: lag, T: t, S: t - lag}.__getitem__)[0]
-
-        cell, *lags = _pieces(kernel, t, low, high)
-        result = np.bincount(cell, integrate(function, t[cell], *lags))
-        if np.isnan(result).any():
-            k = int(np.isnan(result).argmax())
-            cause = (
-                f"the kernel cannot be integrated from s = {t[k] - high[k]:.6g} to {t[k] - low[k]:.6g} at t = {t[k]:g}"
-            )
-            cure = "It must be finite for s < t, and at s = t no more singular than (t-s)^(-a) with a < 1."
-            raise term.kernel.place.error(cause, cure)
-        return result
-
     def _ratio(self, data: Floats, term: Term) -> float | None:
         """The ρ of an exponential kernel. The column is then made exactly geometric, so that all code agrees."""
         column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
@@ -135,7 +107,32 @@ class PairTables:
         return ratio
 
 
-def _response(response: Expr, source: Formula, t: Floats, lag: Floats) -> Floats:
+def cell_integrals(kernel: Expr, term: Term, t: Floats, low: Floats, high: Floats, dt: float) -> Floats:
+    """Return the integral of a term's kernel, in terms of the lag, over each cell of lags from low·dt to high·dt."""
+    order = term.order
+    if term.kernel and term.is_step_response:
+        return response_at(kernel, term.kernel, t, high * dt) - response_at(kernel, term.kernel, t, low * dt)
+    if term.kernel is None or (kernel.op == "constant" and math.isfinite(kernel.data)):
+        return kernel.data * dt**order * (high**order - low**order) / math.gamma(order + 1)
+    low, high = low * dt, high * dt
+    for lag in low + 1e-11 * dt, high - 1e-11 * dt:
+        check_tables(kernel, {T: t, S: t - lag, LAG: lag}, term.kernel)
+    program = fm.Program([kernel])
+
+    def function(t: Any, lag: Any) -> Any:
+        return program.on({LAG: lag, T: t, S: t - lag}.__getitem__)[0]
+
+    cell, *lags = pieces_of(kernel, t, low, high)
+    result = np.bincount(cell, integrate(function, t[cell], *lags))
+    if np.isnan(result).any():
+        k = int(np.isnan(result).argmax())
+        cause = f"the kernel cannot be integrated from s = {t[k] - high[k]:.6g} to {t[k] - low[k]:.6g} at t = {t[k]:g}"
+        cure = "It must be finite for s < t, and at s = t no more singular than (t-s)^(-a) with a < 1."
+        raise term.kernel.place.error(cause, cure)
+    return result
+
+
+def response_at(response: Expr, source: Formula, t: Floats, lag: Floats) -> Floats:
     """Return a step response at these lags. It is 0 at lag 0, where its formula need not have a value."""
     values, is_later = np.zeros(len(t)), lag > 0
     at = {T: t[is_later], S: (t - lag)[is_later], LAG: lag[is_later]}
@@ -152,7 +149,7 @@ def _not_finite(source: Formula, t: float, s: float) -> ProblemError:
     return source.place.error(cause, "Write it so that no part overflows, or give its values as a table of t - s.")
 
 
-def _pieces(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
+def pieces_of(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
     """The cells cut finely, and at the rows of tables, so that no narrow pulse falls between the nodes of a rule.
 
     Returns each piece's cell and its two lags.
