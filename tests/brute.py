@@ -264,6 +264,24 @@ class Brute:
         with warnings.catch_warnings(action="ignore"):
             return integrate.quad(lambda s: value(kernel, t=t, s=s, **self.names), a, b, epsabs=1e-13)[0]
 
+    def _before(self, formula, s, **names):
+        """A formula at a time before the start."""
+
+        def delayed(inner, lag, longest=np.inf):
+            return self._before(inner, s - np.clip(self._before(lag, s), 0, value(longest, inf=np.inf, **self.names)))
+
+        entries, timed = self.problem["states"] | self.problem["controls"], self.names | {"t": s, "s": s}
+        now = {name: value(entries[name]["before"], **timed) for name in compiled(formula).co_names if name in entries}
+        return value(formula, **timed | now | names, delayed=delayed, prev=lambda inner: delayed(inner, self.h))
+
+    def _over_the_past(self, term, t):
+        def f(s):
+            return value(term.get("kernel", 1), t=t, s=s, **self.names) * self._before(term["integrand"], s, t=t)
+
+        ends = self.start - self.problem["past"] * np.linspace(1, 0, 4)
+        with warnings.catch_warnings(action="ignore"):
+            return sum(integrate.quad(f, a, b, epsabs=1e-11, epsrel=1e-11)[0] for a, b in itertools.pairwise(ends))
+
     def _state(self, name, position):
         """Before any jump at this position."""
         entry, t, since = self.problem["states"][name], self.time(position), 0
@@ -272,6 +290,8 @@ class Brute:
             decided = (position // self.substeps - 1) * self.substeps
             x, since = self.at(entry["next"], decided), decided + 0.25
         x = x + sum(jump for (at, state), jump in self.jumps.items() if state == name and since <= at < position)
+        if "past" in self.problem:
+            x = x + sum(self._over_the_past(term, t) for term in entry.get("terms", [entry]) if "integrand" in term)
         for term, j in itertools.product(entry.get("terms", [entry]), range(math.ceil(position))):
             if "next" not in term:
                 read = self.taken if j + 1 <= position else self.at

@@ -16,8 +16,10 @@ from .coverage import check_tables
 from .finiteness import Finiteness
 from .form import Comparison
 from .grid import Grid
+from .memory import past_integrals
 from .past import Past
 from .points import PointTables, of_time
+from .quadrature import ACCURACY
 from .weights import PairTables
 
 
@@ -44,6 +46,10 @@ class Tabling:
         self.inner = np.arange(grid.last)
         self.x0 = [self._x0(state) for state in problem.all_states]
         self.x0_error = [self._largest_error(state.initial) for state in problem.all_states]
+        for memory in past_integrals(problem):
+            added = memory.at(0, grid.positions / grid.substeps)
+            self.x0[memory.state] += added
+            self.x0_error[memory.state] += ACCURACY * np.abs(added).max() / fm.SAFETY
 
     def _x0(self, state: State) -> Floats:
         """A recurrence gives the whole of each later value."""

@@ -101,6 +101,7 @@ PROBLEM = Entry(
     {
         "start": Key(NUMBER, "The first time: a number, or with unit a timestamp, at which t is 0. Default 0."),
         "unit": Key(OneOf(list(UNITS)), "The unit of time, for a start or tables with dates or clock times."),
+        "past": Key(NUMBER, "How far before the start kernels and integrands reach. They read before there."),
         "horizon": Key(NUMBER, "How long the problem lasts: T is start + horizon.", is_required=True),
         "steps": Key(NUMBER, "N, the number of decisions.", is_required=True),
         "substeps": Key(Scalar("auto"), 'Integration steps in each control step, or "auto". Default 1.'),

@@ -18,31 +18,27 @@ def misreadings(problem: Model) -> Iterator[str]:
     yield from gaps_that_are_read(problem)
 
 
-def _looked_back_at(problem: Model) -> set[Symbol]:
+def looked_back_at(problem: Model) -> set[Symbol]:
+    """Return the states and controls that a delay reads."""
     symbols = frozenset().union(*(formula.expr.symbols for formula in problem.formulas))
     return {symbol._replace(lag=0) for symbol in symbols if symbol.lag}
 
 
 def _unread_before(problem: Model) -> Iterator[str]:
-    read = _looked_back_at(problem)
+    reaching_back = [term.integrand.expr for state in problem.states if state.past_terms for term in state.terms]
+    read = looked_back_at(problem).union(*(integrand.symbols for integrand in reaching_back))
     has_caputo = any(state.name.startswith("caputo") for state in problem.hidden)
+    cure = 'an "integrand" does too, as far back as the top-level key "past" says.'
     for number, state in enumerate(problem.states):
         if state.before and Symbol("state", number) not in read and not has_caputo:
-            yield (
-                f"{state.before.place.key}: nothing reads it. Only delayed and prev do; an integral begins at the "
-                'start. Add what the earlier past gives to the "initial" of the state that integrates it, or remove '
-                '"before".'
-            )
+            yield f"{state.before.place.key}: nothing reads it. Only delayed and prev do; {cure}"
     for number, control in enumerate(problem.controls):
         if control.before and not control.has_rules and Symbol("control", number) not in read:
-            yield (
-                f"{control.before.place.key}: nothing reads it. Only delayed, prev and the rules do; an integral "
-                'begins at the start. Add what the earlier past gives to a state\'s "initial", or remove "before".'
-            )
+            yield f"{control.before.place.key}: nothing reads it. Only delayed, prev and the rules do; {cure}"
         elif control.before and (name := next(_states_that_forget(problem, Symbol("control", number)), None)):
             yield (
-                f"{control.before.place.key}: the memory of {name} does not read it. Only delayed, prev and the rules "
-                f'do; an integral begins at the start. Add what the earlier past gives to the "initial" of {name}.'
+                f"{control.before.place.key}: the memory of {name} does not read it, and begins at the start. For an "
+                f'"integrand", set the top-level key "past"; or add what the past gives to the "initial" of {name}.'
             )
 
 
@@ -54,7 +50,7 @@ def _states_that_forget(problem: Model, control: Symbol) -> Iterator[str]:
     before = problem.controls[control.number].before
     assert before
     for state in problem.states:
-        for term in state.terms if not state.initial.expr.symbols else ():
+        for term in state.terms if not (state.initial.expr.symbols or state.past_terms) else ():
             integrand = term.integrand.expr
             has_memory = (term.kernel and term.kernel.expr.uses("t")) or integrand.uses("t") or term.order % 1
             if has_memory and control in integrand.symbols and before.expr is not fm.ZERO:
@@ -148,12 +144,15 @@ def _arguments_asked(problem: Model) -> Iterator[tuple[fm.Table, tuple[float, fl
     start, end, h = problem.start, problem.end, problem.h
     befores = [each.before for each in problem.states] + [each.before for each in problem.controls]
     lags = [symbol.lag * h / problem.substeps for each in problem.formulas for symbol in each.expr.symbols]
+    reaching_back = [term for state in problem.states if state.past_terms for term in state.terms]
     for formula in problem.every_formula:
         first, last = start, end - 1e-6 * h  # a row that begins at T is of no account to an integral
         if formula in befores:
-            first, last = start - max([h, *lags]), start - 1e-6 * h
+            first, last = start - max([h, *lags]) - problem.past, start - 1e-6 * h
         elif formula is problem.terminal_cost or formula in problem.terminal_constraints:
             first = last = end
+        elif any(formula in (term.integrand, term.kernel) for term in reaching_back):
+            first -= problem.past
         t, s = (np.linspace(first, last, 50)[k] for k in np.tril_indices(50))
         for part in (part for part in fm.nodes([formula.expr]) if part.op == "table"):
             asked = fm.evaluate(part.args[0], {fm.T: t, fm.S: s}) if part.args[0].only("t", "s") else [-np.inf, np.inf]

@@ -62,6 +62,8 @@ class State:
     """In place of terms: it is the largest value of this so far."""
     is_total: bool = False
     """It is read only at T, so its integrand is needed only where the running cost is."""
+    past_terms: tuple[Term, ...] = ()
+    """Its terms over the `past`, with `before` in place of the states and controls."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +188,8 @@ class Model:
     """The instant at which t is 0, if `start` is a timestamp."""
     gaps: Mapping[str, list[Gap]] = field(default_factory=dict)
     """Those of each table that comes from a file."""
+    past: float = 0.0
+    """How far before the start the integrals reach."""
 
     def fingerprint(self, rule: int = COMPARISON_RULE) -> str:
         """Of the document alone, as the version with this rule wrote it. run/fingerprint.py adds Python functions."""

@@ -16,6 +16,7 @@ from .keys import PROBLEM
 from .misreadings import misreadings
 from .model import Choice, Formula, Functions, Model, State, Term, Written
 from .overrides import overridden
+from .past import with_past
 from .place import Place
 from .scope import Scope
 from .text import parse_json, read_text
@@ -81,7 +82,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         timeline=scope.tables.timeline,
         gaps=scope.tables.gaps,
     )
-    model = scope.hidden.added_to(model)
+    model = with_past(scope, scope.hidden.added_to(model))
     return replace(model, warnings=(*place.warnings, *scope.tables.doubts(), *misreadings(model)))
 
 
