@@ -1,8 +1,8 @@
 """The cost to second order in the controls, exactly, with the states eliminated.
 
 The co-state gives the gradient. The Hessian is Σ over the points of Sᵀ·(the second derivatives of the Hamiltonian)·S,
-where S holds the sensitivities of that point's states and controls to the variables. Only a very long formula,
-such as an implicit step of many states, has its second derivatives from differences of its exact first ones.
+where S holds the sensitivities of that point's states and controls to the variables. Only an implicit step, or a
+very long formula, has its second derivatives from differences of its exact first ones.
 """
 
 from collections import defaultdict
@@ -44,7 +44,8 @@ def _second_derivatives(formula: Expr) -> tuple[list[Pair], list[Expr]]:
 @lru_cache(maxsize=256)
 def _is_too_long(formula: Expr) -> bool:
     symbols, slopes = slopes_of(formula)
-    return len(symbols) * len(nodes(slopes)) > LONGEST
+    parts = nodes(slopes)
+    return len(symbols) * len(parts) > LONGEST or any(part.op == "solve" for part in parts)
 
 
 def _at_points(path: Trajectory, formula: Expr, points: Ints) -> Iterable[tuple[Pair, Floats]]:
