@@ -15,11 +15,11 @@ import numpy as np
 from ... import clock
 from ... import formula as fm
 from ...arrays import Floats
-from ...discrete import Discrete, PointTables, Simulator, margins
+from ...discrete import Discrete, PointTables, margins
 from ...formula import Expr, Symbol
 from ..bounding.smoothness import Smoothness
+from .penalties import FEW_LEVELS, usual_sizes
 
-FEW_LEVELS = 4
 MAX_WEIGHTS = 8  # for levels that cannot be interpolated
 
 
@@ -105,22 +105,14 @@ def _mixture(formula: Expr, levels: Floats) -> Expr:
 
 def _penalised(discrete: Discrete) -> tuple[float, Discrete]:
     """The size of the cost, and the problem with strength × that × (each miss over its usual size)² added."""
-    count = discrete.levels.shape[1]
-    usual = np.arange(discrete.steps) % count if count <= FEW_LEVELS else np.full(discrete.steps, count // 2)
-    path = Simulator(discrete)(discrete.held(usual))
-    scale = float(np.abs(np.nan_to_num(path.costs(), posinf=0, neginf=0)).sum()) or 1.0
+    scale, sizes = usual_sizes(discrete)
     tables = PointTables(discrete.grid.last + 1, discrete.by_point)
     strength, kinds = tables.unshared(np.ones(discrete.grid.last + 1)), []
-    for number, kind in enumerate(discrete.kinds):
+    for kind, own in zip(discrete.kinds, sizes):
         penalties = []
-        for margin, is_equality in (each for condition in kind.conditions for each in margins(condition.holds)):
-            sizes = np.abs(path.evaluate([margin], discrete.points_of(number)))
-            states = [symbol.number for symbol in margin.symbols if symbol.kind == "state"]
-            slopes = [fm.differentiate(margin, Symbol("state", state)) for state in states]
-            swing = np.abs(path.evaluate(slopes, discrete.points_of(number))).T * np.ptp(path.x[states], axis=1)
-            sizes = np.append(sizes, swing)
-            size = sizes[np.isfinite(sizes)].max(initial=0) or 1.0
-            miss = margin if is_equality else fm.apply("min", 0, margin)
-            penalties.append(fm.apply("*", fm.apply("*", scale / size**2, strength), fm.apply("^", miss, 2)))
+        for condition, size in zip(kind.conditions, own):
+            for margin, is_equality in margins(condition.holds):
+                miss = margin if is_equality else fm.apply("min", 0, margin)
+                penalties.append(fm.apply("*", fm.apply("*", scale / size / size, strength), fm.apply("^", miss, 2)))
         kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
     return scale, replace(discrete, kinds=tuple(kinds), by_point=tables.by_point)
