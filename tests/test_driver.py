@@ -72,7 +72,7 @@ def test_the_statistics_account_for_the_work_and_the_gap(in_process):
 def test_a_vast_gap_is_never_said_to_be_closing(in_process):
     states = {"x": {"initial": 0.5, "order": 0.6, "derivative": "u + 3*x - x^3 + y"}}
     states["y"] = {"initial": 0, "order": 0.8, "derivative": "x*sin(5*y) - 4*y^3"}
-    out = run(write(LONG | {"steps": 40, "states": states, "running_cost": "x*y + u"}), "--work-limit", 1)[1]
+    out = run(write(LONG | {"steps": 40, "states": states, "running_cost": "x*y + u"}), "--work-limit", 2)[1]
     assert "no useful bound" in out and "closing" not in out and "ranges of the states blow up" in out
 
 

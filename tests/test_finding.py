@@ -18,8 +18,10 @@ from vdp_mpi.kernels import Layout
 from vdp_mpi.kernels.generate import generate
 from vdp_mpi.kernels.vectorised import NumpyKernel
 from vdp_mpi.search import Incumbent, Instance, Knowledge
+from vdp_mpi.search.finding.annealing import Annealing
 from vdp_mpi.search.finding.local_search import LocalSearch
-from vdp_mpi.search.finding.parts import Beams, FirstRelaxation, IteratedDescent, Restarts, SimpleControls
+from vdp_mpi.search.finding.moves import Moves
+from vdp_mpi.search.finding.parts import Beams, Coolings, FirstRelaxation, Restarts, SimpleControls
 from vdp_mpi.search.finding.relaxation import Relaxation
 from vdp_mpi.search.finding.relaxed import relaxed
 from vdp_mpi.search.finding.rounding import OwedScore, summed_up
@@ -76,13 +78,42 @@ def test_the_simple_controls_give_the_best_constant_one():
     assert known.best.cost == pytest.approx(min(Brute(problem).cost_of({"u": [u] * 6}) for u in (-1, 0, 1)))
 
 
-@pytest.mark.parametrize("heuristic", [Beams, FirstRelaxation, Restarts, IteratedDescent])
+@pytest.mark.parametrize("heuristic", [Beams, FirstRelaxation, Restarts, Coolings])
 def test_each_heuristic_alone_leads_from_the_worst_control_to_the_best(heuristic):
     brute, team = Brute(OSCILLATOR), equipped(OSCILLATOR)[0]
     known = Knowledge(max(map(Incumbent, brute.costs.sum(axis=0), brute.histories)))
     part = heuristic(Instance(team.worker.kernel), known)
     assert part.applies() and take_step(part, team.worker, 0.002) > 1
     assert known.best.cost == pytest.approx(brute.optimum)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_annealing_alone_finds_the_optimum_under_a_total_and_a_dwell_time(seed):
+    problem = OSCILLATOR | {"steps": 6, "terminal_constraints": ["integral(u) == 0", "x <= 0.5"]}
+    problem |= {"controls": {"u": {"values": [-1, 0, 1], "min_dwell": 2 * OSCILLATOR["horizon"] / 6}}}
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    local = LocalSearch(NumpyKernel(Layout(discrete), None, np.zeros(1, int)), seed)
+    Annealing(local).cool(0.1)
+    assert local.best.cost == pytest.approx(Brute(problem).optimum)
+
+
+def test_neighbours_keep_the_rules_of_several_controls():
+    controls = {"u": {"values": [-1, 0, 1], "max_switches": 3}, "w": {"values": [0, 1], "min_dwell": 1}}
+    discrete = lower(vdp_mpi.Problem.from_dict(OSCILLATOR | {"steps": 30, "controls": controls}))
+    moves, parents = Moves(discrete, np.random.default_rng(0)), np.arange(20)
+    histories, seen = moves.anywhere(30, 20), set()
+    for _ in range(50):
+        first, histories[first:] = moves.neighbours(histories, parents)
+        assert all(discrete.rules.modes_along(history)[-1] >= 0 for history in histories.T)
+        seen |= set(map(tuple, histories.T))
+    assert len(seen) > 300
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_narrow_basin_is_found_and_followed_to_its_end(seed):
+    """The aircraft can reach level flight. The wide basin ends at a squared miss of 0.023."""
+    problem = literature("f8") | {"running_cost": "1e-4"}
+    assert vdp_mpi.solve(problem, work_limit=8, gap=0.2, seed=seed, backend="c").cost < 1e-4 * (1 + problem["horizon"])
 
 
 def test_rounding_looks_after_the_end_state():

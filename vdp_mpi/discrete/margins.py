@@ -1,14 +1,12 @@
 """Conditions as numbers that say how well they hold, for gradient methods and for reporting a violation."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import formula as fm
 from ..formula import Expr
-from .form import Condition, Discrete
+from .form import Condition
 from .simulate import Trajectory
 
 
@@ -46,15 +44,6 @@ def _margin(holds: Expr, depth: int) -> Expr:
 def violation(holds: Expr) -> Expr:
     """By how much the condition fails, in its own units; 0 where it holds."""
     return fm.apply("where", holds, 0, fm.apply("negate", _margin(holds, 20)))
-
-
-def soften(discrete: Discrete, weights: Mapping[str, float], power: int) -> Discrete:
-    """The problem with each condition turned into a cost, violation^power × the weight of its label."""
-    kinds = []
-    for kind in discrete.kinds:
-        penalties = [fm.apply("*", weights[c.label], fm.apply("^", violation(c.holds), power)) for c in kind.conditions]
-        kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
-    return replace(discrete, kinds=tuple(kinds))
 
 
 class Miss(NamedTuple):

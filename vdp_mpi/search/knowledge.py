@@ -22,6 +22,8 @@ class Knowledge:
     """No history costs less."""
     nearest: Incumbent = NO_INCUMBENT
     """The history that comes closest to being admissible, while none is. Its `cost` is by how much it misses."""
+    relaxed_cost: float = math.inf
+    """Of the best control that a relaxation has begun at, or led to."""
     rival: float = math.inf
     """The best cost in the other branches of the unknowns. Nothing that cannot beat it is wanted."""
     bounds: dict[str, Bound] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """The parts of a search. Of two with the same claim to a turn, the earlier gets it."""
 
 from .bounding.parts import BoundTightening, LinearMultipliers, QuadraticMultipliers
-from .finding.parts import Beams, FirstRelaxation, IteratedDescent, Restarts, SimpleControls
+from .finding.parts import Beams, Coolings, FirstRelaxation, FromIncumbent, Restarts, SimpleControls
 from .merging.part import Diagrams
 from .part import Part
 from .tree.part import Tree
@@ -15,6 +15,7 @@ PARTS: tuple[type[Part], ...] = (
     Diagrams,
     Beams,
     Tree,
+    Coolings,
+    FromIncumbent,
     Restarts,
-    IteratedDescent,
 )

@@ -8,13 +8,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 CREDITS = {
-    "relaxation": 8.0,  # nothing else gives a good control as soon, and every bound is the better for one
+    "relaxation": 4.0,  # nothing else gives a good control as soon, and every bound is the better for one
     "bound tightening": 1.0,
     "linear multipliers": 1.0,
     "quadratic multipliers": 2.0,
-    "restarts": 3.0,
+    "relaxed incumbent": 12.0,
+    "restarts": 1.5,
     "diagrams": 1.0,
-    "local search": 0.06,
+    "annealing": 4.0,
 }
 
 
@@ -70,15 +71,23 @@ class Settings:
     restart_impatience: float = 0.75
     """In place of `impatience`, since a restart that fails says little about the next."""
     least_room: float = 0.05
-    """The credit of restarts shrinks with the gap as a share of the cost, down to this share."""
+    """The credit of restarts and annealing shrinks with the gap as a share of the cost, down to this share."""
     restart_work: float = 3.0
     """A relaxation from a random start is rounded as it stands after this much work."""
-    haste: float = 50.0
+    new_basin: float = 0.2
+    """An incumbent that beats all that came of relaxations, by this share of its cost, is the start of another."""
+    first_cooling: float = 0.3
+    """The work of the first run of simulated annealing."""
+    cooling_growth: float = 1.4
+    longest_cooling: float = 30.0
+    least_gain: float = 1e-4
+    """A cooling has failed unless it lowers the best cost by this share."""
+    haste: float = 100.0
     """The first relaxation's credit is multiplied by this until it is first rounded: users wait for that control."""
     first_rounding: float = 0.6
     """A relaxation is rounded on its way after this much work, and again each time that its work has doubled."""
     beam_after_bound: float = 30.0
-    """The credit for the first turn of the first beam, and of one that follows a much better bound."""
+    """The credit for the first beam, and for the first turn of one that follows a much better bound."""
     beam_widths: tuple[int, ...] = (512, 2048, 8192, 32768)
     """Of the beams that follow a new bound, one for every two ranks."""
 

@@ -1,4 +1,4 @@
-"""Good controls without a proof: a beam, and a descent that tries thousands of neighbours at a time in the kernel."""
+"""Good controls without a proof: a beam, and a descent that tries hundreds of neighbours at a time in the kernel."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,12 +6,18 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...discrete import Simulator, worst_miss
-from ...kernels import Block, Kernel, costs_of
+from ...discrete.simulate import finite
+from ...kernels import Block, Kernel, Layout, costs_of
 from ...kernels.tree import History
 from ..incumbent import NO_INCUMBENT, Finds, Incumbent
 from ..jobs import checkpoint
-from . import moves
+from .moves import Moves
 
+CELL = 0.1  # of the standard deviation of a row of a beam's nodes: nodes closer than this count as alike
+FAILURES = (
+    8,
+    0.1,
+)  # a descent ends after this many batches in a row that find nothing: at least, and more for each stage
 MOVE = 1e-4, 2e-9  # the work of making neighbours: for a batch, and for each of its levels
 SELECTING = 6e-5, 2.5e-7  # the work of a beam's stage, and of each node in it
 
@@ -24,6 +30,26 @@ def best_of(score: Floats, modes: Ints, width: int) -> Ints:
     return np.sort(order[np.lexsort((score[order], place))[:width]])
 
 
+def _without_twins(block: Block, layout: Layout, count: int) -> Floats:
+    """Return the cost so far for the best `count` nodes, and inf for the rest and for any that a better node resembles.
+
+    Two nodes are alike if they have one mode, and their present states fall in one cell of a grid. Their futures are
+    then much the same, and a beam that kept both would soon hold nothing but variants of one history.
+    """
+    score, end = block.so_far, len(block.nodes)
+    rows = np.unique(np.r_[: layout.fixed, end - len(layout.channels) : end])
+    best = best_of(score, block.modes, count)
+    best = best[np.argsort(score[best], kind="stable")]
+    thinned = np.full(len(score), np.inf)
+    if len(best):
+        values = finite(block.nodes[rows[:, None], best])
+        cells = np.floor(values / (CELL * values.std(axis=1, keepdims=True) + 1e-12 * np.abs(values).max() + 1e-300))
+        keys = (np.sqrt(np.arange(len(rows)) + np.pi)[:, None] * cells).sum(axis=0) + block.modes[best]
+        kept = best[np.unique(keys, return_index=True)[1]]
+        thinned[kept] = score[kept]
+    return thinned
+
+
 class LocalSearch:
     """Wherever it is paused or stopped, `best` is what it has found by then."""
 
@@ -34,8 +60,10 @@ class LocalSearch:
         """How many of its part's steps it has finished before its end."""
         self.best = self.nearest = NO_INCUMBENT
         discrete, layout = kernel.discrete, kernel.layout
-        self._levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)[:, None]
-        self._most = int(np.clip(4e8 / layout.last / (30 + layout.rows(0)), 64, min(2**14, 2**21 // discrete.steps)))
+        self.moves = Moves(discrete, self.rng)
+        self.largest_batch = int(
+            np.clip(4e8 / layout.last / (30 + layout.rows(0)), 64, min(2**14, 2**21 // discrete.steps))
+        )
 
     @property
     def finds(self) -> Finds:
@@ -57,43 +85,15 @@ class LocalSearch:
             self.nearest = min(self.nearest, Incumbent(miss.amount, history))
         return found
 
-    def descend(self, current: Incumbent, count: int) -> Incumbent:
-        """Until a whole round of windows and other moves, `count` candidates each, finds nothing better."""
-        steps = len(current.history)
-        level_count = self._levels.shape[1]
-        count = min(count, self._most)
-        stride = max(moves.window_length(level_count, count) // 2, 1)
-        while True:
-            before = current
-            for start in range(-int(self.rng.integers(stride)), steps, stride):
-                history = np.array(current.history, np.int32)
-                current = self.best_among(moves.window(history, max(start, 0), self._levels, count, self.rng), current)
-            for move in [moves.shifts, moves.spans, moves.shifts, moves.slides] * (2 + steps // 50):
-                current = self.best_among(
-                    move(np.array(current.history, np.int32), level_count, count, self.rng), current
-                )
-            if current is before:
-                return current
-
-    def iterate(self, current: Incumbent, other_descent: Callable[[Incumbent], Incumbent]) -> None:
-        """Without end: jump to a worse neighbour, descend from there, and go on from the better."""
-        while True:
-            count = 2 ** int(self.rng.integers(8, 13))
-            move = moves.spans if self.rng.random() < 0.6 else moves.slides
-            candidates = move(
-                np.array(current.history, np.int32), self._levels.shape[1], min(256, self._most), self.rng
-            )
-            costs = costs_of(self.kernel, candidates)
-            order = np.argsort(costs)
-            order = order[(costs[order] > current.cost) & (costs[order] < np.inf)] if current.cost < np.inf else order
-            start = current
-            if len(order):
-                k = order[int(len(order) * self.rng.random() ** 2)]
-                start = Incumbent(float(costs[k]), tuple(candidates[:, k].tolist()))
-            if self.rng.random() < 0.3:
-                start = other_descent(start)
-            current = min(current, self.descend(start, count))
-            self.steps += 1
+    def descend(self, current: Incumbent, count: int = 256) -> Incumbent:
+        """Go to the best of `count` random neighbours, until several batches in a row hold no better one."""
+        parents, failures = np.zeros(min(count, self.largest_batch), int), 0
+        while failures < FAILURES[0] + FAILURES[1] * len(current.history):
+            history = np.array(current.history, np.int32)[:, None]
+            first, tails = self.moves.neighbours(history, parents)
+            better = self.best_among(np.vstack([history[:first].repeat(len(parents), axis=1), tails]), current)
+            current, failures = better, failures + 1 if better is current else 0
+        return current
 
     def beam(
         self, width: int, score: Callable[[Block], Floats] | None = None, kernel: Kernel | None = None
@@ -101,12 +101,12 @@ class LocalSearch:
         """Keep the best few histories of each stage, by cost so far or by a `score` of some kernel's nodes."""
         kernel = kernel or self.kernel
         block, chosen = Block.at(kernel), np.zeros(1, int)
-        width = int(np.clip(self._most * 4 // kernel.rules.degree.max(), 1, width))
+        width = int(np.clip(self.largest_batch * 4 // kernel.rules.degree.max(), 1, width))
         while block.stage < kernel.discrete.steps and len(chosen):
             checkpoint(SELECTING[0] + SELECTING[1] * len(block))
             above, block = block, block.children(kernel, chosen)
             above.nodes = np.zeros((0, 0))
-            scores = score(block) if score else block.so_far
+            scores = score(block) if score else _without_twins(block, kernel.layout, 4 * width)
             chosen = best_of(scores, block.modes, width)
         if not len(chosen):
             return NO_INCUMBENT

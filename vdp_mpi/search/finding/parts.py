@@ -19,6 +19,7 @@ from ..incumbent import Finds
 from ..jobs import Job
 from ..knowledge import Knowledge
 from ..part import Instance, Part
+from ..settings import Settings
 from . import strategies
 from .local_search import LocalSearch
 
@@ -145,6 +146,10 @@ class _Relaxing(Heuristic):
         """The relaxation of a linear problem is solved sooner, and exactly, by its linear multipliers."""
         return 0.0 if self._is_linear else super().patience(failures)
 
+    def take(self, replies: dict[int, _Report]) -> int:
+        self.known.relaxed_cost = min(self.known.relaxed_cost, *(each.finds.best.cost for each in replies.values()))
+        return super().take(replies)
+
     @cached_property
     def _is_linear(self) -> bool:
         formulas = self.instance.discrete.formulas
@@ -182,6 +187,12 @@ class FirstRelaxation(_Relaxing):
         self._starts = self._starts[:-1] if saved else self._starts
 
 
+def _room(known: Knowledge, settings: Settings) -> float:
+    """The wider the gap is as a share of the cost, the more room there is for a better basin."""
+    cost, floor = known.best.cost, known.floor
+    return max((cost - floor) / abs(cost), settings.least_room) if cost - floor < abs(cost) else 1.0
+
+
 class Restarts(_Relaxing):
     name = "restarts"
 
@@ -189,14 +200,27 @@ class Restarts(_Relaxing):
         return self.settings.relaxing_ranks
 
     def patience(self, failures: int) -> float:
-        """The wider the gap, the more room there is for a better basin."""
-        cost, floor, settings = self.known.best.cost, self.known.floor, self.settings
-        room = (cost - floor) / abs(cost) if cost - floor < abs(cost) else 1.0
-        return super().patience(0) * max(room, settings.least_room) * settings.restart_impatience**failures
+        return super().patience(0) * _room(self.known, self.settings) * self.settings.restart_impatience**failures
 
     def strategy(self, rank: int) -> Strategy:
         by_weights = self.begun % 3 == 2
-        return partial(strategies.restart, self.instance.coarse, by_weights, self.known.best.cost, self.settings)
+        return partial(strategies.restart, self.instance.coarse, (), by_weights, self.known.best.cost, self.settings)
+
+
+class FromIncumbent(_Relaxing):
+    """A relaxation from each much better control of another part, to follow a narrow valley to its end."""
+
+    name = "relaxed incumbent"
+
+    def wanted(self) -> int:
+        known = self.known
+        is_new = known.best.cost + self.settings.new_basin * abs(known.best.cost) < known.relaxed_cost < math.inf
+        return int(is_new)
+
+    def strategy(self, rank: int) -> Strategy:
+        cost, history = self.known.best
+        self.known.relaxed_cost = cost
+        return partial(strategies.restart, self.instance.coarse, history, False, cost, self.settings)
 
 
 class Beams(Heuristic):
@@ -224,31 +248,42 @@ class Beams(Heuristic):
         return len(self._widths) or int(not self.begun or not self.known.best.history)
 
     def patience(self, failures: int) -> float:
-        return self.settings.beam_after_bound if self._widths or not self.begun else super().patience(failures)
+        return self.settings.beam_after_bound if self._widths or not self.steps else super().patience(failures)
 
     def is_outdated(self, rank: int) -> bool:
-        return bool(self._widths)
+        return bool(self._widths and self.steps)
 
     def strategy(self, rank: int) -> Strategy:
         if not self._widths:
-            return partial(strategies.greedy_beam, 128 << self.begun % 5, self.begun > 0)
+            return partial(strategies.greedy_beam, 128 << self.begun % 5)
         bounds = for_nodes(self.known.bounds.values(), self.known.best.cost, self.settings.worth_its_nodes)
         return partial(strategies.guided_beam, self.instance.courier.parcel(rank, bounds), self._widths.pop(0))
 
 
-class IteratedDescent(Heuristic):
-    """Its attempts have no end. Each begins anew once another has found a better control."""
+class Coolings(Heuristic):
+    """Simulated annealing, by turns afresh and from the incumbent. Each cooling is slower than the last."""
 
-    name = "local search"
+    name = "annealing"
+
+    _idle = 0.0
+    """The coolings on each rank since the last one that improved on the incumbent."""
 
     def wanted(self) -> int:
-        return self.instance.ranks if self.known.best.history else 0
+        return self.instance.ranks
 
-    def is_outdated(self, rank: int) -> bool:
-        return self.known.best.cost < self.running[rank]
+    def patience(self, failures: int) -> float:
+        """Against a wide gap every gain is small, so it goes by the gains in the cost itself."""
+        return super().patience(0) * _room(self.known, self.settings) * self.settings.impatience ** max(self._idle, 0)
+
+    def take(self, replies: dict[int, _Report]) -> int:
+        before, steps = self.known.best.cost, super().take(replies)
+        is_better = before - self.known.best.cost > self.settings.least_gain * abs(self.known.best.cost)
+        self._idle = -1.0 if is_better else self._idle
+        self._idle += steps / self.instance.ranks
+        return steps
 
     def strategy(self, rank: int) -> Strategy:
-        return partial(strategies.iterated_descent, self.instance.coarse, self.known.best)
-
-    def saved(self) -> int:
-        return self.begun
+        settings, known = self.settings, self.known
+        work = settings.first_cooling * settings.cooling_growth ** min(self.begun // self.instance.ranks, 40)
+        start = (known.best.history or known.nearest.history) if self.begun % 2 else ()
+        return partial(strategies.anneal, self.instance.coarse, start, min(work, settings.longest_cooling))

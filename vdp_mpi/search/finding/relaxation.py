@@ -57,12 +57,6 @@ class Relaxation:
         np.add.at(sums, self.block_of, np.where(np.isnan(marks), self.problem.middle, marks))
         self.v = 0.8 * sums / np.bincount(self.block_of)[:, None] + 0.2 * self.problem.middle
 
-    def start_anywhere(self, rng: np.random.Generator) -> None:
-        marks, pieces = self.problem.marks[~np.isnan(self.problem.marks[:, 0])], rng.integers(1, 7)
-        weights = rng.random((pieces, len(marks))) ** 6 + 1e-3
-        mixes = weights / weights.sum(axis=1, keepdims=True) @ marks
-        self.start_at(mixes[np.arange(len(self.block_of)) * pieces // len(self.block_of)])
-
     def slack(self, v: Floats) -> Floats:
         return v @ self.problem.sides.T + self.problem.ends
 

@@ -1,27 +1,28 @@
 """The ways to find a control. Each runs on one rank, as a job that is paused whenever its budget is spent."""
 
 import math
-from collections import defaultdict
-from functools import lru_cache, partial
 
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats
-from ...discrete import Discrete, Simulator, soften
+from ...arrays import Floats, Ints
+from ...discrete import Discrete, Simulator
 from ...discrete.quadratic import quadratic
-from ...kernels import Kernel
+from ...kernels.tree import History
 from ...parallel import Worker
 from ..bound import Parcel, unpacked
 from ..incumbent import Incumbent
 from ..jobs import checkpoint
 from ..settings import Settings
+from .annealing import Annealing
 from .local_search import LocalSearch
 from .relaxation import MAX_UNKNOWNS, STRONGEST, Relaxation
 from .relaxed import Relaxed, relaxed
 from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
+from .sampling import basins
 
-PENALTY = 1e8  # on a violation, so that a descent mends it before it looks at the cost
+MENDING = 0.1  # the work of making one control admissible
+REHEATED = 0.4  # how far along its schedule a cooling from a good control begins
 CONSTANTS = 32  # at most, of the controls that stay on one level
 COARSE_UNKNOWNS = 100  # in the first relaxation of a problem that is too long to relax whole
 MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
@@ -39,15 +40,10 @@ def simple_controls(guess: Floats | None, local: LocalSearch, worker: Worker) ->
         local.beam(16)
 
 
-def greedy_beam(width: int, mend: bool, local: LocalSearch, worker: Worker) -> None:
+def greedy_beam(width: int, local: LocalSearch, worker: Worker) -> None:
     """A beam that keeps the nodes that have cost least so far, and a descent from its best."""
-    start = local.beam(width)
-    if mend and start.cost == math.inf:
-        discrete = local.kernel.discrete
-        middle = np.repeat(discrete.levels.mean(axis=1, keepdims=True), discrete.steps, axis=1)
-        start = _mended(local, start if start.history else local.offer(on_levels(discrete, middle)))
-    if start.cost < math.inf:
-        local.descend(start, 256)
+    if (start := local.beam(width)).cost < math.inf:
+        local.descend(start)
 
 
 def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) -> None:
@@ -55,14 +51,15 @@ def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) 
     bound = unpacked(bounds, worker)
     start = local.beam(width, bound.lower, bound.kernel)
     if start.cost < math.inf:
-        local.descend(start, 256)
+        local.descend(start)
 
 
-def iterated_descent(coarse: Discrete | None, best: Incumbent, local: LocalSearch, worker: Worker) -> None:
-    """Descents from the incumbent and from its neighbours, without end."""
-    by_model = partial(_by_recommended_changes, local, relaxed(coarse or local.kernel.discrete, False))
-    local.best = best
-    local.iterate(local.descend(by_model(best), 2048), by_model)
+def anneal(coarse: Discrete | None, start: History, work: float, local: LocalSearch, worker: Worker) -> None:
+    """One cooling, of a fresh population or of copies of `start`, which are only warmed. A descent follows."""
+    Annealing(local, start).cool(work, REHEATED if start else 0.0)
+    if local.best.history:
+        problem = relaxed(coarse or local.kernel.discrete, False)
+        local.descend(_by_recommended_changes(local, problem, local.best))
 
 
 def first_relaxation(
@@ -83,14 +80,26 @@ def first_relaxation(
 
 
 def restart(
-    coarse: Discrete | None, by_weights: bool, known: float, settings: Settings, local: LocalSearch, worker: Worker
+    coarse: Discrete | None,
+    start: History,
+    by_weights: bool,
+    known: float,
+    settings: Settings,
+    local: LocalSearch,
+    worker: Worker,
 ) -> None:
-    """A relaxation from a random start."""
+    """A relaxation from this history, or from one of a random sample if it is empty."""
     problem = relaxed(coarse or local.kernel.discrete, by_weights)
     relaxation = Relaxation(problem)
     relaxation = relaxation if relaxation.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
-    relaxation.start_anywhere(local.rng)
+    relaxation.start_at(problem.marks[list(start) or _in_another_basin(local)])
     _descend_and_round(local, relaxation, known, settings, settings.restart_work)
+
+
+def _in_another_basin(local: LocalSearch) -> Ints:
+    """The basin of a sample's best history is mostly the one that is known."""
+    starts = basins(local)
+    return starts[:, local.rng.geometric(0.6) % starts.shape[1]]
 
 
 def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
@@ -116,8 +125,7 @@ def _descend_and_round(
     start = _by_recommended_changes(local, relaxation.problem, _rounded(local, relaxation))
     if start.cost >= known and known < math.inf:
         return
-    start = local.descend(_mended(local, start), 128)
-    local.descend(_by_recommended_changes(local, relaxation.problem, start), 1024)
+    local.descend(_mended(local, start))
 
 
 def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
@@ -150,16 +158,8 @@ def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incum
     return current
 
 
-@lru_cache(maxsize=1)
-@clock.uncounted()
-def _softened(kernel: Kernel) -> Kernel:
-    return kernel.for_another(soften(kernel.discrete, defaultdict(lambda: PENALTY), 1))
-
-
 def _mended(local: LocalSearch, start: Incumbent) -> Incumbent:
-    """A start that breaks a constraint first descends on the problem where constraints are penalties."""
+    """A start that breaks a constraint is annealed briefly, with the constraints as penalties."""
     if start.cost < np.inf or not local.kernel.discrete.constrained:
         return start
-    soft = LocalSearch(_softened(local.kernel), int(local.rng.integers(2**32)))
-    soft.descend(soft.offer(start.history), 256)
-    return local.offer(soft.best.history or start.history)
+    return min(Annealing(local, start.history).cool(MENDING, 0.7), local.best, key=lambda each: each.cost)
