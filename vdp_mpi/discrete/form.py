@@ -124,8 +124,6 @@ class Discrete:
     comparisons: tuple[Comparison, ...]
     x0_error: Floats
     """For each state, the round-off of x0."""
-    is_one_of_many: bool = False
-    """Others that differ only in their numbers will be solved too, so they should share one compiled kernel."""
 
     @property
     def steps(self) -> int:

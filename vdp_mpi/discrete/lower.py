@@ -64,7 +64,6 @@ def _collected(
         delicate=tabling.delicate,
         comparisons=tuple(tabling.comparisons.values()),
         x0_error=np.array(tabling.x0_error),
-        is_one_of_many=bool(problem.unknowns),
     )
 
 

@@ -21,16 +21,16 @@ class Source(NamedTuple):
 
 
 def source_of(layout: Layout) -> Source:
-    constants: list[float] = []
+    """The text has no numbers of the problem but 0 and 1, so problems of one shape share one compiled kernel."""
+    constants: dict[str, int] = {}
 
     def apart(literal: re.Match[str]) -> str:
-        constants.append(float.fromhex(literal[1]))
-        return f"splat(c->constants[{len(constants) - 1}])"
+        if float.fromhex(literal[1]) in (0, 1):
+            return literal[0]
+        return f"splat(c->constants[{constants.setdefault(literal[1], len(constants))}])"
 
-    text = generate(layout)
-    if layout.discrete.is_one_of_many:
-        text = re.sub(r"splat\((-?0x[0-9a-f.]+p[-+]\d+)\)", apart, text)
-    return Source(text, np.array(constants))
+    text = re.sub(r"splat\((-?0x[0-9a-f.]+p[-+]\d+)\)", apart, generate(layout))
+    return Source(text, np.array([float.fromhex(number) for number in constants]))
 
 
 def generate(layout: Layout) -> str:
