@@ -70,7 +70,25 @@ def value(formula, **names):
         return eval(compiled(formula), BUILT_IN | names)
 
 
+def table_of_two(entry):
+    """Each row is read at the second argument, and those values are weighted as the first argument says."""
+    (first, second), plain = entry["at"], {"interpolation": entry.get("interpolation"), "outside": "hold"}
+    rows = [table(plain | {"at": second, "values": row}) for row in entry["values"]]
+    weights = [table(plain | {"at": first, "values": unit}) for unit in np.eye(len(first))]
+
+    def look_up(a, b):
+        y = sum(weight(a) * row(b) for weight, row in zip(weights, rows))
+        inside = value(
+            "(a0 <= a <= a1)*(b0 <= b <= b1)", a=a, b=b, a0=first[0], a1=first[-1], b0=second[0], b1=second[-1]
+        )
+        return y if entry.get("outside") == "hold" else np.where(inside, y, entry.get("outside", np.nan) + 0 * y)
+
+    return look_up
+
+
 def table(entry):
+    if isinstance(entry["at"][0], list):
+        return table_of_two(entry)
     at, data = np.array(entry["at"], float), np.array(entry["values"], float)
 
     def look_up(x):

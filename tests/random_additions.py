@@ -112,6 +112,16 @@ class Editor:
         )
         self.drive("tanh(creep)")
 
+    def two_arguments(self):
+        rng, is_gentle = self.rng, self.problem["scheme"] == "implicit"
+        at = [[-2.137, 0.2137, 1.137, 4.137], [-3.137, 0.4137, 3.137]][:: rng.choice([1, -1])]
+        table = {"at": at, "values": [[round(rng.uniform(-0.5, 0.5), 2) for _ in at[1]] for _ in at[0]]}
+        others = [{}, {"outside": 0.3}, {"interpolation": "hold", "outside": "hold"}]
+        table |= rng.choice([{"outside": "hold"}] + ([] if is_gentle else others))
+        self.problem["tables"] = self.problem["tables"] | {"sheet": table}
+        self.drive(self.fill("sheet({x}, {u})", "{u}*sheet(cos(3*s), {x})", "sheet({x}, {y} - {a})"))
+        self.add("running_cost", self.fill("sheet({y}, {x}*{u})", "sheet({u}, sin(t))"))
+
     def algebraic(self):
         """It comes after the other features that name states, since those may not name an algebraic one."""
         rng, states = self.rng, {}
@@ -143,7 +153,7 @@ class Editor:
 
 FEATURES = [
     "implicit", "discrete", "start", "caputo", "next", "step_response", "delays", "totals", "events", "dwell",
-    "algebraic", "changes_at", "unknowns",
+    "algebraic", "changes_at", "unknowns", "two_arguments",
 ]  # fmt: skip
 
 

@@ -27,7 +27,7 @@ from .operations import (
 from .parser import FormulaError, Names, is_name, parse
 from .program import Program, enclose, evaluate, point
 from .roundoff import SAFETY, finite_part, is_delicate, number_error, rounding_error
-from .tables import Table
+from .tables import Table, shared_table
 from .tree import LAG, ONE, ZERO, Expr, S, Symbol, T, constant, nodes, variable
 
 __all__ = [
@@ -83,6 +83,7 @@ __all__ = [
     "regroup",
     "rewrite",
     "rounding_error",
+    "shared_table",
     "sides_of",
     "smoothness_of",
     "solution",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -89,3 +90,12 @@ class Table:
     def slope(self) -> Table:
         slopes = np.zeros(len(self.at) - 1) if self.hold else np.diff(self.values) / np.diff(self.at)
         return Table(self.name, self.at, np.append(slopes, slopes[-1:] if len(slopes) else 0.0), True, 0.0)
+
+
+_KNOWN: WeakValueDictionary[tuple[Any, ...], Table] = WeakValueDictionary()
+
+
+def shared_table(name: str, at: Floats, values: Floats, hold: bool, outside: float | None) -> Table:
+    """Equal data is one Table, so that a formula that is read again is the same object, as one without tables is."""
+    key = (name, at.tobytes(), values.tobytes(), hold, repr(outside))
+    return _KNOWN.setdefault(key, Table(name, at.copy(), values.copy(), hold, outside))

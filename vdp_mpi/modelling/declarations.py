@@ -160,9 +160,8 @@ class Declarations(Source):
         """
         of_file = {"file": file, "argument": argument, "column": column, "rows": rows, "decimal": decimal}
         entry = plain(_data(at, values) | of_file | {"interpolation": interpolation, "outside": outside, "unit": unit})
-        is_surface = isinstance(entry.get("values"), list) and any(isinstance(row, list) for row in entry["values"][:1])
         own = self._function_name(name)
-        self._draft.put(["tables", own.text], entry | {"arguments": arguments or (2 if is_surface else None)})
+        self._draft.put(["tables", own.text], entry | {"arguments": arguments})
         return _calling(own)
 
     def function(self, name: str, function: Callable[..., Any]) -> Callable[..., Expression]:

@@ -14,6 +14,7 @@ NUMBER = Scalar()  # or a formula of constants
 FORMULA = Scalar()
 TEXT = Text()
 NUMBERS = ListOf(NUMBER, limits.TABLE_ROWS)
+NUMBERS_OR_ROWS = ListOf(ScalarOrList(NUMBER, NUMBERS), limits.TABLE_ROWS)
 CONDITIONS = ListOf(FORMULA, may_be_empty=True, may_be_bare=True)
 DWELL = ScalarOrList(NUMBER, ListOf(Scalar(may_be_null=True)))
 
@@ -70,8 +71,11 @@ CONTROL = Entry(
 TABLE = Entry(
     "a table",
     {
-        "at": Key(NUMBERS, "The arguments."),
-        "values": Key(NUMBERS, "A value for each argument."),
+        "at": Key(NUMBERS_OR_ROWS, "The arguments; for a table of two, a list for each."),
+        "values": Key(NUMBERS_OR_ROWS, "A value for each argument; for two, a row for each of the first."),
+        "arguments": Key(
+            OneOf([1, 2]), "With 2, a file has the first down its first column, the second in its header."
+        ),
         "file": Key(TEXT, "A CSV file, relative to the problem file."),
         "argument": Key(TEXT, "The heading or number of its column. Default: the first.", goes_with=("file",)),
         "column": Key(TEXT, "The heading or number of the values' column. Default: the next.", goes_with=("file",)),

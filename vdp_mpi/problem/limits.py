@@ -2,6 +2,7 @@
 
 FILE_BYTES = 16 * 2**20
 TABLE_ROWS = 200_000
+TABLE_SIDE = 100  # the shorter side of a table of two arguments; each use takes four operations for each
 FORMULA_CHARACTERS = 200_000  # of all formulas together
 FORMULA_SIZE = 5_000  # distinct operations in one formula, with its definitions expanded
 PROBLEM_SIZE = 20_000  # the same, over all formulas

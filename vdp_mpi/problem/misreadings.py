@@ -160,6 +160,8 @@ def _arguments_asked(problem: Model) -> Iterator[tuple[fm.Table, tuple[float, fl
 
 
 def table_uses(problem: Model) -> list[tuple[fm.Table, fm.Expr]]:
-    """Each table, with each argument that it is given."""
+    """Each table of one argument, with each argument that it is given."""
     parts = fm.nodes(formula.expr for formula in problem.every_formula)
-    return [(part.data, part.args[0]) for part in parts if part.op == "table"]
+    return [
+        (part.data, part.args[0]) for part in parts if part.op == "table" and part.data.name not in problem.surfaces
+    ]

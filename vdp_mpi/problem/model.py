@@ -22,6 +22,7 @@ from ..formula import EPSILON, Expr, decimal_sum, nodes
 from .exports.gaps import Gap
 from .exports.timeline import Timeline
 from .place import Place
+from .surfaces import Surface
 
 Functions = Mapping[str, Callable[..., Any]]
 COMPARISON_RULE = 3  # raise it with any change in the discrete problem, and tell analysis/earlier_versions.py
@@ -190,6 +191,8 @@ class Model:
     """Those of each table that comes from a file."""
     past: float = 0.0
     """How far before the start the integrals reach."""
+    surfaces: Mapping[str, Surface] = field(default_factory=dict)
+    """The tables of two arguments. In the formulas, each is several of one argument that have its name."""
 
     def fingerprint(self, rule: int = COMPARISON_RULE) -> str:
         """Of the document alone, as the version with this rule wrote it. run/fingerprint.py adds Python functions."""

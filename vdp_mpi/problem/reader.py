@@ -19,6 +19,7 @@ from .overrides import overridden
 from .past import with_past
 from .place import Place
 from .scope import Scope
+from .surfaces import Surface
 from .text import parse_json, read_text
 
 
@@ -81,6 +82,9 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         functions=scope.functions,
         timeline=scope.tables.timeline,
         gaps=scope.tables.gaps,
+        surfaces={
+            name: table for name in document.get("tables", {}) if isinstance(table := scope.table(name), Surface)
+        },
     )
     model = with_past(scope, scope.hidden.added_to(model))
     return replace(model, warnings=(*place.warnings, *scope.tables.doubts(), *misreadings(model)))
@@ -112,8 +116,9 @@ def _standing_alone(scope: Scope) -> dict[str, Any]:
     tables = {}
     for name, entry in scope.document.get("tables", {}).items():
         table = scope.table(name)
+        at = [axis.tolist() for axis in table.at] if isinstance(table, Surface) else table.at.tolist()
         tables[name] = {key: entry[key] for key in ("interpolation", "outside") if key in entry}
-        tables[name] |= {"at": table.at.tolist(), "values": table.values.tolist()}
+        tables[name] |= {"at": at, "values": table.values.tolist()}
         if scope.chosen and "at" in entry:  # it may name an unknown
             tables[name] = scope.tables.as_written(name)
     start = {"start": scope.tables.timeline.timestamp(0)} if scope.tables.timeline else {}

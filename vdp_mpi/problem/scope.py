@@ -24,7 +24,8 @@ from .forms import FORMS, apply_form
 from .hidden import HiddenStates
 from .model import Formula, Functions, Written
 from .place import Place, shown, suggest
-from .tables import Tables
+from .surfaces import Surface
+from .tables import Tables, looked_up
 
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 
@@ -196,7 +197,7 @@ class Scope(fm.Names):
         written, self._times_written = self._times_written, outer
         return expr, len(written) == 2
 
-    def table(self, name: str) -> fm.Table:
+    def table(self, name: str) -> fm.Table | Surface:
         return self.once(f"{name}()", partial(self.tables.read, name))
 
     def _parse(self, value: Any, place: Place, context: Context) -> Expr:
@@ -282,11 +283,7 @@ class Scope(fm.Names):
         if self._is_form(name):
             return self._allowed(f"{name}(...)", apply_form(name, [self._of_one_time(name, a) for a in args], self))
         if name in self.document.get("tables", {}):
-            if len(args) != 1:
-                raise FormulaError(f"the table '{name}' takes one argument", f"Write {name}(t).")
-            if args[0].op == "constant" and (gap := self.table(name).gap(args[0].data)):
-                raise FormulaError(*gap)
-            return fm.apply("table", args[0], data=self.table(name))
+            return looked_up(self.table(name), args)
         if name not in self.functions:
             return super().call(name, args)
         return self._python_call(name, args)

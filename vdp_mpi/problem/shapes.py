@@ -81,12 +81,13 @@ class Text:
 
 @dataclass(frozen=True)
 class OneOf:
-    words: Sequence[str]
+    words: Sequence[str | int]
 
-    def tidy(self, value: Any, place: Place) -> str:
-        if spelling(value) not in self.words:
-            raise place.error(f"unknown choice {shown(value)}", suggest(str(value), self.words))
-        return spelling(value)
+    def tidy(self, value: Any, place: Place) -> str | int:
+        by_text = {str(word): word for word in self.words}
+        if spelling(value) not in by_text:
+            raise place.error(f"unknown choice {shown(value)}", suggest(str(value), by_text))
+        return by_text[spelling(value)]
 
     def schema(self) -> Schema:
         return {"enum": list(self.words)}
@@ -110,7 +111,7 @@ class ListOf:
             raise place.error(f"it has more than {self.most:,} entries", "Make it shorter.")
         if not (len(value) or self.may_be_empty):
             raise place.error("it is empty", "Give at least one.")
-        is_numbers = isinstance(self.item, Scalar)  # a long table is not worth a Place for each of its numbers
+        is_numbers = isinstance(self.item, Scalar | ScalarOrList)  # a long table is not worth a Place for each number
         return [
             entry if is_numbers and type(entry) is float and math.isfinite(entry) else self.item.tidy(entry, place / k)
             for k, entry in enumerate(value)

@@ -4,23 +4,23 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..formula import Table
+from ..formula import Expr, FormulaError, Table, apply, shared_table
 from .exports.gaps import Gap, bridged, gaps_in
+from .exports.matrix import read_matrix
 from .exports.spellings import UNITS, is_date_as_number, is_timestamp
 from .exports.spreadsheet import Excerpt, Wanted, read_columns
 from .exports.timeline import Timeline, doubts_about_start, read_start
 from .exports.timestamps import Timestamps, read_timestamps
 from .model import Written
 from .place import Place
+from .surfaces import Surface, has_two_arguments, in_order, written_out
 from .text import read_text
 
 _PLACEHOLDERS = (-99.9, -999, -999.9, -9900, -9999, -99999)  # that weather services write for a missing value
-_KNOWN: WeakValueDictionary[tuple[Any, ...], Table] = WeakValueDictionary()
 
 
 class Setting(Protocol):
@@ -36,6 +36,7 @@ class Tables:
     def __init__(self, setting: Setting) -> None:
         self._setting, document = setting, setting.written.document
         self._entries: dict[str, dict[str, Any]] = document.get("tables", {})
+        self._curves = {name: entry for name, entry in self._entries.items() if not has_two_arguments(entry)}
         self._unit: str = document.get("unit", "")
         self.start = read_start(document.get("start"), self._unit, setting.place / "start")
         """The start as it is written, if it is a timestamp."""
@@ -51,7 +52,7 @@ class Tables:
     def timestamps(self) -> dict[str, Timestamps]:
         """The arguments of each table that has dates or clock times."""
         found = {}
-        for name, entry in self._entries.items():
+        for name, entry in self._curves.items():
             if self._unit and entry.get("unit", self._unit) != self._unit:
                 cause = f"it is {entry['unit']}, and the problem's is {self._unit}"
                 raise (self._place(name) / "unit").error(cause, "Remove it: the problem's unit serves for all tables.")
@@ -65,7 +66,10 @@ class Tables:
         units = {name: self._entries[name].get("unit", self._unit) for name in self.timestamps}
         return [] if self.start else doubts_about_start(self._setting.grid("start"), self.timestamps, units)
 
-    def read(self, name: str) -> Table:
+    def read(self, name: str) -> Table | Surface:
+        return self._curve(name) if name in self._curves else self._surface(name)
+
+    def _curve(self, name: str) -> Table:
         entry, place = self._entries[name], self._place(name)
         if "file" in entry:
             labels, at, values = self._files[name]
@@ -77,14 +81,25 @@ class Tables:
         if "file" in entry:
             self.gaps[name] = gaps_in([labels[k] for k in rows], at, values, hold, name in self.timestamps)
             _check_placeholders(values, place)
-        outside = entry.get("outside")
-        beyond = None
-        if outside != "hold":
-            beyond = math.nan if outside is None else self._setting.number(outside, place / "outside")
-        values = bridged(at, values, hold)
-        # Equal data is one Table, so that a formula that is read again is the same object, as those without tables are.
-        key = (name, at.tobytes(), values.tobytes(), hold, repr(beyond))
-        return _KNOWN.setdefault(key, Table(name, at, values, hold, beyond))
+        return shared_table(name, at, bridged(at, values, hold), hold, self._outside(name))
+
+    def _surface(self, name: str) -> Surface:
+        entry, place = self._entries[name], self._place(name)
+        for key in ("argument", "column", "rows", "unit"):
+            if key in entry:
+                raise place.error(f"'{key}' has no meaning for a table of two arguments", "Remove it.")
+        if "file" in entry:
+            at, values = read_matrix(self._text(name), entry.get("decimal"), place)
+            _check_placeholders(values, place)
+        else:
+            at, values = written_out(entry, place, self._setting.number)
+        return Surface(name, *in_order(at, values, place), entry.get("interpolation") == "hold", self._outside(name))
+
+    def _outside(self, name: str) -> float | None:
+        outside = self._entries[name].get("outside")
+        if outside == "hold":
+            return None
+        return math.nan if outside is None else self._setting.number(outside, self._place(name) / "outside")
 
     def as_written(self, name: str) -> dict[str, Any]:
         """Return the entry of a table that is written out, with its timestamps as times if the problem has a clock."""
@@ -99,18 +114,21 @@ class Tables:
         place, entry = self._setting.place / "tables" / name, self._entries[name]
         return replace(place, key=f"{place.key}: {entry['file']}") if "file" in entry else place
 
+    def _text(self, name: str) -> str:
+        written, file = self._setting.written, self._entries[name]["file"]
+        if file not in written.texts:
+            written.texts[file] = read_text(written.folder / file, self._setting.place / "tables" / name / "file")
+        return written.texts[file]
+
     @cached_property
     def _files(self) -> dict[str, Excerpt]:
-        written, found = self._setting.written, {}
-        for name, entry in self._entries.items():
+        found = {}
+        for name, entry in self._curves.items():
             if "file" not in entry:
                 continue
-            if entry["file"] not in written.texts:
-                place = self._setting.place / "tables" / name / "file"
-                written.texts[entry["file"]] = read_text(written.folder / entry["file"], place)
             keys = {key: entry[key] for key in Wanted._fields if key in entry}
             wanted = Wanted(**keys, may_be_timed=bool(self._unit), near=self.start and self.start.date)
-            found[name] = read_columns(written.texts[entry["file"]], wanted, self._place(name))
+            found[name] = read_columns(self._text(name), wanted, self._place(name))
         return found
 
     def _written_times(self, name: str) -> Timestamps | None:
@@ -129,6 +147,9 @@ class Tables:
         def numbers(key: str) -> Floats:
             return np.array([number(x, place / key / k) if isinstance(x, str) else x for k, x in enumerate(entry[key])])
 
+        if any(isinstance(x, list) for x in (*entry["at"], *entry["values"])):
+            cure = 'For a table of two arguments, give "at" two lists, and "values" a row for each of the first.'
+            raise place.error("it has one argument, and a list stands where a number should", cure)
         if len(entry["at"]) != len(entry["values"]):
             cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
             raise place.error(cause, "Give one value for each argument, and at least one.")
@@ -140,6 +161,20 @@ class Tables:
             return self.timeline.times(stamps, self._place(name))
         unit = UNITS[self._entries[name].get("unit", self._unit)]
         return self._setting.grid("start") + (stamps.seconds - stamps.seconds.min()) / unit
+
+
+def looked_up(table: Table | Surface, args: list[Expr]) -> Expr:
+    """Return the formula for a call of the table."""
+    ranges = table.edges() if isinstance(table, Surface) else [table]
+    if len(args) != len(ranges):
+        if isinstance(table, Surface):
+            raise FormulaError(f"the table '{table.name}' takes two arguments", f"Write {table.name}(a, b).")
+        cure = f'Write {table.name}(t), or give the table "arguments": 2.'
+        raise FormulaError(f"the table '{table.name}' takes one argument", cure)
+    for arg, covered in zip(args, ranges):
+        if arg.op == "constant" and (gap := covered.gap(arg.data)):
+            raise FormulaError(*gap)
+    return table.formula(*args) if isinstance(table, Surface) else apply("table", args[0], data=table)
 
 
 def _distinct_rows(labels: list[str], at: Floats, values: Floats, place: Place) -> Ints:

@@ -15,6 +15,7 @@ from ..analysis.observed import constraints_along, definitions_along, tables_of
 from ..analysis.refinement import Refinement
 from ..discrete import lower
 from ..problem import fixed
+from ..problem.surfaces import has_two_arguments
 from ..progress import in_count, in_time, plural
 from ..run.record import Course, Record
 from ..store import replace_file
@@ -27,10 +28,7 @@ def _shown(document: dict[str, Any]) -> list[tuple[str, str]]:
     rows = []
     for key, value in document.items():
         if key == "tables":
-            rows += [
-                (f"table {name}", f"{len(t['at'])} rows, from {_text(t['at'][0])} to {_text(t['at'][-1])}")
-                for name, t in value.items()
-            ]
+            rows += [(f"table {name}", _extent(entry)) for name, entry in value.items()]
         elif key == "events":
             rows += [("event", _text(entry, "\n")) for entry in value]
         elif key in ("states", "controls", "unknowns"):
@@ -38,6 +36,11 @@ def _shown(document: dict[str, Any]) -> list[tuple[str, str]]:
         elif key not in ("name", "description", "$schema"):
             rows.append((key, _text(value, "\n")))
     return rows
+
+
+def _extent(table: dict[str, Any]) -> str:
+    axes = zip(table["at"] if has_two_arguments(table) else [table["at"]], ("rows", "columns"))
+    return "; ".join(f"{len(at)} {noun}, from {_text(at[0])} to {_text(at[-1])}" for at, noun in axes)
 
 
 def _text(value: Any, joiner: str = ", ") -> str:
@@ -76,6 +79,7 @@ class _Answer:
         series = definitions_along(problem, self.controls, panels.MOST) if has_control else {}
         found = [panels.definition(name, problem.definitions[name], each) for name, each in series.items()]
         others = [(table, of_time) for table, of_time in self.tables.items() if not (of_time and has_control)]
+        found += map(panels.surface, problem.surfaces.values())
         return found + [panels.table(table, problem, of_time) for table, of_time in others]
 
 

@@ -18,6 +18,7 @@ from ..formula import Table
 from ..problem import Formula, Problem
 from ..problem.exports.spellings import DAY, UNITS
 from ..problem.exports.timeline import Timeline
+from ..problem.surfaces import Surface
 from ..run.record import Course, Record
 from . import plots
 from .plots import BLUE, GREEN, GREY, ORANGE, RED, Figure
@@ -152,6 +153,18 @@ def table(data: Table, problem: Problem, is_of_time: bool) -> Panel:
     at = np.concatenate([[first], data.at[(data.at > first) & (data.at < last)], [last]])
     style = {"color": GREY, "lw": 1.5, "ds": "steps-post" if data.hold else "default"}
     return Panel(data.name, lambda axis: axis.plot(at, data(at), **style), "t" if is_of_time else "its argument")
+
+
+def surface(data: Surface) -> Panel:
+    (first, second), style = data.at, {"color": GREY, "lw": 1, "ds": "steps-post" if data.hold else "default"}
+    title = f"{data.name}, for second arguments from {second[0]:g} (blue) to {second[-1]:g} (orange)"
+
+    def draw(axis: Any) -> None:
+        lines = axis.plot(first, data.values[:, np.unique(np.linspace(0, len(second) - 1, 12).astype(int))], **style)
+        lines[0].set_color(BLUE)
+        lines[-1].set_color(ORANGE)
+
+    return Panel(title, draw, "its first argument")
 
 
 def course(found: Course) -> Panel:

@@ -49,7 +49,7 @@ def _as_formula(name: str, root: Expr) -> Expr:
         if part.op in ("constant", "variable"):
             built[part] = part
         elif part.op == "interp":
-            table = fm.Table(name, np.array(part.data.at), np.array(part.data.values), False, None)
+            table = fm.shared_table(name, np.array(part.data.at), np.array(part.data.values), False, None)
             built[part] = fm.apply("table", *args, data=table)
         elif part.op in (">", ">="):
             built[part] = fm.apply(part.op.replace(">", "<"), *reversed(args))
