@@ -8,7 +8,7 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
-from ..discrete.memory import past_integrals
+from ..discrete.memory import memories_of
 from ..problem import Problem, limits
 from .edges import SAME_TIME, Edges, Missed
 
@@ -101,7 +101,7 @@ class Refinement:
                     each_pair += 1e-7
                 elif kernel.symbols or outer.symbols or term.order != 1:
                     each_point += columns * 2e-7
-        each_point += columns * 4e-8 + 4e-7 * sum(memory.cells for memory in past_integrals(self.problem))
+        each_point += columns * 4e-8 + 4e-7 * sum(memory.cells for memory in memories_of(self.problem))
         each_pair += 3e-7 * sum(_spread(lag, self.problem) for lag in self.lags)
         return grid.last * each_point + grid.last**2 * each_pair
 

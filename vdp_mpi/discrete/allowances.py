@@ -84,6 +84,12 @@ class Scales:
         """Return the largest error(p) of the state."""
         return float(finite(self._of_state(state).error).max())
 
+    @np.errstate(all="ignore")
+    def handed_on(self, state: int) -> float:
+        """Return the round-off of x0 with which a problem that goes on from T would get the same allowance."""
+        scale, error = self._of_state(state)
+        return float(finite(np.minimum(error, LARGEST_MISS * scale))[-1]) / fm.SAFETY
+
     def _allowance(self, comparison: Comparison) -> Any:
         """A limit that a history can switch off, as in big-M, is left to `tabling.py`, which follows the history."""
         whole = fm.apply("-", comparison.a, comparison.b)

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,19 +10,11 @@ from ..arrays import Floats
 from ..formula import S
 from ..problem import Control, Problem, limits
 from ..problem.model import RULE_SLACK
+from ..problem.present import Before
 from .points import of_time
 
 JUST_BEFORE = 1e-4  # of a step: clear of the round-off in a comparison of times, and of a table's slack
 PARTS, MOST_CELLS = 8, 512
-
-
-class Before(NamedTuple):
-    value: float
-    """It is NaN for a control without `before`."""
-    least: int = 0
-    """For how many more steps min_dwell makes the value last."""
-    most: float = math.inf
-    """For how many more steps max_dwell lets it last, if `before` shows time that counts."""
 
 
 @lru_cache(maxsize=limits.CONTROLS)
@@ -32,10 +23,13 @@ def before_of(control: Control, problem: Problem) -> Before:
 
     A number, or a formula that is still moving at the start, shows no time served.
     """
+    if control.mode:
+        return control.mode
     if control.before is None:
-        return Before(math.nan)
+        return Before(math.nan, math.nan)
     h, start = problem.h, problem.start
-    plain = Before(float(of_time(control.before, np.array([start - h]))[0]))
+    last = float(of_time(control.before, np.array([start - h]))[0])
+    plain = Before(last, last)
     dwells = np.append(control.min_dwell, control.max_dwell)
     if not control.before.expr.symbols or not (longest := dwells[dwells < math.inf].max()):
         return plain
@@ -51,7 +45,7 @@ def before_of(control: Control, problem: Problem) -> Before:
         return plain
     least = np.ceil((control.min_dwell[level] - served - blur) / h) if is_switch else 0
     most = np.floor((control.max_dwell[level] - served + blur) / h)
-    return Before(value, int(np.clip(least, 0, problem.steps)), max(float(most), 0.0))
+    return Before(value, value, int(np.clip(least, 0, 1e15)), max(float(most), 0.0))
 
 
 def _last_change(control: Control, value: float, earliest: float, latest: float, precision: float) -> float:

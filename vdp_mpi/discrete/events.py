@@ -73,4 +73,5 @@ class Events:
     def _holds_at(self, points: Ints, formula: Formula) -> Expr:
         if formula.expr is fm.ONE:
             return fm.ONE
-        return self._tabling.row.at(points, self._tabling.condition(formula, points), fm.ONE)
+        tabling = self._tabling
+        return tabling.row.at(tabling.binding(formula, points), tabling.condition(formula, points), fm.ONE)

@@ -13,29 +13,30 @@ import numpy as np
 
 from .. import formula as fm
 from ..formula import Expr, S, Symbol
-from ..problem import limits
+from ..problem import Problem, limits
 from .allowances import Scales
 from .form import Pairs, PointKind, Term
+from .grid import Grid
 from .tabling import Tabling
 
 
-def as_taken(formula: Expr, tabling: Tabling) -> Expr:
+def as_taken(formula: Expr, problem: Problem, grid: Grid) -> Expr:
     """An integrand or a running cost as the scheme takes it. The symbol `ahead` k stands for y(k)."""
-    if not tabling.grid.is_implicit:
+    if not grid.is_implicit:
         return formula
 
     def ahead(part: Expr) -> Expr | None:
         if fm.may_jump(part) or part.op == "delayed":
             return part
         is_present = part.op == "variable" and part.data.kind == "state" and not part.data.lag
-        if is_present and tabling.problem.all_states[part.data.number].terms:
+        if is_present and problem.all_states[part.data.number].terms:
             return fm.variable(Symbol("ahead", part.data.number))
         return None
 
     def in_the_middle(part: Expr) -> Expr | None:
         if part.op == "delayed":  # it looks back from point q, so its lag must be that of point q too
             return part
-        return fm.apply("+", part, tabling.grid.dt / 2) if part is fm.variable(S) else None
+        return fm.apply("+", part, grid.dt / 2) if part is fm.variable(S) else None
 
     return fm.rewrite(fm.rewrite(formula, ahead), in_the_middle)
 

@@ -1,5 +1,6 @@
 """A Problem to the discrete form."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from .form import Condition, Discrete, PointKind, Term
 from .grid import Grid
 from .implicit import as_taken, solved
 from .quadrature import ACCURACY
-from .recurrences import recurrences
+from .recurrences import recurrence, recurrences
 from .rules import Rules
 from .switching import rules_of
 from .tabling import Tabling
@@ -30,14 +31,19 @@ def accurate_grid(problem: Problem, substeps: int) -> Grid:
     return replace(own, substeps=substeps, nodes=own.nodes if own.is_implicit else SCHEMES["midpoint"])
 
 
-def lower(problem: Problem, grid: Grid | None = None) -> Discrete:
-    """The discrete form, on the problem's own grid or on another."""
+def lower(problem: Problem, grid: Grid | None = None, probes: Sequence[Formula] = ()) -> Discrete:
+    """The discrete form, on the problem's own grid or on another.
+
+    Each of the `probes` adds a state, right after the problem's own, which holds that formula's value one point later.
+    """
     grid = grid or grid_of(problem)
     rules = rules_of(problem)
     tabling = Tabling(problem, grid)
+    holders = [tabling.new_state() for _ in probes]
     events = Events(tabling)
     kinds, kind_of = _kinds(problem, tabling, events)
     terms = (*_terms(problem, tabling), *recurrences(tabling), *events.terms())
+    terms += tuple(recurrence(tabling, x, tabling.lowered(probe, tabling.inner)) for x, probe in zip(holders, probes))
     scales = Scales(_collected(tabling, terms, kinds, kind_of, rules), tabling.row_errors)
     for row, allowance in scales.allowances():
         tabling.row.rows[row] += allowance
@@ -76,13 +82,14 @@ def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
             else:  # a weight of any other order is the difference of two powers
                 weight_error = fm.EPSILON * (2 if term.order == 1 else tabling.grid.last)
             for outer, g in fm.factor(term.integrand.expr):
-                weights = tabling.pairs.number(as_taken(outer, tabling), term.integrand, term)
+                weights = tabling.pairs.number(as_taken(outer, problem, tabling.grid), term.integrand, term)
                 error = (
                     fm.total([tabling.error(g), fm.apply("*", weight_error, fm.apply("abs", g))])
                     if tabling.delicate
                     else fm.ZERO
                 )
-                g, error = (_integrand(tabling, state, term.integrand, part) for part in (as_taken(g, tabling), error))
+                g = as_taken(g, problem, tabling.grid)
+                g, error = (_integrand(tabling, state, term.integrand, part) for part in (g, error))
                 terms.append(Term(number, weights, g, error, weight_error=weight_error))
     return tuple(terms)
 
@@ -104,9 +111,14 @@ def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
         start, end = grid.stands_for(points)
         lengths = tabling.row.shared((grid.positions[end] - grid.positions[start]) * grid.dt, points)
         return fm.apply("*", lengths, tabling.amount(source, points))
-    taken = as_taken(source.expr, tabling)
+    taken = as_taken(source.expr, problem, grid)
     parts = [taken] if tabling.delicate else fm.regroup(taken)
     return fm.total(tabling.amount(source, points, fm.apply("*", grid.dt, part)) for part in parts)
+
+
+def _holds(tabling: Tabling, condition: Formula, points: Ints) -> fm.Expr:
+    holds, binding = tabling.condition(condition, points), tabling.binding(condition, points)
+    return holds if len(binding) == len(points) else tabling.row.at(binding, holds, fm.ONE)
 
 
 def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[PointKind, ...], Ints]:
@@ -114,7 +126,7 @@ def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[Po
     end = np.array([grid.last])
 
     def conditions(formulas: tuple[Formula, ...], points: Ints) -> tuple[Condition, ...]:
-        return tuple(Condition(formula.label, tabling.condition(formula, points)) for formula in formulas)
+        return tuple(Condition(formula.label, _holds(tabling, formula, points)) for formula in formulas)
 
     running_cost = _running_cost(problem, tabling)
     step = [PointKind(running_cost if node.lasting else fm.ZERO, (), node.lasting) for node in grid.nodes]

@@ -15,6 +15,7 @@ from ..arrays import Floats
 from ..formula import LAG, Expr, S, T
 from ..formula.edges import changes, indicator_of
 from ..problem import Problem, Term, limits
+from ..problem.present import Memory
 from .coverage import check_tables
 from .quadrature import integrate
 from .weights import pieces_of, response_at
@@ -113,5 +114,7 @@ def _quadrature(kernel: Expr, f: Expr, t: Floats, lags: tuple[Floats, Floats], c
 
 
 @lru_cache(maxsize=1)  # a replay lowers one problem many times
-def past_integrals(problem: Problem) -> tuple[PastIntegral, ...]:
+def memories_of(problem: Problem) -> tuple[Memory, ...]:
+    if problem.present:
+        return problem.present.memories
     return tuple(PastIntegral(problem, k, term) for k, state in enumerate(problem.states) for term in state.past_terms)

@@ -44,7 +44,9 @@ def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[T
 def _peak(tabling: Tabling, so_far: Expr, formula: Formula) -> Term:
     checked = tabling.inner[:: len(tabling.grid.nodes)]
     value = tabling.lowered(formula, checked)
-    g = fm.apply("max", tabling.row.at(checked[:1], value, so_far), value)
+    present = tabling.problem.present
+    begins = tabling.row.unshared(float(not present.keeps_peaks)) if present else tabling.row.shared(1.0)
+    g = fm.apply("max", fm.apply("where", begins, value, so_far), value)
     if len(checked) < len(tabling.inner):
         g = tabling.row.at(checked, g, so_far)
     return recurrence(tabling, so_far, g, _error(tabling, formula, checked))

@@ -8,7 +8,8 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..problem import Control, Problem, limits
 from ..problem.model import RULE_SLACK
-from .before import Before, before_of
+from ..problem.present import Before
+from .before import before_of
 from .rules import Rules, from_moves, product, ragged_range, reachable_part, without_dead_ends
 
 
@@ -38,9 +39,9 @@ def _of_control(control: Control, before: Before, problem: Problem) -> Rules:
     level = order[ragged_range(low, high - low)]
     near = ~(np.abs(values[level] - last[origin]) > reach)
     origin, level = origin[near], level[near]
-    moved = control.switches(last[origin], values[level])
+    moved = control.switches(np.append(before.setting, values)[origin], values[level])
     is_owed = (origin == 0) & (before.least > 0)
-    new_wait = np.where(is_owed, before.least - 1, moved * waits[level])
+    new_wait = np.where(is_owed, min(before.least, steps) - 1, moved * waits[level])
 
     def mode(level: Ints, wait: Ints | int, used: Ints | int) -> Ints:
         return 1 + (level * dwell + wait) * budgets + used
@@ -62,7 +63,7 @@ def _with_max_dwell(rules: Rules, control: Control, before: Before, problem: Pro
     """Each mode becomes one for each number of steps that its value may have lasted."""
     longest = np.floor(control.max_dwell * (1 + RULE_SLACK) / problem.h)
     longest = np.minimum(longest, problem.steps)
-    goes_on = ~control.switches(before.value, control.levels) & (before.most < longest)
+    goes_on = ~control.switches(before.setting, control.levels) & (before.most < longest)
     first_age = np.where(goes_on, longest - before.most + 1, 1).astype(int)
     binds = goes_on | (longest < problem.steps)
     if not binds.any():
@@ -136,7 +137,7 @@ def _choices(problem: Problem, step: int) -> Ints:
     for control in problem.controls:
         own = np.arange(len(control.levels))
         if _is_held(control, step):
-            own = own[:1] if step else own[~control.switches(before_of(control, problem).value, control.levels)]
+            own = own[:1] if step else own[~control.switches(before_of(control, problem).setting, control.levels)]
         numbers = np.add.outer(numbers * len(control.levels), own).ravel()
     return numbers
 
@@ -159,7 +160,7 @@ def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] 
         return None
     h, before = problem.h, before_of(control, problem)
     previous = np.append(row[:1] if control.before is None else before.value, row)[: len(row)]
-    switches = np.flatnonzero(control.switches(previous, row))
+    switches = np.flatnonzero(control.switches(np.append(before.setting, row)[: len(row)], row))
     levels, places = control.nearest_levels(row), np.arange(len(row))
     began = np.maximum.accumulate(np.where(np.isin(places, switches), places, 0))
     too_soon = switches[1:][control.too_soon(np.diff(switches) * h, levels[switches[:-1]])]

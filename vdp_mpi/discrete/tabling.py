@@ -16,7 +16,7 @@ from .coverage import check_tables
 from .finiteness import Finiteness
 from .form import Comparison
 from .grid import Grid
-from .memory import past_integrals
+from .memory import memories_of
 from .past import Past
 from .points import PointTables, of_time
 from .quadrature import ACCURACY
@@ -46,16 +46,32 @@ class Tabling:
         self.inner = np.arange(grid.last)
         self.x0 = [self._x0(state) for state in problem.all_states]
         self.x0_error = [self._largest_error(state.initial) for state in problem.all_states]
-        for memory in past_integrals(problem):
-            added = memory.at(0, grid.positions / grid.substeps)
-            self.x0[memory.state] += added
-            self.x0_error[memory.state] += ACCURACY * np.abs(added).max() / fm.SAFETY
+        self._add_past()
 
     def _x0(self, state: State) -> Floats:
         """A recurrence gives the whole of each later value."""
         if state.terms:
             return of_time(state.initial, self.grid.times)
-        return np.append(of_time(state.initial, self.grid.times[:1]), np.zeros(self.grid.last))
+        x0 = np.zeros(self.grid.last + 1)
+        if not self.problem.present:
+            x0[:1] = of_time(state.initial, self.grid.times[:1])
+        return x0
+
+    def _add_past(self) -> None:
+        """Equation (2.9): the past adds to x0. If steps have passed, x0 moves on from the states that they left."""
+        present, grid = self.problem.present, self.grid
+        for memory in memories_of(self.problem):
+            added = memory.at(present.step if present else 0, grid.positions / grid.substeps)
+            self.x0[memory.state] += added
+            size = np.abs(added).max()
+            self.x0_error[memory.state] += fm.EPSILON * size + ACCURACY / fm.SAFETY * (
+                np.ptp(added) if present else size
+            )
+        for k, state in enumerate(self.problem.all_states) if present else ():
+            assert present
+            self.x0[k] -= self.x0[k][0]
+            self.x0[k][: None if state.terms else 1] += present.states[k]
+            self.x0_error[k] = float(np.nan_to_num(self.x0_error[k])) + present.round_off[k]
 
     def new_state(self, x0: Floats | float = 0.0, error: float = 0.0) -> Expr:
         self.x0.append(x0 + np.zeros(self.grid.last + 1))
@@ -82,6 +98,12 @@ class Tabling:
         lowered = self.lowered(source, points)
         self._finiteness.check_condition(lowered, source, points)
         return lowered
+
+    def binding(self, condition: Formula, points: Ints) -> Ints:
+        """Return those of the points at which the condition must hold. What has happened is never inadmissible."""
+        present, symbols = self.problem.present, condition.expr.symbols
+        is_open = any(symbol.kind == "control" and symbol.lag <= 0 for symbol in symbols)
+        return points[points > 0] if present and present.is_given and not is_open else points
 
     def lowered(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
         """A formula, or a part of it, as it is evaluated at these points."""

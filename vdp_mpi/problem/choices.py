@@ -12,7 +12,7 @@ from .scope import Scope
 
 
 def settle(scope: Scope, choice: Choice) -> tuple[Unknown, ...]:
-    document = scope.document
+    document, scope.shift = scope.document, choice.shift
     is_auto = document.get("substeps") == "auto"
     if is_auto and document.get("scheme") == "discrete":
         cause = '"auto" and "scheme": "discrete" cannot go together, since that grid is the model itself'

@@ -55,12 +55,12 @@ def _may_change(scope: Scope, entry: dict[str, Any], place: Place) -> Bools | No
         return None
     start, horizon, steps = map(scope.grid, ("start", "horizon", "steps"))
     slack = (ON_GRID + 4 * fm.EPSILON * abs(start) / horizon) * steps
-    may_change = np.zeros(steps, bool)
+    may_change = np.zeros(steps + (scope.shift or 0), bool)
     may_change[0] = "before" not in entry
     for k, value in enumerate(entry["changes_at"]):
         time = scope.number(value, place / "changes_at" / k)
         step = (time - start) / horizon * steps
-        if -slack <= step < steps - slack:
+        if -slack <= step < len(may_change) - slack:
             if abs(step - round(step)) > slack:
                 cause = f"{time:.10g} is not the start of a step, and those last {horizon / steps:g} from {start:.10g}"
                 raise (place / "changes_at").error(cause, 'Choose "steps" so that a step begins at each of the times.')

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -22,7 +23,17 @@ def read_events(scope: Scope) -> tuple[Event, ...]:
         if scope.hidden.has_derivative_of(state):
             cause = "a jump and caputo cannot go together on one state, since the derivative of a jump is infinite"
             raise jump.place.error(cause, "Write the equation as several states, and let one of those jump.")
-    return events
+    return events if scope.shift is None else _up_to_end(scope, events)
+
+
+def _up_to_end(scope: Scope, events: tuple[Event, ...]) -> tuple[Event, ...]:
+    """Return the events as far as a horizon that recedes has come. One that reads a control waits for its step."""
+    end, found = (scope.grid("steps") + scope.shift) * scope.grid("substeps"), []
+    for event in events:
+        formulas = *event.constraints, event.cost, *event.jumps.values()
+        last = end - any(not EVENT_AT_END.admits(symbol) for each in formulas for symbol in each.expr.symbols)
+        found.append(replace(event, at=tuple(at for at in event.at if at <= last)))
+    return tuple(event for event in found if event.at)
 
 
 def _entries(scope: Scope) -> Iterator[tuple[dict[str, Any], Place]]:
@@ -45,7 +56,7 @@ def _event(scope: Scope, entry: dict[str, Any], place: Place) -> Event:
         if int(share * count) in at:
             raise (place / "at").error(f"{time:.10g} is given twice", "Keep one of the two.")
         at[int(share * count)] = None
-    context = EVENT_AT_END if count in at else NOW
+    context = EVENT_AT_END if count in at and scope.shift is None else NOW
     states = scope.integrated
     jumps = {}
     for name, value in entry.get("jump", {}).items():
@@ -65,7 +76,7 @@ def _times(scope: Scope, entry: dict[str, Any], place: Place) -> Iterator[tuple[
     for k, value in enumerate(entry["at"]):
         time = scope.number(value, place / "at" / k)
         share = (time - start) / horizon
-        if not -slack <= share <= 1 + slack:
+        if not -slack <= share <= (1 + slack if scope.shift is None else limits.START):
             cure = f"Give times from {start:.10g} to {start + horizon:.10g}."
             raise (place / "at").error(f"{time:.10g} lies outside the horizon", cure)
         nearest = Fraction(share).limit_denominator(limits.INTEGRATION_STEPS)

@@ -62,29 +62,32 @@ def functions_of(source: ProblemLike) -> Functions:
 
 
 def as_problem(
-    source: ProblemLike, changes: Mapping[str, Any] | None = None, functions: Functions | None = None
+    source: ProblemLike,
+    changes: Mapping[str, Any] | None = None,
+    functions: Functions | None = None,
+    shift: int | None = None,
 ) -> Problem:
-    """`changes` sets top-level keys or parameters anew."""
-    changes = changes or {}
+    """`changes` sets top-level keys or parameters anew. With a `shift`, as in Choice, the horizon recedes."""
+    changes, choice = changes or {}, Choice(shift=shift)
     if not isinstance(changes, Mapping):
         raise Place("set").error(f"expected a dict, not {shown(changes)}", 'Write set={"steps": 20}.')
     if isinstance(source, Problem):
-        if not (changes or source.functions):  # a function may give other values by now
+        if not (changes or source.functions or shift != source.shift):  # a function may give other values by now
             return source
-        model = read(source.written, source.place, source.functions, changes)
+        model = read(source.written, source.place, source.functions, changes, choice)
     elif isinstance(source, Source):
         document, place = source._written()
-        model = read(Written(document, Path(), {}), place, {**source._functions, **(functions or {})}, changes)
+        model = read(Written(document, Path(), {}), place, {**source._functions, **(functions or {})}, changes, choice)
     elif isinstance(source, str | os.PathLike):
-        model = read_file(Path(source), functions or {}, changes)
+        model = read_file(Path(source), functions or {}, changes, choice)
     else:
-        model = read(Written(source, Path(), {}), Place("problem"), functions or {}, changes)
+        model = read(Written(source, Path(), {}), Place("problem"), functions or {}, changes, choice)
     return Problem(**vars(model))
 
 
 def fixed(problem: Problem, unknowns: Mapping[str, float] | None = None, substeps: int | None = None) -> Problem:
     """With other values for its unknowns, or for "substeps": "auto"."""
-    choice = Choice(problem.chosen | dict(unknowns or {}), substeps or problem.substeps)
+    choice = Choice(problem.chosen | dict(unknowns or {}), substeps or problem.substeps, problem.shift)
     if choice.unknowns == problem.chosen and (choice.substeps == problem.substeps or not problem.finds_substeps):
         return problem
     return _read_again(problem, choice)
@@ -95,9 +98,14 @@ def branches(problem: Problem) -> list[Problem]:
     if not problem.unknowns:
         return [problem]
     levels = itertools.product(*(unknown.levels.tolist() for unknown in problem.unknowns))
-    found = [_read_again(problem, Choice(dict(zip(problem.chosen, values)))) for values in levels]
+    found = [_read_again(problem, Choice(dict(zip(problem.chosen, values)), shift=problem.shift)) for values in levels]
     substeps = math.lcm(problem.substeps, *(branch.substeps for branch in found))  # the events must fit them all
     return [fixed(branch, None, substeps) for branch in found]
+
+
+def receded(problem: Problem, shift: int) -> Problem:
+    """With T this many steps beyond its first place."""
+    return _read_again(problem, Choice(problem.chosen, problem.substeps, shift))
 
 
 def _read_again(problem: Problem, choice: Choice) -> Problem:

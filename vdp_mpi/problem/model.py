@@ -22,6 +22,7 @@ from ..formula import EPSILON, Expr, decimal_sum, nodes
 from .exports.gaps import Gap
 from .exports.timeline import Timeline
 from .place import Place
+from .present import Before, Present
 from .surfaces import Surface
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -91,6 +92,8 @@ class Control:
     max_switches: int | None
     may_change: Bools | None = None
     """For each step, whether changes_at lets the value change as it begins. Without `before`, the first step may."""
+    mode: Before | None = None
+    """Where the steps that have passed have left the rules. Without it, `before` tells."""
 
     @property
     def has_rules(self) -> bool:
@@ -151,6 +154,8 @@ class Choice(NamedTuple):
 
     unknowns: Mapping[str, float] = {}
     substeps: int | None = None
+    shift: int | None = None
+    """For a horizon that recedes: by how many steps T has moved on. Later events are then passed over."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,6 +198,10 @@ class Model:
     """How far before the start the integrals reach."""
     surfaces: Mapping[str, Surface] = field(default_factory=dict)
     """The tables of two arguments. In the formulas, each is several of one argument that have its name."""
+    shift: int | None = None
+    """As in Choice. The events and changes_at then reach to the T that has moved."""
+    present: Present | None = None
+    """Set if this is what remains of another problem, whose `document` it still has."""
 
     def fingerprint(self, rule: int = COMPARISON_RULE) -> str:
         """Of the document alone, as the version with this rule wrote it. run/fingerprint.py adds Python functions."""

@@ -23,15 +23,15 @@ from .surfaces import Surface
 from .text import parse_json, read_text
 
 
-def read_file(path: Path, functions: Functions, changes: Mapping[str, Any]) -> Model:
+def read_file(path: Path, functions: Functions, changes: Mapping[str, Any], choice: Choice) -> Model:
     file, place = Place(""), Place(str(path))
-    model = read(Written(parse_json(read_text(path, file), place), path.parent, {}), place, functions, changes)
+    model = read(Written(parse_json(read_text(path, file), place), path.parent, {}), place, functions, changes, choice)
     return replace(model, warnings=(*file.warnings, *model.warnings))
 
 
-def read(written: Written, place: Place, functions: Functions, changes: Mapping[str, Any]) -> Model:
+def read(written: Written, place: Place, functions: Functions, changes: Mapping[str, Any], choice: Choice) -> Model:
     document = PROBLEM.tidy(overridden(written.document, changes, place), place)
-    return model_of(Scope(written._replace(document=document), place, dict(functions)), Choice())
+    return model_of(Scope(written._replace(document=document), place, dict(functions)), choice)
 
 
 def _grid(scope: Scope) -> tuple[float, float, int, int]:
@@ -85,6 +85,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         surfaces={
             name: table for name in document.get("tables", {}) if isinstance(table := scope.table(name), Surface)
         },
+        shift=choice.shift,
     )
     model = with_past(scope, scope.hidden.added_to(model))
     return replace(model, warnings=(*place.warnings, *scope.tables.doubts(), *misreadings(model)))

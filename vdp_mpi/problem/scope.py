@@ -15,6 +15,7 @@ import numpy as np
 from .. import formula as fm
 from ..errors import ProblemError, UnknownFunction
 from ..formula import Expr, FormulaError, S, Symbol, T
+from ..formula.decimals import meant
 from ..symbolic import traced
 from . import limits
 from .algebraic import placeholder, placeholders_in, solved
@@ -45,6 +46,8 @@ class Scope(fm.Names):
         self.functions = functions
         self.chosen: dict[str, float] | None = None
         """The values of the unknowns. What is read before they are set cannot depend on them."""
+        self.shift: int | None = None
+        """As in Choice."""
         states = document.get("states", {})
         self.integrated = [name for name, entry in states.items() if "equation" not in entry]
         self.algebraic = {name: placeholder(k) for k, name in enumerate(n for n in states if "equation" in states[n])}
@@ -138,6 +141,11 @@ class Scope(fm.Names):
             )
         most = limits.STEPS if key == "steps" else limits.INTEGRATION_STEPS
         return self.once(f"the {key}", lambda: self.whole(value, place, 1, most))
+
+    def _until_end(self) -> float:
+        """Return the time from the start to T, which may have receded."""
+        horizon, steps = self.grid("horizon"), self.grid("steps")
+        return float(meant(horizon) * (steps + (self.shift or 0)) / steps)
 
     def order_of(self, state: int) -> float | None:
         """None for a state that has no `derivative`, or that is hidden."""
@@ -256,7 +264,7 @@ class Scope(fm.Names):
                 raise FormulaError(cause, "Write s in it: outside an integral, s is the current time.")
             return expr
         if name == "T":
-            return fm.constant(fm.decimal_sum(self.grid("start"), self.grid("horizon")))
+            return fm.constant(fm.decimal_sum(self.grid("start"), self._until_end()))
         if name == "h":
             return fm.constant(self.grid("horizon") / self.grid("steps"))
         if name in ("pi", "π", "e"):
@@ -331,7 +339,7 @@ class Scope(fm.Names):
         if kind is fm.Kind.TOLERANCE:
             value = fm.constant(self.tolerance() or 0.0)
         elif difference.only("t", "s"):
-            latest = abs(self.grid("start")) + self.grid("horizon") if difference.symbols else 0.0
+            latest = abs(self.grid("start")) + self._until_end() if difference.symbols else 0.0
             value = fm.apply("*", fm.SAFETY, fm.total(fm.rounding_error(side, latest) for side in (a, b)))
         else:
             value = fm.constant(fm.SAFETY * fm.number_error(b.data) if b.op == "constant" else 0.0)
