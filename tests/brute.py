@@ -182,23 +182,28 @@ class Brute:
         controls = problem["controls"]
         each = map(levels_of, controls.values())
         self.levels = np.array(list(itertools.product(*each)), float)
-        self.histories = [
-            history
-            for history in itertools.product(range(len(self.levels)), repeat=self.steps)
-            if all(
-                keeps_rules(self.levels[list(history), k], c, self.h, self.start)
-                for k, c in enumerate(controls.values())
-            )
-        ]
-        self.u = {
-            name: self.levels[np.array(self.histories, int).reshape(-1, self.steps), k].T
-            for k, name in enumerate(controls)
-        }
+        self.histories, sequences = self._sequences()
+        self.u = {name: sequences[..., k].T for k, name in enumerate(controls)}
         self.x = {name: {} for name in problem["states"]}
         self._weight = functools.cache(self._weight)
         self.before_jumps, self.jumps, self.ahead = {}, {}, {}
         with np.errstate(all="ignore"):
             self.costs = self._costs()
+
+    def _sequences(self):
+        """The histories that keep the rules, and their values: histories × steps × controls."""
+        histories = [
+            history
+            for history in itertools.product(range(len(self.levels)), repeat=self.steps)
+            if all(
+                keeps_rules(self.levels[list(history), k], c, self.h, self.start)
+                for k, c in enumerate(self.problem["controls"].values())
+            )
+        ]
+        return histories, self.levels[np.array(histories, int).reshape(-1, self.steps)]
+
+    def _as_measured(self, position, states):
+        return states
 
     def time(self, position):
         return self.start + position * self.dt
@@ -341,6 +346,7 @@ class Brute:
             if position and problem.get("scheme") == "implicit":
                 self._implicit_step(position - 1)
             found = self.before_jumps[position] = {name: self._state(name, position) for name in self.x}
+            found = self._as_measured(position, found)
             for name, x in found.items():
                 self.x[name][position] = x
             for event in problem.get("events", []):

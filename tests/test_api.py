@@ -67,7 +67,7 @@ def test_the_query_command_takes_a_leading_minus_and_refuses_what_is_no_history(
     ask(write(problem), "--out", "run")
     assert ask("query", "run", "--history", "-1,0")["continuation"] == {"u": [0, 0, 0, 0]}
     for history, words in [
-        ("0.5", "not a level"),
+        ("0.5,inf", "not lists of numbers"),
         ("0,1,0", "max_switches of u at t = 1.33"),
         ("v=0", "no control"),
         ("0," * 7 + "0", "at most 6"),

@@ -31,12 +31,21 @@ from .studies.query import query
 class Result(Record):
     """What `solve` returns: the fields of result.json, `query` and `report`."""
 
-    def query(self, history: Sequence[Any] | Mapping[str, Any] | Floats, time_limit: float = 10) -> Answer:
-        """The best way on after these control values: a list, or with several controls a dict of lists.
+    def query(
+        self,
+        history: Sequence[Any] | Mapping[str, Any] | Floats,
+        time_limit: float = 10,
+        *,
+        measured: Mapping[str, Any] | None = None,
+    ) -> Answer:
+        """Return the best way on from a history, and the cost that is still to come.
 
-        After a search this may search again, for at most `time_limit` seconds.
+        Args:
+            history: The control's values so far, on its levels or off them: a list, or a dict of lists.
+            time_limit: The most seconds for a search, where the run does not know the answer.
+            measured: The states at the end of the history, by name. Their differences from the model's stay.
         """
-        return Team().lead(lambda team: query(team, self, history, time_limit, Reporter()))
+        return Team().lead(lambda team: query(team, self, history, measured, time_limit, Reporter()))
 
     def _repr_html_(self) -> str:
         from .report.page import glance

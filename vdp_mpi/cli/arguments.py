@@ -126,14 +126,22 @@ def _query_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="0,1,-1",
-        help="the values so far; NAME=0,1,-1 for each of several controls",
+        help="the values so far, on the levels or off them; NAME=0,1,-1 for each of several controls",
+    )
+    add(
+        "--measured",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a state at the end of that history; repeat it for several",
     )
     add(
         "--time-limit",
         type=float,
         default=10.0,
         metavar="SECONDS",
-        help="after a search, for searching again (default: 10)",
+        help="for a search, where the run does not know the answer (default: 10)",
     )
 
 

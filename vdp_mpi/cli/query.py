@@ -43,7 +43,8 @@ def _history(given: list[str]) -> Any:
 
 def run(team: Team, args: Namespace, console: Console) -> int:
     Options.checked(time_limit=args.time_limit)
-    answer = query(team, load_record(args.run, {}), _history(args.history), args.time_limit, console)
+    history, measured = _history(args.history), dict(args.measured)
+    answer = query(team, load_record(args.run, {}), history, measured, args.time_limit, console)
     console.answer(answer, _lines(answer))
     if team.worker.signalled:
         return Stopped.exit_status

@@ -116,15 +116,6 @@ class Rules:
             _, levels, modes = self.moves(np.unique(modes))
             yield np.bincount(levels, minlength=self.level_count) > 0
 
-    def starting_with(self, history: Sequence[int]) -> Rules:
-        """The rules that allow only the continuations of an admissible history."""
-        n = len(history)
-        if not n:
-            return self
-        chain = np.append(np.arange(1, n), self.modes_along(history)[-1] + n)
-        first = np.append(np.arange(n), self.first + n)
-        return _rules(self.level_count, first, np.append(history, self.level), np.append(chain, self.target + n))
-
 
 def _rules(level_count: int, first: Ints, level: Ints, target: Ints) -> Rules:
     return Rules(level_count, first.astype(np.int32), level.astype(np.int32), target.astype(np.int32))

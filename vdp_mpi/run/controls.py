@@ -1,6 +1,7 @@
 """Controls as users see them, by name and by value, and as the solver does, by level number."""
 
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -60,18 +61,16 @@ def split_unknowns(problem: Problem, named: Any, what: str) -> tuple[dict[str, f
     return unknowns, rest
 
 
-def level_numbers(problem: Problem, values: Floats) -> History:
-    """A value may be rounded, as 0.3333 for a third."""
+def level_numbers(problem: Problem, values: Floats) -> History | None:
+    """Return None unless every value is a level. It may be cut short, as 0.3333 is for a third."""
     numbers = np.zeros(values.shape[1], int)
-    for control, row in zip(problem.controls, values):
+    last_digits = 10.0 ** np.vectorize(lambda value: Decimal(str(value)).as_tuple().exponent, [float])(values)
+    for control, row, last_digit in zip(problem.controls, values, last_digits):
         levels = control.levels
         nearest = control.nearest_levels(row)
         spacing = control.spacing if control.spacing < np.inf else abs(levels[0]) + 1e-9
-        astray = np.abs(levels[nearest] - row) > 0.01 * spacing
-        if astray.any():
-            step = astray.argmax()
-            cause = f"{row[step]:g}, at step {step}, is not a level of {control.name}"
-            raise ProblemError(f"history: {cause}.\nThe nearest is {levels[nearest[step]]:.10g}.")
+        if (np.abs(levels[nearest] - row) > np.clip(0.99 * last_digit, 1e-6 * spacing, 0.01 * spacing)).any():
+            return None
         numbers = numbers * len(levels) + nearest
     return tuple(numbers.tolist())
 

@@ -124,6 +124,8 @@ class Record:
     _document: dict[str, Any]
     _archive: Archive | None = None
     _functions: Functions = field(default_factory=dict)
+    _posed: Problem | None = None
+    """The problem of a plan, which the document alone does not give."""
 
     def __repr__(self) -> str:
         return f"<Result: {self.status}, cost {self.cost}, by {self.method}>"
@@ -136,6 +138,8 @@ class Record:
         return read_start(self._document.get("start"), self._document.get("unit"), Place("start"))
 
     def _problem(self) -> Problem:
+        if self._posed:
+            return self._posed
         try:
             return fixed(Problem.from_dict(self._document, self._functions), self.unknowns, self.substeps)
         except UnknownFunction as error:
