@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
 from ..discrete.memory import memories_of
 from ..problem import Problem, limits
+from ..problem.margins import without_margins
 from .edges import SAME_TIME, Edges, Missed
 
 FEW_CUTS = 6  # this many can be repeated in every step, which keeps convolutions cheap and lags exact
@@ -47,6 +48,7 @@ def more_substeps(problem: Problem) -> str:
 
 class Refinement:
     def __init__(self, problem: Problem) -> None:
+        problem = without_margins(problem)
         self.problem, self.edges = problem, Edges(problem)
         parts = fm.nodes(formula.expr for formula in problem.formulas)
         self.lags = [part.args[1] for part in parts if part.op == "delayed"]

@@ -100,6 +100,13 @@ EVENT = Entry(
         "jump": Key(Named(FORMULA), "State to what is added to it."),
     },
 )
+MARGIN = Entry(
+    "a margin",
+    {
+        "constraint": Key(TEXT, "Its place in the file, such as constraints[0].", is_required=True),
+        "margin": Key(FORMULA, "In the constraint's own units: a number or a formula of t.", is_required=True),
+    },
+)
 PROBLEM = Entry(
     "a problem",
     {
@@ -117,6 +124,7 @@ PROBLEM = Entry(
         "step_cost": Key(FORMULA, "Added once at each decision."),
         "constraints": Key(CONDITIONS, "Conditions at every integration point."),
         "terminal_constraints": Key(CONDITIONS, "Conditions at T."),
+        "constraint_margins": Key(ListOf(MARGIN, may_be_empty=True), "Room that inequalities must keep on the grid."),
         "tolerance": Key(NUMBER, "Numbers count as equal within this, plus 1e-9 of the larger. Default: round-off."),
         "parameters": Key(Named(NUMBER), "Name to number, or to a formula of other parameters."),
         "definitions": Key(Named(FORMULA), "Name to formula."),

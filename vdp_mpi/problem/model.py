@@ -35,6 +35,8 @@ class Formula:
     place: Place
     text: str
     expr: Expr
+    loose: Expr | None = None
+    """Of a constraint with a margin: the constraint without it."""
 
     @property
     def label(self) -> str:

@@ -13,6 +13,7 @@ from .contexts import END, INTEGRAND, KERNEL, NOW, TIME
 from .controls import read_controls
 from .events import read_events
 from .keys import PROBLEM
+from .margins import with_margins
 from .misreadings import misreadings
 from .model import Choice, Formula, Functions, Model, State, Term, Written
 from .overrides import overridden
@@ -87,7 +88,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         },
         shift=choice.shift,
     )
-    model = with_past(scope, scope.hidden.added_to(model))
+    model = with_past(scope, with_margins(scope, scope.hidden.added_to(model)))
     return replace(model, warnings=(*place.warnings, *scope.tables.doubts(), *misreadings(model)))
 
 
