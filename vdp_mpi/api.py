@@ -83,6 +83,7 @@ def solve(
     guess: Any = None,
     seed: int = 0,
     work_limit: float | None = None,
+    tighten: bool = False,
 ) -> Result:
     """Solve a problem file, a dict, a Model or a Problem. The keywords are the options of the command line.
 
@@ -92,7 +93,7 @@ def solve(
 
     def work(team: Team) -> Record:
         options = Options.checked(
-            out, method, time_limit, store_limit, grain, backend, polish, gap, guess, seed, work_limit
+            out, method, time_limit, store_limit, grain, backend, polish, gap, guess, seed, work_limit, tighten
         )
         began = time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result

@@ -11,6 +11,7 @@ from ..arrays import Floats
 from ..discrete import Trajectory, worst_miss
 from ..errors import ProblemError, Stopped
 from ..problem import Problem
+from ..problem.margins import can_be_tightened, conditions_of
 from ..progress import with_error
 from .refinement import Refinement, more_substeps, ramped_controls
 
@@ -161,11 +162,15 @@ def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> 
     return []
 
 
-def violation_warning(problem: Problem, found: Replay, whose: str) -> list[str]:
+def violation_warning(problem: Problem, found: Replay, whose: str, may_tighten: bool = False) -> list[str]:
+    """With `may_tighten` it names that cure, if the constraint is one that can have a margin."""
     if not found.violated:
         return []
-    broken = f"{found.violated}, by {found.worst_violation:.3g}"
-    return [f"On the continuous problem {whose} breaks {broken}. {_finer(problem)}"]
+    broken, cure = f"{found.violated}, by {found.worst_violation:.3g}", _finer(problem)
+    conditions = [each for each in conditions_of(problem) if found.violated.startswith(each.label)]
+    if may_tighten and any(map(can_be_tightened, conditions)):
+        cure = f"--tighten would solve again with a margin that covers the miss. To make the miss smaller: {cure}"
+    return [f"On the continuous problem {whose} breaks {broken}. {cure}"]
 
 
 def _finer(problem: Problem) -> str:

@@ -90,6 +90,11 @@ def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> No
     )
     add("--backend", default="auto", metavar="auto|c|numpy", help="auto falls back to NumPy where C cannot be built")
     add(
+        "--tighten",
+        action="store_true",
+        help="solve again with margins until no constraint breaks between the grid's points",
+    )
+    add(
         "--polish",
         action="store_true",
         help="then free the min/max controls and unknowns from their levels; not proven",
@@ -222,6 +227,7 @@ def options_of(args: argparse.Namespace, suffix: str = "") -> Options:
         args.guess,
         args.seed,
         args.work_limit,
+        args.tighten,
     )
 
 

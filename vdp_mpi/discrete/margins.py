@@ -41,9 +41,14 @@ def _margin(holds: Expr, depth: int) -> Expr:
     return fm.apply("where", holds, 1, -1)
 
 
+def slack(holds: Expr) -> Expr:
+    """By how much the condition holds, in its own units; negative where it fails."""
+    return _margin(holds, 20)
+
+
 def violation(holds: Expr) -> Expr:
     """By how much the condition fails, in its own units; 0 where it holds."""
-    return fm.apply("where", holds, 0, fm.apply("negate", _margin(holds, 20)))
+    return fm.apply("where", holds, 0, fm.apply("negate", slack(holds)))
 
 
 class Miss(NamedTuple):

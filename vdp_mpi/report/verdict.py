@@ -35,10 +35,17 @@ def verdict(problem: Problem, result: Record) -> list[str]:
             f"Polished, not proven: {_cost(problem, polished.cost, polished.replay)}",
             in_words(polished.unknowns),
         ]
-    lines += [*_on_levels(problem, result), in_words(result.unknowns), result.reason or ""]
+    lines += [*_on_levels(problem, result), in_words(result.unknowns), _margins(result), result.reason or ""]
     if timeline := problem.timeline:
         lines.append(f"From {timeline.timestamp(problem.start)} to {timeline.timestamp(problem.end)}")
     return list(filter(None, lines))
+
+
+def _margins(result: Record) -> str:
+    if not result.margins:
+        return ""
+    margins = "; ".join(f"{key} by {margin}" for key, margin in result.margins.items())
+    return f"The status and the bound belong to the tightened problem: {margins}."
 
 
 def _on_levels(problem: Problem, result: Record) -> list[str]:

@@ -62,7 +62,7 @@ def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: flo
     starts = within_limits(problem, guess)
     if outcome.cost == math.inf:
         return Assessment() if outcome.stopped else _without_control(guard, solver, attempt, starts, save)
-    found = _with_control(guard, attempt)
+    found = _with_control(guard, attempt, solver.options.tighten)
     if not solver.options.polish or outcome.stopped:
         return found
     save(found)
@@ -70,7 +70,7 @@ def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: flo
     return replace(found, polished=polished(guard, problem, attempt.discrete, [own, *starts]))
 
 
-def _with_control(guard: Guard, attempt: Attempt) -> Assessment:
+def _with_control(guard: Guard, attempt: Attempt, tightens: bool) -> Assessment:
     reporter, problem, discrete = guard.reporter, attempt.problem, attempt.discrete
     history = np.array(attempt.outcome.history)
     path = Simulator(discrete)(discrete.held(history))
@@ -88,7 +88,7 @@ def _with_control(guard: Guard, attempt: Attempt) -> Assessment:
     scale = float(np.abs(path.costs()).sum())
     doubts = replay_warning(replayed, "the control") + grid_warning(problem, found.cost, scale, replayed)
     reporter.warn(*doubts, of_grid=True)
-    reporter.warn(*violation_warning(problem, replayed, "this control"), *stiff)
+    reporter.warn(*violation_warning(problem, replayed, "this control", not tightens), *stiff)
     return replace(found, replay=replayed)
 
 

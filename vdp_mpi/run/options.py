@@ -29,6 +29,7 @@ class Options:
     """A path, a result, or control values; `guess.py` reads it."""
     seed: int = 0
     work_limit: float | None = None
+    tighten: bool = False
 
     @staticmethod
     def checked(
@@ -43,6 +44,7 @@ class Options:
         guess: Any = None,
         seed: int = 0,
         work_limit: float | None = None,
+        tighten: bool = False,
     ) -> "Options":
         if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
             raise ProblemError(f"time limit: {time_limit!r} will not do.\nGive a positive number of seconds.")
@@ -68,6 +70,7 @@ class Options:
             guess,
             int(seed),
             work_limit,
+            bool(tighten),
         )
 
 

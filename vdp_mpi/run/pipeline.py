@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from .methods import SOLVERS, Attempt, Outcome, Searching, Solver, Sweeping, cho
 from .options import Options
 from .record import Course, Record, Seconds
 from .substeps import with_auto_substeps
+from .tightening import tightened
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,20 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             best = Attempt(tree.problems[0], first, Outcome(stopped=stop), ArchiveWriter(folder, COMPARISON_RULE))
             result = _record(solver, best, Assessment(), Seconds(ready - began, 0.0, ready - began))
             return Solved(result, tree.histories[-1], folder.moved_to, False, best.outcome)
-        if problem.finds_substeps:
-            best = with_auto_substeps(tree.problems[0], solver, folder, limit)
-        else:
-            best = tree.solve(solver, folder, limit)
+        once = partial(_solve_once, solver, problem, tree)
+        best = tightened(problem, once, solver, folder, limit) if options.tighten else once(problem, folder, limit)
         result, needs_luck = _concluded(solver, best, guess, folder, _Times(began, ready, clock.now(), limit.deadline))
     return Solved(result, tree.histories[-1], folder.moved_to, needs_luck, best.outcome)
+
+
+def _solve_once(
+    solver: Solver, given: Problem, tree: Branches, problem: Problem, folder: RunFolder, limit: Limit
+) -> Attempt:
+    """`tree` has the branches of the `given` problem, which `problem` is unless it has been tightened."""
+    tree = tree if problem is given else Branches(problem, solver.team)
+    if problem.finds_substeps:
+        return with_auto_substeps(tree.problems[0], solver, folder, limit)
+    return tree.solve(solver, folder, limit)
 
 
 @contextmanager
@@ -146,6 +156,7 @@ def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seco
         controls=assessment.controls,
         unknowns=problem.chosen if assessment.controls else {},
         substeps=problem.substeps,
+        margins={each["constraint"]: str(each["margin"]) for each in problem.document.get("constraint_margins", [])},
         method=solver.method,
         backend=solver.backend,
         ranks=solver.team.size,

@@ -107,6 +107,7 @@ class Record:
     unknowns: dict[str, float]
     substeps: int | None
     """None in a run of version 1.0."""
+    margins: dict[str, str]
     method: str
     backend: str
     ranks: int
@@ -169,6 +170,7 @@ def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, 
         "course": data.get("course") and course(data["course"]),
         "unknowns": data.get("unknowns", {}),
         "substeps": data.get("substeps"),
+        "margins": data.get("margins", {}),
     }
     known = {f.name: data[f.name] for f in fields(Record) if f.name in data}
     return Record(**known | parts, _document=document, _archive=archive, _functions=functions)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .. import clock
 
@@ -23,3 +25,17 @@ class Limit:
     def length(self, ranks: int) -> float:
         """About how much work each of these ranks will get. It comes from the options, and not from the clock."""
         return min(self._seconds, self._work / ranks)
+
+    @property
+    def share_left(self) -> float:
+        """Of the seconds or of the work, whichever is less."""
+        pairs = (self.deadline - clock.now(), self._seconds), (self.work_left, self._work)
+        return min([1.0, *(left / whole for left, whole in pairs if whole < math.inf)])
+
+    @contextmanager
+    def share(self, share: float) -> Iterator[Limit]:
+        """Yield a limit with this share of what is left. The work that is done under it counts here too."""
+        own = Limit(share * (self.deadline - clock.now()), share * self.work_left)
+        yield own
+        if self.work_left < math.inf:
+            self.work_left -= own._work - own.work_left
