@@ -55,6 +55,11 @@ def test_margins_that_leave_no_control_give_the_last_control_and_say_so():
     assert "gave up" in result.warnings[0] and "breaks constraints[0]" in result.warnings[1]
 
 
+def test_each_branch_of_an_unknown_is_tightened():
+    result = vdp_mpi.solve(ROOMY | {"unknowns": {"fee": {"values": [1, 0]}}, "terminal_cost": "fee"}, tighten=True)
+    assert highest(result.controls["u"]) <= 0.51 and result.unknowns == {"fee": 0}
+
+
 def test_a_state_that_starts_on_its_limit_is_spared():
     problem = ROOMY | {"constraints": ["0 <= x <= 0.51"]}
     assert highest(vdp_mpi.solve(problem, tighten=True).controls["u"]) <= 0.51

@@ -12,6 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from .choices import settle
+from .margins import KEY, with_margins, without_margins
 from .model import Choice, Functions, Model, Written
 from .place import Place, shown
 from .reader import model_of, read, read_file
@@ -106,6 +108,15 @@ def branches(problem: Problem) -> list[Problem]:
 def receded(problem: Problem, shift: int) -> Problem:
     """With T this many steps beyond its first place."""
     return _read_again(problem, Choice(problem.chosen, problem.substeps, shift))
+
+
+def with_other_margins(problem: Problem, margins: list[dict[str, Any]]) -> Problem:
+    """With this `constraint_margins`. The rest is not read again, so it also serves a problem that has begun."""
+    document = problem.document | {KEY: margins}
+    scope = Scope(Written(document, Path(), {}), problem.place, problem.functions)
+    settle(scope, Choice(problem.chosen, problem.substeps, problem.shift))
+    written = problem.written._replace(document=problem.written.document | {KEY: margins})
+    return with_margins(scope, replace(without_margins(problem), document=document, written=written))
 
 
 def _read_again(problem: Problem, choice: Choice) -> Problem:

@@ -54,7 +54,7 @@ def can_be_tightened(condition: Formula) -> bool:
     return _tightened(condition.expr, fm.ONE, lambda op, a, b: fm.apply(op, a, b)) is not condition.expr
 
 
-def with_margins(scope: Scope, model: Model) -> Model:
+def with_margins(scope: Scope, model: AnyModel) -> AnyModel:
     conditions, margins = {each.place.key: each for each in conditions_of(model)}, {}
     for number, entry in enumerate(scope.document.get(KEY, [])):
         key, place = entry["constraint"], scope.place / KEY / number

@@ -14,7 +14,8 @@ from typing import Any
 from .. import clock
 from ..analysis.backoff import Backoff, backoffs
 from ..errors import Stopped
-from ..problem import Problem, as_problem
+from ..problem import Problem
+from ..problem.interface import with_other_margins
 from ..problem.margins import KEY, can_be_tightened, conditions_of
 from ..search import Limit
 from ..store import RunFolder
@@ -94,7 +95,7 @@ def _with(problem: Problem, margins: Margins) -> Problem:
         is_always = after < problem.start or not key.startswith("constraints")
         formula = f"{amount}" if is_always else f"where(t > {after:.12g}, {amount}, 0)"
         formulas[key] = f"max({formulas[key]}, {formula})" if key in formulas else formula
-    return as_problem(problem, {KEY: [{"constraint": key, "margin": each} for key, each in formulas.items()]})
+    return with_other_margins(problem, [{"constraint": key, "margin": each} for key, each in formulas.items()])
 
 
 def _part(folder: RunFolder, margins: Margins) -> RunFolder:
