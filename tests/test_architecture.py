@@ -6,7 +6,7 @@ import sys
 from jobs import ROOT
 
 PACKAGE = ROOT / "vdp_mpi"
-SHARED = {"arrays", "clock", "errors", "progress"}
+SHARED = {"arrays", "clock", "errors", "progress", "system"}
 LOWER = {"formula", "problem", "discrete"}
 MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "formula": set(),

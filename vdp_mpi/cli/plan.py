@@ -27,7 +27,8 @@ def _lines(found: Plan) -> Iterator[str]:
     yield f"Forecast: {in_count(found.histories)} histories in {time} on {plural(found.ranks, 'core')}."
     if found.histories >= 2**63 and found.method == "full":
         yield "That is more than the 2^63 histories that --method full accepts. Use --method search."
-    yield f"Memory: {in_bytes(found.memory_per_rank)} a rank.  Disk: {in_bytes(found.disk)}."
+    memory = f"Memory: {in_bytes(found.memory_per_rank)} a rank.  " if found.memory_per_rank else ""
+    yield f"{memory}Disk: {in_bytes(found.disk)}."
     yield f"An hour is enough for {plural(found.steps_in_an_hour, 'step')}" + (
         " or more." if found.steps_in_an_hour >= 1000 else "."
     )

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from .. import clock
 from ..errors import RunError
+from ..system import IS_UNIX
 from . import arithmetic, cache
 
 _BASE = ["-O2", "-std=gnu11", "-shared", "-fPIC"]
@@ -26,6 +27,8 @@ _loaded: dict[str, ctypes.CDLL] = {}
 
 
 def compiler() -> list[str]:
+    if not IS_UNIX:
+        raise RunError("C kernels are not built on Windows")
     named = shlex.split(os.environ.get("CC", ""))
     for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(command[0]):

@@ -4,7 +4,6 @@ A file's name has its key and the digest of its bytes. It is never replaced whil
 lies: on NFS a process dies if another host takes away a library that it has mapped.
 """
 
-import fcntl
 import hashlib
 import os
 import tempfile
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from .. import clock
+from ..system import lock_at_once
 
 POLL = 0.02  # seconds between looks at the clock, while waiting for a compiler
 
@@ -75,7 +75,7 @@ def _wait_for_lock(file: IO[bytes]) -> None:
     """A blocking lock could not be stopped, and its holder's compiler may be slow."""
     while True:
         try:
-            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return lock_at_once(file.fileno())
         except BlockingIOError:
             clock.spend()
             time.sleep(POLL)

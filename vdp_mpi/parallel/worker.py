@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import Stopped
 from ..kernels import Kernel
+from ..system import STOP_SIGNALS
 
 GRACE = 6.0  # seconds; a run may be killed at any moment, so nothing finished is lost
 
@@ -30,7 +31,7 @@ class Worker:
         self.stop[0] = 1
 
     def catch_signals(self) -> None:
-        for number in signal.SIGUSR1, signal.SIGTERM, signal.SIGINT:
+        for number in STOP_SIGNALS:
             signal.signal(number, self.interrupt)
 
     def leave_soon_after_sigterm(self) -> None:

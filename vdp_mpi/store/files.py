@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import RunError
+from ..system import write_at
 
 Piece = tuple[int, bytes | memoryview]
 """An offset in a file, and what belongs there."""
@@ -46,7 +47,7 @@ def write_pieces(file: int, pieces: Iterable[Piece]) -> None:
     for at, data in pieces:
         done = 0
         while done < len(data):
-            done += os.pwrite(file, data[done:], at + done)
+            done += write_at(file, data[done:], at + done)
 
 
 def sealed(content: Any) -> bytes:

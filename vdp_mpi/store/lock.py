@@ -1,7 +1,8 @@
-"""One job to a folder. A kill releases `flock`; where that does not reach across hosts, a heartbeat stands in."""
+"""One job to a folder. A kill releases `flock`; where that is missing, or does not reach across hosts, a heartbeat
+stands in.
+"""
 
 import errno
-import fcntl
 import os
 import platform
 import threading
@@ -11,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import ProblemError
+from ..system import IS_UNIX, lock_at_once, write_at
 
 BEAT = 0.5
 WATCH = 3.0
@@ -33,7 +35,7 @@ class Lock:
 
     def _in_use(self) -> bool:
         try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock_at_once(self._file)
             trusted = True
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
@@ -50,7 +52,7 @@ class Lock:
 
     def _beat(self) -> None:
         with suppress(OSError):
-            os.pwrite(self._file, b"%s %020d\n" % (self._host, time.time_ns()), 0)
+            write_at(self._file, b"%s %020d\n" % (self._host, time.time_ns()), 0)
 
     def _keep_beating(self) -> None:
         while not self._released.wait(BEAT):
@@ -61,6 +63,9 @@ class Lock:
     def release(self) -> None:
         self._released.set()
         self._heart.join()
+        if not IS_UNIX:  # there an open file cannot be removed
+            os.close(self._file)
         with suppress(OSError):
             self._path.unlink()
-        os.close(self._file)
+        if IS_UNIX:  # there it must be gone before its lock is
+            os.close(self._file)

@@ -35,7 +35,7 @@ class Plan:
     """Of the sweep; for a search, which has no forecast, its time limit."""
     full_seconds: float
     stages: list[StageRow]
-    memory_per_rank: float
+    memory_per_rank: float | None
     disk: int
     steps_in_an_hour: int
     useful_ranks: int

@@ -1,8 +1,6 @@
 """The rates of the cost model, timed on the real kernel and the real folder in a second or two."""
 
 import mmap
-import resource
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ from ..kernels import Block, Kernel, Span
 from ..kernels.tree import History
 from ..parallel import Worker
 from ..store import Table, writing
+from ..system import peak_memory
 from .schedule import FULL_VECTORS, Schedule, policy_type, ratio
 from .worker import Timers, slice_values
 
@@ -41,7 +40,7 @@ class Rates:
     write: float
     """For each stored history; `read` likewise."""
     read: float
-    memory: float
+    memory: float | None
 
 
 def _random_history(rules: Rules, histories: list[int], stage: int, rng: np.random.Generator) -> History:
@@ -100,8 +99,9 @@ def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
 def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
     kind, times = policy_type(level_count), []
-    with writing(existing), tempfile.NamedTemporaryFile(prefix=".plan-", dir=existing) as scratch:
-        table = Table(scratch.name, "plan", 0, 0, 8 * 2**21, kind.itemsize, mmap.PAGESIZE)
+    with writing(existing), tempfile.TemporaryDirectory(prefix=".plan-", dir=existing) as scratch:
+        (file := Path(scratch, "table")).touch()
+        table = Table(str(file), "plan", 0, 0, 8 * 2**21, kind.itemsize, mmap.PAGESIZE)
         first = 0
         for count in [mmap.PAGESIZE] * 5 + [2**19] * 3:  # whole pages, so there are no edges
             value, policy = np.ones(count), np.ones(count, kind)
@@ -131,5 +131,4 @@ def calibrate(schedule: Schedule, folder: Path, worker: Worker) -> Rates:
         slice_values(kernel, 0, Span(), 1, np.zeros(histories[1]), Timers())
     descent = (time.perf_counter() - start) / 20
     store = _store_rates(folder, kernel.rules.level_count)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Rates(deep, subtree, upper.compute / nodes, upper.select / children, descent, *store, memory)
+    return Rates(deep, subtree, upper.compute / nodes, upper.select / children, descent, *store, peak_memory())
