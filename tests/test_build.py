@@ -96,13 +96,13 @@ def test_fast_math_is_undone_wherever_it_is_asked_for_or_else_refused(compiler, 
         build.load(f"// last {ARITHMETIC}", fuse=True)
 
 
-def test_new_numbers_compile_nothing(monkeypatch):
-    def variant(gain, start, price):
+def test_new_numbers_and_other_steps_compile_nothing(monkeypatch):
+    def variant(gain, start, price, steps=6):
         states = {"x": {"initial": start, "kernel": f"exp(-{gain}*(t-s))/sqrt(t-s)", "integrand": f"u - {gain}*x^3"}}
         costs = {"running_cost": f"(x - {start}/7)^2 + {price}*sin(t)*u", "constraints": [f"x <= {3 * start}"]}
-        return OSCILLATOR | {"states": states} | costs
+        return OSCILLATOR | {"states": states, "steps": steps} | costs
 
     vdp_mpi.solve(variant(0.3, 0.45, 0.07), backend="c")
     monkeypatch.setattr(build, "_build", None)
-    for problem in variant(0.8, 0.21, 0.4), variant(1.3, 0.6, 0.9):
+    for problem in variant(0.8, 0.21, 0.4), variant(1.3, 0.6, 0.9, 5), variant(0.3, 0.45, 0.07, 7):
         assert vdp_mpi.solve(problem, backend="c").cost == pytest.approx(Brute(problem).optimum, 1e-8)

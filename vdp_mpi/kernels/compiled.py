@@ -23,6 +23,7 @@ class _Context(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("data", "constants", "pair_start", "kind_of")),
         *((name, ctypes.c_void_p) for name in ("first", "level", "target", "stop", "scratch")),
+        ("steps", ctypes.c_int64),
         ("met_non_finite", ctypes.c_int64),
     )
 
@@ -38,7 +39,7 @@ class CompiledKernel(Kernel):
         kinds = self.discrete.kind_of.astype(np.int32)
         self._arrays = [data.array(), plan.constants, data.pair_start, kinds]
         self._arrays += [rules.first, rules.level, rules.target, stop]
-        self._context = _Context(*(array.ctypes.data for array in self._arrays))
+        self._context = _Context(*(array.ctypes.data for array in self._arrays), steps=self.discrete.steps)
         self._scratch = np.empty(0)
         rows = np.array([layout.rows(stage) + 2 for stage in range(self.discrete.steps + 1)])
         self._formula_work = self.seconds_per_node(self.discrete) * OPERATION / self.SECONDS_PER_OPERATION

@@ -13,6 +13,8 @@ from ..formula.iterations import ROUND, Iteration
 from .printer import Data, Printer
 from .tail import tail, tail_depth
 
+_NUMBER = r"splat\((?:(?P<literal>-?0x[0-9a-f.]+p[-+]\d+)|data\[(?P<entry>\d+)\])\)"
+
 
 class Source(NamedTuple):
     text: str
@@ -21,25 +23,31 @@ class Source(NamedTuple):
 
 
 def source_of(layout: Layout) -> Source:
-    """The text has no numbers of the problem but 0 and 1, so problems of one shape share one compiled kernel."""
-    constants: dict[str, int] = {}
+    """Return a text that problems of one shape share, whatever their numbers and however many steps they have.
 
-    def apart(literal: re.Match[str]) -> str:
-        if float.fromhex(literal[1]) in (0, 1):
-            return literal[0]
-        return f"splat(c->constants[{constants.setdefault(literal[1], len(constants))}])"
+    Each literal but 0 and 1 becomes a constant. So does each entry of the data that the last stages read, since its
+    place there depends on N.
+    """
+    data, places, constants = Data(layout).array(), dict[str, int](), list[float]()
 
-    text = re.sub(r"splat\((-?0x[0-9a-f.]+p[-+]\d+)\)", apart, generate(layout))
-    return Source(text, np.array([float.fromhex(number) for number in constants]))
+    def apart(match: re.Match[str]) -> str:
+        value = float.fromhex(match["literal"]) if match["literal"] else data[int(match["entry"])]
+        if match["literal"] and value in (0, 1):
+            return match[0]
+        if match[0] not in places:
+            places[match[0]] = len(constants)
+            constants.append(value)
+        return f"splat(c->constants[{places[match[0]]}])"
+
+    text = re.sub(_NUMBER, apart, generate(layout))
+    return Source(text, np.array(constants, float))
 
 
 def generate(layout: Layout) -> str:
     data, rules = Data(layout), layout.discrete.rules
     depth = tail_depth(layout, data) if layout.unrolls else 0
     sizes = {
-        "STEPS": layout.discrete.steps,
         "PER_STAGE": layout.per_stage,
-        "LAST": layout.last,
         "LEVELS": rules.level_count,
         "FREE": rules.free,
         "SUMS": len(layout.sums),
@@ -47,7 +55,7 @@ def generate(layout: Layout) -> str:
         "CHANNELS": len(layout.channels),
         "FIRST_POINT_LASTS": layout.moves[0].lasting,
         "LEVEL_TABLES": len(layout.by_level),
-        "BY_LEVEL": data.by_level,
+        "BY_POINT": data.by_point,
         "TAIL": depth,
     }
     formulas = [line for number, newton in enumerate(data.equations) for line in _newton(number, newton, data)]
@@ -154,7 +162,7 @@ def _point(layout: Layout, data: Data, move: Move) -> list[str]:
             "pending": f"from[ROW({number}, q)]",
             "later": f"from[ROW({number}, p)]",
             "level": f"u[{number}]",
-            "point": f"splat(data[{number} * (LAST + 1) + q])",
+            "point": f"splat(data[BY_POINT + {number} * (LAST + 1) + q])",
             "pair": f"splat(column{number}[p])",
         }[kind]
 

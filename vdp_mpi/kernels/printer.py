@@ -13,15 +13,15 @@ _NOT_FINITE = {"nan": "NAN", "inf": "INFINITY", "-inf": "-INFINITY"}
 
 
 class Data:
-    """Where each of a layout's tables stands in the one array that the C reads."""
+    """Where each of a layout's tables stands in the one array that the C reads.
+
+    The table of levels comes first, and those that grow with the steps come last, so that no start depends on N.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._parts: list[Floats] = []
         self._size = 0
-        self._add(layout.by_point)
-        self.by_level = self._add(layout.by_level.T)
-        pairs = layout.discrete.by_pair
-        self.pair_start = np.array([self._add(table.data) + table.offset for table in pairs], np.int64)
+        self._add(layout.by_level.T)
         self.tables: dict[Table, int] = {}
         parts = fm.all_nodes(layout.discrete.formulas)
         self.equations = list(dict.fromkeys(expr.data for expr in parts if expr.op == "solve"))
@@ -30,6 +30,9 @@ class Data:
             if table not in self.tables:
                 head = [*table.domain, table.outside or 0.0]
                 self.tables[table] = self._add(np.concatenate([head, table.starts, table.values]))
+        self.by_point = self._add(layout.by_point)
+        pairs = layout.discrete.by_pair
+        self.pair_start = np.array([self._add(table.data) + table.offset for table in pairs], np.int64)
 
     def _add(self, numbers: Floats) -> int:
         self._parts.append(numbers.ravel())

@@ -2,6 +2,8 @@
  * problem's sizes, and with point() and tail(). A frame is the rows of LANES nodes; GROUPS frames advance together, so
  * that the processor has independent work while each waits for its last result. */
 /* SIZES */
+#define STEPS (c->steps)
+#define LAST (STEPS * PER_STAGE)
 #define GROUPS 4
 #define FOR_GROUPS for (int v = 0; v < groups; v++)
 #define ROW(channel, p) (FIXED + (LAST - (p)) * CHANNELS + (channel))
@@ -18,7 +20,7 @@ typedef struct {
   const int32_t *kind_of, *first, *level, *target;
   const volatile int32_t *stop;
   vec *scratch;
-  int64_t met_non_finite;
+  int64_t steps, met_non_finite;
 } Context;
 
 /* FORMULAS */
@@ -60,7 +62,7 @@ static void descend(Context *c, int stage, int mode, int groups, vec *frames, in
   vec *cost = frames + GROUPS * rows, *next = cost + GROUPS, *children = next + GROUPS, *u = c->scratch;
   FOR_GROUPS value[v] = splat(INFINITY);
   for (int move = FIRST_MOVE(mode); move < END_MOVE(mode) && !*c->stop; move++) {
-    for (int k = 0; k < LEVEL_TABLES; k++) u[k] = splat(c->data[BY_LEVEL + LEVEL(move) * LEVEL_TABLES + k]);
+    for (int k = 0; k < LEVEL_TABLES; k++) u[k] = splat(c->data[LEVEL(move) * LEVEL_TABLES + k]);
     take_stage(c, stage, groups, frames, rows, children, ROWS(stage), u, 0, so_far, cost);
     mask live = {0};
     FOR_GROUPS live |= (mask)(cost[v] < INFINITY);
@@ -123,7 +125,7 @@ void advance(Context *c, int64_t stage, const double *nodes, int64_t stride, con
       for (int k = 0; k < groups * LANES; k++)
         picks[k] = (int64_t)levels[i * n + done + (k < count ? k : count - 1)] * LEVEL_TABLES;
       FOR_GROUPS for (int k = 0; k < LEVEL_TABLES; k++)
-        u[v * LEVEL_TABLES + k] = gather(c->data + BY_LEVEL + k, picks + v * LANES);
+        u[v * LEVEL_TABLES + k] = gather(c->data + k, picks + v * LANES);
       take_stage(c, stage + i, groups, frames, rows, frames, rows, u, LEVEL_TABLES, total, cost);
       FOR_GROUPS total[v] += cost[v];
     }

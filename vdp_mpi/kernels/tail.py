@@ -46,7 +46,7 @@ class _Unrolling(Composition):
 
     def value(self, symbol: Symbol, q: int, p: int) -> Expr:
         if symbol.kind == "point":
-            return read("data", symbol.number * (self.layout.last + 1) + q)
+            return read("data", self.data.by_point + symbol.number * (self.layout.last + 1) + q)
         if symbol.kind == "pair":
             return read("data", int(self.data.pair_start[symbol.number, q]) + p)
         return read("level", symbol.number, self.loop_of(q)) if symbol.kind == "level" else super().value(symbol, q, p)
@@ -109,7 +109,7 @@ def tail_depth(layout: Layout, data: Data) -> int:
 
 def _leaf(symbol: Symbol) -> str:
     if symbol.kind == "level":
-        return f"splat(data[BY_LEVEL + LEVEL(move{symbol.lag}) * LEVEL_TABLES + {symbol.number}])"
+        return f"splat(data[LEVEL(move{symbol.lag}) * LEVEL_TABLES + {symbol.number}])"
     return f"frame[{symbol.number}]" if symbol.kind == "row" else f"splat(data[{symbol.number}])"
 
 
