@@ -31,9 +31,11 @@ def _install(kind: type[Kernel], layout: Layout, plan: Any, worker: Worker) -> N
     worker.kernel = kind(layout, plan, worker.stop)
 
 
-def install_kernel(team: Team, discrete: Discrete, backend: str, reporter: Reporter, at_once: bool = False) -> str:
+def install_kernel(
+    team: Team, discrete: Discrete, backend: str, reporter: Reporter, at_once: bool = False, unrolls: bool = True
+) -> str:
     """Returns the back end that every worker now has. With `at_once`, `auto` does not wait for the compiler."""
-    layout, everyone = Layout(discrete), range(team.size)
+    layout, everyone = Layout(discrete, unrolls), range(team.size)
     first_on_host: dict[str, int] = {}
     for rank, host in enumerate(team.ask(everyone, _host)):
         first_on_host.setdefault(host, rank)

@@ -16,7 +16,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_words
-from ..search import Instance, Limit, Mark, PartStatistics, Search, is_within, migrated
+from ..search import Instance, Limit, Mark, PartStatistics, Search, Settings, is_within, migrated
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
 from .install import backend_used, install_kernel
@@ -116,7 +116,8 @@ class Solver(ABC):
         if discrete is not self._installed:
             asked = "numpy" if self.backend == "numpy" else self.options.backend  # a compiler fails only once
             at_once = self.takes_turns and bool(self.options.time_limit or not self.options.work_limit)
-            self.backend = install_kernel(self.team, discrete, asked, self.reporter, at_once)
+            unrolls = not (self.takes_turns and self.options.is_plan)  # to write those loops takes much of a plan
+            self.backend = install_kernel(self.team, discrete, asked, self.reporter, at_once, unrolls)
             self._installed = discrete
 
     def attempt(
@@ -170,7 +171,8 @@ class Searching(Solver):
         team, options, discrete = self.team, self.options, attempt.discrete
         saved = migrated(folder.load("search"))
         coarse = coarser(attempt.problem, discrete)
-        instance = Instance(team.worker.kernel, team.size, options.gap, options.seed, self.guess, coarse)
+        settings = Settings().for_a_plan(limit.length(team.size)) if options.is_plan else Settings()
+        instance = Instance(team.worker.kernel, team.size, options.gap, options.seed, self.guess, coarse, settings)
         search = Search(team, instance, self.reporter, saved, partial(folder.save, "search"))
         known = search.known
         known.rival = rival

@@ -30,6 +30,8 @@ class Options:
     seed: int = 0
     work_limit: float | None = None
     tighten: bool = False
+    is_plan: bool = False
+    """Whether it is one of a planner's solves, which are short and many."""
 
     @staticmethod
     def checked(

@@ -2,12 +2,14 @@
 
 from .bounding.parts import BoundTightening, LinearMultipliers, QuadraticMultipliers
 from .finding.parts import Beams, Coolings, FirstRelaxation, FromIncumbent, Restarts, SimpleControls
+from .finding.warm_start import WarmStart
 from .merging.part import Diagrams
 from .part import Part
 from .tree.part import Tree
 
 PARTS: tuple[type[Part], ...] = (
     SimpleControls,
+    WarmStart,
     FirstRelaxation,
     BoundTightening,
     QuadraticMultipliers,

@@ -5,7 +5,7 @@ otherwise. The tolerances inside a numerical method, such as Newton's damping, s
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 CREDITS = {
     "relaxation": 4.0,  # nothing else gives a good control as soon, and every bound is the better for one
@@ -66,6 +66,10 @@ class Settings:
 
     # Finding controls
 
+    warm_start: float = 0.0
+    """The work of annealing the guess before anything else is tried. Only a planner asks for it."""
+    warm_share: float = 0.5
+    """A planner gives it this share of a plan's work, up to that of a first cooling."""
     relaxing_ranks: int = 8
     """More starts at once than this seldom find another basin."""
     restart_impatience: float = 0.75
@@ -148,3 +152,7 @@ class Settings:
     trial_share: float = 1 / 8
     """The share of a run for each grid that is only tried."""
     longest_trial: float = 10.0
+
+    def for_a_plan(self, length: float) -> "Settings":
+        """Return them for a search with about this much work for each rank, whose guess is the plan before."""
+        return replace(self, warm_start=min(self.warm_share * length, self.first_cooling))
