@@ -55,7 +55,8 @@ def _comparisons(condition: Formula) -> dict[Expr, list[Expr]]:
 @np.errstate(all="ignore")
 def _along(problem: Problem, controls: Floats) -> dict[str, Series]:
     """The value of each of the problem's conditions, by its label."""
-    path = Simulator(lower(problem)).stepwise(controls)
+    present = problem.present and replace(problem.present, is_given=False)  # or the start would have no value
+    path = Simulator(lower(replace(problem, present=present))).stepwise(controls)
     grid = path.discrete.grid
     found: dict[str, dict[int, float]] = {}
     for condition, points in path.conditions():

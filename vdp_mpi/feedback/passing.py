@@ -106,6 +106,20 @@ def _round_off(problem: Problem, path: Trajectory) -> Floats:
     return np.array([scales.handed_on(state) for state in states])
 
 
+def read_applied(problem: Problem, controls: Any) -> list[float]:
+    """Return the value of each control in one step. A single control need not be named."""
+    place, names = Place("controls"), [control.name for control in problem.controls]
+    if not isinstance(controls, Mapping) and len(names) > 1:
+        raise place.error("the problem has several", f"Give a dict with a value for each of {', '.join(names)}.")
+    given = entrywise(controls, names, place) if isinstance(controls, Mapping) else {names[0]: controls}
+    for name in [*given, *names]:
+        if name not in names:
+            raise place.error(f"there is no control called {shown(name)}", suggest(str(name), names))
+        if name not in given:
+            raise place.error(f"the value of {name} is missing", f"Give a value for each of {', '.join(names)}.")
+    return [_one_number(given[name], place / name) for name in names]
+
+
 def read_measured(problem: Problem, measured: Any) -> dict[int, float]:
     """Return the measurements by the numbers of their states."""
     place, names = Place("measured"), [state.name for state in problem.states]
@@ -117,11 +131,11 @@ def read_measured(problem: Problem, measured: Any) -> dict[int, float]:
             raise place.error(f"{name} follows its equation, and cannot be set", "Measure a state that it depends on.")
         if name not in names:
             raise place.error(f"there is no state called {shown(name)}", suggest(str(name), names))
-        found[names.index(name)] = one_number(value, place / name)
+        found[names.index(name)] = _one_number(value, place / name)
     return found
 
 
-def one_number(value: Any, place: Place) -> float:
+def _one_number(value: Any, place: Place) -> float:
     try:
         number = float(np.asarray(value, float).item())
     except (TypeError, ValueError, OverflowError):

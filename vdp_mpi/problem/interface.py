@@ -121,4 +121,5 @@ def with_other_margins(problem: Problem, margins: list[dict[str, Any]]) -> Probl
 
 def _read_again(problem: Problem, choice: Choice) -> Problem:
     model = model_of(Scope(Written(problem.document, Path(), {}), problem.place, problem.functions), choice)
-    return Problem(**vars(replace(model, document=problem.document, written=problem.written)))
+    kept = {key: getattr(problem, key) for key in ("document", "written", "gaps", "timed_tables")}
+    return Problem(**vars(replace(model, **kept)))

@@ -200,6 +200,8 @@ class Model:
     """How far before the start the integrals reach."""
     surfaces: Mapping[str, Surface] = field(default_factory=dict)
     """The tables of two arguments. In the formulas, each is several of one argument that have its name."""
+    timed_tables: tuple[str, ...] = ()
+    """Those whose arguments are written as timestamps."""
     shift: int | None = None
     """As in Choice. The events and changes_at then reach to the T that has moved."""
     present: Present | None = None
@@ -264,6 +266,11 @@ class Model:
     def is_continuous(self) -> bool:
         """Whether the grid only stands for the model."""
         return self.scheme != "discrete"
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether some steps have passed before its start."""
+        return bool(self.present and self.present.step)
 
     @property
     def least_substeps(self) -> int:

@@ -86,6 +86,7 @@ def model_of(scope: Scope, choice: Choice) -> Model:
         surfaces={
             name: table for name in document.get("tables", {}) if isinstance(table := scope.table(name), Surface)
         },
+        timed_tables=tuple(scope.tables.timestamps),
         shift=choice.shift,
     )
     model = with_past(scope, with_margins(scope, scope.hidden.added_to(model)))

@@ -20,7 +20,11 @@ def _two_digits(number: float) -> str:
 
 
 def _cost(problem: Problem, cost: float | None, replay: Replay | None) -> str:
-    return f"cost {cost:.10g}   ({replayed(replay)})" if problem.is_continuous else f"cost {cost:.10g}"
+    return (
+        f"cost {cost:.10g}   ({replayed(replay)})"
+        if problem.is_continuous and not problem.is_under_way
+        else f"cost {cost:.10g}"
+    )
 
 
 def improvement(result: Record) -> Polished | None:

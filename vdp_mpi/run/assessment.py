@@ -61,7 +61,8 @@ def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: flo
     guard = Guard(solver.team.worker, reporter, deadline)
     starts = within_limits(problem, guess)
     if outcome.cost == math.inf:
-        return Assessment() if outcome.stopped else _without_control(guard, solver, attempt, starts, save)
+        is_brief = outcome.stopped or (problem.is_under_way and not solver.options.polish)
+        return Assessment() if is_brief else _without_control(guard, solver, attempt, starts, save)
     found = _with_control(guard, attempt, solver.options.tighten)
     if not solver.options.polish or outcome.stopped:
         return found
@@ -78,6 +79,8 @@ def _with_control(guard: Guard, attempt: Attempt, tightens: bool) -> Assessment:
     found = Assessment(_checked_cost(path, attempt.outcome.cost, reporter), *by_name(problem, path))
     if attempt.outcome.stopped:
         return replace(found, replay=no_replay("the run was stopped"))
+    if problem.is_under_way:  # the checks of the grid would take longer than a plan, and say the same each time
+        return replace(found, replay=no_replay("only a planner's first plan is replayed"))
     checks, refinement = guard.until(guard.deadline - FOR_REPLAY), cache(lambda: Refinement(problem))
     reporter.warn(*checks.warnings("what the grid skips", lambda: _skipped(attempt, refinement)))
     reporter.warn(*checks.warnings("round-off", lambda: round_off_warning(discrete, [history], found.cost)))

@@ -21,6 +21,8 @@ from .methods import lowered
 
 def fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Reporter) -> str:
     """Return the problem's fingerprint. An earlier version's unfinished run is given it, if its work is still right."""
+    if problem.present:  # a plan has a folder of its own, and is never resumed
+        return "a plan"
     of_functions = f"-{_of_functions(problem)}" if problem.functions else ""
     own = problem.fingerprint() + of_functions
     for rule, version in VERSIONS.items():

@@ -35,8 +35,8 @@ def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Repo
             1 - 1 / len(series[0][0]), 0.5
         )
     values = np.array([held[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)] for times, held in series])
-    path = Simulator(discrete).stepwise(values)
-    if not problem.unknowns and (reason := why_inadmissible(problem, path)):
+    is_checked = not (problem.unknowns or problem.is_under_way)  # the last plan, shifted, is nobody's claim
+    if is_checked and (reason := why_inadmissible(problem, Simulator(discrete).stepwise(values))):
         reporter.warn(
             f"On this grid the guess breaks {reason}. It is used only as a place to start from.", of_grid=True
         )

@@ -1,0 +1,152 @@
+"""The closed loop of model predictive control: plan, apply, measure, take a new forecast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import clock
+from ..arrays import Floats
+from ..errors import ProblemError
+from ..parallel import Team
+from ..problem import Problem
+from ..problem.interface import receded
+from ..problem.misreadings import gaps_that_are_read
+from ..progress import Reporter, plural
+from ..run import pipeline
+from ..run.methods import Searching, lowered
+from ..run.options import Options
+from ..run.record import Record
+from ..search import Limit
+from .logbook import Logbook
+from .miss import with_nearest_miss
+from .passing import after
+from .remainder import remainder
+from .revisions import check_fit, revised
+
+FIRST_PLAN = 2.0  # seconds, at least: it loads and builds what the others use, and has no plan to start from
+FOR_MISS = 0.25  # of the time limit: what a nearest miss gets at least, even if that is beyond the limit
+MISS_WORK = 10.0  # where no limit is given
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """Where a planner stands. Each method returns a new one, so an error leaves the old as it was."""
+
+    problem: Problem
+    """The one in force. It still begins at the first start, and has a `shift` if its horizon recedes."""
+    log: Logbook | None = None
+    """None until something has happened."""
+    plan: Floats | None = None
+    """Controls × steps: what is left of the last plan."""
+    choices: Mapping[str, float] | None = None
+    """The unknowns, and the substeps for "auto", of the last plan. They are fixed once something has happened."""
+
+    @property
+    def passed(self) -> int:
+        return self.log.steps if self.log else 0
+
+    @property
+    def must_choose(self) -> bool:
+        return self.problem.finds_substeps or any(len(unknown.levels) > 1 for unknown in self.problem.unknowns)
+
+    def _steps_left(self) -> int:
+        steps = self.problem.steps - (self.passed if self.problem.shift is None else 0)
+        if not steps:
+            raise ProblemError(
+                f"All {plural(self.passed, 'step')} have passed, up to T = {self.problem.end:g}.\n"
+                "Only a horizon that recedes goes on beyond it."
+            )
+        return steps
+
+    def posed(self) -> Problem:
+        """Return the problem from the present on."""
+        problem = self.problem
+        if self.must_choose:
+            return problem
+        rest = remainder(problem, self.log or Logbook.at_start(problem), self._steps_left())
+        return replace(rest, warnings=tuple(gaps_that_are_read(rest)) if self.passed else problem.warnings)
+
+    def solved(self, team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Record:
+        """Return the plan for the `posed` problem, or the nearest miss. `began` is a reading of the clock."""
+        start = self._last_plan_over(problem.steps)
+        options = self._options(options, start)
+        solved = pipeline.solve(team, problem, options, reporter, began)
+        result = solved.result
+        if result.controls or result.polished or result.interrupted or self.must_choose:
+            return result
+        if solved.outcome.nearest:
+            start = lowered(problem).levels[:, list(solved.outcome.nearest)]
+        seconds = options.time_limit or math.inf
+        seconds = max(began + seconds - clock.now(), FOR_MISS * seconds)
+        limit = Limit(seconds, options.work_limit or (math.inf if options.time_limit else MISS_WORK))
+        return with_nearest_miss(team, problem, result, start, options, limit, reporter)
+
+    def _last_plan_over(self, steps: int) -> Floats | None:
+        """Return what is left of it, with its last values held."""
+        if self.plan is None or not self.plan.size:
+            return None
+        return self.plan[:, np.minimum(np.arange(steps), self.plan.shape[1] - 1)]
+
+    def _options(self, given: Options, start: Floats | None) -> Options:
+        """Return those of the next plan. A time limit selects a search, since a sweep that is cut short has no plan."""
+        names = (control.name for control in self.problem.controls)
+        guess = None if self.passed else given.guess
+        return replace(
+            given,
+            out=None,
+            is_plan=True,
+            method=Searching.method if given.time_limit and given.method == "auto" else given.method,
+            time_limit=given.time_limit and max(given.time_limit, FIRST_PLAN if self.plan is None else 0),
+            guess=guess if start is None else dict(zip(names, start)),
+            seed=given.seed + self.passed,  # or each plan would try the moves that the last one tried
+        )
+
+    def planned(self, result: Record) -> Loop:
+        best = result.polished or result
+        if not best.controls:
+            return self
+        substeps = {"substeps": result.substeps or 1} if self.problem.finds_substeps else {}
+        return replace(self, plan=np.array(list(best.controls.values())), choices=best.unknowns | substeps)
+
+    def _begun(self) -> tuple[Problem, Logbook]:
+        problem = self.problem
+        if self.must_choose:
+            if self.choices is None:
+                cause = "No plan has chosen the unknowns or the substeps yet."
+                raise ProblemError(f"{cause}\nMake a plan first, or give them values with set.")
+            problem = revised(problem, self.choices)
+        return problem, self.log or Logbook.at_start(problem)
+
+    def advanced(self, applied: Floats) -> Loop:
+        """Return it one step later, with one value applied for each control."""
+        self._steps_left()
+        problem, log = self._begun()
+        log = after(problem, log, applied[:, None])
+        problem = problem if problem.shift is None else receded(problem, log.steps)
+        return replace(self, problem=problem, log=log, plan=None if self.plan is None else self.plan[:, 1:])
+
+    def measuring(self, measured: dict[int, float]) -> Loop:
+        if not measured:
+            return self
+        problem, log = self._begun()
+        return replace(self, problem=problem, log=log.measuring(measured))
+
+    def under(self, problem: Problem) -> Loop:
+        """Return it with another problem in force from the present on."""
+        if self.log is None:
+            return Loop(problem)
+        check_fit(self.problem, problem, self.passed)
+        return replace(self, problem=problem)
+
+    def new_warnings(self) -> list[str]:
+        """Return the problem's warnings, but for those of gaps, since each plan tells of the gaps that it reads."""
+        of_gaps = set(gaps_that_are_read(self.problem))
+        return [text for text in self.problem.warnings if text not in of_gaps]
+
+    def updated(self, changes: Any, tables: Any) -> Loop:
+        return self.under(revised(self.problem, changes, tables))
