@@ -30,7 +30,7 @@ class PastIntegral:
     """One term over the `past`, by adaptive quadrature in the cells between the edges of its integrand."""
 
     def __init__(self, problem: Problem, state: int, term: Term) -> None:
-        self.problem, self.state, self._term = problem, state, term
+        self.problem, self.state, self.term = problem, state, term
         self._kernel = fm.in_terms_of_lag(term.kernel.expr) if term.kernel else fm.ONE
 
     @cached_property
@@ -39,7 +39,7 @@ class PastIntegral:
         """The ends of the cells, as rising ages at the start."""
         start, past = self.problem.start, self.problem.past
         found = [np.zeros(0)]
-        for part in fm.nodes([self._term.integrand.expr], lambda part: part.op in ("allowance", "call")):
+        for part in fm.nodes([self.term.integrand.expr], lambda part: part.op in ("allowance", "call")):
             if part.op == "table" and part.args[0] is fm.variable(S):
                 found.append(start - part.data.at)
             elif part.symbols == {S} and (part.op == "table" or fm.may_jump(part)):
@@ -60,13 +60,13 @@ class PastIntegral:
             cause = f"its {self.cells:,} pieces and {len(ahead):,} points make too many pairs to integrate"
             raise (self.problem.place / "past").error(cause, "Take fewer steps, a shorter past or a coarser record.")
         elapsed = (step + ahead) * self.problem.h
-        if not (self._kernel.symbols or self._term.is_step_response or T in self._term.integrand.expr.symbols):
+        if not (self._kernel.symbols or self.term.is_step_response or T in self.term.integrand.expr.symbols):
             return np.repeat(self._integrals(np.zeros(1)), len(ahead))  # so that it is constant to the last bit
         batches = np.array_split(elapsed, -(-len(elapsed) // max(AT_ONCE // self.cells, 1)))
         return np.concatenate([self._integrals(batch) for batch in batches])
 
     def _integrals(self, elapsed: Floats) -> Floats:
-        term, kernel = self._term, self._kernel
+        term, kernel = self.term, self._kernel
         t = np.repeat(self.problem.start + elapsed, self.cells)
         low, high = (np.add.outer(elapsed, ages).ravel() for ages in (self._edges[:-1], self._edges[1:]))
         nearest, farthest = low + CLEAR * (high - low), high - CLEAR * (high - low)
