@@ -26,7 +26,8 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "report": LOWER | {"store", "sweep", "analysis", "run", "studies"},
     "api": LOWER | {"parallel", "store", "run", "feedback", "studies", "report"},
     "cli": LOWER | {"parallel", "store", "sweep", "search", "run", "feedback", "studies", "report"},
-    "__init__": {"api", "modelling", "problem"},
+    "planner": {"problem", "parallel", "run", "feedback", "api"},
+    "__init__": {"api", "planner", "modelling", "problem"},
     "__main__": {"cli"},
 }
 

@@ -5,6 +5,7 @@ import gc
 import numpy as np
 import pytest
 from brute import Brute
+from brute_after import BruteAfter
 from jobs import OSCILLATOR
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -25,6 +26,15 @@ def test_every_rank_gets_the_result_and_can_query_it(world, method):
     result, brute = vdp_mpi.solve(OSCILLATOR, comm=world, grain=1, method=method), Brute(OSCILLATOR)
     assert result.ranks == world.size and result.cost == pytest.approx(brute.optimum)
     assert result.query([world.rank % 3 - 1]).value == pytest.approx(brute.value_tables()[1][world.rank % 3,])
+
+
+def test_a_planner_goes_on_alike_on_every_rank(world):
+    planner = vdp_mpi.Planner(OSCILLATOR, receding=False, comm=world, work_limit=20)
+    planner.plan()
+    planner.advance(0.6, {"x": 0.41})
+    plan = planner.plan()
+    assert plan.ranks == world.size
+    assert plan.cost == pytest.approx(BruteAfter(OSCILLATOR, [0.6], {1: {"x": 0.41}}).optimum)
 
 
 def test_a_large_store_is_shared_and_goes_with_the_last_result(world):

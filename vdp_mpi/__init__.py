@@ -7,12 +7,13 @@ if TYPE_CHECKING:
     from .api import Result, load_result, simulate, solve
     from .errors import ProblemError
     from .modelling import Model
+    from .planner import Planner
     from .problem import Problem
 
 __version__ = "1.1.0"
-__all__ = ["Model", "Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
+__all__ = ["Model", "Planner", "Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
 
-_HOMES = {"Model": "modelling", "Problem": "problem", "ProblemError": "errors"}
+_HOMES = {"Model": "modelling", "Planner": "planner", "Problem": "problem", "ProblemError": "errors"}
 
 
 def __getattr__(name: str) -> Any:

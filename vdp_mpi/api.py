@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from importlib import import_module
@@ -98,10 +98,15 @@ def solve(
         began = time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 
-    team = Team(comm, local=functions)
+    return led(work, comm, functions, is_lent=out is None)
+
+
+def led(work: Callable[[Team], Record], comm: Any, functions: Functions, is_lent: bool) -> Result:
+    """Return on every rank the result of this work on rank 0. Its store `is_lent` if no run folder keeps it."""
+    team = Team(comm, local=dict(functions))
     with _one_core(team) if team.size > 1 else nullcontext():
         record = team.lead(work)
-    if out is None and record._archive:
+    if is_lent and record._archive:
         record = replace(record, _archive=borrow(record._archive, team.rank))
     return Result(**vars(replace(record, _functions=functions)))
 
