@@ -16,6 +16,7 @@ COMMANDS = {
     "solve": "solve a problem file; the word solve may be left out",
     "plan": "forecast the histories, time, memory and disk of a sweep",
     "query": "the best continuation of a history of controls",
+    "replan": "plan again from a file of what has happened, as a job that runs at each step",
     "report": "write report.html in a run folder",
     "converge": "solve on several grids, and extrapolate the cost",
     "scale": "run a scaling study",
@@ -54,7 +55,7 @@ def _setting(text: str) -> tuple[str, Any]:
 def _solve_options(parser: argparse.ArgumentParser, method: str, out: str) -> None:
     add = parser.add_argument
     add("problem", type=Path, metavar="PROBLEM", help="a problem file")
-    add("--out", type=Path, metavar="DIR", help=f"{out}; an earlier run there is kept")
+    add("--out", type=Path, metavar="DIR", help=out)
     add(
         "--set",
         type=_setting,
@@ -164,10 +165,17 @@ def _parser() -> _Parser:
         name: commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in COMMANDS.items()
     }
-    _solve_options(sub["solve"], "auto", "the run folder (default: results/<file stem>)")
+    _solve_options(sub["solve"], "auto", "the run folder (default: results/<file stem>); an earlier run there is kept")
     _solve_options(sub["plan"], "full", "where the run would go, to time its file system")
     _solve_options(sub["converge"], "auto", "the study's folder (default: results/<file stem>-converge)")
     _solve_options(sub["scale"], "full", "the study's folder (default: results/<file stem>-scale)")
+    _solve_options(
+        sub["replan"], "auto", "the folder of the plan and the planner (default: results/<file stem>-replan)"
+    )
+    sub["replan"].add_argument(
+        "--history", type=Path, metavar="CSV", help="time, the controls applied from then, and any states measured then"
+    )
+    sub["replan"].add_argument("--fixed-end", action="store_true", help="end each plan at T, and do not recede")
     sub["solve"].add_argument("--stages", action="store_true", help="print the workers and timers of each stage")
     sub["plan"].add_argument("--ranks", type=_count, metavar="P", help="default: the launcher's, or 1")
     sub["converge"].add_argument(
