@@ -13,7 +13,7 @@ meets, and `tabling.py` allows for that.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,7 @@ class Scales:
         self._terms = [[term for term in discrete.terms if term.state == k] for k in range(len(discrete.x0))]
         self._starts = np.maximum.accumulate(np.abs(discrete.x0), axis=1)
         self._known: dict[int, Size] = {}
+        self._is_proportional = cache(self._is_only_multiplied)  # each comparison asks
 
     @np.errstate(all="ignore")
     def allowances(self) -> list[tuple[int, Floats]]:
@@ -169,7 +170,7 @@ class Scales:
         weights = [self._discrete.by_pair[term.weights] for term in self._terms[state]]
         return not self._upstream[state] and all(table.ratio == 1 for table in weights)
 
-    def _is_proportional(self, state: int) -> bool:
+    def _is_only_multiplied(self, state: int) -> bool:
         """Whether each point only multiplies it, and never by 0. Then it cannot cancel, however small it gets."""
         discrete, terms = self._discrete, self._terms[state]
         ratios = {discrete.by_pair[term.weights].ratio for term in terms}
