@@ -55,3 +55,12 @@ def test_a_time_between_decisions_is_refused():
 def test_a_condition_on_prev_that_binds_between_decisions_points_here(condition, substeps, warns):
     problem = Problem.from_dict(tank() | {"substeps": substeps, "constraints": [f"{condition} or u == prev(u)"]})
     assert any("changes_at" in text for text in problem.warnings) == warns
+
+
+@pytest.mark.usefixtures("one_replay_grid")
+def test_a_sweep_does_not_store_hundreds_of_stages_that_leave_no_choice():
+    """Each stored stage is reached from the root, so they would cost as their number squared."""
+    few = vdp_mpi.solve(tank() | {"steps": 3, "substeps": 200}, backend="numpy")
+    many = vdp_mpi.solve(tank(changes_at=[4, 8]) | {"steps": 600}, backend="numpy")
+    assert many.method == "full" and len(many.stages) < 100 and many.cost == pytest.approx(few.cost, 1e-12)
+    assert many.query([2] * 400).value == pytest.approx(few.query([2, 2]).value, 1e-12)

@@ -111,6 +111,10 @@ class Solver(ABC):
     @abstractmethod
     def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome: ...
 
+    def store_limit(self, discrete: Discrete) -> int | None:
+        """Return the limit with which a run of this problem begins. The run keeps it when it is resumed."""
+        return self.options.store_limit
+
     def install(self, discrete: Discrete) -> None:
         """A search begins without the compiler, unless work alone limits it and it is thus meant to be repeated."""
         if discrete is not self._installed:
@@ -144,12 +148,16 @@ class Sweeping(Solver):
         return floor >= cost
 
     def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome:
-        discrete, team = attempt.discrete, self.team
+        schedule = self._schedule(attempt.discrete, folder.manifest.store_limit)
+        return by_sweep(Sweep(self.team, schedule, folder, attempt.writer, self.reporter, limit.deadline))
+
+    def store_limit(self, discrete: Discrete) -> int | None:
+        return self._schedule(discrete, self.options.store_limit).worthwhile_limit()
+
+    def _schedule(self, discrete: Discrete, store_limit: int | None) -> Schedule:
         histories = count_histories(discrete.rules, discrete.steps)
-        schedule = Schedule(
-            discrete, histories, folder.manifest.store_limit, team.size, self.options.grain, self.backend
-        )
-        return by_sweep(Sweep(team, schedule, folder, attempt.writer, self.reporter, limit.deadline))
+        backend = "c" if self.backend == "auto" else self.backend  # a run may stop before it has a kernel
+        return Schedule(discrete, histories, store_limit, self.team.size, self.options.grain, backend)
 
 
 class Searching(Solver):

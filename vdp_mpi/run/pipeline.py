@@ -68,7 +68,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
         if options.method not in SOLVERS:
             reporter.note(f"Method {kind.method}: {solver.in_words()} {in_count(tree.histories[-1])} histories.")
         stop = _install(solver, first, limit.deadline)
-        folder.open(which, kind.method, options.store_limit)
+        folder.open(which, kind.method, solver.store_limit(first))
         ready = clock.now()
         if stop:
             best = Attempt(tree.problems[0], first, Outcome(stopped=stop), ArchiveWriter(folder, COMPARISON_RULE))

@@ -1,7 +1,7 @@
 """`plan`: what a sweep would take, before anyone spends an allocation on it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -54,6 +54,7 @@ def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter
         raise (problem.place / "controls").error("no history keeps their rules", cure)
     backend = install_kernel(team, discrete, options.backend, reporter)
     schedule = Schedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
+    schedule = replace(schedule, store_limit=schedule.worthwhile_limit())
     return schedule, team.ask([0], partial(calibrate, schedule, options.out or Path()))[0]
 
 

@@ -126,7 +126,8 @@ class Sweep:
                 f"{self.folder.path}: the run needs {in_bytes(needed)}, and {in_bytes(free)} is free.\n{cure}"
             )
         count = schedule.histories[schedule.deepest]
-        if count < 4 * FULL_VECTORS * schedule.ranks and self._guessed[-1] > 2:
+        is_starved = count < 4 * FULL_VECTORS * schedule.ranks and self._guessed[-1] > 2
+        if is_starved and not any(map(schedule.is_held, range(len(schedule.histories)))):  # or more would not be used
             self.reporter.warn(
                 f"The store limit leaves only {count:,} histories to share out at stage {schedule.deepest}, so cores "
                 "will idle, and a stop may lose much work. Raise --store-limit."

@@ -17,6 +17,8 @@ SLICES_PER_WORKER = 100
 WORKER_SECONDS = 1e-3  # what one more worker costs a stage: the master's time for its slices, and their way down
 DELAYS = 4
 FULL_VECTORS = 32
+DESCENT_SECONDS = 1e-4  # for each stage on a slice's way down from the root, however few histories it has
+STORING_SHARE, STORING_SECONDS = 0.1, 0.1  # what held stages may add to a sweep by being stored
 
 
 def policy_type(level_count: int) -> np.dtype:
@@ -76,6 +78,28 @@ class Schedule:
         fitting = (self.store_limit is None or count * self.entry_bytes <= self.store_limit for count in self.reached)
         return max(sum(fitting) - 1, 0)
 
+    def is_held(self, stage: int) -> bool:
+        """Whether the step to this stage leaves no choice, as between the times of changes_at."""
+        return stage > 0 and self.histories[stage] == self.histories[stage - 1]
+
+    def worthwhile_limit(self) -> int | None:
+        """Return the store limit with which to begin a run.
+
+        Each stored stage is reached from the root anew. That is cheap while the tree widens, since the stages above it
+        are small. Over held stages the cost grows as K², so we store only as deep as adds little to the least time.
+        """
+        if self.store_limit is None:
+            return None
+        storing, seconds = 0.0, []
+        for stage, reached in enumerate(self.reached[: self.deepest + 1]):
+            if self.is_held(stage):
+                storing += stage * DESCENT_SECONDS + reached * self._seconds_per_walked_node / self.ranks
+            busy_ranks = min(self.histories[stage] / (FULL_VECTORS * self.discrete.rules.level_count), self.ranks)
+            seconds.append(storing + ratio(self.reached[-1] - reached, busy_ranks or 1) * self.seconds_per_node)
+        allowed = min(seconds) * (1 + STORING_SHARE) + STORING_SECONDS
+        worthwhile = max(stage for stage, each in enumerate(seconds) if each <= allowed)
+        return self.store_limit if worthwhile == self.deepest else self.reached[worthwhile] * self.entry_bytes
+
     @property
     def store_bytes(self) -> int:
         return self.reached[self.deepest] * self.entry_bytes
@@ -93,11 +117,15 @@ class Schedule:
     def seconds_per_node(self) -> float:
         return BACKENDS[self.backend].seconds_per_node(self.discrete)
 
+    @property
+    def _seconds_per_walked_node(self) -> float:
+        return 2e-8 + 10 * self.seconds_per_node
+
     def guess(self, stage: int) -> float:
         """Seconds for each history, before any has been timed. It only sizes the work; `plan` measures."""
         count = max(self.histories[stage], 1)
         deep = ratio(self.below, count) * self.seconds_per_node if stage == self.deepest else 0
-        return deep + max(ratio(self.walked(stage), count), 1) * (2e-8 + 10 * self.seconds_per_node)
+        return deep + max(ratio(self.walked(stage), count), 1) * self._seconds_per_walked_node
 
     def workers(self, stage: int) -> int:
         """Without a grain, the w that minimises work/w + w·WORKER_SECONDS."""
