@@ -16,7 +16,8 @@ pytestmark = pytest.mark.usefixtures("in_process")
 
 
 def test_the_exports_are_frozen_and_importing_starts_nothing():
-    assert vdp_mpi.__all__ == ["Model", "Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
+    classes = ["Model", "Planner", "Problem", "ProblemError", "Result"]
+    assert vdp_mpi.__all__ == [*classes, "load_result", "simulate", "solve"]
     program = (
         "import os, sys; e = dict(os.environ); from vdp_mpi import *; print(e == os.environ, 'mpi4py' in sys.modules)"
     )
