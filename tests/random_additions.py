@@ -17,6 +17,10 @@ EQUATIONS = [
     {"z": "z == 0.3*sin(y2) + {u}", "y2": "2*y2 + 0.2*z == atan({x})"},
     {"z": "y2 == tanh({y})", "y2": "z - y2 == {a}*t"},
 ]
+SPECIAL = [
+    "lgamma(1.1 + tanh({x}) + {u}^2)", "erfc({x} - {u})", "asinh({x} + {a}*{u})", "acosh(1.2 + sin({x})^2 + {u}^2)",
+    "atanh(0.6*sin({x} + {u}))", "expm1({a}*cos({x} - {u}))", "log1p({x}^2 + {a}*{u}^2)",
+]  # fmt: skip
 TOTALS = ["peak({x})", "peak({x}*{u} - t)", "integral({u}^2)", "integral({x}*{y})", "peak(prev({x}) - {y})"]
 
 
@@ -122,6 +126,11 @@ class Editor:
         self.drive(self.fill("sheet({x}, {u})", "{u}*sheet(cos(3*s), {x})", "sheet({x}, {y} - {a})"))
         self.add("running_cost", self.fill("sheet({y}, {x}*{u})", "sheet({u}, sin(t))"))
 
+    def special_functions(self):
+        """In the cost, some are taken outside their domains."""
+        self.drive(f"0.5*{self.fill(*SPECIAL)}")
+        self.add("running_cost", self.fill(*SPECIAL, "lgamma({x} + {a})", "atanh({a}*{x}/3)", "acosh(2 + {x})"))
+
     def algebraic(self):
         """It comes after the other features that name states, since those may not name an algebraic one."""
         rng, states = self.rng, {}
@@ -153,7 +162,7 @@ class Editor:
 
 FEATURES = [
     "implicit", "discrete", "start", "caputo", "next", "step_response", "delays", "totals", "events", "dwell",
-    "algebraic", "changes_at", "unknowns", "two_arguments",
+    "algebraic", "changes_at", "unknowns", "two_arguments", "special_functions",
 ]  # fmt: skip
 
 
