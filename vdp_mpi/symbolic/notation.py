@@ -93,6 +93,8 @@ class Latex(Notation):
         return Piece(shape.format(args[0].text), _ATOM, args[0].depth + 1) if shape else super().call(function, args)
 
     def operation(self, op: str, args: Sequence[Piece]) -> Piece:
+        if op == "not":  # in print, it would seem to bind tighter than a comparison
+            args = [self.operand(args[0], _ATOM)]
         depth = 1 + max(arg.depth for arg in args)
         if op == "/":
             return Piece(rf"\frac{{{args[0].text}}}{{{args[1].text}}}", _POWER, depth)
