@@ -1,5 +1,6 @@
 """A Model writes a problem file that says what was meant, and its errors name the user's line."""
 
+import copy
 import inspect
 import json
 import re
@@ -30,6 +31,7 @@ def test_every_key_of_a_file_is_an_argument_or_a_call():
     words |= {f"{word}s" for word in words} | {f"{word}_cost" for word in words}
     assert set(ALL_KEYS) - words == {
         "$schema",
+        "constraint_margins",
         "definitions",
         "terms",
         "terminal_constraints",
@@ -113,6 +115,36 @@ def test_arrays_go_in_and_come_out_with_a_row_for_each_time():
         vdp_mpi.simulate(m, {"u": [1, 0, 1]})
 
 
+def test_each_control_of_an_array_has_its_own_range():
+    m = Model(horizon=1, steps=1)
+    u = m.control("u", min=0, max=[1, 4], levels=[2, 5], shape=2)
+    m.constrain(each <= 3.5 for each in u)
+    m.minimize(-u.sum() - m.control("on", [False, True]))
+    assert vdp_mpi.solve(m, backend="numpy").cost == -5
+
+
+@pytest.mark.parametrize("place", ["throughout", "terminal", "event"])
+def test_a_margin_tightens_the_constraints_that_it_comes_with(place):
+    m, x, u = started()
+    m.derivative(x, u)
+    m.minimize(terminal=-x)
+    m.constrain(x >= 0.5)
+    if place == "event":
+        m.event(2, constraints=[x >= 0, x <= 2.1], margin=0.2)
+    else:
+        m.constrain(x <= 2.1, terminal=place == "terminal", margin=0.1 * m.t)
+    assert vdp_mpi.solve(m, backend="numpy").cost == -1.5
+
+
+def test_a_copy_takes_the_same_symbols_and_leaves_the_original_alone():
+    m, x, u = started()
+    m.derivative(x, u)
+    m.minimize(terminal=-x)
+    variant = copy.deepcopy(m)
+    variant.constrain(x <= 1.5)
+    assert [vdp_mpi.solve(each, backend="numpy").cost for each in (m, variant)] == [-2.5, -1.5]
+
+
 def test_a_rod_of_a_hundred_cells_writes_only_the_entries_of_its_matrix_that_are_not_zero():
     m = Model(horizon=1, steps=4)
     heat, u = m.state("heat", np.zeros(100)), m.control("u", [0, 1])
@@ -131,6 +163,7 @@ HOURS = [datetime(2025, 5, 12, 7) + timedelta(hours=k) for k in range(4)]
         {"at": HOURS, "values": np.array([9, -1, 2, -4])},
         {"at": np.array(HOURS, "datetime64[ns]"), "values": (9, -1, 2, -4)},
         {"at": SimpleNamespace(index=HOURS, to_numpy=lambda: np.array([9, -1, 2, -4]))},  # all that is read of a Series
+        {"at": SimpleNamespace(index=HOURS, to_numpy=lambda: np.array([[9], [-1], [2], [-4]]))},  # or of one column
         {"file": Path("prices.csv"), "column": "price"},
     ],
 )
@@ -172,6 +205,7 @@ MISTAKES = {
     "m.minimize(m.parameter('T', 3) + m.T)": "Model.T is hidden",
     "m.minimize(m.table('f', [0, 1], [1, 2])(m.t))": "covers 0 to 1",
     "m.table('f', file='absent.csv')": "absent.csv",
+    "m.table('f', SimpleNamespace(index=[0], to_numpy=lambda: np.array([np.nan])))": "dropna",
     "m.event(0.3, jump={x: 1})": "events[0].at",
     "m.set(step=3)": "Did you mean 'steps'?",
     "m.set(steps=0)": "steps: 0 will not do",

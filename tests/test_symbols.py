@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from brute import Brute
 from jobs import OSCILLATOR
-from scipy import special
+from scipy import sparse, special
 from seeds import seeds
 
 import vdp_mpi
@@ -47,6 +47,7 @@ ON_ARRAYS = [
     "np.where((x > 0) & ~(x > 1) | (x == -0.7), x, 5)", "np.select([x < 0, x < 1], [-x, x**2], 7)", "(x > 0).all()",
     "np.any(x > 1)", "np.interp(x, [0, 0.5, 1], [3, 1, 2])", "2**x % 0.3 + x // 0.25", "-x**2 - (-x) ** 2",
     "1 / (2 / x) - (x - (x - 1))", "(x**2) ** 1.5 + 2.0 ** -x", "(x < 1) == (x > 0)", "np.append(x[1:], x[0])",
+    "x.clip(0, 1) + x.cumsum()*x.prod()", "x.reshape(2, 2).transpose().flatten()", "x.clip(max=0.5)",
 ]  # fmt: skip
 
 
@@ -80,10 +81,12 @@ def test_every_number_and_the_order_of_all_arithmetic_survive_to_the_bit(seed):
         (math.sin, "np.sin"),
         (special.j0, "Model.function"),
         (np.nan_to_num, "np.where"),
+        (lambda x: np.fmax(x, 0), "np.maximum"),
+        (lambda x: sparse.eye(2) @ np.stack([x, x]), "toarray"),
     ],
 )
 def test_what_needs_a_number_is_refused_with_the_way_round_it(use, advice):
-    with pytest.raises(TypeError, match=advice):
+    with pytest.raises((TypeError, AttributeError), match=advice):
         use(vdp_mpi.Model().state("x", 0))
 
 
@@ -94,6 +97,9 @@ def test_symbols_show_as_text_and_as_mathematics():
     assert r"\frac{\sqrt{x_{1}}}{\alpha } \le 1" in (np.sqrt(x[1]) / alpha <= 1)._repr_latex_()
     m.derivative(x, -x, order=0.5)
     assert r"D^{0.5} x_{0} &= -x_{0}" in m._repr_latex_()
+    m.event([1, 2], jump={x[1]: m.control("u", [0, 2])})
+    shown = m._repr_latex_()
+    assert r"u \in \{0, 2\}" in shown and r"\Delta x_{1} = u \text{ at } t \in \{1, 2\}" in shown
 
 
 TRACED = {

@@ -54,7 +54,7 @@ class Declarations(Source):
         *,
         min: Value | None = None,
         max: Value | None = None,
-        levels: int | Expression | Literal["auto"] | None = None,
+        levels: Value | Literal["auto"] | None = None,
         max_rate: Value | None = None,
         min_dwell: Value | Sequence[float | None] | None = None,
         max_dwell: Value | Sequence[float | None] | None = None,
@@ -77,12 +77,13 @@ class Declarations(Source):
             max_switches: How often the value may change.
             changes_at: The only times at which it may change.
             before: Its value before the start, as a number or a formula of `t`.
-            shape: The shape of an array of controls. They share their keys, but `before` may be an array.
+            shape: The shape of an array of controls. `min`, `max`, `levels`, `max_rate` and `before` may be arrays.
         """
-        keys = {"values": values, "min": min, "max": max, "levels": levels, "max_rate": max_rate}
-        rules = {"min_dwell": min_dwell, "max_dwell": max_dwell, "max_switches": max_switches, "changes_at": changes_at}
         shape = _as_tuple(shape)
-        contents = [keys | rules | {"before": past} for past in entries(before, shape, "before")]
+        own = {"min": min, "max": max, "levels": levels, "max_rate": max_rate, "before": before}
+        rules = {"min_dwell": min_dwell, "max_dwell": max_dwell, "max_switches": max_switches, "changes_at": changes_at}
+        rows = zip(*(entries(value, shape, key) for key, value in own.items()))
+        contents = [{"values": values} | dict(zip(own, row)) | rules for row in rows]
         return self._draft.declare("controls", name, shape, contents)
 
     def parameter(self, name: str, value: Value) -> Expression:
@@ -231,7 +232,10 @@ def _data(at: Any, values: Any) -> dict[str, Any]:
     alone: Any = at if values is None else values if at is None else None
     if not (hasattr(alone, "to_numpy") and hasattr(alone, "index")):
         return {"at": at, "values": values}
-    return {
-        "at": [alone.index, alone.columns] if hasattr(alone, "columns") else alone.index,
-        "values": alone.to_numpy(),
-    }
+    values = alone.to_numpy()
+    if values.dtype.kind == "f" and np.isnan(values).any():
+        raise error("the table has missing values", "Leave them out with .dropna(), or fill them with .interpolate().")
+    at = alone.index.to_timestamp() if hasattr(alone.index, "to_timestamp") else alone.index  # periods, by their starts
+    if values.ndim == 2 and values.shape[1] > 1:
+        return {"at": [at, alone.columns], "values": values}
+    return {"at": at, "values": values.ravel()}

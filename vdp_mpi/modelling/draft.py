@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import uuid
 from collections.abc import Iterator, Mapping
 from datetime import date, time
 from pathlib import Path
@@ -39,6 +40,8 @@ def plain(value: Any) -> Any:
     """Return a value as the data of a problem file, with a node of the graph for each formula. A None is left out."""
     if value is None or type(value) in (float, int, str) or isinstance(value, Expr):
         return value
+    if isinstance(value, bool | np.bool_):
+        return int(value)
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, Expression):
@@ -78,7 +81,7 @@ class Draft:
         self.document: dict[str, Any] = {}
         self.origins: dict[str, str] = {}
         """The user's line for each place in the document."""
-        self._token = object()
+        self._token = uuid.uuid4()  # a copy keeps it, so that the same symbols serve the variants of a model
         self._arrays: dict[str, tuple[int, ...]] = {}  # name → shape
         self._names: dict[tuple[bool, str], str] = {}  # (whether it is called, the name) → the line that declared it
 
@@ -117,16 +120,19 @@ class Draft:
         owner[key] = plain(value)
         self.origins[".".join(path)] = users_line()
 
-    def append(self, key: str, value: Any) -> None:
+    def append(self, key: str, value: Any) -> str:
+        """Add to a list of the document, and return the place of the new entry."""
         found = self.document.setdefault(key, [])
-        self.origins[f"{key}[{len(found)}]"] = users_line()
+        place = f"{key}[{len(found)}]"
+        self.origins[place] = users_line()
         found.append(plain(value))
+        return place
 
     def states_in(self, value: Any) -> tuple[list[str], tuple[int, ...]]:
         """Return the names of the states in this array, and its shape."""
         parts = formulas(value, "the state")
         for part in parts.flat:
-            is_own = part.op == "name" and part.data.owner is self._token
+            is_own = part.op == "name" and part.data.owner == self._token
             if not is_own or part.data.text not in self.document.get("states", {}):
                 cause = f"{shown(Expression(part))} is not a state of this model"
                 raise error(cause, "Give what Model.state has returned, or a slice of that.")

@@ -1,7 +1,7 @@
 """The Model that users build: its grid, its equations, its constraints and its cost."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -127,15 +127,24 @@ class Model(Declarations):
                 cause = f"{name} has its equation already, from {draft.origins[f'states.{name}.{form}']}"
                 raise error(cause, "Give each state one. Only integrands add up.")
 
-    def constrain(self, *conditions: Value, terminal: bool = False) -> None:
+    def constrain(
+        self, *conditions: Value | Iterable[Value], terminal: bool = False, margin: Value | None = None
+    ) -> None:
         """Require conditions to hold.
 
         Args:
             conditions: Comparisons, which `&`, `|` and `~` may join, or arrays of them.
             terminal: Whether they must hold at T alone, and not at every integration step.
+            margin: The room that the grid must leave in each inequality, as a number or a formula of `t`.
         """
+        key = "terminal_constraints" if terminal else "constraints"
         for condition in _conditions(conditions):
-            self._draft.append("terminal_constraints" if terminal else "constraints", condition)
+            self._give_margin(self._draft.append(key, condition), margin)
+
+    def _give_margin(self, place: str, margin: Value | None) -> None:
+        if margin is not None:
+            (room,) = entries(margin, (), "the margin")
+            self._draft.append("constraint_margins", {"constraint": place, "margin": room})
 
     def minimize(
         self, running: Value | None = None, *, terminal: Value | None = None, step: Value | None = None
@@ -162,6 +171,7 @@ class Model(Declarations):
         jump: Mapping[Expression, Value] | None = None,
         cost: Value | None = None,
         constraints: Value | Sequence[Value] = (),
+        margin: Value | None = None,
     ) -> None:
         """Let something happen at given instants. Its formulas read the states as they are before any jump.
 
@@ -170,6 +180,7 @@ class Model(Declarations):
             jump: States or arrays of them, each with what is added to it.
             cost: It is paid at each of the times.
             constraints: Conditions that must hold then.
+            margin: The room that the grid must leave in each of their inequalities.
         """
         jumps: dict[str, Any] = {}
         for state, amount in (jump or {}).items():
@@ -178,8 +189,11 @@ class Model(Declarations):
                 raise error("a state has two jumps in this event", "Add them up.")
             jumps.update(zip(names, entries(amount, shape, "the jump")))
         (paid,) = entries(cost, (), "the cost")
-        event = {"at": at, "constraints": _conditions(constraints) or None, "cost": paid, "jump": jumps or None}
-        self._draft.append("events", event)
+        conditions = _conditions(constraints)
+        event = {"at": at, "constraints": conditions or None, "cost": paid, "jump": jumps or None}
+        place = self._draft.append("events", event)
+        for number in range(len(conditions)):
+            self._give_margin(f"{place}.constraints[{number}]", margin)
 
     def to_dict(self) -> dict[str, Any]:
         """Check the model, and return it as a problem file that stands alone, with the data of any CSV file in it."""
@@ -216,7 +230,7 @@ class Model(Declarations):
 
 
 def _conditions(value: Any) -> list[Expr | str]:
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | Iterator):
         return [condition for each in value for condition in _conditions(each)]
     return [value] if isinstance(value, str) else list(formulas(value, "the condition").flat)
 

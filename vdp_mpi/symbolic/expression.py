@@ -70,7 +70,9 @@ class Expression(NDArrayOperatorsMixin):
 
     def ravel(self) -> Expression:
         """Return the formulas in one row."""
-        return Expression(self.parts.ravel())
+        return Expression(self.parts.flatten())
+
+    flatten = ravel
 
     def sum(self, axis: int | None = None) -> Expression:
         """Return the sum along `axis`, or of all entries."""
@@ -122,6 +124,13 @@ class Expression(NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Any:
         """On a plain array of objects, such as np.array([x, y]), np.sin looks for a method of that name."""
+        if name in ("clip", "cumsum", "prod", "transpose"):
+            return partial(getattr(np, name), self)
+        if name == "dtype":
+            raise AttributeError(
+                "A symbol has no dtype, so this function cannot work on it.\n"
+                "For a product with a sparse matrix A, write A.toarray() @ x. Its zeros are still left out."
+            )
         if name not in UFUNCS:
             raise AttributeError(f"A symbol has no attribute {name!r}.")
         return partial(elementwise, UFUNCS[name], self)
@@ -135,7 +144,7 @@ class Expression(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Expression:
         name, out = ufunc.__name__, keywords.pop("out", inputs)
         if name not in (*UFUNCS, "matmul"):
-            raise TypeError(f"{name} does not work on symbols. Write it with other functions, or use Model.function.")
+            raise TypeError(f"{name} does not work on symbols. {_INSTEAD.get(name, _IN_GENERAL)}")
         if method == "reduce" and keywords.keys() <= {"axis"}:
             return _reduced(name, inputs[0], keywords.get("axis", 0))
         if method != "__call__" or keywords or out[0] is not inputs[0]:  # x += y gives x a new array
@@ -148,8 +157,8 @@ class Expression(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: Any, args: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
         if function.__name__ in _FUNCTIONS:
             return _FUNCTIONS[function.__name__](*args, **keywords)
-        if function is np.nan_to_num:  # it would pass an array of objects on unchanged
-            raise TypeError("nan_to_num does not work on symbols. Avoid the NaN with np.where(condition, a, b).")
+        if function.__name__ in _INSTEAD:
+            raise TypeError(f"{function.__name__} does not work on symbols. {_INSTEAD[function.__name__]}")
         # Any other runs as NumPy wrote it, on a plain array of single symbols.
         found = function(*map(_plain, args), **{key: _plain(value) for key, value in keywords.items()})
         return type(found)(map(_wrapped, found)) if isinstance(found, list | tuple) else _wrapped(found)
@@ -224,9 +233,12 @@ def _select(condlist: Sequence[Value], choicelist: Sequence[Value], default: Val
     return default
 
 
-def _clip(a: Value, a_min: Value | None = None, a_max: Value | None = None) -> Value:
-    above = a if a_min is None else elementwise(UFUNCS["maximum"], a, a_min)
-    return above if a_max is None else elementwise(UFUNCS["minimum"], above, a_max)
+def _clip(
+    a: Value, a_min: Value | None = None, a_max: Value | None = None, *, min: Any = None, max: Any = None
+) -> Value:
+    for name, limit in ("maximum", a_min), ("maximum", min), ("minimum", a_max), ("minimum", max):
+        a = a if limit is None else elementwise(UFUNCS[name], a, limit)
+    return a
 
 
 def _interp(x: Value, xp: ArrayLike, fp: ArrayLike) -> Expression:
@@ -240,7 +252,9 @@ def _full_like(a: Expression, fill_value: Value, dtype: Any = None) -> Expressio
     return Expression(np.broadcast_to(parts_of(fill_value), a.shape).copy())
 
 
-def _norm(x: Value, axis: int | None = None) -> Expression:
+def _norm(x: Value, ord: Any = None, axis: int | None = None) -> Expression:
+    if ord is not None:
+        raise TypeError("On symbols, norm takes no ord. For another norm, write abs(x).sum() or abs(x).max().")
     return elementwise(UFUNCS["sqrt"], elementwise(UFUNCS["square"], x).sum(axis))
 
 
@@ -258,6 +272,19 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "zeros_like": partial(_full_like, fill_value=0),
     "empty_like": partial(_full_like, fill_value=0),
     "ones_like": partial(_full_like, fill_value=1),
-    "norm": lambda x, *, axis=None: _norm(x, axis),
+    "norm": _norm,
 }
 """NumPy's functions that would ask a symbol for its truth or its number, or that have a shorter form here."""
+
+_INSTEAD = {
+    "nan_to_num": "Avoid the NaN with np.where(condition, a, b).",  # it would pass an array of objects on unchanged
+    "fmax": "Use np.maximum.",
+    "fmin": "Use np.minimum.",
+    "solve": "With a matrix of numbers, write np.linalg.inv(A) @ x. Otherwise use Model.equation.",
+    **dict.fromkeys(["round", "around", "rint"], "Use np.floor(x + 0.5)."),
+    **dict.fromkeys(["piecewise", "choose"], "Use np.where or np.select."),
+    **dict.fromkeys(["isclose", "allclose"], "Write abs(a - b) <= tolerance."),
+    "gradient": "Use np.diff, or differences of slices.",
+}
+"""What to write in place of NumPy's functions that cannot work on symbols."""
+_IN_GENERAL = "Write it with other functions, or use Model.function."

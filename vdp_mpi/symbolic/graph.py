@@ -101,6 +101,9 @@ UFUNCS: dict[str, Callable[..., Expr]] = {
     "log2": lambda a: call("/", call("log", a), call("log", 2)),
     "cbrt": lambda a: call("*", call("sign", a), call("^", call("abs", a), call("/", 1, 3))),
     "hypot": lambda a, b: call("sqrt", call("+", call("^", a, 2), call("^", b, 2))),
+    "logaddexp": lambda a, b: add(
+        call("max", a, b), call("log1p", call("exp", call("negate", call("abs", subtract(a, b)))))
+    ),
     "heaviside": lambda a, at_zero: call("where", call("==", a, 0), at_zero, call("max", call("sign", a), 0)),
     "expit": lambda a: call("/", 1, call("+", 1, call("exp", call("negate", a)))),
     **dict.fromkeys(["deg2rad", "radians"], lambda a: call("*", a, math.pi / 180)),
