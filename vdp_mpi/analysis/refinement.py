@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
+from ..arrays import Floats, distinct
 from ..discrete import Grid, Simulator, Trajectory, accurate_grid, lower
 from ..discrete.memory import memories_of
 from ..problem import Problem, limits
@@ -56,7 +56,7 @@ class Refinement:
         self.coarsest = _first_substeps(problem)
         self._cuts = np.array([[0.0, 1.0]])
         pulses = self.edges.around(self.missed(self.coarsest))
-        every = np.union1d(self.edges.times, pulses)
+        every = distinct(np.append(self.edges.times, pulses))
         self.cut_at_every_edge = self._cut_at(every)
         if not self.cut_at_every_edge:
             self._cut_at(pulses)
@@ -116,14 +116,14 @@ class Refinement:
             return not inside.any()
         step, share = step[inside].astype(int), share[inside]
         uncut, ordered = self._cuts, np.sort(share)
-        distinct = ordered[np.diff(ordered, prepend=-1) > SAME_TIME * count]
-        if len(distinct) <= FEW_CUTS:
-            self._cuts = np.concatenate([[0], distinct, [1]])[None]
+        apart = ordered[np.diff(ordered, prepend=-1) > SAME_TIME * count]
+        if len(apart) <= FEW_CUTS:
+            self._cuts = np.concatenate([[0], apart, [1]])[None]
         elif (most := np.bincount(step).max()) * count < 10_000:
             self._cuts = np.array([_padded(share[step == k], most) for k in range(count)])
         else:
             return False
-        if len(distinct) and sum(self.work(self.coarsest << k) for k in range(4)) > CUT_BUDGET:
+        if len(apart) and sum(self.work(self.coarsest << k) for k in range(4)) > CUT_BUDGET:
             self._cuts = uncut
             return False
         return True

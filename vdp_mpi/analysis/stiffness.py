@@ -43,7 +43,7 @@ def stiffness(path: Trajectory, until: int | None = None) -> float:
             for symbol, slope in next_point_slopes(path, term, q):
                 gain[term.state, symbol.number] += slope
     radii = np.abs(np.linalg.eigvals(finite(gains).clip(-1e100, 1e100))).max(axis=1)
-    return float(np.quantile(radii, 0.75))
+    return float(np.interp(0.75 * (len(radii) - 1), np.arange(len(radii)), np.sort(radii)))
 
 
 def _too_long(problem: Problem, radius: float, consequence: str) -> str:

@@ -1,6 +1,7 @@
 """The command line. Rank 0 reads it and runs the command; the other ranks serve, and import no more than they need."""
 
 import atexit
+import gc
 import os
 import sys
 import time
@@ -15,6 +16,9 @@ def _needs_one_rank(argv: list[str]) -> bool:
 def main() -> int:
     for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS":
         os.environ.setdefault(name, "1")  # before NumPy loads: each rank has one core
+    # Modules make many objects and little garbage. Collecting among them would take a tenth of a short run.
+    gc.disable()
+    atexit.register(gc.freeze)
     from ..errors import ProblemError
     from ..parallel import Team, Worker, is_first, world
 
@@ -35,6 +39,8 @@ def main() -> int:
         print(error, file=sys.stderr)
         return error.exit_status
     team = Team(comm, worker)
+    if team.rank:
+        gc.enable()
     if team.size > 1:
         worker.leave_soon_after_sigterm()
     status = team.lead(lead)

@@ -1,5 +1,6 @@
 """Run one command on the master, and turn however it ends into one message and an exit status."""
 
+import gc
 import os
 import sys
 import traceback
@@ -17,7 +18,10 @@ def dispatch(team: Team, argv: list[str]) -> int:
     try:
         args = parse(argv)
         console.is_verbose = getattr(args, "verbose", False)
-        status: int = import_module(f".{args.command}", __package__).run(team, args, console)
+        command = import_module(f".{args.command}", __package__)
+        gc.freeze()
+        gc.enable()  # `main` left it off for the imports
+        status: int = command.run(team, args, console)
         sys.stdout.flush()
         return status
     except SystemExit:  # --help and --version

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
+from .. import search
 from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem
@@ -14,7 +15,7 @@ from ..report.verdict import improvement, verdict
 from ..run import pipeline
 from ..run.options import Options
 from ..run.record import Record
-from ..search import BLOW_UP, PartStatistics, is_closing
+from ..search import PartStatistics, is_closing
 from .arguments import options_of, problem_of
 from .console import Console, near, stage_table, values
 
@@ -87,7 +88,7 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
         advice = "Run the same command again to go on: the gap was still closing."
     elif is_small:
         advice = "The gap has stopped closing, and little is left to gain. For a proof, take fewer steps or levels."
-    elif is_vast and any(BLOW_UP in (row.note or "") for row in result.statistics):
+    elif is_vast and any(search.BLOW_UP in (row.note or "") for row in result.statistics):
         advice = (
             "There is no useful bound yet. Constraints such as 0 <= x <= 1, true anyway, can give the states ranges."
         )

@@ -5,7 +5,7 @@ Stored runs are recognised by what these histories give, so the sample must stay
 
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Ints, spread
 from .form import Discrete
 
 CONSTANT = 9  # probes that hold one level throughout
@@ -26,7 +26,7 @@ def probes(discrete: Discrete) -> Ints:
     steps = discrete.steps
     level_count = discrete.levels.shape[1]
     rng = np.random.default_rng(0)
-    constant = np.unique(np.linspace(0, level_count - 1, min(CONSTANT, count // 3)).round().astype(int))
+    constant = spread(level_count, min(CONSTANT, count // 3))
     histories = [np.full(steps, level) for level in constant]
     while len(histories) < count:
         levels = np.resize(rng.choice(level_count, min(level_count, 3), replace=False), 3)

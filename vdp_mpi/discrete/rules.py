@@ -13,7 +13,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, distinct
 
 
 def ragged_range(starts: Ints, counts: Ints) -> Ints:
@@ -113,7 +113,7 @@ class Rules:
         """For each stage, which levels some history can take there."""
         modes = np.zeros(1, int)
         for _ in range(steps):
-            _, levels, modes = self.moves(np.unique(modes))
+            _, levels, modes = self.moves(distinct(modes))
             yield np.bincount(levels, minlength=self.level_count) > 0
 
 
@@ -145,7 +145,7 @@ def reachable_part(rules: Rules) -> Rules:
     new = np.zeros(1, int)
     while len(new):
         reached[new] = True
-        targets = np.unique(rules.moves(new)[2])
+        targets = distinct(rules.moves(new)[2])
         new = targets[~reached[targets]]
     number, kept = np.cumsum(reached) - 1, reached[rules.source]
     source, target = number[rules.source[kept]], number[rules.target[kept]]

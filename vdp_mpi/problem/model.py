@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, distinct
 from ..formula import EPSILON, Expr, decimal_sum, nodes
 from .exports.gaps import Gap
 from .exports.timeline import Timeline
@@ -109,7 +109,7 @@ class Control:
     def spacing(self) -> float:
         """The least distance between two levels; inf if there is only one."""
         with np.errstate(all="ignore"):
-            gaps = np.diff(np.unique(self.levels))
+            gaps = np.diff(distinct(self.levels))
             return float(gaps[gaps > self._round_off].min(initial=np.inf))
 
     @cached_property

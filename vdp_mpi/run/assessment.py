@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from .. import search
 from ..analysis.close_calls import round_off_warning
 from ..analysis.edges import missed_warning
 from ..analysis.instants import skipped_instants
@@ -19,7 +20,6 @@ from ..arrays import Floats, Ints
 from ..discrete import Simulator, Trajectory
 from ..discrete.probes import probes
 from ..progress import Reporter, in_words
-from ..search import why_infeasible
 from .controls import by_name
 from .guard import Guard
 from .install import within_limit
@@ -132,7 +132,7 @@ def _diagnosis(guard: Guard, solver: Solver, attempt: Attempt) -> tuple[str, lis
 
     def diagnose() -> tuple[str, list[Ints]]:
         solver.install(attempt.discrete)
-        diagnosis = solver.team.ask([0], within_limit(why_infeasible))[0]
+        diagnosis = solver.team.ask([0], within_limit(search.why_infeasible))[0]
         return diagnosis.reason, near + diagnosis.histories
 
     if not attempt.outcome.proven:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import clock
+from .. import clock, search
 from ..discrete import count_histories
 from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem, branches
 from ..progress import in_count
-from ..search import Limit, Mark, PartStatistics, Schedule, Settings, Trace, is_within, plain_bound, with_efforts
+from ..search import Limit, Mark, PartStatistics, Schedule, Settings, Trace, is_within, with_efforts
 from ..store import RunFolder
 from .methods import Attempt, Outcome, Solver, lowered
 
@@ -78,7 +78,9 @@ class Branches:
             self._histories = [total + each for total, each in zip(self._histories, own)]
             self._counted, self._most_histories = self._counted + 1, max(self._most_histories, own[-1])
             with_ranges = len(self.problems) * discrete.grid.last <= RANGED_POINTS
-            standings.append(Standing(plain_bound(discrete, with_ranges) if len(self.problems) > 1 else -math.inf))
+            standings.append(
+                Standing(search.plain_bound(discrete, with_ranges) if len(self.problems) > 1 else -math.inf)
+            )
         self._standings += reversed(standings)
 
     def solve(self, solver: Solver, folder: RunFolder, limit: Limit, length: float = math.inf) -> Attempt:

@@ -16,7 +16,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_words
-from ..search import Instance, Limit, Mark, PartStatistics, Search, Settings, is_within, migrated
+from ..search import Limit, Mark, PartStatistics, Settings, is_within, migrated
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
 from .install import backend_used, install_kernel
@@ -176,6 +176,8 @@ class Searching(Solver):
         return is_within(cost, floor, self.options.gap)
 
     def _solve(self, attempt: Attempt, folder: RunFolder, limit: Limit, length: float, rival: float) -> Outcome:
+        from ..search import Instance, Search
+
         team, options, discrete = self.team, self.options, attempt.discrete
         saved = migrated(folder.load("search"))
         coarse = coarser(attempt.problem, discrete)

@@ -26,6 +26,8 @@ Paths = dict[str, Floats]
 
 def plain(value: Any) -> Any:
     """As strict JSON data: null for whatever is not finite. Fields that start with _ are left out."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
     if is_dataclass(value):
         return {f.name: plain(getattr(value, f.name)) for f in fields(value) if not f.name.startswith("_")}
     if isinstance(value, Mapping):
@@ -34,9 +36,7 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if isinstance(value, Path):
-        return str(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return str(value) if isinstance(value, Path) else value
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,23 @@
 """Beyond M^N: a good control first, then bounds, then the tree without the histories that cannot win."""
 
-from .bounding.parts import BLOW_UP, plain_bound
-from .bounding.ranges import reachable_ranges
-from .driver import Search
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from .incumbent import Incumbent, is_within
-from .knowledge import Knowledge
 from .limit import Limit
 from .older import migrated
-from .part import Instance
 from .schedule import Schedule
 from .settings import Settings
 from .statistics import PartStatistics, with_efforts
 from .trace import Mark, Trace, is_closing
-from .tree.diagnosis import why_infeasible
+
+if TYPE_CHECKING:
+    from .bounding.parts import BLOW_UP, plain_bound
+    from .bounding.ranges import reachable_ranges
+    from .driver import Search
+    from .knowledge import Knowledge
+    from .part import Instance
+    from .tree.diagnosis import why_infeasible
 
 __all__ = [
     "BLOW_UP",
@@ -34,3 +39,20 @@ __all__ = [
     "why_infeasible",
     "with_efforts",
 ]
+
+_HOMES = {
+    "BLOW_UP": "bounding.parts",
+    "plain_bound": "bounding.parts",
+    "reachable_ranges": "bounding.ranges",
+    "Search": "driver",
+    "Knowledge": "knowledge",
+    "Instance": "part",
+    "why_infeasible": "tree.diagnosis",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, since a sweep needs only the limits and the records.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from .knowledge import Knowledge
+if TYPE_CHECKING:
+    from .knowledge import Knowledge
 
 VAST = 1e12  # times the scale of the costs: a gap wider than this is as good as none
 FIRST_CONTROL = 0.5  # its gain; there is no gap before it

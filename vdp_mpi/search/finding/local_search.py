@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, distinct
 from ...discrete import Simulator, worst_miss
 from ...discrete.simulate import finite
 from ...kernels import Block, Kernel, Layout, costs_of
@@ -37,7 +37,7 @@ def _without_twins(block: Block, layout: Layout, count: int) -> Floats:
     then much the same, and a beam that kept both would soon hold nothing but variants of one history.
     """
     score, end = block.so_far, len(block.nodes)
-    rows = np.unique(np.r_[: layout.fixed, end - len(layout.channels) : end])
+    rows = distinct(np.r_[: layout.fixed, end - len(layout.channels) : end])
     best = best_of(score, block.modes, count)
     best = best[np.argsort(score[best], kind="stable")]
     thinned = np.full(len(score), np.inf)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ... import clock
 from ... import formula as fm
-from ...arrays import Floats
+from ...arrays import Floats, spread
 from ...discrete import Discrete, PointTables, margins
 from ...formula import Expr, Symbol
 from ..bounding.smoothness import Smoothness
@@ -70,7 +70,7 @@ def relaxed(discrete: Discrete, by_weights: bool) -> Relaxed:
         marks, identity = (levels.T - least) / np.where(span > 0, span, 1), np.eye(len(levels))
         sides, ends = np.vstack([identity, -identity]), np.repeat([0.0, 1.0], len(levels))
         return Relaxed(soft, np.where(span > 0, marks, 0.5), sides, ends, scale, discrete.constrained)
-    chosen = np.unique(np.linspace(0, count - 1, MAX_WEIGHTS if is_categorical else FEW_LEVELS).round().astype(int))
+    chosen = spread(count, MAX_WEIGHTS if is_categorical else FEW_LEVELS)
     soft = _mapped(soft, lambda formula: _mixture(formula, levels[:, chosen]))
     marks, identity = np.full((count, len(chosen) - 1), np.nan), np.eye(len(chosen) - 1)
     marks[chosen] = np.eye(len(chosen))[:, 1:]

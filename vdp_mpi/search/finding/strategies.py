@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, spread
 from ...discrete import Discrete, Simulator
 from ...discrete.quadratic import quadratic
 from ...kernels.tree import History
@@ -32,7 +32,7 @@ def simple_controls(guess: Floats | None, local: LocalSearch, worker: Worker) ->
     """The controls that stay on one level, and the guess. If none is admissible, a narrow beam."""
     discrete = local.kernel.discrete
     count = discrete.levels.shape[1]
-    constants = np.unique(np.linspace(0, count - 1, min(count, CONSTANTS)).round().astype(np.int32))
+    constants = spread(count, CONSTANTS).astype(np.int32)
     local.best_among(np.tile(constants, (discrete.steps, 1)), local.best)
     if guess is not None:
         local.offer(on_levels(discrete, guess))
