@@ -82,3 +82,10 @@ def test_a_worker_loads_no_heavy_library():
     program = "import sys, vdp_mpi.cli, vdp_mpi.sweep, vdp_mpi.search, vdp_mpi.run.install; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
     assert "h5py" in loaded and not loaded & {"scipy", "rich", "matplotlib", "jinja2", "charset_normalizer"}
+
+
+def test_a_small_sweep_loads_only_what_it_needs(tmp_path):
+    program = "import sys, vdp_mpi.cli; assert not vdp_mpi.cli.main(); print(*sys.modules)"
+    arguments = [PACKAGE / "examples/oscillator.json", "--set", "steps=6", "--out", tmp_path / "run"]
+    loaded = set(subprocess.check_output([sys.executable, "-c", program, *arguments], text=True).split())
+    assert "vdp_mpi.sweep" in loaded and not loaded & {"vdp_mpi.search.driver", "scipy", "mpi4py", "numpy.ma"}

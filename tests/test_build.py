@@ -4,16 +4,19 @@ import os
 import platform
 import shutil
 import stat
+import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 from brute import Brute
 from jobs import OSCILLATOR, ask, run, write
 from random_problems import random_problem
 
 import vdp_mpi
+from vdp_mpi.discrete import lower
 from vdp_mpi.errors import RunError
-from vdp_mpi.kernels import build
+from vdp_mpi.kernels import DeferredKernel, Layout, build, costs_of
 
 WAVY = OSCILLATOR | {"running_cost": "sqrt(x + 1) + sin(x)*exp(u) + tanh(x)", "constraints": ["x < 1.1"]}
 TARGETS = ["-march=x86-64", "-march=sandybridge", "-march=haswell"] if platform.machine() == "x86_64" else []
@@ -106,3 +109,22 @@ def test_new_numbers_and_other_steps_compile_nothing(monkeypatch):
     monkeypatch.setattr(build, "_build", None)
     for problem in variant(0.8, 0.21, 0.4), variant(1.3, 0.6, 0.9, 5), variant(0.3, 0.45, 0.07, 7):
         assert vdp_mpi.solve(problem, backend="c").cost == pytest.approx(Brute(problem).optimum, 1e-8)
+
+
+def test_a_search_compiles_the_unrolled_stages_only_once_it_sweeps_a_subtree(monkeypatch):
+    monkeypatch.setenv("VDP_MPI_CACHE", str(Path("own").absolute()))
+    problem = OSCILLATOR | {"terminal_cost": "x^2 + x^6"}  # a shape that no other test has loaded
+    layout, first = Layout(lower(vdp_mpi.Problem.from_dict(problem))), np.zeros(1, int)
+    before = set(threading.enumerate())
+
+    def libraries():
+        for thread in set(threading.enumerate()) - before:
+            thread.join()
+        return len(list(Path("own").glob("*.so")))
+
+    kernel, brute = DeferredKernel(layout, DeferredKernel.prepare(layout), np.zeros(1, np.int32)), Brute(problem)
+    assert costs_of(kernel, np.array(brute.histories).T) == pytest.approx(brute.costs.sum(axis=0))
+    assert libraries() == 1
+    for _ in range(2):
+        assert kernel.to_go(0, layout.root[:, None], first, first)[0] == pytest.approx(brute.optimum)
+        assert libraries() == 2

@@ -97,8 +97,8 @@ def _special(name: str, in_scipy: str = "") -> Callable[[Any], Any]:
 
 
 def _whole_power(n: int, x: Any) -> Any:
-    if n == 1:
-        return x
+    if n <= 2:
+        return x * x if n == 2 else x
     half = _whole_power(n // 2, x)
     return half * half * x if n % 2 else half * half
 

@@ -1,5 +1,10 @@
-"""The C back end for a search, which works in NumPy until the compiler is done. Both keep the same nodes."""
+"""The C back end for a search, which works in NumPy until the compiler is done. Both keep the same nodes.
 
+It is first built without the unrolled last stages, which take most of the time to write and to compile. They are added
+once a subtree is swept, which a short search never does.
+"""
+
+import copy
 import threading
 import weakref
 
@@ -30,30 +35,43 @@ class DeferredKernel(Kernel):
 
     def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
-        self._source, self._last_use = plan, clock.now()
+        self._last_use, self._awaits_sweep = clock.now(), layout.unrolls
         self.failure: RunError | None = None
         """Why it will stay with NumPy."""
         self._current: Kernel
-        if build.is_cached(plan.text, fuse=not layout.discrete.delicate):
-            self._current = CompiledKernel(layout, plan, stop)
-        else:
+        if not self._ask_for(plan):
             self._current = NumpyKernel(layout, None, stop)
-            threading.Thread(target=_build, args=[weakref.ref(self)]).start()
+            self._build_soon()
 
     @staticmethod
     def prepare(layout: Layout) -> Source:
-        return CompiledKernel.prepare(layout)
+        rolled = copy.copy(layout)
+        rolled.unrolls = False
+        return CompiledKernel.prepare(rolled)
+
+    def _ask_for(self, source: Source) -> bool:
+        """Make this the source to be built. Returns whether it was in the cache, and so is in use already."""
+        self._source = source
+        if is_cached := build.is_cached(source.text, fuse=not self.discrete.delicate):
+            self._current = CompiledKernel(self.layout, source, self.stop)
+        return is_cached
+
+    def _build_soon(self) -> None:
+        threading.Thread(target=_build, args=[weakref.ref(self)]).start()
 
     def build(self) -> None:
         """The library is loaded first, since `stop` ends one task and must not end the build."""
+        source = self._source
         try:
             with clock.limit(stop=self._is_given_up):
-                build.load(self._source.text, fuse=not self.discrete.delicate)
-                self._current = CompiledKernel(self.layout, self._source, self.stop)
+                build.load(source.text, fuse=not self.discrete.delicate)
+                if source is self._source or isinstance(self._current, NumpyKernel):
+                    self._current = CompiledKernel(self.layout, source, self.stop)
         except Stopped:
             pass
         except RunError as error:
-            self.failure = error
+            if isinstance(self._current, NumpyKernel):
+                self.failure = error
 
     def _is_given_up(self) -> bool:
         return not threading.main_thread().is_alive() and clock.now() > self._last_use + PATIENCE
@@ -65,6 +83,12 @@ class DeferredKernel(Kernel):
         return found
 
     def to_go(self, stage: int, nodes: Floats, modes: Ints, chosen: Ints) -> tuple[Floats, Ints]:
+        if self._awaits_sweep and stage < self.discrete.steps and not self.failure:
+            with clock.uncounted():
+                source = CompiledKernel.prepare(self.layout)
+            if not self._ask_for(source):
+                self._build_soon()
+            self._awaits_sweep = False
         current, self._last_use = self._current, clock.now()
         found = current.to_go(stage, nodes, modes, chosen)
         self.met_non_finite |= current.met_non_finite
