@@ -54,12 +54,11 @@ def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) 
         local.descend(start)
 
 
-def anneal(coarse: Discrete | None, start: History, work: float, local: LocalSearch, worker: Worker) -> None:
+def anneal(start: History, work: float, local: LocalSearch, worker: Worker) -> None:
     """One cooling, of a fresh population or of copies of `start`, which are only warmed. A descent follows."""
     Annealing(local, start).cool(work, REHEATED if start else 0.0)
     if local.best.history:
-        problem = relaxed(coarse or local.kernel.discrete, False)
-        local.descend(_by_recommended_changes(local, problem, local.best))
+        local.descend(local.best)
 
 
 def first_relaxation(
@@ -122,7 +121,8 @@ def _descend_and_round(
             local.steps += 1
             due = 2 * work
         checkpoint()
-    start = _by_recommended_changes(local, relaxation.problem, _rounded(local, relaxation))
+    start = _rounded(local, relaxation)
+    start = _by_recommended_changes(local, relaxation.problem, start, (clock.spent() - began) / 2)
     if start.cost >= known and known < math.inf:
         return
     local.descend(_mended(local, start))
@@ -130,20 +130,20 @@ def _descend_and_round(
 
 def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
     marks, wanted = relaxation.problem.marks, relaxation.v[relaxation.block_of]
-    starts = []
+    starts = [local.offer(summed_up(local.kernel.rules, marks, wanted))]
     if relaxation.model and relaxation.is_whole:
         starts.append(local.beam(256, ModelScore(relaxation)))
-    starts.append(local.offer(summed_up(local.kernel.rules, marks, wanted)))
     if all(each.cost == math.inf for each in starts):  # the relaxed control rides along a constraint
         starts.append(local.beam(SUM_UP_BEAM, OwedScore(marks, wanted)))
     return min((each for each in starts if each.history), key=lambda each: each.cost)
 
 
-def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incumbent) -> Incumbent:
+def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incumbent, work: float) -> Incumbent:
+    """Each round builds a model for a few changes. A long descent is cheaper by random moves, so `work` limits it."""
     simulator = Simulator(problem.with_strength(STRONGEST))
     variables = np.arange(len(current.history) * problem.marks.shape[1]).reshape(len(current.history), -1).T
-    misses = 0
-    while misses < MOST_MISSES and variables.size <= MAX_UNKNOWNS:
+    misses, end = 0, clock.spent() + work
+    while misses < MOST_MISSES and clock.spent() < end and variables.size <= MAX_UNKNOWNS:
         history = np.array(current.history, np.int32)
         if np.isnan(problem.marks[history]).any():
             break
