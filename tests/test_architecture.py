@@ -5,6 +5,9 @@ import sys
 
 from jobs import ROOT
 
+import vdp_mpi
+from vdp_mpi import search
+
 PACKAGE = ROOT / "vdp_mpi"
 SHARED = {"arrays", "clock", "errors", "progress", "system"}
 LOWER = {"formula", "problem", "discrete"}
@@ -89,3 +92,7 @@ def test_a_small_sweep_loads_only_what_it_needs(tmp_path):
     arguments = [PACKAGE / "examples/oscillator.json", "--set", "steps=6", "--out", tmp_path / "run"]
     loaded = set(subprocess.check_output([sys.executable, "-c", program, *arguments], text=True).split())
     assert "vdp_mpi.sweep" in loaded and not loaded & {"vdp_mpi.search.driver", "scipy", "mpi4py", "numpy.ma"}
+
+
+def test_every_name_that_is_loaded_on_demand_exists():
+    assert all(hasattr(package, name) for package in (vdp_mpi, search) for name in package.__all__)
