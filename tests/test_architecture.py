@@ -23,9 +23,10 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "sweep": {"formula", "discrete", "kernels", "parallel", "store"},
     "search": {"formula", "discrete", "kernels", "parallel"},
     "analysis": LOWER,
-    "run": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis"},
+    "older": LOWER | {"store", "sweep", "analysis"},
+    "run": LOWER | {"older", "kernels", "parallel", "store", "sweep", "search", "analysis"},
     "feedback": LOWER | {"kernels", "parallel", "store", "search", "analysis", "run"},
-    "studies": LOWER | {"kernels", "parallel", "store", "sweep", "search", "analysis", "run", "feedback"},
+    "studies": LOWER | {"older", "kernels", "parallel", "store", "sweep", "search", "analysis", "run", "feedback"},
     "report": LOWER | {"store", "sweep", "analysis", "run", "studies"},
     "api": LOWER | {"parallel", "store", "run", "feedback", "studies", "report"},
     "cli": LOWER | {"parallel", "store", "sweep", "search", "run", "feedback", "studies", "report"},
@@ -66,6 +67,7 @@ def test_imports_point_one_way():
     assert {(part(a), b) for a, b in imports() if b in ("mpi4py", "h5py")} == {
         ("parallel", "mpi4py"),
         ("store", "h5py"),
+        ("older", "h5py"),
     }
 
 

@@ -12,8 +12,8 @@ from brute import Brute, every_branch
 from jobs import ROOT, ask, run, values
 
 import vdp_mpi
-from vdp_mpi.analysis.earlier_versions import changed_since
 from vdp_mpi.discrete import lower
+from vdp_mpi.older.meaning import changed_since
 from vdp_mpi.progress import Reporter
 from vdp_mpi.run.fingerprint import fingerprint
 from vdp_mpi.store import RunFolder

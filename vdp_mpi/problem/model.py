@@ -26,7 +26,7 @@ from .present import Before, Present
 from .surfaces import Surface
 
 Functions = Mapping[str, Callable[..., Any]]
-COMPARISON_RULE = 3  # raise it with any change in the discrete problem, and tell analysis/earlier_versions.py
+COMPARISON_RULE = 3  # raise it with any change in the discrete problem, and tell older/meaning.py
 RULE_SLACK = 1e-9  # a rule is kept if it is missed by less than this share of its own limit
 
 

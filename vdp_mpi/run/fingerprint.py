@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.earlier_versions import VERSIONS, changed_since
 from ..discrete import Simulator
 from ..discrete.probes import probes
-from ..problem import Problem, as_problem, branches, fixed
+from ..older.unfinished import adopt_earlier_run
+from ..problem import Problem, as_problem, fixed
 from ..progress import Reporter
 from ..store import RunFolder
 from .methods import lowered
@@ -24,26 +24,8 @@ def fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Repo
     if problem.present:  # a plan has a folder of its own, and is never resumed
         return "a plan"
     of_functions = f"-{_of_functions(problem)}" if problem.functions else ""
-    own = problem.fingerprint() + of_functions
-    for rule, version in VERSIONS.items():
-        if folder.begun(own, method) or not (begun := folder.begun(problem.fingerprint(rule) + of_functions, method)):
-            continue
-        if place := _changed(rule, problem, RunFolder(begun[0])):
-            reporter.warn(
-                f"A new run begins, and the unfinished one of version {version} is kept: that version could misjudge "
-                f"{place}."
-            )
-        else:
-            folder.adopt(*begun, own)
-    return own
-
-
-def _changed(rule: int, problem: Problem, run: RunFolder) -> str | None:
-    """Look at each combination of the unknowns, on the grid that the run has reached."""
-    reached = run.load("substeps")
-    winners = [history for _, history in (saved["best"] for saved in run.load_all("search")) if history]
-    cases = (fixed(branch, None, reached and reached["substeps"]) for branch in branches(problem))
-    return next(filter(None, (changed_since(rule, case, lowered(case), winners) for case in cases)), None)
+    adopt_earlier_run(problem, of_functions, folder, method, reporter)
+    return problem.fingerprint() + of_functions
 
 
 @np.errstate(all="ignore")

@@ -12,11 +12,13 @@ from ..arrays import Floats
 from ..discrete import Discrete, count_histories, lower
 from ..errors import Stopped
 from ..kernels.tree import History
+from ..older.search import migrated
+from ..older.shards import take_in_shards
 from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_words
-from ..search import Limit, Mark, PartStatistics, Settings, is_within, migrated
+from ..search import Limit, Mark, PartStatistics, Settings, is_within
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
 from .install import backend_used, install_kernel
@@ -59,7 +61,7 @@ def by_sweep(sweep: Sweep) -> Outcome:
     schedule, outcome = sweep.schedule, Outcome()
     try:
         if schedule.histories[-1]:
-            outcome.resumed = sweep.prepare()
+            outcome.resumed = sweep.prepare(take_in_shards)
             archive, outcome.stages = sweep.run()
             task = partial(continuation, archive, schedule.deepest, ())
             outcome.cost, outcome.history = sweep.team.ask([0], task)[0]

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from .incumbent import Incumbent, is_within
 from .limit import Limit
-from .older import migrated
 from .schedule import Schedule
 from .settings import Settings
 from .statistics import PartStatistics, with_efforts
@@ -33,7 +32,6 @@ __all__ = [
     "Trace",
     "is_closing",
     "is_within",
-    "migrated",
     "plain_bound",
     "reachable_ranges",
     "why_infeasible",

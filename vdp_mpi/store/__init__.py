@@ -1,4 +1,4 @@
-"""The only place that imports h5py: the tables, the run folder, resuming. docs/commands.md gives the format."""
+"""The tables in HDF5, the run folder, and resuming. docs/commands.md gives the format."""
 
 from .archive import FORMAT, Archive, environment
 from .files import Piece, replace_file, write_pieces, writing

@@ -91,18 +91,6 @@ class RunFolder:
                 return folder, found
         return None
 
-    def adopt(self, source: Path, manifest: Manifest, fingerprint: str) -> None:
-        """Make an earlier version's run our own. Its multipliers and ranges belong to its own lowering, and go."""
-        lock = None if source == self.path else Lock(source)
-        try:
-            with writing(source):
-                for bounds in (source / "unfinished").rglob("bounds.json"):
-                    bounds.unlink()
-            RunFolder(source).save("run", asdict(manifest) | {"fingerprint": fingerprint})
-        finally:
-            if lock:
-                lock.release()
-
     def open(self, fingerprint: str, method: str, store_limit: int | None) -> None:
         """Take up the unfinished run, or start one. Whatever else was here moves to a numbered folder."""
         source, manifest = self.begun(fingerprint, method) or (None, None)

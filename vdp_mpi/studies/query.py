@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..analysis.earlier_versions import VERSIONS, changed_since
 from ..analysis.round_off import refuse_breach
 from ..arrays import Floats
 from ..discrete import Discrete, Simulator, broken_rule, lower
@@ -19,6 +18,7 @@ from ..feedback.logbook import Logbook
 from ..feedback.passing import after, read_measured
 from ..feedback.remainder import remainder
 from ..kernels.tree import History
+from ..older.meaning import VERSIONS, changed_since
 from ..parallel import Team
 from ..problem import Problem, fixed
 from ..problem.families import ByName

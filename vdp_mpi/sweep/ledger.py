@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..store import Piece, RunFolder, Stored, Table, first_format, write_pieces, writing
+from ..store import Piece, RunFolder, Stored, Table, write_pieces
 
 
 @dataclass(frozen=True)
@@ -106,21 +106,3 @@ def strike_out(folder: RunFolder, damaged: Iterable[Stored]) -> None:
     with folder.logging() as log:
         for piece in damaged:
             log({"damaged": piece})
-
-
-def take_in_shards(folder: RunFolder, tables: list[Table], check: Callable[[], None]) -> int:
-    """Move the slices of format 1 into the tables, one by one. Returns how many were damaged."""
-    old_lines = {tuple(line.pop("shard")[:3]): line for line in folder.logged() if "shard" in line}
-    damaged = 0
-    for path, place in first_format.shards(folder.work):
-        check()
-        stage, start, _ = place
-        if arrays := first_format.read_shard(path, place, folder.manifest.run):
-            piece, edges = tables[stage].write(start, *arrays)
-            with recording(folder, tables[stage]) as record:
-                record(Entry(piece, **old_lines.get(place, {})), edges)
-        else:
-            damaged += 1
-        with writing(path):
-            path.unlink()
-    return damaged

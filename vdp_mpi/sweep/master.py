@@ -14,12 +14,15 @@ from ..errors import ProblemError, RunError
 from ..parallel import Team, Worker
 from ..progress import Reporter, in_bytes, in_time, plural
 from ..store import Archive, ArchiveWriter, DamagedSlice, Piece, RunFolder, Stored, Table, sees
-from .ledger import Entry, Ledger, StageRow, logged, recording, strike_out, take_in_shards
+from .ledger import Entry, Ledger, StageRow, logged, recording, strike_out
 from .schedule import FULL_VECTORS, Schedule, policy_type, slice_size
 from .worker import Done, Slice, Sources, solve_slice
 
 MAX_REPAIRS = 5
 SHOW_EVERY = 0.05
+
+TakeIn = Callable[[RunFolder, list[Table], Callable[[], None]], int]
+"""It moves slices that were saved in another form into the tables, and returns how many were damaged."""
 
 
 @dataclass
@@ -80,7 +83,7 @@ class Sweep:
         self._guessed = [schedule.guess(i) * schedule.histories[i] for i in range(schedule.deepest + 1)]
         self._shown_at = 0.0
 
-    def prepare(self) -> bool:
+    def prepare(self, take_in: TakeIn | None = None) -> bool:
         """Check the folder and take stock of it. Returns whether earlier work can be used."""
         with self.folder.scratch_file() as probe:
             pages = self.team.ask(range(self.team.size), partial(_page_if_seen, probe))
@@ -89,11 +92,11 @@ class Sweep:
             cure = "Give --out, or out=, a folder on a file system that all hosts share."
             raise ProblemError(f"{self.folder.path}: rank {pages.index(None)} cannot see this folder.\n{cure}")
         self._page = max(filter(None, pages))
-        self._take_stock()
+        self._take_stock(take_in)
         self._check_room()
         return self.ledger.histories > 0
 
-    def _take_stock(self) -> None:
+    def _take_stock(self, take_in: TakeIn | None = None) -> None:
         """Keep the logged slices that the workers find sound."""
         schedule = self.schedule
         self._tables = self.writer.lay_out(
@@ -102,7 +105,7 @@ class Sweep:
             policy_type(schedule.discrete.rules.level_count),
             self._page,
         )
-        lost = take_in_shards(self.folder, self._tables, self.check)
+        lost = take_in(self.folder, self._tables, self.check) if take_in else 0
         entries = logged(self.folder)
         damaged: set[Stored] = set()
         ranks = min(self.team.size, len(entries))

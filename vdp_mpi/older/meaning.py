@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import formula as fm
+from ..analysis.round_off import RoundOff
 from ..arrays import Floats, Ints
 from ..discrete import Discrete, Simulator, Trajectory, lower
 from ..discrete.before import before_of
@@ -19,7 +20,6 @@ from ..discrete.probes import around, probes
 from ..errors import ProblemError
 from ..problem import Problem
 from .first_rule import VISIBLE, changes_since_first_rule
-from .round_off import RoundOff
 
 VERSIONS = {2: "1.1", 1: "1.0"}
 """The release that had each earlier COMPARISON_RULE."""

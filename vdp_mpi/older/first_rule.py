@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import formula as fm
+from ..analysis.round_off import RoundOff
 from ..arrays import Floats
 from ..discrete import Discrete
 from ..discrete.form import Comparison
 from ..formula import Kind
 from ..problem import Problem
 from ..problem.misreadings import table_uses
-from .round_off import RoundOff
 
 ABSOLUTE, RELATIVE = 1e-12, 1e-9
 VISIBLE = 1e-6  # an allowance above this share of its numbers decides comparisons that no sample need show
