@@ -9,7 +9,7 @@ import vdp_mpi
 from vdp_mpi import search
 
 PACKAGE = ROOT / "vdp_mpi"
-SHARED = {"arrays", "clock", "errors", "progress", "system"}
+SHARED = {"arrays", "clock", "errors", "progress", "system", "version"}
 LOWER = {"formula", "problem", "discrete"}
 MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "formula": set(),
@@ -46,7 +46,7 @@ def imports():
                 yield path, node.module.split(".")[0]
             elif isinstance(node, ast.ImportFrom):
                 base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-                for name in {alias.name for alias in node.names} - {"__version__"}:
+                for name in {alias.name for alias in node.names}:
                     options = (
                         base / f"{name}.py",
                         base / name / "__init__.py",

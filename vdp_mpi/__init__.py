@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .version import __version__ as __version__
+
 if TYPE_CHECKING:
     from .api import Result, load_result, simulate, solve
     from .errors import ProblemError
@@ -10,7 +12,6 @@ if TYPE_CHECKING:
     from .planner import Planner
     from .problem import Problem
 
-__version__ = "1.1.0"
 __all__ = ["Model", "Planner", "Problem", "ProblemError", "Result", "load_result", "simulate", "solve"]
 
 _HOMES = {"Model": "modelling", "Planner": "planner", "Problem": "problem", "ProblemError": "errors"}

@@ -6,11 +6,11 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..errors import ProblemError
 from ..problem import Problem, as_problem
 from ..problem.place import suggest
 from ..run.options import DEFAULT_STORE_LIMIT, Options
+from ..version import __version__
 
 COMMANDS = {
     "solve": "solve a problem file; the word solve may be left out",

@@ -9,7 +9,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from .. import __version__
 from ..analysis.extremum import Extremum, extremum
 from ..analysis.observed import constraints_along, definitions_along, tables_of
 from ..analysis.refinement import Refinement
@@ -19,6 +18,7 @@ from ..problem.surfaces import has_two_arguments
 from ..progress import in_count, in_time, plural
 from ..run.record import Course, Record
 from ..store import replace_file
+from ..version import __version__
 from . import panels, plots
 from .panels import Panel
 from .verdict import verdict

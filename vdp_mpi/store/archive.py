@@ -16,9 +16,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import __version__
 from ..arrays import Floats, Ints
 from ..errors import ProblemError
+from ..version import __version__
 from .tables import stored
 
 FORMAT = 1
