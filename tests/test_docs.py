@@ -1,7 +1,9 @@
 """The manual's examples run, and its references point at things that exist."""
 
+import inspect
 import json
 import re
+import runpy
 import subprocess
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from vdp_mpi.problem import limits
 from vdp_mpi.problem.keys import ALL_KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = runpy.run_path(ROOT / "docs/reference.py")
 
 
 def blocks(page, *kinds):
@@ -56,3 +59,17 @@ def test_the_map_of_the_paper_names_real_code_and_real_tests():
     modules, named = re.findall(r"`([\w/]+\.(?:py|c))`", text), re.findall(r"`(test_\w+)", text)
     assert modules and all((ROOT / "vdp_mpi" / module).exists() for module in modules)
     assert named and not [name for name in named if f"def {name}" not in tests]
+
+
+def test_the_reference_is_what_the_docstrings_give():
+    assert set(REFERENCE["ORDER"]) == set(vdp_mpi.__all__)
+    assert (ROOT / "docs/python.md").read_text(encoding="utf-8") == REFERENCE["page"](), "Run python docs/reference.py"
+
+
+@pytest.mark.parametrize("entry", REFERENCE["entries"](), ids=lambda entry: entry.name)
+def test_each_argument_of_a_public_call_has_a_type_and_an_explanation(entry):
+    assert entry.summary
+    for parameter in entry.parameters or []:
+        assert parameter.annotation is not inspect.Parameter.empty
+        assert parameter.name in entry.arguments or f"`{parameter.name}`" in entry.summary
+    assert set(entry.arguments) <= {parameter.name for parameter in entry.parameters or []}

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import json
-import re
 from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -36,14 +35,6 @@ def test_every_key_of_a_file_is_an_argument_or_a_call():
         "terms",
         "terminal_constraints",
     }  # these have other names
-
-
-@pytest.mark.parametrize("call", [Model, *CALLS.values()], ids=["Model", *CALLS])
-def test_each_argument_has_a_type_and_an_explanation(call):
-    for name, parameter in inspect.signature(call).parameters.items():
-        assert name == "self" or (
-            parameter.annotation is not parameter.empty and re.search(f"{name}[:`]", call.__doc__)
-        )
 
 
 def test_the_forms_that_no_example_has_are_written_as_a_person_would():

@@ -29,7 +29,10 @@ from .studies.query import query
 
 
 class Result(Record):
-    """What `solve` returns: the fields of result.json, `query` and `report`."""
+    """What `solve` returns. Its attributes are the keys of result.json, with NumPy arrays for the lists.
+
+    In a notebook it shows its verdict and its main plot.
+    """
 
     def query(
         self,
@@ -39,6 +42,8 @@ class Result(Record):
         measured: Mapping[str, Any] | None = None,
     ) -> Answer:
         """Return the best way on from a history, and the cost that is still to come.
+
+        The answer has `value`, `control`, `continuation`, `unknowns`, `proven` and `lower_bound`.
 
         Args:
             history: The control's values so far, on its levels or off them: a list, or a dict of lists.
@@ -53,7 +58,7 @@ class Result(Record):
         return glance(self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the page of `vdp-mpi report` to this file. It also serves a run with Python functions."""
+        """Write the page of `vdp-mpi report` to the file at `path`. It also serves a run with Python functions."""
         from .report.page import write_page  # it loads Matplotlib
 
         write_page(self, Path(path))
@@ -85,9 +90,30 @@ def solve(
     work_limit: float | None = None,
     tighten: bool = False,
 ) -> Result:
-    """Solve a problem file, a dict, a Model or a Problem. The keywords are the options of the command line.
+    """Find the best control. The keywords are the options of the command line.
 
-    With `comm`, every rank of that communicator must make the call, and each gets the result or the same error.
+    Args:
+        problem: The path of a problem file, its contents as a dict, a Model or a Problem.
+        out: The run folder. An unfinished run of the same problem there goes on. By default no folder is kept.
+        set: New values for parameters or top-level keys, or fixed ones for unknowns, by name.
+        method: "full" sweeps every admissible history, and "search" skips those that cannot win. "auto" sweeps if
+            there are few enough.
+        time_limit: The most seconds. By default there is no limit, or 60 if "auto" picks a search.
+        store_limit: The most of a sweep's value function that goes to disk: bytes, a text such as "2GB", or "all".
+        grain: A stage of a sweep gets one worker for this many histories. By default its work decides.
+        backend: "c" or "numpy". "auto" takes C if it can.
+        polish: Whether controls and unknowns with `min` and `max` may then leave their levels. The outcome is in
+            `polished`, and is not proven.
+        functions: The Python functions that the formulas call, by name.
+        comm: An MPI communicator. All its ranks must make the call, and each gets the result or the same exception.
+        gap: A search stops once cost − bound ≤ gap·|cost|.
+        guess: A control to start from: a Result, a run folder, a CSV file, or lists of values that are spread over
+            the horizon.
+        seed: For all that is random in a search.
+        work_limit: A search stops after this much counted work, and is then repeatable. A unit is about a second of
+            one core.
+        tighten: Whether to give margins to the constraints that break between the grid's points, and solve again.
+            The status and the bound then belong to the tightened problem.
     """
     functions = dict(functions_of(problem)) | dict(functions or {})
 
@@ -112,9 +138,14 @@ def led(work: Callable[[Team], Record], comm: Any, functions: Functions, is_lent
 
 
 def simulate(problem: ProblemLike, controls: Any) -> Simulation:
-    """The states and the discrete cost of a control: name to N values, which need not be levels.
+    """Return the `cost`, `times`, `states` and `controls` of a given control on the grid.
 
-    Each unknown's name stands among them, with its one value.
+    If it breaks a rule or a constraint, `cost` is inf and `reason` says which.
+
+    Args:
+        problem: As in `solve`.
+        controls: A value for each step, as a list, or a dict of lists by name. They need not be levels, and may lie
+            beyond `min` and `max`. Each unknown stands among them, with one number.
     """
     problem = as_problem(problem)
     unknowns, controls = split_unknowns(problem, controls, "controls")
@@ -133,5 +164,10 @@ def simulate(problem: ProblemLike, controls: Any) -> Simulation:
 
 
 def load_result(path: str | os.PathLike[str], functions: Functions | None = None) -> Result:
-    """The result in a run folder, or in its store.h5. `query` needs the `functions` that the problem had, if any."""
+    """Return the result of an earlier solve.
+
+    Args:
+        path: Its run folder, or the store.h5 in that.
+        functions: The Python functions that its problem had. They are not stored, and `query` and `report` need them.
+    """
     return Result(**vars(load_record(Path(path), functions or {})))

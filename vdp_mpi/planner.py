@@ -126,7 +126,7 @@ class Planner:
             _Once(list(before)).warn(*self._loop.new_warnings())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that `load` needs to go on to this file, as JSON. With `comm`, only rank 0 writes."""
+        """Write all that `load` needs to go on to the file at `path`, as JSON. With `comm`, only rank 0 writes."""
         if self._comm is None or self._comm.rank == 0:
             saving.save(Path(path), self._loop, self._keywords)
 

@@ -25,16 +25,26 @@ class Problem(Model):
 
     @staticmethod
     def from_file(path: str | os.PathLike[str], functions: Functions | None = None) -> Problem:
-        """Read a problem file. `functions` names NumPy-vectorised callables that formulas may call."""
+        """Read and check a problem file.
+
+        Args:
+            path: The file. Its tables' files are relative to it.
+            functions: The Python functions that its formulas call, by name. They take and return NumPy arrays.
+        """
         return as_problem(Path(path), None, functions)
 
     @staticmethod
     def from_dict(data: Mapping[str, Any], functions: Functions | None = None) -> Problem:
-        """The same from a dict, which may hold NumPy arrays. Table files are relative to the working folder."""
+        """Check the contents of a problem file.
+
+        Args:
+            data: Those contents, which may hold NumPy arrays. Its tables' files are relative to the working folder.
+            functions: As in `from_file`.
+        """
         return as_problem(data, None, functions)
 
     def to_dict(self) -> dict[str, Any]:
-        """The problem as plain JSON data that stands alone: its tables are written out."""
+        """Return the problem as plain JSON data that stands alone, with its tables written out."""
         return copy.deepcopy(self.document)
 
     def __repr__(self) -> str:

@@ -132,7 +132,7 @@ class Record:
         return f"<Result: {self.status}, cost {self.cost}, by {self.method}>"
 
     def to_dict(self) -> dict[str, Any]:
-        """The contents of result.json."""
+        """Return the contents of result.json."""
         return {"format": FORMAT, **plain(self)}
 
     def _timeline(self) -> Timeline | None:
