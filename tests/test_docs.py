@@ -14,7 +14,7 @@ import vdp_mpi
 from vdp_mpi.problem import limits
 from vdp_mpi.problem.keys import ALL_KEYS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = runpy.run_path(ROOT / "docs/reference.py")
 
 
