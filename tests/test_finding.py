@@ -116,6 +116,13 @@ def test_a_narrow_basin_is_found_and_followed_to_its_end(seed):
     assert vdp_mpi.solve(problem, work_limit=8, gap=0.2, seed=seed, backend="c").cost < 1e-4 * (1 + problem["horizon"])
 
 
+def test_a_first_control_is_found_where_the_cost_leads_away_from_all_that_are_admissible():
+    problem = literature("f8") | {"terminal_cost": "0", "running_cost": "1 + (w > 0)"}
+    problem["terminal_constraints"] = [f"abs({name}) <= 0.02" for name in problem["states"]]
+    result = vdp_mpi.solve(problem, work_limit=12, gap=1, backend="c")
+    assert result.cost and all(abs(path[-1]) <= 0.02 for path in result.states.values())
+
+
 def test_rounding_looks_after_the_end_state():
     assert vdp_mpi.solve(literature("rayleigh-to-rest") | {"tolerance": 0.01}, gap=0.95).cost < 45.1
 

@@ -13,13 +13,12 @@ import math
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats, Ints
-from ...kernels import Kernel
+from ...arrays import Floats
 from ...kernels.tree import History
 from ..incumbent import Incumbent, to_beat
 from ..jobs import checkpoint
 from .local_search import LocalSearch
-from .penalties import energy_kernel
+from .penalties import costs_from, energy_kernel, weighted_root
 from .sampling import basins
 
 BATCH = 384  # neighbours in a round, over all the chains
@@ -31,16 +30,6 @@ WEIGHT_STEP = 1.15  # a weight is multiplied or divided by this in each round
 ROUND = 2.5e-4, 1e-9  # the work of a round beside its moves and its kernel: in all, and for each level
 
 
-def _costs(kernel: Kernel, roots: Floats, heads: Ints, parents: Ints, tails: Ints) -> Floats:
-    """Return the cost of each tail after its parent's head, which begins at that parent's root."""
-    count, zeros = heads.shape[1], np.zeros(len(parents), int)
-    nodes, so_far = kernel.advance(0, roots, np.zeros(count), np.arange(count), heads)
-    nodes, so_far = kernel.advance(len(heads), nodes, so_far, parents, tails)
-    costs, live = np.full(len(parents), np.inf), np.flatnonzero(so_far < np.inf)
-    costs[live] = so_far[live] + kernel.to_go(len(heads) + len(tails), nodes, zeros, live)[0]
-    return np.where(np.isnan(costs), np.inf, costs)
-
-
 def _between(ends: tuple[float, float], progress: float) -> float:
     return float(ends[0] * (ends[1] / ends[0]) ** progress)
 
@@ -48,14 +37,14 @@ def _between(ends: tuple[float, float], progress: float) -> float:
 class Annealing:
     """One population. It reports what it finds to `local`."""
 
-    def __init__(self, local: LocalSearch, start: History = ()) -> None:
-        """All chains begin at `start`. With none, they begin in the basins of a random sample."""
+    def __init__(self, local: LocalSearch, start: History = (), weight: float = 1.0) -> None:
+        """All chains begin with this weight, at `start` or else in the basins of a random sample."""
         self._local, self._rng, self._temperature = local, local.rng, 0.0
         self._kernel, self._weight_row = energy_kernel(local.kernel)
-        starts = local.moves.within_rules(np.array(start)[:, None]) if start else basins(local)
+        starts = local.moves.within_rules(np.array(start)[:, None]) if start else basins(local, weight)
         self._histories = starts[:, np.arange(CHAINS[0]) % starts.shape[1]].astype(np.int32)
         self._energies = np.zeros(CHAINS[0])
-        self._roots = np.tile(self._kernel.layout.root[:, None], CHAINS[0])
+        self._roots = np.tile(weighted_root(local.kernel, weight), CHAINS[0])
 
     def cool(self, work: float, begin: float = 0.0) -> Incumbent:
         """Run the schedule from `begin`, a share of it, to its end, and return the best chain.
@@ -84,7 +73,7 @@ class Annealing:
         is_tried = (tails != histories[first:].repeat(each, axis=1)).any(axis=0)
         is_tried[::each] = True
         energies = np.full((len(chains), each), np.inf)
-        energies.ravel()[is_tried] = _costs(
+        energies.ravel()[is_tried] = costs_from(
             self._kernel, self._roots, histories[:first], parents[is_tried], tails[:, is_tried]
         )
         self._steer(energies, acceptance)
@@ -105,7 +94,7 @@ class Annealing:
         kernel, histories, costs = self._local.kernel, self._histories, self._energies
         if self._weight_row is not None:
             parents = np.zeros(len(costs), int)
-            costs = _costs(kernel, kernel.layout.root[:, None], histories[:0, :1], parents, histories)
+            costs = costs_from(kernel, kernel.layout.root[:, None], histories[:0, :1], parents, histories)
             weights = self._roots[self._weight_row] * np.where(costs < np.inf, 1 / WEIGHT_STEP, WEIGHT_STEP)
             self._roots[self._weight_row] = weights.clip(1e-6, 1e9)
         if costs.min() < to_beat(self._local.best.cost):

@@ -286,4 +286,4 @@ class Coolings(Heuristic):
         settings, known = self.settings, self.known
         work = settings.first_cooling * settings.cooling_growth ** min(self.begun // self.instance.ranks, 40)
         start = (known.best.history or known.nearest.history) if self.begun % 2 else ()
-        return partial(strategies.anneal, start, min(work, settings.longest_cooling))
+        return partial(strategies.anneal, start, known.best.cost, min(work, settings.longest_cooling))

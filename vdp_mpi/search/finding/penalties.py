@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import clock
 from ... import formula as fm
-from ...arrays import Ints
+from ...arrays import Floats, Ints
 from ...discrete import Condition, Discrete, Pairs, Simulator, Term, margins, violation
 from ...discrete.simulate import finite
 from ...formula import Symbol
@@ -66,3 +66,22 @@ def energy_kernel(kernel: Kernel) -> tuple[Kernel, int | None]:
     )
     found = kernel.for_another(soft)
     return found, found.layout.sums.index((state, 1.0))
+
+
+def weighted_root(kernel: Kernel, weight: float) -> Floats:
+    """Return the root of the energy kernel with this weight, as a column."""
+    soft, row = energy_kernel(kernel)
+    root = soft.layout.root[:, None].copy()
+    if row is not None:
+        root[row] = weight
+    return root
+
+
+def costs_from(kernel: Kernel, roots: Floats, heads: Ints, parents: Ints, tails: Ints) -> Floats:
+    """Return the cost of each tail after its parent's head, which begins at that parent's root."""
+    count, zeros = heads.shape[1], np.zeros(len(parents), int)
+    nodes, so_far = kernel.advance(0, roots, np.zeros(count), np.arange(count), heads)
+    nodes, so_far = kernel.advance(len(heads), nodes, so_far, parents, tails)
+    costs, live = np.full(len(parents), np.inf), np.flatnonzero(so_far < np.inf)
+    costs[live] = so_far[live] + kernel.to_go(len(heads) + len(tails), nodes, zeros, live)[0]
+    return np.where(np.isnan(costs), np.inf, costs)

@@ -7,22 +7,25 @@ far from every better one probably has a basin of its own.
 import numpy as np
 
 from ...arrays import Ints
-from ...kernels import costs_of
 from ..jobs import checkpoint
 from .local_search import LocalSearch
-from .penalties import energy_kernel
+from .penalties import costs_from, energy_kernel, weighted_root
 
 BATCHES, BATCH = 4, 2048  # in the sample
 GOOD = 128  # the best of it, which are clustered
 
 
-def basins(local: LocalSearch) -> Ints:
-    """Return stages × histories: the best of a new sample, and then other good ones, the most isolated first."""
+def basins(local: LocalSearch, weight: float) -> Ints:
+    """Return stages × histories: the best of a new sample, and then other good ones, the most isolated first.
+
+    `weight` is that of the constraints' violation beside the cost.
+    """
     kernel, discrete = energy_kernel(local.kernel)[0], local.kernel.discrete
-    batches, costs = [], []
+    root, batches, costs = weighted_root(local.kernel, weight), [], []
     for _ in range(BATCHES):
-        batches.append(local.moves.anywhere(discrete.steps, min(BATCH, local.largest_batch // BATCHES)))
-        costs.append(costs_of(kernel, batches[-1]))
+        batch = local.moves.anywhere(discrete.steps, min(BATCH, local.largest_batch // BATCHES))
+        batches.append(batch)
+        costs.append(costs_from(kernel, root, batch[:0, :1], np.zeros(batch.shape[1], int), batch))
         checkpoint()
     good = np.hstack(batches)[:, np.argsort(np.concatenate(costs), kind="stable")[:GOOD]]
     levels = discrete.levels / np.maximum(np.ptp(discrete.levels, axis=1, keepdims=True), 1e-300)

@@ -22,6 +22,7 @@ from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
 from .sampling import basins
 
 MENDING = 0.1  # the work of making one control admissible
+FEASIBILITY_FIRST = 1e3  # the weight of the violation, at which the cost hardly counts
 REHEATED = 0.4  # how far along its schedule a cooling from a good control begins
 CONSTANTS = 32  # at most, of the controls that stay on one level
 COARSE_UNKNOWNS = 100  # in the first relaxation of a problem that is too long to relax whole
@@ -54,11 +55,16 @@ def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) 
         local.descend(start)
 
 
-def anneal(start: History, work: float, local: LocalSearch, worker: Worker) -> None:
+def anneal(start: History, known: float, work: float, local: LocalSearch, worker: Worker) -> None:
     """One cooling, of a fresh population or of copies of `start`, which are only warmed. A descent follows."""
-    Annealing(local, start).cool(work, REHEATED if start else 0.0)
+    Annealing(local, start, _first_weight(known)).cool(work, REHEATED if start else 0.0)
     if local.best.history:
         local.descend(local.best)
+
+
+def _first_weight(known: float) -> float:
+    """Until a control is known, the cost must not steer a start away from the few that may be admissible."""
+    return 1.0 if known < math.inf else FEASIBILITY_FIRST
 
 
 def first_relaxation(
@@ -91,13 +97,13 @@ def restart(
     problem = relaxed(coarse or local.kernel.discrete, by_weights)
     relaxation = Relaxation(problem)
     relaxation = relaxation if relaxation.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
-    relaxation.start_at(problem.marks[list(start) or _in_another_basin(local)])
+    relaxation.start_at(problem.marks[list(start) or _in_another_basin(local, known)])
     _descend_and_round(local, relaxation, known, settings, settings.restart_work)
 
 
-def _in_another_basin(local: LocalSearch) -> Ints:
+def _in_another_basin(local: LocalSearch, known: float) -> Ints:
     """The basin of a sample's best history is mostly the one that is known."""
-    starts = basins(local)
+    starts = basins(local, _first_weight(known))
     return starts[:, local.rng.geometric(0.6) % starts.shape[1]]
 
 
