@@ -24,6 +24,9 @@ SELECTING = 6e-5, 2.5e-7  # the work of a beam's stage, and of each node in it
 
 def best_of(score: Floats, modes: Ints, width: int) -> Ints:
     """The best few, in their order. Each mode keeps its best, or all would spend their switches at the start."""
+    if not modes.any():  # the same choice, with one sort
+        order = np.argsort(score, kind="stable")[:width]
+        return np.sort(order[score[order] < np.inf])
     order = np.lexsort((score, modes))
     order = order[score[order] < np.inf]
     place = np.arange(len(order)) - np.searchsorted(modes[order], modes[order])
