@@ -27,6 +27,8 @@ PARTS = {
         reach.schedules,
         reach.no_memory,
         reach.literature,
+        reach.quality,
+        reach.narrow_basin,
         peers.peers,
         peers.first_control,
     )

@@ -57,30 +57,44 @@ def _ipopt_from_start(name: str, steps: int) -> float:
     return time.perf_counter() - began
 
 
-def _seconds_to_reach(problem: Document, cost: float, cold: bool) -> float | None:
-    """By the shortest of a rising series of time limits that gets there."""
-    for limit in 0.1 * 1.2 ** np.arange(20):
-        with tempfile.TemporaryDirectory() as cache:
-            result = solve(problem, "--time-limit", limit, **({"VDP_MPI_CACHE": cache} if cold else {}))
+def _cold(problem: Document, limit: float) -> Document:
+    with tempfile.TemporaryDirectory() as cache:
+        return solve(problem, "--time-limit", limit, VDP_MPI_CACHE=cache)
+
+
+def _from_start(problem: Document, cost: float) -> float:
+    """Time the command with the shortest of a rising series of limits that reaches this cost, and an empty cache."""
+    for limit in 0.05 * 1.15 ** np.arange(30):
+        result = _cold(problem, limit)
         if result["cost"] is not None and result["cost"] <= cost:
-            return result["seconds"]["solve"] + (result["seconds"]["setup"] if cold else 0)
-    return None
+            return float(result["wall"])
+    raise SystemExit(f"No limit up to {limit:.2g} s reaches IPOPT's cost of {cost}.")
+
+
+def _warm(problem: Document, cost: float) -> float:
+    """Return when the search's own record first shows this cost."""
+    course = solve(problem, "--time-limit", 1)["course"]
+    marks = zip(course["seconds"], course["cost"])
+    return min((seconds for seconds, best in marks if best is not None and best <= cost), default=math.inf)
+
+
+def _first_control(name: str, problem: Document) -> Document:
+    """Each repeat runs the two in turn, so that both meet the same load on the machine."""
+    solve(problem, "--time-limit", 2)  # fills the cache
+    steps, warm_pairs, cold_pairs = problem["steps"], [], []
+    for _ in range(REPEATS):
+        _, cost, seconds = _by_ipopt(name, steps)
+        cost *= 1 + 1e-12
+        warm_pairs.append((seconds, _warm(problem, cost)))
+        cold_pairs.append((_ipopt_from_start(name, steps), _from_start(problem, cost)))
+    return {
+        "cost": cost,
+        "from_start": dict(zip(("ipopt", "vdp_mpi"), map(median, zip(*cold_pairs)))),
+        "warm": dict(zip(("ipopt", "vdp_mpi"), map(median, zip(*warm_pairs)))),
+        "cost_at_shortest_limit": _cold(problem, 0.05)["cost"],
+    }
 
 
 def first_control() -> Document:
     """How soon each has a control as good as that of IPOPT with rounding, at 200 steps."""
-    found = {}
-    for name, problem in LARGE.items():
-        problem = problem | {"steps": 200}
-        from_start = median(_ipopt_from_start(name, 200) for _ in range(REPEATS))
-        _, costs, seconds = zip(*(_by_ipopt(name, 200) for _ in range(REPEATS)))
-        cost = costs[0] * (1 + 1e-12)
-        cold = _seconds_to_reach(problem, cost, cold=True)
-        built = solve(problem, "--time-limit", 0.01, "--backend", "c")
-        start_up = built["wall"] - built["seconds"]["total"]
-        found[name] = {
-            "cost": cost,
-            "from_start": {"ipopt": from_start, "vdp_mpi": cold and cold + start_up},
-            "warm": {"ipopt": median(seconds), "vdp_mpi": _seconds_to_reach(problem, cost, cold=False)},
-        }
-    return found
+    return {name: _first_control(name, problem | {"steps": 200}) for name, problem in LARGE.items()}

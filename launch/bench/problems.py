@@ -93,3 +93,19 @@ REFERENCES = {  # the least cost of each continuous problem in literature/; docs
     "three-tank": 8.775979,
     "volterra-sine": 0.0,
 }
+
+# The least cost that any run has found for each problem in field/.
+BEST_KNOWN = {
+    "advertising": -138.3430053,
+    "battery": -3.373611111,
+    "damping": 6.040270663,
+    "dosing": 0.1259974255,
+    "execution": 0.02376396825,
+    "harvest": -56.52373332,
+    "heatpump": 1131.8849,
+    "muscle": 406.0407507,
+    "renewal": 58.33793614,
+    "switching": 1.598352142,
+    "vaccination": 35.48248454,
+    "wave": -4379.308063,
+}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from .problems import HERE, LARGE, MIDPOINT_HEATER, NEEDLE, REFERENCES, Document, one_state
-from .runs import search_once, sweep, warm
+from .problems import BEST_KNOWN, HERE, LARGE, MIDPOINT_HEATER, NEEDLE, REFERENCES, Document, one_state
+from .runs import search_once, solve, sweep, warm
 
 
 def search() -> Document:
@@ -29,6 +29,24 @@ def literature() -> Document:
         is_continuous = any("min" in control for control in problem["controls"].values())
         found[name] = search_once(problem, 10, 2, *(["--polish"] if is_continuous else [])) | {"reference": reference}
     return found
+
+
+def _costs_by_seed(file: str, seeds: int, seconds: float, ranks: int) -> list[float]:
+    problem = json.loads((HERE / file).read_text())
+    runs = (solve(problem, "--time-limit", seconds, "--seed", seed, ranks=ranks) for seed in range(seeds))
+    return [math.inf if run["cost"] is None else run["cost"] for run in runs]
+
+
+def quality() -> Document:
+    """The worst of five seeds after 5 s on one rank, as a share above the best known cost."""
+    worst = {name: max(_costs_by_seed(f"field/{name}.json", 5, 5, 1)) for name in BEST_KNOWN}
+    return {name: (worst[name] - best) / abs(best) for name, best in BEST_KNOWN.items()}
+
+
+def narrow_basin() -> Document:
+    """How many of twenty seeds bring the F-8 to level flight in 10 s. Its wide basin ends at a cost of 0.023."""
+    costs = {ranks: _costs_by_seed("literature/f8.json", 20, 10, ranks) for ranks in (1, 2)}
+    return {ranks: {"found": sum(cost < 1e-4 for cost in own), "worst": max(own)} for ranks, own in costs.items()}
 
 
 def _loads_by_highs(price: np.ndarray, problem: Document) -> float:

@@ -44,4 +44,5 @@ def search_once(problem: Document, seconds: float, ranks: int, *options: str, **
 def warm(problem: Document, seconds: float, ranks: int) -> Document:
     """With the kernel built, which is how the sweep is timed too."""
     search_once(problem, 0.01, 1, "--backend", "c")
+    search_once(problem, 0.5, 1)  # a search begins with a smaller kernel
     return search_once(problem, seconds, ranks)
