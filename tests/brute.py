@@ -242,9 +242,14 @@ class Brute:
         """A formula with states and controls taken at `position`, which counts integration steps."""
 
         def delayed(inner, lag, longest=np.inf):
-            lag = np.minimum(np.maximum(self.at(lag, position), 0), value(longest, inf=np.inf, **self.names))
-            then = position - lag / self.dt
-            return self.at(inner, np.where(abs(2 * then - np.round(2 * then)) < 1e-9, np.round(2 * then) / 2, then)[()])
+            def clipped(**time):
+                return np.clip(self.at(lag, position, **time), 0, value(longest, inf=np.inf, **self.names))
+
+            then, time = position - clipped() / self.dt, {}
+            if "s" in names:  # an implicit step looks back from its middle in time, and from its start in the states
+                time = dict.fromkeys("ts", names["s"] - clipped(t=names["s"], s=names["s"]))
+            then = np.where(abs(2 * then - np.round(2 * then)) < 1e-9, np.round(2 * then) / 2, then)[()]
+            return self.at(inner, then, **time)
 
         now = {name: self.look(name, position) for name in compiled(formula).co_names if name in self.x | self.u}
         now |= dict.fromkeys("ts", self.time(position))

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from brute import Brute
 from scipy import integrate, optimize, special
 
 import vdp_mpi
@@ -201,3 +202,12 @@ def test_a_tank_stays_empty_however_its_sum_is_rounded(state, events):
 def test_a_step_without_a_root_is_not_solved():
     for derivative in "1 + x^2", "-1 - sqrt(x)", "sqrt(x - 1)":
         assert simulated({"x": {"initial": 0, "derivative": derivative}}, 1, horizon=2).cost == np.inf
+
+
+@pytest.mark.parametrize("delay", ["delayed(x*t, h)", "delayed(u*t, 0.4*h)", "delayed(x*t, h*(1 + t))"])
+def test_the_time_inside_a_delay_counts_from_the_middle_of_the_step(delay):
+    states = {"x": {"initial": 0.3, "derivative": f"u - {delay}"}}
+    problem = {"horizon": 1, "steps": 3, "substeps": 3, "scheme": "implicit", "states": states}
+    problem |= {"controls": {"u": {"values": [-1, 1]}}, "running_cost": f"x + {delay}"}
+    control = {"u": [1, -1, 1]}
+    assert vdp_mpi.simulate(problem, control).cost == pytest.approx(Brute(problem).cost_of(control), 1e-10)
