@@ -33,7 +33,7 @@ class Place:
         return next((self.origins[key] for key in around if key in self.origins), self.source)
 
     def warn(self, *texts: str) -> None:
-        self.warnings.extend(texts)
+        self.warnings.extend(text for text in texts if text not in self.warnings)
 
     def error(
         self,
