@@ -32,7 +32,7 @@ def random_export(rng):
     for hour in rng.sample(list(truth), rng.choice([0, 0, 1, 2])):
         cells[hour] = rng.choice(["", "-", "n/a", "unavailable", "NaN", "#N/A", "#DIV/0!"])
         del truth[hour]
-    areas = rng.choice([["N1"], ["N1"], ["N1", "N2"], ["N2", "N1", "N3"]])
+    areas = rng.choice([["N1"], ["N1"], ["N1", "N2"], ["N2", "N1", "BZN|FR"]])
     records = [(hour, area) for area in areas for hour in list(cells)[:: rng.choice([1, -1])]]
     if rng.random() < 0.5:
         records.sort()

@@ -40,6 +40,17 @@ def test_any_mix_of_habits_gives_the_series_that_was_written():
                 read(text, **entry)
 
 
+@pytest.mark.parametrize("zone", ["BZN|FR", "north;south"])
+def test_a_mark_within_a_name_is_no_delimiter(zone):
+    assert rows(read(f"t,zone,price\n0,{zone},1.5\n4,{zone},2\n", column="price")) == {0: 1.5, 4: 2}
+    assert rows(read("t|zone|area|price\n0|a|b|1,5\n4|a|b|2,5\n", column="price")) == {0: 1.5, 4: 2.5}
+
+
+@pytest.mark.parametrize("heading", ["Day Ahead Price (Eur)", "Day-ahead price （EUR）", "day_ahead_price_(eur)"])
+def test_a_heading_is_found_however_its_words_are_joined(heading):
+    assert rows(read(f"t,other,{heading}\n0,7,1\n4,7,2\n", column="Day-ahead Price (EUR)")) == {0: 1, 4: 2}
+
+
 def test_a_typical_year_is_read_in_its_own_order_and_in_the_year_of_the_start():
     text = hourly("1999-01-31 20:00", range(4)) + hourly("1985-02-01", range(4, 676)) + hourly("2004-03-01", [676])
     problem = read(text, unit="hours")

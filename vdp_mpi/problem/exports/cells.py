@@ -19,6 +19,7 @@ _NUMBER = {
 }
 _TYPED = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
 _TYPED |= {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1B) if code != 0xFF0C}  # full-width digits and signs
+_WITHIN_NAME = re.compile(r"(?<=[^\W\d])[;|](?=[^\W\d])")  # as in the bidding zone BZN|FR
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")
 
 
@@ -68,7 +69,7 @@ def _delimiter(lines: list[str]) -> str:
     begin_with_number = [line for line in last if re.match(r'[\s",;|]*[-+−.,]?[0-9]', line)]
     hold_a_number = [line for line in last if re.search(r'[,;|\t]"?[-+−]?[0-9]', line)]
     data = begin_with_number if 2 * len(begin_with_number) >= len(hold_a_number) else hold_a_number
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in data or last]
+    sample = [_WITHIN_NAME.sub("", re.sub(r'"[^"]*"', "0", line)) for line in data or last]
     for delimiter in ";\t|, ":
         if 2 * sum(delimiter in line.strip(" ") for line in sample) > len(sample):
             return delimiter

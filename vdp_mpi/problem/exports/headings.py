@@ -1,6 +1,7 @@
 """Which column a name or a number means, in a file whose header may stand below titles or behind a #."""
 
 import re
+import unicodedata
 from collections import Counter
 
 from ..place import Place, shown, suggest
@@ -13,6 +14,10 @@ MAX_TITLES = 1000  # rows above the header
 def _pattern(row: Row) -> tuple[int, ...]:
     """Return the columns in which the row has a number or a date."""
     return tuple(k for k, cell in enumerate(row.cells) if re.match(r"[-+.,]?\d", cell) or is_timestamp(cell))
+
+
+def _loosely(heading: str) -> str:
+    return re.sub(r"[ _]|(?<=[^\W\d])-(?=[^\W\d])", "", folded(unicodedata.normalize("NFKC", heading)))
 
 
 class Headings:
@@ -49,7 +54,7 @@ class Headings:
         """Return the column, counted from 0, that the table's `key` names. A heading comes before a count from 1."""
         count = re.fullmatch(r"([0-9]{1,9})(?:\.0)?", name.strip())
         rows = self._numbered_headers() if count else self._above + self._below
-        for fold in (str, folded, lambda text: re.sub(r"[ _]", "", folded(text))):
+        for fold in (str, folded, _loosely):
             for row in rows:
                 found = [k for k, cell in enumerate(row.cells) if fold(cell) == fold(name.strip())]
                 if len(found) > 1:
@@ -60,6 +65,8 @@ class Headings:
                     return found[0]
         if count and 1 <= int(count[1]) <= self._columns:
             return int(count[1]) - 1
+        if not self._columns:
+            raise self._place.error("it has no rows of data", "Check that the export is whole.")
         known = list(filter(None, self.header.cells))
         cure = suggest(name, known) if known else "The file has no header."
         cause = f"no column is called {shown(name)}, which '{key}' names"
