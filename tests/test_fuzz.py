@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jobs import OSCILLATOR, ROOT, write
+from jobs import OSCILLATOR, ROOT, run, write
 from random_additions import random_additions
 from random_exports import random_export
 from random_problems import TABLES
@@ -185,3 +185,22 @@ def test_exports():
             assert Problem.from_dict(document).to_dict() == document
             read += 1
     assert read > 40
+
+
+@pytest.mark.usefixtures("in_process", "one_replay_grid")
+def test_files_of_what_has_happened():
+    """A spoilt file is refused with exit status 2, or gives a plan."""
+    samples = [
+        "t,u,x\n0,0.7,\n1,1,0.4\n2,,0.3\n",
+        "Log\n\ntime;x;U\n2025-01-14T08:00Z;0,5;1\n2025-01-14T09:00:20Z;-;0,25\n",
+        "# t u\n0 1\n2 -1\n",
+        "date,clock,u\n14/01/2025,08:00,1\n14/01/2025,09:00,0\n",
+    ]
+    write(OSCILLATOR | {"horizon": 3, "steps": 3, "start": "2025-01-14T08:00Z", "unit": "hours"})
+    codes = []
+    for k, rng in enumerate(rounds(60)):
+        Path("log.csv").write_bytes(spoil(rng.choice(samples), rng).encode(errors="replace"))
+        codes.append(
+            run("replan", "p.json", "--history", "log.csv", "--fixed-end", "--backend", "numpy", "--out", k)[0]
+        )
+    assert set(codes) == {0, 2}
