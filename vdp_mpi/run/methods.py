@@ -27,6 +27,7 @@ from .options import Options
 FULL_PER_RANK = 10**11
 IMPLICIT_STEP = 30  # explicit ones, in time
 USUAL_SUBSTEPS = 32  # in all the grids that "auto" tries
+UNROLLED_PLAN = 10**7  # histories
 AUTO_TIME_LIMIT = 60.0
 
 
@@ -122,9 +123,13 @@ class Solver(ABC):
         if discrete is not self._installed:
             asked = "numpy" if self.backend == "numpy" else self.options.backend  # a compiler fails only once
             at_once = self.takes_turns and bool(self.options.time_limit or not self.options.work_limit)
-            unrolls = not (self.takes_turns and self.options.is_plan)  # to write those loops takes much of a plan
+            unrolls = not self.options.is_plan or self._repays_unrolling(discrete)
             self.backend = install_kernel(self.team, discrete, asked, self.reporter, at_once, unrolls)
             self._installed = discrete
+
+    def _repays_unrolling(self, discrete: Discrete) -> bool:
+        """Return whether a plan is long enough to write out its last stages, which takes longer than most plans."""
+        return not self.takes_turns and count_histories(discrete.rules, discrete.steps)[-1] > UNROLLED_PLAN
 
     def attempt(
         self, problem: Problem, folder: RunFolder, limit: Limit, length: float = math.inf, rival: float = math.inf
