@@ -18,6 +18,7 @@ from .iterations import SETTLED
 
 CONTRACTION = 0.7  # θ. The plain rounds of Newton's method are then enough to reach round-off
 INFLATIONS, REFINEMENTS = 3, 5
+STALLED = 0.9  # a refinement that leaves this share of the width is the last: the rest comes from the box of data
 
 Equation = Callable[[Interval], Sequence[Interval]]
 """Gives the intervals of G, of G' and of the round-off in G, for an interval of y."""
@@ -30,15 +31,21 @@ def enclose_root(equation: Equation, start: Interval) -> Interval:
     for _ in range(INFLATIONS):
         region = _visited(start, _step(middle, value, slope), 1.3)
         over_region, slope, noise = equation(region)
-    root = _step(middle, value, slope)
-    visited, steepness = _visited(start, root, 1.0), iv.absolute(slope)
-    is_sure = (region.low <= visited.low) & (visited.high <= region.high) & np.isfinite(region.high - region.low)
+        root = _step(middle, value, slope)
+        visited = _visited(start, root, 1.0)
+        is_inside = (region.low <= visited.low) & (visited.high <= region.high)
+        if np.all(is_inside):
+            break
+    steepness = iv.absolute(slope)
+    is_sure = is_inside & np.isfinite(region.high - region.low)
     is_sure &= (steepness.high < (1 + CONTRACTION) * steepness.low) & np.isfinite(over_region.high - over_region.low)
     is_sure &= np.logical_not(start.nan | over_region.nan | slope.nan)
     for _ in range(REFINEMENTS):
-        middle = _middle(root)
+        middle, width = _middle(root), root.high - root.low
         narrower = _step(middle, equation(middle)[0], equation(root)[1])
         root = Interval(np.fmax(root.low, narrower.low), np.fmin(root.high, narrower.high))
+        if not np.any(is_sure & (root.high - root.low < STALLED * width)):
+            break
     # The method stops within SETTLED of the root, or where the residual is round-off.
     slack = 4 * SETTLED * (_size(root) + _size(start)) + 4 * noise.high / steepness.low
     return iv.unless(np.logical_not(is_sure), Interval(root.low - slack, root.high + slack))
