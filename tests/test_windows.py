@@ -64,3 +64,17 @@ def test_a_model_is_searched_resumed_and_queried_from_python():
     out, err = start("-c", program).communicate(timeout=120)
     assert out.split()[:3] == ["True", "True", "optimal"], err
     assert float(out.split()[3]) == pytest.approx(Brute(json.loads(Path("p.json").read_text())).optimum)
+
+
+def test_a_planner_saves_itself_and_goes_on():
+    program = """if True:
+        import vdp_mpi
+        planner = vdp_mpi.Planner("p.json", receding=False, out="loop")
+        for _ in range(2):
+            planner.advance(planner.plan().controls["u"][0])
+        planner.plan()
+        print(*vdp_mpi.Planner.load("loop", out="loop").plan().controls["u"])
+    """
+    write(OSCILLATOR)
+    out, err = start("-c", program).communicate(timeout=120)
+    assert list(map(float, out.split())) == vdp_mpi.solve(OSCILLATOR, backend="numpy").controls["u"][2:].tolist(), err
