@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .. import clock
 from ..arrays import Floats
 from ..errors import ProblemError
 from ..parallel import Team
@@ -21,7 +19,6 @@ from ..run import pipeline
 from ..run.methods import Searching, lowered
 from ..run.options import Options
 from ..run.record import Record
-from ..search import Limit
 from .logbook import Logbook
 from .miss import with_nearest_miss
 from .passing import after
@@ -29,8 +26,7 @@ from .remainder import remainder
 from .revisions import check_fit, revised
 
 FIRST_PLAN = 2.0  # seconds, at least: it loads and builds what the others use, and has no plan to start from
-FOR_MISS = 0.25  # of the time limit: what a nearest miss gets at least, even if that is beyond the limit
-MISS_WORK = 10.0  # where no limit is given
+FOR_RESULT = 0.03  # seconds of the time limit, which are kept for simulating the plan and for its result
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +75,9 @@ class Loop:
         result = solved.result
         if result.controls or result.polished or result.interrupted or self.must_choose:
             return result
-        if solved.outcome.nearest:
+        if start is None and solved.outcome.nearest:
             start = lowered(problem).levels[:, list(solved.outcome.nearest)]
-        seconds = options.time_limit or math.inf
-        seconds = max(began + seconds - clock.now(), FOR_MISS * seconds)
-        limit = Limit(seconds, options.work_limit or (math.inf if options.time_limit else MISS_WORK))
-        return with_nearest_miss(team, problem, result, start, options, limit, reporter)
+        return with_nearest_miss(team, problem, result, start, options, began, reporter)
 
     def _last_plan_over(self, steps: int) -> Floats | None:
         """Return what is left of it, with its last values held."""
@@ -101,10 +94,13 @@ class Loop:
             out=None,
             is_plan=True,
             method=Searching.method if given.time_limit and given.method == "auto" else given.method,
-            time_limit=given.time_limit and max(given.time_limit, FIRST_PLAN if self.plan is None else 0),
+            time_limit=given.time_limit and self._searching_time(given.time_limit),
             guess=guess if start is None else dict(zip(names, start)),
             seed=given.seed + self.passed,  # or each plan would try the moves that the last one tried
         )
+
+    def _searching_time(self, limit: float) -> float:
+        return max(limit, FIRST_PLAN) if self.plan is None else max(limit - FOR_RESULT, limit / 2)
 
     def planned(self, result: Record) -> Loop:
         best = result.polished or result

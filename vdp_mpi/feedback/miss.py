@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import clock
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import Discrete, Simulator, violation, worst_miss
@@ -21,6 +22,8 @@ from ..run.record import Record
 from ..search import Instance, Limit, Search, Settings
 
 PRECEDENCE = 1e6  # the first control's miss is worth this many times its cost, so the cost only breaks ties
+LEAST_SHARE = 0.25  # of the time limit: what the search gets at least, even if that is beyond the limit
+USUAL_WORK = 10.0  # where no limit is given
 
 
 def with_nearest_miss(
@@ -29,14 +32,15 @@ def with_nearest_miss(
     result: Record,
     start: Floats | None,
     options: Options,
-    limit: Limit,
+    began: float,
     reporter: Reporter,
 ) -> Record:
     """Return the result with the controls and states of the nearest miss, searched for from `start`."""
     discrete = lowered(problem)
     start = _staying(problem) if start is None else start
     soft = _softened(discrete, start)
-    install_kernel(team, soft, options.backend, reporter, at_once=limit.deadline < math.inf, unrolls=False)
+    install_kernel(team, soft, options.backend, reporter, at_once=bool(options.time_limit), unrolls=False)
+    limit = _limit(options, began)
     settings = Settings().for_a_plan(limit.length(team.size))
     instance = Instance(team.worker.kernel, team.size, seed=options.seed, guess=start, settings=settings)
     search = Search(team, instance, reporter)
@@ -53,6 +57,14 @@ def with_nearest_miss(
     reason = f"{verdict} from t = {problem.start:g}. This is the nearest miss, which breaks {broken}."
     reporter.warn(reason)
     return replace(result, states=states, controls=controls, unknowns=problem.chosen, reason=reason)
+
+
+def _limit(options: Options, began: float) -> Limit:
+    """Return what is left of the time for a plan that `began` then, and its work once more."""
+    if not options.time_limit:
+        return Limit(work=options.work_limit or USUAL_WORK)
+    left = began + options.time_limit - clock.now()
+    return Limit(max(left, LEAST_SHARE * options.time_limit), options.work_limit or math.inf)
 
 
 def _staying(problem: Problem) -> Floats:

@@ -1,6 +1,7 @@
 """The parts of a search. Of two with the same claim to a turn, the earlier gets it."""
 
 from .bounding.parts import BoundTightening, LinearMultipliers, QuadraticMultipliers
+from .dead_end import DeadEnd
 from .finding.parts import Beams, Coolings, FirstRelaxation, FromIncumbent, Restarts, SimpleControls
 from .finding.warm_start import WarmStart
 from .merging.part import Diagrams
@@ -9,6 +10,7 @@ from .tree.part import Tree
 
 PARTS: tuple[type[Part], ...] = (
     SimpleControls,
+    DeadEnd,
     WarmStart,
     FirstRelaxation,
     BoundTightening,
