@@ -30,7 +30,7 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "report": LOWER | {"store", "sweep", "analysis", "run", "studies"},
     "api": LOWER | {"parallel", "store", "run", "feedback", "studies", "report"},
     "cli": LOWER | {"parallel", "store", "sweep", "search", "run", "feedback", "studies", "report"},
-    "planner": {"problem", "parallel", "run", "feedback", "api"},
+    "planner": {"problem", "modelling", "parallel", "run", "feedback", "api"},
     "__init__": {"api", "planner", "modelling", "problem"},
     "__main__": {"cli"},
 }

@@ -104,6 +104,17 @@ def test_new_parameters_and_forecasts_act_on_the_future_alone():
     assert planner.plan().cost == pytest.approx(BruteAfter(whole, [0.7, 0.4, 0.9], {}).optimum, 1e-8)
 
 
+@pytest.mark.parametrize("kind", ["datetime", "datetime64", "Series"])
+def test_a_forecast_with_timestamps_is_placed_on_the_problems_clock(kind):
+    planner = Planner(TANK | {"start": "2025-01-14T08:00", "unit": "hours"}, backend="numpy")
+    planner.advance(0.7)
+    at, values = np.array(["2025-01-14T09:00", "2025-01-14T13:00"], "datetime64[m]"), [0.1, 0.5]
+    data = pytest.importorskip("pandas").Series(values, at) if kind == "Series" else (at, values)
+    planner.update(tables={"sun": (at.tolist(), values) if kind == "datetime" else data})
+    whole = TANK | {"horizon": 5, "steps": 5, "tables": {"sun": {"at": [0, 1, 5], "values": [0.1, *values]}}}
+    assert planner.plan().cost == pytest.approx(BruteAfter(whole, [0.7], {}).optimum, 1e-8)
+
+
 def test_a_forecast_at_each_step_adds_nothing_to_the_memory_but_its_step():
     planner = Planner(TANK, backend="numpy")
     for step in range(5):
@@ -201,6 +212,14 @@ def test_with_no_admissible_plan_it_gives_the_nearest_miss_and_says_so(limit):
     assert "nearest miss" in plan.reason and "1 <= x <= 2" in plan.reason and plan.reason in plan.warnings
     planner.advance(1), planner.advance(1)
     assert planner.plan().status == "optimal"
+
+
+def test_a_long_plan_from_beyond_a_constraint_is_proven_infeasible_at_once_and_turns_back():
+    planner = Planner(ROOT / "launch/bench/field/heatpump.json", receding=False, work_limit=0.2)
+    planner.advance(0, {"room": 18.5})
+    plan = planner.plan()
+    assert plan.status == "infeasible" and sum(row.work for row in plan.statistics) < 0.05
+    assert plan.controls["on"][:6].tolist() == [1] * 6
 
 
 # Saving

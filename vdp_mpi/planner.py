@@ -17,6 +17,8 @@ from .errors import ProblemError
 from .feedback import saving
 from .feedback.loop import Loop
 from .feedback.passing import read_applied, read_measured
+from .modelling.declarations import table_data
+from .modelling.draft import plain
 from .parallel import Team
 from .problem import Functions, ProblemLike, as_problem, functions_of
 from .problem.place import suggest
@@ -39,6 +41,13 @@ class _Once(Reporter):
             super().show_warning(text)
 
 
+def _as_written(data: Any) -> Any:
+    """Return a pair or a Series as the keys of a table. The reader says what is wrong with anything else."""
+    if isinstance(data, tuple | list) and len(data) == 2:
+        return plain(table_data(*data))
+    return plain(table_data(data, None) if hasattr(data, "to_numpy") else data)
+
+
 class Planner:
     """Model predictive control with the whole past in memory: `plan`, apply, `advance`, `update`, and again."""
 
@@ -59,8 +68,9 @@ class Planner:
             set: Parameters or top-level keys to replace, as in `solve`.
             functions: The Python functions that its formulas call.
             comm: An MPI communicator, all of whose ranks must then make the same calls.
-            keywords: The other keywords of `solve`, for each plan. `guess` is for the first. `out` is a folder in
-                which each plan replaces the files of the last, and saves the planner.
+            keywords: The other keywords of `solve`, for each plan. `guess` is for the first, which may also take
+                2 s whatever the `time_limit`. `out` is a folder in which each plan replaces the files of the last,
+                and saves the planner.
         """
         functions = {**functions_of(problem), **(functions or {})}
         self._take(Loop(as_problem(problem, set, functions, 0 if receding else None)), comm, keywords)
@@ -121,6 +131,8 @@ class Planner:
                 times are on the problem's clock, and do not count from the present.
         """
         before = self._loop.problem.warnings
+        if isinstance(tables, Mapping):
+            tables = {name: _as_written(data) for name, data in tables.items()}
         self._loop = self._loop.updated(set, tables)
         if self._loop.passed:
             _Once(list(before)).warn(*self._loop.new_warnings())

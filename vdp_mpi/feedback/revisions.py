@@ -43,10 +43,6 @@ def revised(problem: Problem, changes: Any, tables: Any = None) -> Problem:
 
 def _entry(old: Mapping[str, Any], data: Any, name: str) -> dict[str, Any]:
     """The way in which the table is interpolated and extended stays, unless the new data gives another."""
-    if hasattr(data, "to_numpy") and hasattr(data, "index"):  # a pandas Series
-        data = data.index, data.to_numpy()
-    if isinstance(data, tuple | list) and len(data) == 2:
-        data = {"at": data[0], "values": data[1]}
     if not isinstance(data, Mapping):
         cure = 'Give a pair (at, values), a pandas Series, or the keys of a table, such as {"file": "prices.csv"}.'
         raise (Place("tables") / name).error(f"{shown(data)} is not a table", cure)

@@ -160,7 +160,9 @@ class Declarations(Source):
             arguments: 2 if the first argument runs down the first column and the second along the header.
         """
         of_file = {"file": file, "argument": argument, "column": column, "rows": rows, "decimal": decimal}
-        entry = plain(_data(at, values) | of_file | {"interpolation": interpolation, "outside": outside, "unit": unit})
+        entry = plain(
+            table_data(at, values) | of_file | {"interpolation": interpolation, "outside": outside, "unit": unit}
+        )
         own = self._function_name(name)
         self._draft.put(["tables", own.text], entry | {"arguments": arguments})
         return _calling(own)
@@ -227,7 +229,7 @@ def _calling(name: Name) -> Callable[..., Expression]:
     return lambda *args: elementwise(lambda *parts: node("apply", parts, name), *args)
 
 
-def _data(at: Any, values: Any) -> dict[str, Any]:
+def table_data(at: Any, values: Any) -> dict[str, Any]:
     """A Series or a DataFrame is known by its attributes, so that pandas need not be installed."""
     alone: Any = at if values is None else values if at is None else None
     if not (hasattr(alone, "to_numpy") and hasattr(alone, "index")):
