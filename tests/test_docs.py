@@ -5,6 +5,7 @@ import json
 import re
 import runpy
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -73,3 +74,9 @@ def test_each_argument_of_a_public_call_has_a_type_and_an_explanation(entry):
         assert parameter.annotation is not inspect.Parameter.empty
         assert parameter.name in entry.arguments or f"`{parameter.name}`" in entry.summary
     assert set(entry.arguments) <= {parameter.name for parameter in entry.parameters or []}
+
+
+def test_the_closed_loop_example_runs_and_the_memory_pays():
+    printed = subprocess.check_output([sys.executable, ROOT / "examples/closed_loop.py", "6"], text=True)
+    with_memory, without = (float(line.split()[-1]) for line in printed.splitlines())
+    assert with_memory < without and Path("closed-loop.png").exists()
