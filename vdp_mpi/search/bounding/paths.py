@@ -1,0 +1,148 @@
+"""The cheapest path through the rules' automaton, for costs that depend on each stage's key alone.
+
+A *key* is what the bound knows of the decision at a stage: its level, and where that matters the level before it too.
+At a temperature τ > 0 the minimum becomes the soft minimum −τ·log Σ exp(−cost/τ), and the paths get Gibbs weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ... import clock
+from ...arrays import Bools, Floats, Ints
+from ...discrete import Rules
+
+MOST_MOVES = 4e6  # over all stages; a larger automaton is relaxed to the levels that each stage can reach
+MOST_PAIRS = 1024  # of levels, for keys that hold two
+
+
+@dataclass(frozen=True, eq=False)
+class Automaton:
+    """Its moves are sorted by source, and its paths start in mode 0."""
+
+    level: Ints
+    """Of each key."""
+    previous: Ints | None
+    """The level before, if keys hold one. At stage 0 it is the level itself, as a lag reads it."""
+    source: Ints
+    key: Ints
+    target: Ints
+    modes: int
+    rules_mode: Ints | None
+    """The mode of the rules that each mode here refines; None if the rules are relaxed."""
+    reachable: Bools
+    """Stages × keys."""
+
+    @staticmethod
+    def of(rules: Rules, steps: int, wants_pairs: bool) -> Automaton:
+        count, reachable = rules.level_count, np.array(list(rules.reachable(steps)))
+        levels = np.arange(count)
+        if len(rules.level) * steps > MOST_MOVES or (rules.free and not wants_pairs):
+            return Automaton(levels, None, 0 * levels, levels, 0 * levels, 1, None, reachable)
+        if wants_pairs and count**2 <= MOST_PAIRS and (paired := _paired(rules, reachable)):
+            return paired
+        modes = len(rules.degree)
+        return Automaton(levels, None, rules.source, rules.level, rules.target, modes, np.arange(modes), reachable)
+
+    @cached_property
+    def _by_target(self) -> Ints:
+        return np.argsort(self.target, kind="stable")
+
+    def to_go(self, costs: Floats, temperature: float = 0.0) -> Floats:
+        """Return the least cost from each stage and mode to the end. `costs` is stages × keys."""
+        costs = np.where(self.reachable, costs, np.inf)
+        values = np.zeros((len(costs) + 1, self.modes))
+        if self.modes == 1:
+            values[:-1, 0] = never_nan(np.cumsum(soft_minimum(costs[:, self.key], temperature)[::-1])[::-1])
+            return values
+        clock.spend(len(costs) * (2e-5 + 2e-8 * len(self.key)))
+        least = _Segments(self.source, self.modes)
+        for i in reversed(range(len(costs))):
+            values[i] = least(costs[i, self.key] + values[i + 1, self.target], temperature)
+        return values
+
+    def reduced_costs(self, costs: Floats, temperature: float = 0.0) -> Floats:
+        """Return stages × moves: by how much the cheapest path through each move exceeds the cheapest of all."""
+        costs = np.where(self.reachable, costs, np.inf)[:, self.key]
+        if self.modes == 1:
+            return never_nan(costs - soft_minimum(costs, temperature)[:, None])
+        by_key = np.full(self.reachable.shape, np.inf)
+        by_key[:, self.key] = costs
+        to_go, so_far = self.to_go(by_key, temperature), np.full((len(costs), self.modes), np.inf)
+        clock.spend(len(costs) * (2e-5 + 3e-8 * len(self.key)))
+        order, so_far[0, 0] = self._by_target, 0.0
+        least = _Segments(self.target[order], self.modes)
+        for i in range(len(costs) - 1):
+            so_far[i + 1] = least((so_far[i, self.source] + costs[i])[order], temperature)
+        return never_nan(so_far[:, self.source] + costs + to_go[1:, self.target] - to_go[0, 0])
+
+    def by_key(self, of_moves: Floats, temperature: float = 0.0) -> Floats:
+        """Return stages × keys: the minimum over the moves that have each key."""
+        order = np.argsort(self.key, kind="stable")
+        return _Segments(self.key[order], len(self.level))(of_moves[:, order].T, temperature).T
+
+    def at_nodes(self, values: Floats, modes: Ints, last_levels: Ints | None) -> Floats:
+        """Pick from a value for each mode here those of nodes with these modes of the rules and these last levels."""
+        if self.rules_mode is None:
+            return values
+        if self.previous is None:
+            return values[modes]
+        if last_levels is None:
+            return _Segments(self.rules_mode, self.rules_mode.max() + 1)(values, 0.0)[modes]
+        return values[1 + np.searchsorted(self._entered, modes.astype(int) * (self.level.max() + 1) + last_levels)]
+
+    @cached_property
+    def _entered(self) -> Ints:
+        """For each mode but the first, its mode of the rules and its last level as one rising number."""
+        assert self.rules_mode is not None
+        return np.unique(self.rules_mode[self.target] * (self.level.max() + 1) + self.level[self.key])
+
+
+def _paired(rules: Rules, reachable: Bools) -> Automaton | None:
+    """Each mode but the first also holds the level that led to it."""
+    count = rules.level_count
+    entered = np.unique(rules.target.astype(int) * count + rules.level)
+    modes, last = np.append(0, entered // count), np.append(-1, entered % count)
+    if rules.degree[modes].sum() * len(reachable) > MOST_MOVES:
+        return None
+    source, level, target = rules.moves(modes)
+    previous = np.where(source == 0, level, last[source])
+    pairs, key = np.unique(previous * count + level, return_inverse=True)
+    target = 1 + np.searchsorted(entered, target.astype(int) * count + level)
+    may_follow = (
+        reachable[:, pairs % count] & reachable[np.maximum(np.arange(len(reachable)) - 1, 0)][:, pairs // count]
+    )
+    return Automaton(pairs % count, pairs // count, source, key, target, len(modes), modes, may_follow)
+
+
+def never_nan(sums: Floats) -> Floats:
+    """inf − inf arises where a path is impossible, whatever else it costs."""
+    return np.where(np.isnan(sums), np.inf, sums)
+
+
+def soft_minimum(values: Floats, temperature: float) -> Floats:
+    """Over the last axis."""
+    least = values.min(axis=-1)
+    if not temperature:
+        return least
+    total = np.exp((least[..., None] - values) / temperature).sum(axis=-1)
+    return np.where(np.isfinite(least), least - temperature * np.log(total), least)
+
+
+class _Segments:
+    """Minima over the first axis, among the values with the same number. The numbers are sorted."""
+
+    def __init__(self, numbers: Ints, count: int) -> None:
+        self.numbers, self.count = numbers, count
+        self.present, self.starts = np.unique(numbers, return_index=True)
+
+    def __call__(self, values: Floats, temperature: float) -> Floats:
+        values, least = never_nan(values), np.full((self.count, *values.shape[1:]), np.inf)
+        least[self.present] = np.minimum.reduceat(values, self.starts)
+        if temperature:
+            total = np.add.reduceat(np.exp((least[self.numbers] - values) / temperature), self.starts)
+            least[self.present] -= temperature * np.log(np.fmax(total, 1.0))
+        return least
