@@ -1,0 +1,191 @@
+"""The Lur'e form of a discrete problem: a linear system, in feedback with small nonlinear blocks.
+
+Every number that the bounds speak of is a *quantity*, with a value at each point. It is one of these:
+
+- a state, x(p) = x0(p) + Σ W[p, q]·g(q);
+- an *input*, a function of the level alone, which keeps its value for a stage;
+- an *entry*, a nonlinear function that a block computes from a few arguments and the level;
+- a *form*, a linear combination of the quantities above, at this point or at earlier ones. Each g is a form.
+
+The inputs and the entries together are the vector v, and every quantity is affine in v. The cost is a sum of forms, of
+squares of forms, and of the blocks' own costs. A condition is a limit on a quantity, or else belongs to a block.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+from ...discrete import Discrete
+from ...formula import Expr, Symbol
+from .cells import Enclosure
+from .paths import Automaton, never_nan
+
+
+class Role(Enum):
+    STATE = 0
+    ONE = 1
+    INPUT = 2
+    ENTRY = 3
+    FORM = 4
+
+
+class Read(NamedTuple):
+    """A quantity, taken this many points earlier. Before point 0 it has its value there."""
+
+    quantity: int
+    lag: int = 0
+
+    def points(self, points: Ints) -> Ints:
+        return np.maximum(points - self.lag, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Nonlinear formulas that share their arguments, at some points of one kind.
+
+    In its formulas a `state` symbol may stand for any quantity. Its *choices* are the values of the controls that it
+    reads. They fall into *groups*: those of one group agree in all that a stage's key tells.
+    """
+
+    points: Ints
+    enclosure: Enclosure
+    """Its outputs are the block's cost and then its parts."""
+    parts: tuple[Read, ...]
+    """The quantities that it ties together: its arguments, its entries, and the inputs of its controls."""
+    entries: tuple[int, ...]
+    """The places among the parts of those that this block defines. Each part of v is defined by just one block."""
+    group_of_key: Ints
+    square: Floats | None = None
+    """If its cost is c·(its one part)² with c ≥ 0, and it has no condition: the least c at each of its points."""
+
+    @property
+    def free(self) -> tuple[Symbol, ...]:
+        return self.enclosure.free
+
+    @property
+    def priced(self) -> tuple[Read, ...]:
+        """The parts that can have multipliers. They come first."""
+        return self.parts[: self.enclosure.sharp_outputs - 1]
+
+    @cached_property
+    def groups(self) -> int:
+        return int(self.group_of_key.max()) + 1
+
+    @property
+    def variants(self) -> int:
+        """The choices in each group. Choice number c is in group c // variants."""
+        return self.enclosure.choices.shape[1] // self.groups
+
+
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """At point p, form k is Σ over r of (coefficients[p, k, r] ± errors[p, k, r]) × reads[r]."""
+
+    quantities: Ints
+    reads: tuple[Read, ...]
+    """The states come first, in order."""
+    coefficients: Floats
+    errors: Floats
+
+    @cached_property
+    def read_quantities(self) -> Ints:
+        return np.array([read.quantity for read in self.reads])
+
+    @cached_property
+    def read_points(self) -> Ints:
+        """Points × reads."""
+        return np.maximum(np.arange(len(self.errors))[:, None] - [read.lag for read in self.reads], 0)
+
+    def place(self, quantity: int) -> int:
+        return int(np.searchsorted(self.quantities, quantity))
+
+    def of_reads(self, by_quantity: Floats) -> Floats:
+        """Turn quantities × points into points × reads."""
+        return by_quantity[self.read_quantities, self.read_points]
+
+
+@dataclass(frozen=True, eq=False)
+class LureForm:
+    discrete: Discrete
+    roles: tuple[Role, ...]
+    formulas: tuple[Expr, ...]
+    """Of each quantity, in the symbols of `discrete`, and with `by_point` for its tables."""
+    by_point: Floats
+    forms: Forms
+    of_terms: Ints
+    """The quantity that is each term's g."""
+    linear_cost: int
+    """The form that is the linear part of Φ."""
+    blocks: tuple[Block, ...]
+    limits: Floats
+    """Two × quantities × points: what the conditions and the levels allow each quantity."""
+    automaton: Automaton
+    opaque: Bools
+    """The quantities that are not affine in v, such as a g that keeps its outer time. They get no multipliers."""
+
+    @property
+    def states(self) -> int:
+        return len(self.discrete.x0)
+
+    @property
+    def points(self) -> int:
+        return self.discrete.grid.last + 1
+
+    @cached_property
+    def places_of_terms(self) -> Ints:
+        """Of each term's g, among the forms."""
+        return np.searchsorted(self.forms.quantities, self.of_terms)
+
+    @property
+    def most_arguments(self) -> int:
+        return max((len(block.free) for block in self.blocks), default=0)
+
+    def stage_of(self, points: Ints) -> Ints:
+        """T counts with the last stage."""
+        return np.minimum(points // self.discrete.grid.per_stage, self.discrete.steps - 1)
+
+    def with_role(self, role: Role) -> Ints:
+        return np.flatnonzero([each is role for each in self.roles])
+
+    @cached_property
+    def columns(self) -> Ints:
+        """Quantities × points: the place in (1, v) of each input and entry, in the order of time; otherwise -1."""
+        is_new = np.zeros((self.points, len(self.roles)), bool)
+        for block in self.blocks:
+            for place in block.entries:
+                is_new[block.points, block.parts[place].quantity] = True
+        is_new[:, self.opaque] = False
+        columns = np.where(is_new, np.cumsum(is_new).reshape(is_new.shape), -1).T
+        inputs, stage_starts = self.with_role(Role.INPUT), self.stage_of(np.arange(self.points))
+        columns[inputs] = columns[inputs][:, stage_starts * self.discrete.grid.per_stage]
+        columns[self.with_role(Role.ONE)] = 0
+        return columns
+
+    @cached_property
+    def size(self) -> int:
+        """The length of (1, v)."""
+        return int(self.columns.max()) + 1
+
+    def of_columns(self, by_quantity: Floats) -> Floats:
+        """Pick from quantities × points the number for each place in (1, v), where it is first defined."""
+        points, quantities = np.nonzero(self.columns.T >= 0)
+        _, first = np.unique(self.columns[quantities, points], return_index=True)
+        return by_quantity[quantities[first], points[first]]
+
+    def stage_costs(self, by_group: list[Floats]) -> Floats:
+        """Add up one array of points × groups for each block. Returns (stages and then T) × keys."""
+        costs = np.zeros((self.discrete.steps + 1, len(self.automaton.level)))
+        for block, values in zip(self.blocks, by_group):
+            np.add.at(costs, block.points // self.discrete.grid.per_stage, values[:, block.group_of_key])
+        return never_nan(costs)
+
+    def cheapest_to_go(self, by_group: list[Floats], temperature: float = 0.0) -> Floats:
+        """Return stages × the automaton's modes: the least sum of these costs from there to the end, T included."""
+        costs = self.stage_costs(by_group)
+        return never_nan(self.automaton.to_go(costs[:-1], temperature) + costs[-1].min())
