@@ -1,0 +1,242 @@
+"""Narrowing the ranges. A pass goes forward in time.
+
+At each point it cuts each block's arguments into cells, and drops the cells that break a constraint or cannot win. What
+is left bounds the later states in these ways, and the tightest counts:
+
+- by plain intervals, which keep signs;
+- by affine arithmetic, which is exact for the linear part;
+- by one step, cell by cell, which keeps the tie between a state and its own g when the ranges are wide;
+- on request, by linear programmes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+from ...discrete import Discrete
+from ..jobs import checkpoint
+from .affine import Zonotope
+from .cells import ROUND_OFF, Cells, product_of_sizes, times
+from .decompose import lure_form
+from .lure import Block, Role
+from .paving import paved
+from .ranges import Ranges, anywhere, cells_of, sum_of_reads
+from .resolvent import resolvent_of, round_off_share
+from .steps import Step
+
+if TYPE_CHECKING:
+    from .polytope import Polytope
+
+PAVING = 8  # times as many boxes as cells may be looked at along the edges of conditions
+UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
+
+CellTest = Callable[[int, int, Ints, Cells], Bools]
+"""From a block's number, a place among its points, and each cell's group: which cells may hold a winner."""
+
+
+def reachable_ranges(discrete: Discrete) -> Ranges | None:
+    """Of all admissible histories; None if there are none. The states are the first quantities."""
+    if not discrete.rules.degree[0]:
+        return None
+    form = lure_form(discrete)
+    return narrowed(anywhere(form), 4e4 / form.points, compiled=False)
+
+
+@np.errstate(all="ignore")
+def narrowed(
+    known: Ranges, cell_count: float, compiled: bool, may_win: CellTest | None = None, window: int = 0
+) -> Ranges | None:
+    """One pass, within `known`, with about `cell_count` cells for a block at a point. None if no history is left.
+
+    With a `window` of some points it also solves linear programmes over those.
+    """
+    work = _Pass(known, cell_count, compiled, may_win)
+    if window:
+        from .polytope import Polytope  # it loads SciPy and HiGHS
+
+        work.polytope = Polytope(work.ranges, window, work.share, compiled)
+    for q in range(known.form.points):
+        checkpoint(4.5e-4 + (3e-5 + 2e-8 * known.form.points) * len(known.form.of_terms))
+        if not work.take(q):
+            return None
+    return work.ranges
+
+
+class _Pass:
+    polytope: Polytope | None = None
+
+    def __init__(self, known: Ranges, cell_count: float, compiled: bool, may_win: CellTest | None) -> None:
+        self.form = form = known.form
+        self.cell_count, self.compiled, self.may_win = cell_count, compiled, may_win
+        self.discrete, self.forms, x0 = form.discrete, form.forms, form.discrete.x0
+        self.low, self.high, self.size = known.low.copy(), known.high.copy(), np.abs(x0)
+        self.drift, self.reach = np.zeros((2, *known.low.shape))
+        """`reach` bounds a quantity, and also the terms of its affine function of v."""
+        self.ranges = Ranges(form, self.low, self.high, self.size, self.drift)
+        self.pending = np.array([x0 - ROUND_OFF * np.abs(x0), x0 + ROUND_OFF * np.abs(x0)])
+        self.pending[:, :, 0] = x0[:, 0]
+        self.defect = round_off_share(form.discrete, form.points + len(self.forms.reads)) * 3 * np.abs(x0)
+        """The δ of `resolvent.py`."""
+        self.share = float(round_off_share(form.discrete, form.points + len(self.forms.reads)))
+        self.resolvent = resolvent_of(form)
+        self.zonotope = self.resolvent and Zonotope(self.resolvent)
+        self.visits: list[list[tuple[int, int]]] = [[] for _ in range(form.points)]
+        for number, block in enumerate(form.blocks):
+            has_entries = any(form.roles[block.parts[place].quantity] is Role.ENTRY for place in block.entries)
+            if has_entries or block.enclosure.conditions or (may_win and block.free and block.square is None):
+                for place, q in enumerate(block.points):
+                    self.visits[q].append((number, place))
+        self._unfinished: list[Step] = []
+        self.inputs, self.entries = form.with_role(Role.INPUT), form.with_role(Role.ENTRY)
+        reads_entry = self.forms.errors[:, :, np.isin(self.forms.read_quantities, self.entries)].any(axis=(0, 2))
+        self.early, self.late = np.flatnonzero(~reads_entry), np.flatnonzero(reads_entry)
+
+    def take(self, q: int) -> bool:
+        """Returns whether any history is left at this point."""
+        self._narrow(slice(self.form.states), q, *self.pending[:, :, q])
+        rows = self._states_from_zonotope(q)
+        self._bound_forms(self.early, q, rows)
+        if self.polytope:
+            if q:
+                self.polytope.add_step(q - 1)
+            self.polytope.add_forms(self.early, q)
+            self.polytope.tighten(q)
+        steps = [Step(self.form, q, span) for span in self._spans(q)]
+        for number, place in self.visits[q]:
+            if not ((self.low[:, q] <= self.high[:, q]).all() and self._visit(number, place, rows, steps)):
+                return False
+        self._bound_forms(np.arange(len(self.forms.quantities)), q, rows)
+        if not (self.low[:, q] <= self.high[:, q]).all():
+            return False
+        if self.polytope:
+            self.polytope.add_forms(self.late, q)
+        if steps:
+            self._spread(q)
+            for step in (each for each in (*self._unfinished, *steps) if each.end == q + 1):
+                for state, low, high in step.ends(self.low, self.high, self.size, self.share):
+                    self._narrow(state, q + 1, low - UNDERFLOW, high + UNDERFLOW)
+            self._unfinished = steps[1:]
+        return True
+
+    def _spans(self, q: int) -> list[int]:
+        if q == self.discrete.grid.last:
+            return []
+        enclosures = (self.form.blocks[number].enclosure for number, _ in self.visits[q])
+        is_tied = not self.discrete.grid.lasting[q] and any(each.conditions and each.chosen for each in enclosures)
+        return [1, 2] if is_tied else [1]
+
+    def _narrow(self, quantities: Any, q: int, low: Any, high: Any) -> None:
+        self.low[quantities, q] = np.fmax(self.low[quantities, q], low)
+        self.high[quantities, q] = np.fmin(self.high[quantities, q], high)
+
+    def _magnitude(self, quantities: Any, points: Any) -> Floats:
+        return np.maximum(np.abs(self.low[quantities, points]), np.abs(self.high[quantities, points]))
+
+    # Affine arithmetic
+
+    def _states_from_zonotope(self, q: int) -> Floats | None:
+        """Returns the rows of the forms' reads."""
+        if not (self.zonotope and self.resolvent):
+            self.drift[:, q] = self.reach[:, q] = np.inf
+            return None
+        states = slice(self.form.states)
+        if q % self.discrete.grid.per_stage == 0 and q < self.discrete.grid.last:
+            self.zonotope.define(self.form.columns[self.inputs, q], self.low[self.inputs, q], self.high[self.inputs, q])
+        self.defect[:, q] = np.maximum(self.defect[:, q], self.defect[:, max(q - 1, 0)])
+        rows = self.zonotope.rows_of_reads(q)
+        low, high, size = self.zonotope.extent(rows[states])
+        drift = np.where(self.form.opaque[states], np.inf, product_of_sizes(self.resolvent.gains[q], self.defect[:, q]))
+        self.drift[states, q] = drift = drift + UNDERFLOW
+        self._narrow(states, q, low - drift, high + drift)
+        self.reach[states, q] = size + drift
+        return rows
+
+    def _bound_forms(self, places: Ints, q: int, rows: Floats | None) -> None:
+        forms, quantities = self.forms, self.forms.quantities[places]
+        coefficients, errors = forms.coefficients[q, places], forms.errors[q, places]
+        reads = forms.read_quantities, forms.read_points[q]
+        self._narrow(quantities, q, *sum_of_reads(forms, (q, places), self.low[reads], self.high[reads]))
+        if self.zonotope and rows is not None:
+            others = slice(self.form.states, None)
+            self.reach[others, q] = self._magnitude(others, q)
+            error = product_of_sizes(errors, self.reach[reads])
+            self.drift[quantities, q] = drift = product_of_sizes(np.abs(coefficients), self.drift[reads]) + error
+            self.drift[self.form.opaque, q] = np.inf
+            drift = self.drift[quantities, q]
+            low, high, _ = self.zonotope.extent(coefficients @ rows)
+            self._narrow(quantities, q, low - drift, high + drift)
+            self._errors, self._sizes = error, product_of_sizes(np.abs(coefficients), self.reach[reads])
+
+    def _tie_entries(self, block: Block, q: int, cells: Cells, rows: Floats) -> None:
+        """Fit each entry with a plane in the block's other parts, by least squares over the cells."""
+        assert self.zonotope
+        places = [k for k in block.entries if not self.form.opaque[block.parts[k].quantity]]
+        quantities = [block.parts[k].quantity for k in places]
+        columns, count = self.form.columns[quantities, q], len(block.priced)
+        self.zonotope.define(columns, self.low[quantities, q], self.high[quantities, q])
+        others = [k for k in range(count) if k not in places]
+        centres = (cells.taylor.centre if cells.taylor else cells.low / 2 + cells.high / 2)[1 : 1 + count]
+        if not (others and places and np.isfinite(centres).all()):
+            return
+        centres = centres - centres.mean(axis=1, keepdims=True)
+        spread = np.abs(centres[others]).max(axis=1) + 1e-300
+        scaled = centres[others] / spread[:, None]
+        normal = scaled @ scaled.T + 1e-12 * np.eye(len(others))
+        slopes = (np.linalg.solve(normal, scaled @ centres[places].T) / spread[:, None]).T
+        directions = np.zeros((len(places), 1 + count))
+        directions[np.arange(len(places)), np.add(places, 1)], directions[:, np.add(others, 1)] = 1.0, -slopes
+        low, high = cells.support(np.vstack([directions, -directions])).reshape(2, -1)
+        parts = np.array([self.zonotope.row(block.parts[k], q, rows) for k in others])
+        drift = [self.drift[block.parts[k].quantity, max(q - block.parts[k].lag, 0)] for k in others]
+        for column, slope, least, most, pad in zip(columns, slopes, low, -high, np.abs(slopes) @ drift):
+            self.zonotope.tie(column, slope @ parts, np.abs(slope) @ np.abs(parts), least - pad, most + pad)
+
+    # Cells
+
+    def _visit(self, number: int, place: int, rows: Floats | None, steps: list[Step]) -> bool:
+        """Returns whether any cell is left."""
+        block = self.form.blocks[number]
+        q = block.points[place]
+        boxes = cells_of(self.ranges, block, block.points[place : place + 1], self.cell_count)
+        boxes = paved(block, boxes, PAVING * self.cell_count, self.compiled)
+        if not len(boxes.points):
+            return False
+        cells, groups = block.enclosure(boxes, True, self.compiled), boxes.choices // block.variants
+        quantities, points = (
+            np.array([(part.quantity, max(q - part.lag, 0)) for part in block.parts], int).reshape(-1, 2).T
+        )
+        low, high = (end[1:] for end in cells.extent())
+        is_outside = (low > self.high[quantities, points, None]) | (high < self.low[quantities, points, None])
+        keep = cells.possible & ~is_outside.any(axis=0)
+        if self.may_win and block.square is None:
+            keep &= self.may_win(number, place, groups, cells)
+        if not keep.any():
+            return False
+        if not keep.all():
+            cells, low, high = cells.only(keep), low[:, keep], high[:, keep]
+        self._narrow(quantities, points, low.min(axis=1), high.max(axis=1))
+        if rows is not None:
+            self._tie_entries(block, q, cells, rows)
+        for step in steps if block.entries or block.enclosure.conditions else ():
+            step.take(block, cells)
+        if self.polytope:
+            self.polytope.add_planes(block, q, cells)
+        return True
+
+    # Carrying the ranges forward
+
+    def _spread(self, q: int) -> None:
+        later, share = slice(q + 1, None if self.discrete.grid.lasting[q] else q + 2), self.share
+        for term, quantity, place in zip(self.discrete.terms, self.form.of_terms, self.form.places_of_terms):
+            column = self.discrete.by_pair[term.weights].column(q)[: None if later.stop is None else 1]
+            low, high = times(column, self.low[quantity, q], self.high[quantity, q])
+            self.pending[0, term.state, later] += low - share * np.abs(low) - UNDERFLOW
+            self.pending[1, term.state, later] += high + share * np.abs(high) + UNDERFLOW
+            self.size[term.state, later] += np.maximum(np.abs(low), np.abs(high))
+            if self.zonotope and not self.form.opaque[term.state]:
+                defect = 2 * self._errors[place] + 3 * share * self._sizes[place]
+                self.defect[term.state, later] += np.where(column == 0, 0.0, np.abs(column) * defect)
