@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from unittest.mock import patch
 
 import numpy as np
+import pytest
+from brute import Brute
 
 import vdp_mpi
-from vdp_mpi.discrete import lower
+from vdp_mpi.discrete import Simulator, lower
 from vdp_mpi.kernels import Span, Walk
 from vdp_mpi.parallel import Team
 from vdp_mpi.progress import Reporter
@@ -15,10 +17,56 @@ from vdp_mpi.run.install import install_kernel
 from vdp_mpi.search import Instance, Knowledge, Settings
 from vdp_mpi.search.bound import combined
 from vdp_mpi.search.bounding import newton
-from vdp_mpi.search.bounding.minima import minima
-from vdp_mpi.search.bounding.parts import BoundTightening, LinearMultipliers, QuadraticMultipliers
+from vdp_mpi.search.bounding.adjoint import adjoint
+from vdp_mpi.search.bounding.lagrangian import LagrangianBound
+from vdp_mpi.search.bounding.minima import Question, minima
+from vdp_mpi.search.bounding.samples import along
+from vdp_mpi.search.bounding.tightening import BoundTightening
+from vdp_mpi.search.bounding.tuning import LinearMultipliers, QuadraticMultipliers
+from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
 
-QUICK = Settings(minima_work=0.04, newton_steps=0, first_unknowns=200, samples=1)
+QUICK = Settings(
+    minima_work=0.02, relearnings=0, newton_steps=0, first_unknowns=200, samples_at_a_point=(40, 40), first_cells=2e3
+)
+
+
+def true_costs(problem):
+    brute = Brute(problem)
+    return dict(zip(brute.histories, brute.costs.sum(axis=0)))
+
+
+def first_admissible(draw, seed, costs_of=true_costs):
+    """Return a problem that has an admissible history, with its costs. A seed that has none is replaced by another."""
+    for attempt in range(50):
+        problem = draw(seed + 1_000_003 * attempt)
+        costs = costs_of(problem)
+        if min(costs.values(), default=np.inf) < np.inf:
+            return problem, costs
+    pytest.fail("none of the problems has an admissible history")
+
+
+def middling(discrete, costs, seed):
+    """An incumbent that is not the best, so that a good first guess hides nothing."""
+    admissible = sorted((cost, history) for history, cost in costs.items() if cost < np.inf)
+    if not admissible:
+        return NO_INCUMBENT
+    history = admissible[len(admissible) // [2, 8, 1000][seed % 3]][1]
+    return Incumbent(Simulator(discrete)(discrete.held(np.array(history))).cost(), history)
+
+
+def assert_in_ranges(ranges, costs, cutoff):
+    """Every quantity of every history in question, wherever a block reads it."""
+    form, discrete = ranges.form, ranges.form.discrete
+    read = np.zeros(ranges.low.shape, bool)
+    read[: form.states] = True
+    for block in form.blocks:
+        for part in block.priced:
+            read[part.quantity, part.points(block.points)] = True
+    histories = [history for history, cost in costs.items() if cost < cutoff]
+    for history in histories[:: len(histories) // 20 + 1]:
+        values = along(form, Simulator(discrete)(discrete.held(np.array(history))))
+        blur = 1e-12 * np.abs(values)
+        assert ((ranges.low <= values + blur) & (values - blur <= ranges.high))[read].all()
 
 
 def equipped(problem, backend="numpy"):
@@ -27,8 +75,13 @@ def equipped(problem, backend="numpy"):
     return team, discrete
 
 
-def least_for(coordinates, multipliers, ranges, tolerance, work=0.01):
-    return minima(coordinates, multipliers, ranges, np.arange(coordinates.points), tolerance, work)
+def bound_for(like, form, multipliers):
+    """Return the bound of other multipliers of the same kind, on the same ranges."""
+    ranges = like.ranges(form)
+    multipliers = adjoint(ranges, multipliers).multipliers if like.kind == "linear" else multipliers
+    questions = [Question.of(form, number, own, 1e-6) for number, own in enumerate(multipliers)]
+    least = [each.least for each in minima(ranges, questions, 0.01, compiled=False)]
+    return LagrangianBound.of(like.kind, ranges, multipliers, least, like.cutoff)
 
 
 @dataclass
@@ -49,19 +102,21 @@ def take_step(part, worker, budget=math.inf):
     return turns
 
 
-@patch.object(newton, "MOST_EXCHANGES", 2)  # rough multipliers must give a true bound too
+@patch.object(newton, "COOLING", 10)
+@patch.object(newton, "MOST_STEPS", 3)  # rough multipliers must give a true bound too
 def tightened(team, best, turns=4, budget=math.inf):
-    """The plain bound, and then up to four passes over the ranges: with no multipliers, linear twice, and quadratic."""
+    """The plain bound, and up to four passes over the ranges: with no multipliers, linear ones, quadratic twice."""
     known, instance = Remembering(best, first_cost=best.cost), Instance(team.worker.kernel, settings=QUICK)
     ranges, linear, quadratic = (
         part(instance, known) for part in (BoundTightening, LinearMultipliers, QuadraticMultipliers)
     )
     take_step(ranges, team.worker, budget)
-    for tuning in [None, linear, linear, quadratic][:turns]:
+    for tuning in [None, linear, quadratic, quadratic][:turns]:
         if known.floor < math.inf:
             take_step(ranges, team.worker, budget)
-        if known.floor < math.inf and tuning:
-            take_step(tuning if tuning.applies() else linear, team.worker, budget)
+        if known.floor < math.inf and tuning and not tuning.obstacle():
+            take_step(tuning, team.worker, budget)
+    assert not known.refuted
     return known
 
 

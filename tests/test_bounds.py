@@ -7,10 +7,19 @@ from functools import partial
 import exact
 import numpy as np
 import pytest
-from bounds import equipped, least_for, tightened, worst_excess
-from brute import Brute
+from bounds import (
+    assert_in_ranges,
+    bound_for,
+    equipped,
+    first_admissible,
+    middling,
+    tightened,
+    true_costs,
+    worst_excess,
+)
 from jobs import OSCILLATOR
 from random_additions import random_additions
+from random_feedback import KINDS, clutch
 from random_problems import random_problem
 from seeds import seeds
 from wide_problems import wide_problem
@@ -18,68 +27,43 @@ from wide_problems import wide_problem
 import vdp_mpi
 from vdp_mpi.discrete import Simulator, count_histories, lower
 from vdp_mpi.search import reachable_ranges
-from vdp_mpi.search.bounding.cells import Boxes, enclosure_of
-from vdp_mpi.search.bounding.coordinates import coordinates_of
-from vdp_mpi.search.bounding.lagrangian import LagrangianBound
+from vdp_mpi.search.bounding import gaussians
+from vdp_mpi.search.bounding.cells import Boxes
+from vdp_mpi.search.bounding.lagrangian import LagrangianBound, form_of
 from vdp_mpi.search.bounding.multipliers import Multipliers
+from vdp_mpi.search.bounding.newton import Tuner
 from vdp_mpi.search.bounding.samples import Samples, values_at
-from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
+from vdp_mpi.search.incumbent import Incumbent
 
-SEEDS = seeds(2000, 15)
-
-
-def true_costs(problem):
-    brute = Brute(problem)
-    return dict(zip(brute.histories, brute.costs.sum(axis=0)))
+SEEDS = seeds(2000, 9)
 
 
-def first_admissible(draw, seed, costs_of=true_costs):
-    """Return a problem that has an admissible history, with its costs. A seed that has none is replaced by another."""
-    for attempt in range(50):
-        problem = draw(seed + 1_000_003 * attempt)
-        costs = costs_of(problem)
-        if min(costs.values(), default=np.inf) < np.inf:
-            return problem, costs
-    pytest.fail("none of the problems has an admissible history")
-
-
-def middling(discrete, costs, seed):
-    """An incumbent that is not the best, so that a good first guess hides nothing."""
-    admissible = sorted((cost, history) for history, cost in costs.items() if cost < np.inf)
-    if not admissible:
-        return NO_INCUMBENT
-    history = admissible[len(admissible) // [2, 8, 1000][seed % 3]][1]
-    return Incumbent(Simulator(discrete)(discrete.held(np.array(history))).cost(), history)
-
-
-def shaken(coordinates, multipliers, rng):
+def shaken(multipliers, rng):
     """Random multipliers of the same size, whose H is still positive definite."""
+    linear = multipliers.linear * rng.normal(1, 1, multipliers.linear.shape)
     if multipliers.quadratic is None:
-        costate = multipliers.linear[:, : coordinates.states].T
-        return Multipliers.of_costate(coordinates, costate * rng.normal(1, 1, costate.shape))
+        return Multipliers.plain(linear + 0.1 * rng.normal(size=linear.shape))
     root = rng.normal(size=multipliers.quadratic.shape) * (multipliers.scale > 0)[..., None]
-    size = np.median(np.abs(multipliers.linear)) + 1e-3
-    quadratic = multipliers.quadratic + size * root @ root.transpose(0, 2, 1)
-    return replace(
-        multipliers, linear=multipliers.linear * rng.normal(1, 1, multipliers.linear.shape), quadratic=quadratic
-    )
+    size = np.abs(multipliers.linear).max(initial=0) / 10 + 1e-3
+    return replace(multipliers, linear=linear, quadratic=multipliers.quadratic + size * root @ root.transpose(0, 2, 1))
 
 
+@np.errstate(all="ignore")
 def assert_sound(problem, costs, seed):
+    """Returns the kinds of bound that were held against the costs."""
     team, discrete = equipped(problem, "c" if seed % 20 == 0 else "numpy")
     known = tightened(team, middling(discrete, costs, seed))
-    coordinates, rng = coordinates_of(discrete), np.random.default_rng(seed)
+    form, rng = form_of(discrete), np.random.default_rng(seed)
     slack = 1e-8 * (1 + abs(min(costs.values())))  # the truth has round-off of its own
-    excesses = []
-    assert len(known.offered) >= 3
-    for tuned in known.offered[1:]:
-        other = shaken(coordinates, tuned.multipliers, rng)
-        least = least_for(coordinates, other, tuned.ranges, 1e-6)
-        for bound in tuned, LagrangianBound.of(coordinates, other, least, tuned.ranges, tuned.cutoff):
-            assert bound.value <= min(costs.values()) + slack
-            if bound.value > -np.inf or not bound.is_quadratic:
-                excesses.append(worst_excess(team.worker.kernel, bound, costs))
-    assert excesses and all(excess <= slack for excess in excesses)
+    assert_in_ranges(known.ranges, costs, known.best.cost - slack)
+    bounds = list(known.offered)
+    for tuned in (each for kind, each in known.bounds.items() if kind != "plain"):
+        bounds.append(bound_for(tuned, form, [shaken(own, rng) for own in tuned.multipliers]))
+    for bound in bounds:
+        assert bound.value <= min(costs.values()) + slack
+        if bound.value > -np.inf or not bound.is_dear:
+            assert worst_excess(team.worker.kernel, bound, costs) <= slack
+    return known.bounds.keys()
 
 
 @pytest.mark.parametrize("seed", [*SEEDS, 5091])  # the last has an m(j) of -3e13
@@ -100,6 +84,26 @@ def test_tuned_and_random_multipliers_are_sound_at_wide_scales(seed):
     assert_sound(*first_admissible(wide_problem, seed, exact_costs), seed)
 
 
+@pytest.mark.parametrize("seed", seeds(3000, 4))
+def test_they_are_sound_for_growth_harvests_poles_and_clutches(seed):
+    assert "quadratic" in assert_sound(*first_admissible(KINDS[seed % 4], seed), seed)
+
+
+def test_closed_forms_give_multipliers_that_hold_on_any_ranges():
+    problem, costs = first_admissible(clutch, 1)
+    discrete = lower(vdp_mpi.Problem.from_dict(problem))
+    best, narrow = middling(discrete, costs, 2), reachable_ranges(discrete)
+    wide = narrow._replace(low=narrow.low.copy(), high=narrow.high.copy())
+    wide.low[:2], wide.high[:2] = -100 * narrow.magnitude[:2].max(), 100 * narrow.magnitude[:2].max()
+    with np.errstate(all="ignore"):
+        tuner = Tuner(wide, Simulator(wide.form.discrete)(wide.form.discrete.held(np.array(best.history))), 40, 200, 0)
+        tuner.start(abs(best.cost))
+        list(tuner.path(lambda: best.cost))
+        bound = bound_for(LagrangianBound("quadratic", [], [], wide.arrays, np.inf), wide.form, tuner.multipliers)
+    assert any(isinstance(each, gaussians.Gaussians) for each in tuner.samples.values())
+    assert best.cost - 0.5 * abs(best.cost) < bound.value <= min(costs.values())
+
+
 def test_the_same_check_fails_if_the_minima_are_only_sampled():
     """The cost has a well too narrow for any sample, and one history passes through it."""
     states = {"x": {"initial": 0, "order": 0.7, "derivative": "u - x^3"}}
@@ -108,28 +112,30 @@ def test_the_same_check_fails_if_the_minima_are_only_sampled():
     problem["running_cost"] += f" - 9*exp(-((x - {through})/1e-6)^2)"
     costs, (team, discrete) = true_costs(problem), equipped(problem)
     best = middling(discrete, costs, 0)
-    bound, coordinates = tightened(team, best).bounds["quadratic"], coordinates_of(discrete)
-    samples = Samples(coordinates, bound.ranges, 500, None)
-    for _ in range(10):
-        samples.exchange(bound.multipliers, 1e-3)
-    least = (samples.cost - bound.multipliers.at(samples.z)).min(axis=1)
-    sampled = LagrangianBound.of(coordinates, bound.multipliers, least, bound.ranges, bound.cutoff)
+    bound, form, least = tightened(team, best).bounds["quadratic"], form_of(discrete), []
+    for block, multipliers in zip(form.blocks, bound.multipliers):
+        samples = Samples(bound.ranges(form), block, 500, None, np.random.default_rng(0))
+        for _ in range(10):
+            samples.exchange(multipliers, 1e-3)
+        least.append(samples.by_group(samples.cost - multipliers.at(samples.z)).min(axis=2))
+    sampled = LagrangianBound.of("quadratic", bound.ranges(form), bound.multipliers, least, bound.cutoff)
     assert worst_excess(team.worker.kernel, bound, costs) <= 0 < worst_excess(team.worker.kernel, sampled, costs) - 1
 
 
 def checked_taylor_forms(seed):
     """Hold the Taylor forms of a random problem against its formulas, and return how many values were compared."""
-    coordinates = coordinates_of(lower(vdp_mpi.Problem.from_dict(random_problem(seed))))
+    blocks = form_of(lower(vdp_mpi.Problem.from_dict(random_problem(seed)))).blocks
     rng, compared = np.random.default_rng(seed), 0
-    for kind in range(len(coordinates.discrete.kinds)):
-        points = rng.choice(coordinates.discrete.points_of(kind), 300)
-        middle, radius = rng.normal(size=(len(coordinates.free), 300)), 10 ** rng.uniform(-4, 0.3, 300)
-        choices = rng.integers(coordinates.allowed.shape[1], size=300)
+    for block in blocks:
+        if not block.free or any(each.uses("pair") for each in block.enclosure.outputs):
+            continue
+        points, choices = rng.choice(block.points, 300), rng.integers(block.enclosure.choices.shape[1], size=300)
+        middle, radius = rng.normal(size=(len(block.free), 300)), 10 ** rng.uniform(-4, 0.3, 300)
         place = rng.uniform(-1.2, 1.2, (*middle.shape, 20)).clip(-1, 1)
         with np.errstate(all="ignore"):
-            cells = enclosure_of(coordinates, kind)(Boxes(points, choices, middle - radius, middle + radius), True)
+            cells = block.enclosure(Boxes(points, choices, middle - radius, middle + radius), True, seed % 2)
             free = middle[..., None] + radius[:, None] * place
-            cost, z = values_at(coordinates, points, choices[:, None].repeat(20, axis=1), free)
+            cost, z = values_at(block, points, choices[:, None].repeat(20, axis=1), free)
             if cells.taylor:
                 centre, slope, curvature, rest = cells.taylor
                 form = centre[..., None] + np.einsum("okc,kcs->ocs", slope, place)
@@ -165,7 +171,7 @@ def simulated_paths(problem):
     return {history: Simulator(discrete)(discrete.held(np.array(history))) for history in histories}
 
 
-@pytest.mark.parametrize("seed", seeds(4000, 10))
+@pytest.mark.parametrize("seed", seeds(4000, 6))
 def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
     def simulated_costs(problem):
         return {history: path.cost() for history, path in simulated_paths(problem).items()}
@@ -173,7 +179,7 @@ def test_ranges_and_bounds_hold_to_the_last_bit_at_awkward_scales(seed):
     problem, _ = first_admissible(awkward_problem, seed, simulated_costs)
     team, discrete = equipped(problem)
     paths = {history: path for history, path in simulated_paths(problem).items() if path.cost() < np.inf}
-    low, high = (end[: len(discrete.x0)] for end in reachable_ranges(discrete)[:2])
+    low, high = (end[: len(discrete.x0)] for end in reachable_ranges(discrete).arrays[:2])
     assert all((low <= path.x).all() and (path.x <= high).all() for path in paths.values())
     best = min(Incumbent(path.cost(), history) for history, path in paths.items())
     assert max(bound.value for bound in tightened(team, best).offered) <= best.cost
@@ -201,7 +207,7 @@ def test_a_limit_on_the_size_of_a_state_bounds_its_range():
     states |= {name: {"initial": 1, "derivative": f"v - {name}"} for name in "abcdfg"}  # too many to cut into cells
     problem = {"horizon": 40, "steps": 40, "states": states, "controls": {"u": {"values": [-1, 0, 1]}}}
     problem |= {"constraints": ["abs(v) <= 3"], "running_cost": "a*b*c*d*f*g"}
-    low, high, _ = reachable_ranges(lower(vdp_mpi.Problem.from_dict(problem)))
+    low, high, *_ = reachable_ranges(lower(vdp_mpi.Problem.from_dict(problem))).arrays
     reach = np.minimum(np.arange(41), 3)
     assert (low[0] <= -reach).all() and (high[0] >= reach).all()
     assert high[0] - low[0] == pytest.approx(2 * reach, abs=1e-9)

@@ -79,4 +79,4 @@ def test_a_markov_map_has_the_same_cost_and_constraints_in_each_stage(scheme):
         "x": {"initial": 0.5, "derivative": "u - delayed(y, 0.25) + prev(u)/4", "before": 0.1},
         "y": {"initial": "t/4", "kernel": "exp(s - t)", "integrand": "u*x"},
     }
-    assert_same_stages(states, lambda own: Markov.of(Layout(own)).coordinates.discrete, scheme=scheme, substeps=2)
+    assert_same_stages(states, lambda own: Markov.of(Layout(own)).discrete, scheme=scheme, substeps=2)

@@ -23,6 +23,6 @@ def test_the_ranges_of_a_state_with_memory_are_narrow_and_hold_every_admissible_
     discrete = lower(vdp_mpi.Problem.from_dict(problem))
     paths = Simulator(discrete)(discrete.held(np.array(list(itertools.product([0, 1], repeat=10))).T))
     x = paths.x[0][:, ~paths.broken().any(axis=0)]
-    low, high, _ = reachable_ranges(discrete)
+    low, high, *_ = reachable_ranges(discrete).arrays
     assert np.all(low[0] <= x.min(axis=1)) and np.all(x.max(axis=1) <= high[0])
     assert low[0].min() > -1 and high[0].max() < 2

@@ -26,7 +26,8 @@ from vdp_mpi.run.methods import by_sweep
 from vdp_mpi.run.options import Options
 from vdp_mpi.run.record import plain
 from vdp_mpi.search import Instance, Limit, Search
-from vdp_mpi.search.bounding.parts import BoundTightening, LinearMultipliers
+from vdp_mpi.search.bounding.tightening import BoundTightening
+from vdp_mpi.search.bounding.tuning import LinearMultipliers
 from vdp_mpi.search.finding.parts import FirstRelaxation, SimpleControls
 from vdp_mpi.search.tree.part import Tree
 from vdp_mpi.store import ArchiveWriter, RunFolder

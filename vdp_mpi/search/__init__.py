@@ -11,8 +11,8 @@ from .statistics import PartStatistics, with_efforts
 from .trace import Mark, Trace, is_closing
 
 if TYPE_CHECKING:
-    from .bounding.parts import BLOW_UP, plain_bound
-    from .bounding.ranges import reachable_ranges
+    from .bounding.propagation import reachable_ranges
+    from .bounding.tightening import BLOW_UP, plain_bound
     from .driver import Search
     from .knowledge import Knowledge
     from .part import Instance
@@ -39,9 +39,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BLOW_UP": "bounding.parts",
-    "plain_bound": "bounding.parts",
-    "reachable_ranges": "bounding.ranges",
+    "BLOW_UP": "bounding.tightening",
+    "plain_bound": "bounding.tightening",
+    "reachable_ranges": "bounding.propagation",
     "Search": "driver",
     "Knowledge": "knowledge",
     "Instance": "part",

@@ -18,7 +18,6 @@ from ..errors import Stopped
 from ..parallel import TASK_SECONDS, Team, Worker
 from ..parallel.worker import Task
 from ..progress import Reporter
-from .bounding.coordinates import coordinates_of
 from .knowledge import Knowledge
 from .limit import Limit
 from .part import BoundingPart, Instance, Part
@@ -187,7 +186,7 @@ class Search:
             return None
         if ranges is None:
             return np.multiply.outer([-np.inf, np.inf], np.ones((len(discrete.x0), discrete.steps + 1)))
-        return np.array(ranges[:2])[:, : len(discrete.x0), :: coordinates_of(discrete).discrete.grid.per_stage]
+        return np.array([ranges.low, ranges.high])[:, : len(discrete.x0), :: ranges.form.discrete.grid.per_stage]
 
     def save(self) -> None:
         began = clock.now()

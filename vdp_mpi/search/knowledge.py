@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .bound import Bound
-from .bounding.coordinates import Ranges
+from .bounding.ranges import Ranges
 from .incumbent import NO_INCUMBENT, TOLERANCE, Incumbent, is_within, to_beat
 
 ROUND_OFF = 1e-7  # of the costs: kernels and bounds add them up in different orders

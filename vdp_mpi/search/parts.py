@@ -1,6 +1,7 @@
 """The parts of a search. Of two with the same claim to a turn, the earlier gets it."""
 
-from .bounding.parts import BoundTightening, LinearMultipliers, QuadraticMultipliers
+from .bounding.tightening import BoundTightening
+from .bounding.tuning import LinearMultipliers, QuadraticMultipliers
 from .dead_end import DeadEnd
 from .finding.parts import Beams, Coolings, FirstRelaxation, FromIncumbent, Restarts, SimpleControls
 from .finding.warm_start import WarmStart

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field, replace
 
 CREDITS = {
     "relaxation": 4.0,  # nothing else gives a good control as soon, and every bound is the better for one
-    "bound tightening": 1.0,
+    "bound tightening": 2.0,
     "linear multipliers": 1.0,
+    "logarithms": 4.0,
     "quadratic multipliers": 2.0,
     "relaxed incumbent": 12.0,
     "restarts": 1.5,
@@ -97,14 +98,22 @@ class Settings:
 
     # Ranges and multipliers
 
-    cells_by_work: float = 1.2e5
-    """The numbers in all the cells of a pass over the ranges, for each unit of work that the search has had."""
-    first_cells: float = 4e4
-    most_cells: float = 1.2e6
-    samples: float = 8e4
-    """On which multipliers are tuned, over all the points."""
-    linear_tunings: int = 2
-    """Before quadratic multipliers are tried. They are quick, and they narrow the ranges."""
+    cells_by_work: float = 3e4
+    """The cells of a block in a pass over the ranges, for each unit of work that the search has had."""
+    first_cells: float = 1e4
+    most_cells: float = 3e5
+    windows: tuple[int, ...] = (24, 192)
+    """Where ranges stay vast, passes with linear programmes over so many points follow."""
+    cells_with_programmes: float = 500.0
+    """The least for a block at a point in such a pass."""
+    relearnings: int = 3
+    """How often a path is taken up again, when its proof has met much that its samples had missed."""
+    samples: float = 4e4
+    """Of a block, on which multipliers are tuned, over all the points."""
+    samples_at_a_point: tuple[int, int] = (96, 256)
+    """The least and the most."""
+    reheating: float = 1.0
+    """A path starts from the last one, where τ for each block and point came to this share of the gap that is left."""
     first_unknowns: int = 600
     """The second-order multipliers on the first central path. They double from path to path."""
     most_unknowns: int = 2400

@@ -1,4 +1,4 @@
-"""Enclosures of Φ and z over small boxes of a point's free numbers.
+"""Enclosures of some formulas over small boxes of their free numbers.
 
 Each output has a plain interval. Where it is smooth it also has a Taylor form in δ, the place in the box from -1 to 1:
 
@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -21,13 +21,39 @@ import numpy as np
 from ... import clock
 from ... import formula as fm
 from ...arrays import Bools, Floats, Ints
-from ...formula import Interval, Symbol
-from .coordinates import Coordinates
+from ...discrete import Discrete
+from ...formula import Expr, Interval, Symbol
+from .conditions import inequalities
+from .programs import IntervalProgram
 from .smoothness import Smoothness
 
 ROUND_OFF = 1e-13  # of a short sum, against the size of its terms
 MAX_FREE = 6  # beyond this many free numbers no box is small, and Taylor forms gain nothing
-MAX_DERIVATIVES = 4_000  # operations
+MAX_DERIVATIVES = 6_000  # operations
+
+Reader = Callable[[Symbol], Interval]
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """What the formulas read besides their free numbers and their levels."""
+
+    by_point: Floats
+    intervals: dict[Symbol, Interval]
+    """At each point. That of a table of pairs holds its entries for all the later points that read it."""
+
+    @staticmethod
+    def of(discrete: Discrete, by_point: Floats, errors: dict[int, Floats]) -> Tables:
+        """The rows named in `errors` are known only to within those."""
+        intervals = {Symbol("point", k): fm.point(row) for k, row in enumerate(by_point)}
+        for k, error in errors.items():
+            intervals[Symbol("point", k)] = Interval(by_point[k] - error, by_point[k] + error, error < 0)
+        for symbol in {each for term in discrete.terms for each in term.g.symbols if each.kind == "pair"}:
+            table, lasting = discrete.by_pair[symbol.number], discrete.grid.lasting
+            columns = [fm.point(table.column(q) if lasts else table.column(q)[:1]) for q, lasts in enumerate(lasting)]
+            low, high, nan = np.array([(each.low.min(), each.high.max(), each.nan.any()) for each in columns]).T
+            intervals[symbol] = Interval(low, high, nan > 0)
+        return Tables(by_point, intervals)
 
 
 class Boxes(NamedTuple):
@@ -50,10 +76,21 @@ class Taylor(NamedTuple):
     curvature: Floats
     rest: Floats
 
+    def only(self, keep: Any) -> Taylor:
+        return Taylor(*(array[..., keep] for array in self))
+
+    def least(self) -> Floats:
+        """A lower bound on each box, by 2·|δ(k)·δ(l)| ≤ δ(k)² + δ(l)². Any axes may stand before the free numbers."""
+        diagonal = np.einsum("...kkc->...kc", self.curvature)
+        bend = diagonal + np.abs(diagonal) - np.abs(self.curvature).sum(axis=-2)
+        steep = np.abs(self.slope)
+        dip = np.where(steep < 2 * bend, -(steep**2) / (4 * bend), bend - steep).sum(axis=-2)
+        return np.fmax(self.centre + dip - self.rest, -np.inf)
+
 
 def _work(outputs: int, free: int, boxes: int) -> float:
     """Of one pass over some Taylor forms."""
-    return 6e-5 + 3.5e-9 * boxes * outputs * (4 + free + free**2)
+    return 4e-5 + 2.5e-9 * boxes * outputs * (4 + free + free**2)
 
 
 def times(weight: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
@@ -67,153 +104,180 @@ def magnitude(low: Any, high: Any) -> Any:
     return np.maximum(*(np.where(np.isfinite(end), np.abs(end), 0.0) for end in (low, high)))
 
 
-def least_of_quadratic(slope: Floats, curvature: Floats) -> Floats:
-    """A lower bound of slope·δ + δᵀ·curvature·δ for |δ| ≤ 1, by 2·|δ(k)·δ(l)| ≤ δ(k)² + δ(l)²."""
-    diagonal = np.einsum("kkc->kc", curvature)
-    bend = diagonal + np.abs(diagonal) - np.abs(curvature).sum(axis=1)
-    steep = np.abs(slope)
-    return np.where(steep < 2 * bend, -(steep**2) / (4 * bend), bend - steep).sum(axis=0)
+def product_of_sizes(matrix: Floats, vector: Floats) -> Floats:
+    """matrix·vector for numbers that are not negative, where 0 × inf is 0."""
+    return np.where((matrix == 0) | (vector == 0), 0.0, matrix * vector).sum(axis=-1)
+
+
+def least_sum(terms: Floats, axis: int, share: Any = ROUND_OFF) -> Floats:
+    """A lower bound of a sum whose terms may each be out by this share."""
+    return np.fmax((terms * (1 - share * np.sign(terms))).sum(axis=axis), -np.inf)
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Boxes with their enclosures. Output 0 is Φ, and the others are z."""
+    """Boxes with the enclosures of the outputs."""
 
     low: Floats
     high: Floats
     possible: Bools
     """Whether the conditions may hold somewhere in the box."""
     taylor: Taylor | None
+    """Of the outputs that are to be sharp."""
+    margins: Taylor | None = None
+    """Of a − b for each inequality a ≤ b among the conditions."""
 
-    def only(self, keep: Bools) -> Cells:
-        taylor = self.taylor and Taylor(*(array[..., keep] for array in self.taylor))
-        return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], taylor)
+    def only(self, keep: Any) -> Cells:
+        taylor, margins = (each and each.only(keep) for each in (self.taylor, self.margins))
+        return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], taylor, margins)
 
-    def extent(self, outputs: slice) -> tuple[Floats, Floats]:
+    def extent(self) -> tuple[Floats, Floats]:
         """The tighter of the two enclosures."""
-        low, high = self.low[outputs], self.high[outputs]
-        if not self.taylor:
-            return low, high
-        centre, slope, curvature, rest = (array[outputs] for array in self.taylor)
-        reach = np.abs(slope).sum(axis=1) + np.abs(curvature).sum(axis=(1, 2)) + rest
-        return np.fmax(low, centre - reach), np.fmin(high, centre + reach)
+        low, high = self.low.copy(), self.high.copy()
+        if self.taylor:
+            centre, slope, curvature, rest = self.taylor
+            reach = np.abs(slope).sum(axis=1) + np.abs(curvature).sum(axis=(1, 2)) + rest
+            low[: len(reach)] = np.fmax(low[: len(reach)], centre - reach)
+            high[: len(reach)] = np.fmin(high[: len(reach)], centre + reach)
+        return low, high
 
     def lowest(self, weights: Floats) -> Floats:
-        """A lower bound of weights·outputs on each box. `weights` is outputs × (boxes, or 1)."""
+        """A lower bound of weights·outputs on each box. `weights` is the sharp outputs × (boxes, or 1)."""
         used = np.flatnonzero(weights.any(axis=1))
         weights = weights[used]
         clock.spend(_work(len(used), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
-        low = self.low[used]
-        high = self.high[used]
-        terms = times(weights, low, high)[0]
-        least = (terms * (1 - ROUND_OFF * np.sign(terms))).sum(axis=0)
+        least = least_sum(times(weights, self.low[used], self.high[used])[0], 0)
+        if not self.taylor:
+            return least
+        centre, slope, curvature, rest = (array[used] for array in self.taylor)
+        combined = Taylor(
+            (weights * centre).sum(axis=0),
+            (weights[:, None] * slope).sum(axis=0),
+            (weights[:, None, None] * curvature).sum(axis=0),
+            (np.abs(weights) * rest).sum(axis=0),
+        )
+        return np.fmax(least, self.least_where_admissible(combined))
+
+    def least_where_admissible(self, form: Taylor) -> Floats:
+        """Where a margin is at most 0, any positive multiple of it may be added. That of Karush, Kuhn and Tucker
+        cancels the slope across the constraint, so the bound stays sharp on boxes that the constraint cuts."""
+        least = form.least()
+        for margin in map(Taylor._make, zip(*self.margins)) if self.margins else ():
+            clock.spend(2 * _work(1, len(form.slope), len(least)))
+            multiple = -(form.slope * margin.slope).sum(axis=0) / (margin.slope**2).sum(axis=0)
+            shifted = Taylor(*(own + np.fmax(multiple, 0.0) * other for own, other in zip(form, margin)))
+            least = np.fmax(least, shifted.least())
+        return least
+
+    def support(self, directions: Floats) -> Floats:
+        """A lower bound of direction·outputs over all the boxes, for each row of `directions`."""
+        count = directions.shape[1]
+        clock.spend(_work(len(directions), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
+        least = least_sum(times(directions[..., None], self.low[:count], self.high[:count])[0], 1)
         if self.taylor:
-            centre, slope, curvature, rest = (array[used] for array in self.taylor)
-            smooth = (weights * centre - np.abs(weights) * rest).sum(axis=0)
-            slope = (weights[:, None] * slope).sum(axis=0)
-            least = np.fmax(least, smooth + least_of_quadratic(slope, (weights[:, None, None] * curvature).sum(axis=0)))
-        return np.fmax(least, -np.inf)
+            used = np.flatnonzero(directions.any(axis=0))
+            directions, (centre, slope, curvature, rest) = directions[:, used], (each[used] for each in self.taylor)
+            centre, slope, curvature = (np.tensordot(directions, each, 1) for each in (centre, slope, curvature))
+            least = np.fmax(least, Taylor(centre, slope, curvature, np.abs(directions) @ rest).least())
+        return least.min(axis=1)
 
 
-@lru_cache(maxsize=16)
-def enclosure_of(coordinates: Coordinates, kind: int) -> Enclosure:
-    return Enclosure(coordinates, kind)
-
-
+@dataclass(frozen=True, eq=False)
 class Enclosure:
-    """For the points of one kind."""
-
-    def __init__(self, coordinates: Coordinates, kind: int) -> None:
-        self.coordinates = coordinates
-        own = coordinates.discrete.kinds[kind]
-        self.outputs = [own.cost, *coordinates.z_at(kind)]
-        self.formulas = [*self.outputs, *(condition.holds for condition in own.conditions)]
-        self._plain = fm.Program(self.formulas, "interval")
-        work = [self.formulas[0], *self.formulas[1 + coordinates.states :]]
-        self.matters = np.array([any(symbol in formula.symbols for formula in work) for symbol in coordinates.free])
-        """For each free number, whether a smaller range of it can sharpen anything."""
-        self._derivatives: _Derivatives | None = None
+    outputs: tuple[Expr, ...]
+    conditions: tuple[Expr, ...]
+    free: tuple[Symbol, ...]
+    chosen: tuple[Symbol, ...]
+    choices: Floats
+    """The chosen symbols × choices."""
+    tables: Tables
+    sharp_outputs: int
+    """The first so many get Taylor forms."""
 
     @property
     def can_be_sharp(self) -> bool:
-        return len(self.coordinates.free) <= MAX_FREE and self.derivatives.size <= MAX_DERIVATIVES
+        return len(self.free) <= MAX_FREE and self.derivatives.size <= MAX_DERIVATIVES
 
     @property
     def is_linear(self) -> bool:
-        """In the free numbers, for each choice."""
+        """In the free numbers, with the same slopes for every choice."""
         return self.can_be_sharp and self.derivatives.all_are_constant
+
+    @cached_property
+    def _sides(self) -> tuple[Expr, ...]:
+        """Of the inequalities that the free numbers can break: all the lesser sides, and then all the greater."""
+        clauses = (clause for clause in self.conditions if not clause.symbols.isdisjoint(self.free))
+        pairs = [pair for clause in clauses for pair in inequalities(clause)]
+        return tuple(pair[k] for k in (0, 1) for pair in pairs)
 
     @property
     def derivatives(self) -> _Derivatives:
-        self._derivatives = self._derivatives or _Derivatives(self.outputs, self.coordinates.free)
-        return self._derivatives
+        return _derivatives((*self.outputs[: self.sharp_outputs], *self._sides), self.free)
 
-    def __call__(self, boxes: Boxes, sharp: bool) -> Cells:
+    def __call__(self, boxes: Boxes, sharp: bool, compiled: bool = False) -> Cells:
         count, outputs = len(boxes.points), len(self.outputs)
         on_boxes = self._reader(boxes, boxes.low, boxes.high)
-        values = self._plain.on(on_boxes)
-        low, high, nan = _stacked(values[:outputs], count)
-        possible = np.ones(count, bool)
-        for holds in values[outputs:]:
-            possible &= fm.nonzero(holds).high > 0
+        low, high, nan = _program((*self.outputs, *self._sides, *self.conditions)).on(on_boxes, count, compiled)
+        holds = slice(outputs + len(self._sides), None)
+        possible = ((low[holds] < 0) | (high[holds] > 0) | nan[holds]).all(axis=0)
         if not (sharp and self.can_be_sharp):
-            return Cells(low, high, possible, None)
-        clock.spend(2 * _work(outputs, len(boxes.low), count))
+            return Cells(low[:outputs], high[:outputs], possible, None)
+        own = np.r_[: self.sharp_outputs, outputs : holds.start]
+        forms = self._taylor(boxes, on_boxes, Interval(low[own], high[own], nan[own]), compiled)
+        taylor, margins = Taylor(*(array[: self.sharp_outputs] for array in forms)), None
+        if self._sides:
+            lesser, greater = zip(*(np.split(array[self.sharp_outputs :], 2) for array in forms))
+            margins = Taylor(*(a - b for a, b in zip(lesser, greater)))._replace(rest=lesser[3] + greater[3])
+            possible &= ~(margins.least() > 0).any(axis=0)
+        return Cells(low[:outputs], high[:outputs], possible, taylor, margins)
+
+    def _taylor(self, boxes: Boxes, on_boxes: Reader, plain: Interval, compiled: bool) -> Taylor:
+        clock.spend(2 * _work(len(plain.low), len(boxes.low), len(boxes.points)))
         middle = boxes.low / 2 + boxes.high / 2
         radius = np.maximum(boxes.high - middle, middle - boxes.low) * (1 + ROUND_OFF)
-        taylor, smooth = self.derivatives.taylor(self._reader(boxes, middle, middle), on_boxes, radius)
+        taylor, smooth = self.derivatives.taylor(self._reader(boxes, middle, middle), on_boxes, radius, compiled)
+        low, high, nan = plain
         smooth &= ~nan & np.isfinite(taylor.rest)
-        if not smooth.all():  # an interval is a Taylor form too, if a poor one
-            taylor = Taylor(
-                np.where(smooth, taylor.centre, low / 2 + high / 2),
-                np.where(smooth[:, None], taylor.slope, 0.0),
-                np.where(smooth[:, None, None], taylor.curvature, 0.0),
-                np.where(smooth, taylor.rest, high / 2 - low / 2 + ROUND_OFF * magnitude(low, high)),
-            )
-        return Cells(low, high, possible, taylor)
+        if smooth.all():
+            return taylor
+        return Taylor(  # an interval is a Taylor form too, if a poor one
+            np.where(smooth, taylor.centre, low / 2 + high / 2),
+            np.where(smooth[:, None], taylor.slope, 0.0),
+            np.where(smooth[:, None, None], taylor.curvature, 0.0),
+            np.where(smooth, taylor.rest, high / 2 - low / 2 + ROUND_OFF * magnitude(low, high)),
+        )
 
-    def _reader(self, boxes: Boxes, low: Floats, high: Floats) -> Callable[[Symbol], Interval]:
-        coordinates, discrete = self.coordinates, self.coordinates.discrete
-
+    def _reader(self, boxes: Boxes, low: Floats, high: Floats) -> Reader:
         def interval(symbol: Symbol) -> Interval:
-            if symbol in coordinates.free:
-                k = coordinates.free.index(symbol)
+            if symbol in self.free:
+                k = self.free.index(symbol)
                 return Interval(low[k], high[k])
             if symbol.kind == "control":
-                values = coordinates.choices[coordinates.chosen.index(symbol), boxes.choices]
+                values = self.choices[self.chosen.index(symbol), boxes.choices]
                 return Interval(values, values)
-            if symbol.kind == "point":
-                return fm.point(discrete.by_point[symbol.number, boxes.points])
-            return Interval(*(end[boxes.points] for end in _over_later_points(coordinates, symbol.number)))
+            return Interval(*(end[boxes.points] for end in self.tables.intervals[symbol]))
 
         return interval
 
 
-@lru_cache(maxsize=64)
-def _over_later_points(coordinates: Coordinates, number: int) -> tuple[Floats, Floats, Bools]:
-    """For each q, the interval of a table of pairs over the p that read it."""
-    table, lasting = coordinates.discrete.by_pair[number], coordinates.discrete.grid.lasting
-    columns = [fm.point(table.column(q) if lasts else table.column(q)[:1]) for q, lasts in enumerate(lasting)]
-    low, high, nan = np.array([(each.low.min(), each.high.max(), each.nan.any()) for each in columns]).T
-    return low, high, nan > 0
+@lru_cache(maxsize=256)
+def _program(formulas: tuple[Expr, ...]) -> IntervalProgram:
+    return IntervalProgram(formulas)
 
 
-def _stacked(values: list[Interval], count: int) -> tuple[Floats, Floats, Bools]:
-    low, high = np.empty((2, len(values), count))
-    nan = np.empty((len(values), count), bool)
-    for k, value in enumerate(values):
-        low[k], high[k], nan[k] = value
-    return low, high, nan
-
-
-def _middles(values: list[Interval], count: int) -> tuple[Floats, Floats]:
+def _middles(values: Interval) -> tuple[Floats, Floats]:
     """With the radii, which are inf where a value may be NaN."""
-    low, high, nan = _stacked(values, count)
+    low, high, nan = values
     return low / 2 + high / 2, np.where(nan, np.inf, high / 2 - low / 2)
 
 
+@lru_cache(maxsize=256)
+def _derivatives(outputs: tuple[Expr, ...], free: tuple[Symbol, ...]) -> _Derivatives:
+    return _Derivatives(outputs, free)
+
+
 class _Derivatives:
-    def __init__(self, outputs: list[fm.Expr], free: list[Symbol]) -> None:
+    def __init__(self, outputs: tuple[Expr, ...], free: tuple[Symbol, ...]) -> None:
         self._shape = len(outputs), len(free)
         first = [fm.differentiate(output, symbol) for output in outputs for symbol in free]
         second = {
@@ -223,24 +287,27 @@ class _Derivatives:
         }
         second = {place: formula for place, formula in second.items() if formula is not fm.ZERO}
         self._places = list(second)
-        self._at_centre = fm.Program([*outputs, *first], "interval")
-        self._second = fm.Program(second.values(), "interval")
-        self._smoothness = Smoothness(outputs, free)
-        self.all_are_constant = not second and self._smoothness.is_certain
+        self._at_centre = IntervalProgram([*outputs, *first])
+        self._second = IntervalProgram(second.values())
+        self._smoothness = Smoothness(list(outputs), list(free))
+        self.all_are_constant = all(each.only("point") for each in first) and self._smoothness.is_certain
+        self.is_bilinear = self._smoothness.is_certain and all(
+            number == 0 and formula.symbols.isdisjoint(free) for (number, _, _), formula in second.items()
+        )
+        """For each choice, the first output is a quadratic and the others are affine."""
         self.size = len(self._at_centre) + len(self._second)
 
-    def taylor(
-        self, at_centres: Callable[[Symbol], Interval], on_boxes: Callable[[Symbol], Interval], radius: Floats
-    ) -> tuple[Taylor, Bools]:
+    def taylor(self, at_centres: Reader, on_boxes: Reader, radius: Floats, compiled: bool) -> tuple[Taylor, Bools]:
         """Also where each output is smooth. Elsewhere its form means nothing."""
         (outputs, free), count = self._shape, radius.shape[1]
-        middle, doubt = _middles(self._at_centre.on(at_centres), count)
+        middle, doubt = _middles(self._at_centre.on(at_centres, count, compiled))
         slope = middle[outputs:].reshape(outputs, free, count) * radius
         rest = doubt[:outputs] + (doubt[outputs:].reshape(outputs, free, count) * radius).sum(axis=1)
         curvature = np.zeros((outputs, free, free, count))
-        for (number, k, m), second, doubt in zip(self._places, *_middles(self._second.on(on_boxes), count)):
-            curvature[number, k, m] = curvature[number, m, k] = second * radius[k] * radius[m] / 2
-            rest[number] += doubt * radius[k] * radius[m] * (0.5 if k == m else 1)
+        for (number, k, m), second, doubt in zip(self._places, *_middles(self._second.on(on_boxes, count, compiled))):
+            area = radius[k] * radius[m]
+            curvature[number, k, m] = curvature[number, m, k] = second * area / 2
+            rest[number] += doubt * area * (0.5 if k == m else 1)
         size = np.abs(middle[:outputs]) + np.abs(slope).sum(axis=1) + np.abs(curvature).sum(axis=(1, 2)) + rest
         taylor = Taylor(middle[:outputs], slope, curvature, rest + ROUND_OFF * size)
-        return taylor, self._smoothness(on_boxes, count)
+        return taylor, self._smoothness(on_boxes, count, compiled)

@@ -1,15 +1,16 @@
-"""The convex part of a quadratic bound: Σ q(j) as a function of v.
+"""The convex part of a quadratic bound: the linear costs and Σ q, as a function of v.
 
-With y(j) = A(j)·v + b(j), its matrix is H = Σ A(j)ᵀ·Q(j)·A(j). Factored as LᵀL with L *lower* triangular,
+With y = A·(1, v) for the parts of each block, its matrix is H = Σ Aᵀ·Q·A. Factored as LᵀL with L *lower* triangular,
 
-    Σ q(j) = value + ½·|L·(v − v*)|² ± error,
+    the linear costs + Σ q = value + ½·|L·(v − v*)|² ± error,
 
-and row k of L needs only the first k entries of v. The error is bounded over the ranges of v from the residuals of the
-computed L and v*, so nothing rests on their being accurate.
+and row k of L needs only the first k parts of v. The error is bounded over the ranges of v from the residuals of the
+factor and of v*, so neither has to be trusted.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,144 +18,139 @@ import numpy as np
 from ... import clock
 from ...arrays import Floats
 from ...formula import EPSILON
-from .coordinates import Coordinates, Ranges
+from .lure import Block, Read
 from .multipliers import Multipliers
-from .ranges import round_off_share
+from .ranges import Ranges
+from .resolvent import FLOP, Resolvent, resolvent_of
 
-FLOP = 4e-11  # its work, in dense linear algebra
-BLUR = 1e-3  # of y: it keeps the ellipsoid of a point from being flat
-
-
-class AffineMap:
-    """A and b, for multipliers with this centre and scale. Each entry of v is scaled as it is in y."""
-
-    def __init__(self, coordinates: Coordinates, centre: Floats, scale: Floats) -> None:
-        discrete, states = coordinates.discrete, coordinates.states
-        self.points, self.parts = slots(coordinates)
-        """For each entry of v, the point and the part of z that it is."""
-        entries = np.arange(len(self.points))
-        number = np.full(centre.shape, -1)
-        number[self.points, self.parts] = entries
-        # z = matrix·v + offset, before it is scaled
-        matrix, offset = np.zeros((*centre.shape, len(entries))), centre.copy()
-        matrix[self.points, self.parts, entries] = 1 / scale[self.points, self.parts]
-        offset[:, :states] = discrete.x0.T
-        for k, term in enumerate(discrete.terms, states):
-            if coordinates.dualised[0, k]:
-                weights = coordinates.matrices[term.weights][:, :-1]
-                matrix[:, term.state, number[:-1, k]] = weights / scale[:-1, k]
-                offset[:, term.state] += weights @ centre[:-1, k]
-        for k, symbol in enumerate(coordinates.further, states + coordinates.terms):
-            source, part = np.maximum(np.arange(len(centre)) - symbol.lag, 0), symbol.number
-            if symbol.kind == "control":
-                source = coordinates.stage_of(source) * discrete.grid.per_stage
-                part = coordinates.part_of_control(symbol.number)
-            matrix[:, k], offset[:, k] = matrix[source, part], offset[source, part]
-        self.a = matrix * scale[..., None]
-        self.b = (offset - centre) * scale
-        self.flat = self.a.reshape(-1, len(entries))
-
-    def gram(self, blocks: Floats) -> Floats:
-        """Σ A(j)ᵀ·block(j)·A(j)."""
-        clock.spend(2 * FLOP * self.flat.size * self.flat.shape[1] + 2e-9 * self.flat.size)
-        return self.flat.T @ (blocks @ self.a).reshape(self.flat.shape)
-
-    def slope(self, multipliers: Multipliers, y: Floats) -> Floats:
-        """The gradient of Σ q(j) in v, where the points have these y."""
-        assert multipliers.quadratic is not None
-        return self.flat.T @ (multipliers.linear + np.einsum("jab,jb->ja", multipliers.quadratic, y)).ravel()
+BLUR = 1e-3  # of an ellipsoid's shadow, which would be flat in some directions
 
 
-def slots(coordinates: Coordinates) -> tuple[Floats, Floats]:
-    """The point and the part of z of each entry of v."""
-    is_entry = np.zeros(coordinates.dualised.shape, bool)
-    terms = slice(coordinates.states, coordinates.states + coordinates.terms)
-    is_entry[:-1, terms] = coordinates.dualised[:-1, terms]
-    for number in coordinates.shared:
-        is_entry[: -1 : coordinates.discrete.grid.per_stage, coordinates.part_of_control(number)] = True
-    points, parts = np.nonzero(is_entry)
-    return points, parts
+def scaled_rows(resolvent: Resolvent, block: Block, multipliers: Multipliers) -> Floats:
+    """Return A: points × parts × (1, v)."""
+    rows = np.empty((*multipliers.scale.shape, resolvent.form.size))
+    for k, part in enumerate(block.priced):
+        rows[:, k] = resolvent.rows(part, block.points)
+    rows[..., 0] -= multipliers.centre
+    rows *= multipliers.scale[..., None]
+    clock.spend(5e-5 + 8e-9 * rows.size)
+    return rows
 
 
-def total(multipliers: Multipliers, y: Floats) -> float:
+def gram(rows: Floats, multipliers: Multipliers) -> Floats:
+    """Return the matrix G for which Σ q = ½·(1, v)ᵀ·G·(1, v). Early points read only the first parts of v."""
     assert multipliers.quadratic is not None
-    return float((multipliers.linear * y).sum() + np.einsum("ja,jab,jb->", y, multipliers.quadratic, y) / 2)
+    size = rows.shape[2]
+    matrix, pieces = np.zeros((size, size)), 1 + len(rows) // 64
+    for own, quadratic in zip(np.array_split(rows, pieces), np.array_split(multipliers.quadratic, pieces)):
+        read = np.flatnonzero(own.any(axis=(0, 1)))
+        used = slice(read[-1] + 1) if len(read) and 2 * len(read) > read[-1] else read
+        own = own[..., used]
+        flat = own.reshape(own.shape[0] * own.shape[1], own.shape[2])
+        clock.spend(5e-5 + (2 * FLOP * flat.shape[1] + 4e-9) * flat.size + 2e-9 * flat.shape[1] ** 2)
+        place = (used, used) if isinstance(used, slice) else np.ix_(used, used)
+        matrix[place] += flat.T @ (quadratic @ own).reshape(flat.shape)
+    slope = np.tensordot(multipliers.linear, rows, 2)
+    matrix[0] += slope
+    matrix[:, 0] += slope
+    return matrix
+
+
+def linear_costs(resolvent: Resolvent) -> Floats:
+    """Return their sum as an affine function of v."""
+    form = resolvent.form
+    return resolvent.rows(Read(form.linear_cost), np.arange(form.points)).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class ConvexPart:
-    affine: AffineMap
+    ranges: Ranges
     factor: Floats
     """L."""
     best: Floats
-    """v*."""
+    """(1, v*)."""
     value: float
     error: float
     reach: Floats
     """The largest |v − v*| in the ranges."""
-    drift: Floats
-    """How far round-off can take a history's y from A·v + b."""
 
     @staticmethod
-    def of(coordinates: Coordinates, multipliers: Multipliers, ranges: Ranges) -> ConvexPart:
+    def of(ranges: Ranges, multipliers: Sequence[Multipliers]) -> ConvexPart:
         """LinAlgError if H is not positive definite."""
-        assert multipliers.quadratic is not None
-        affine = AffineMap(coordinates, multipliers.centre, multipliers.scale)
-        matrix = affine.gram(multipliers.quadratic)
-        clock.spend(4 * FLOP * len(matrix) ** 3 + 2e-8 * affine.flat.size)
-        factor = np.linalg.cholesky(matrix[::-1, ::-1]).T[::-1, ::-1].copy()
-        best = -np.linalg.solve(matrix, affine.slope(multipliers, affine.b))
-        y = affine.a @ best + affine.b
-        ends = np.array(coordinates.range_of_z(ranges)).transpose(1, 2, 0)
-        y_ends = multipliers.scaled(ends)
-        reach = np.abs(y_ends[affine.points, affine.parts] - best[:, None]).max(axis=1) * (1 + 1e-9)
-        drift = _drift(coordinates, multipliers, ranges, np.abs(ends).max(axis=2))
-        # Sums of n products err by at most n·ε times the sum of their magnitudes.
-        share = 2 * (affine.flat.shape[0] + len(best)) * EPSILON
-        size = np.abs(affine.a) @ (reach + np.abs(best)) + np.abs(affine.b) + drift
-        steepest = np.abs(multipliers.linear) + np.einsum("jab,jb->ja", np.abs(multipliers.quadratic), size)
-        error = np.abs(affine.slope(multipliers, y)) @ reach + reach @ np.abs(matrix - factor.T @ factor) @ reach / 2
-        error += (steepest * (share * size + drift)).sum() + share * (
-            (np.abs(factor) @ (reach + np.abs(best))) ** 2
-        ).sum()
-        return ConvexPart(affine, factor, best, total(multipliers, y), error, reach, drift)
+        from scipy import linalg
 
-    def with_ellipsoids(self, multipliers: Multipliers, slack: float) -> tuple[Multipliers, Floats]:
+        form, resolvent = ranges.form, resolvent_of(ranges.form)
+        assert resolvent
+        slope, matrix = linear_costs(resolvent), np.zeros((form.size, form.size))
+        for block, own in zip(form.blocks, multipliers):
+            matrix += gram(scaled_rows(resolvent, block, own), own)
+        clock.spend(2 * FLOP * len(matrix) ** 3 + 3e-8 * matrix.size)
+        factor = linalg.cholesky(matrix[:0:-1, :0:-1], check_finite=False)[::-1, ::-1].copy()
+        half = linalg.solve_triangular(factor, matrix[1:, 0] + slope[1:], lower=True, trans="T", check_finite=False)
+        best = np.append(1.0, -linalg.solve_triangular(factor, half, lower=True, check_finite=False))
+        reach = np.maximum(form.of_columns(ranges.high) - best, best - form.of_columns(ranges.low)) * (1 + 1e-9)
+        largest = reach + np.abs(best)
+        # Sums of n products err by at most n·ε times the sum of their magnitudes.
+        share = 2 * EPSILON * (form.size + form.points + sum(own.linear.size for own in multipliers))
+        of_cost = resolvent.rows(Read(form.linear_cost), np.arange(form.points))
+        value, error = slope @ best, share * (np.abs(of_cost) @ largest).sum() + ranges.drift[form.linear_cost].sum()
+        for block, own in zip(form.blocks, multipliers):
+            assert own.quadratic is not None
+            rows, drift = scaled_rows(resolvent, block, own), _drift(ranges, block, own)
+            y, size = rows @ best, np.abs(rows) @ largest + drift
+            value, slope = value + own.total(y), slope + np.tensordot(own.slopes(y), rows, 2)
+            steepest = np.abs(own.linear) + np.einsum("jab,jb->ja", np.abs(own.quadratic), size)
+            error += (steepest * (share * size + drift)).sum()
+        error += np.abs(slope[1:]) @ reach[1:] + reach[1:] @ np.abs(matrix[1:, 1:] - factor.T @ factor) @ reach[1:] / 2
+        error += share * ((np.abs(factor) @ largest[1:]) ** 2).sum()
+        return ConvexPart(ranges, factor, best, float(value), float(error), reach[1:])
+
+    def _shadow(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return (root, missed) such that rows·(1, v) − rows·(1, v*) = root·L·(v − v*) ± missed."""
+        from scipy import linalg
+
+        flat = rows.reshape(-1, len(self.best))[:, 1:]
+        clock.spend(FLOP * flat.size * len(self.best) + 1e-8 * (flat.size + self.factor.size))
+        root = linalg.solve_triangular(self.factor, flat.T, lower=True, trans="T", check_finite=False).T
+        # This is the backward error of substitution, and the round-off of rows·(1, v*).
+        missed = np.abs(root) @ (np.abs(self.factor) @ self.reach) + np.abs(flat) @ np.abs(self.best[1:])
+        missed = 4 * len(self.best) * EPSILON * (missed.reshape(rows.shape[:-1]) + np.abs(rows[..., 0]))
+        return root.reshape(*rows.shape[:-1], flat.shape[1]), missed
+
+    def within(self, slack: float, read: Read) -> tuple[Floats, Floats]:
+        """Return the ends of a quantity at each point, among the histories for which ½·|L·(v − v*)|² ≤ slack."""
+        form = self.ranges.form
+        resolvent = resolvent_of(form)
+        assert resolvent
+        rows = resolvent.rows(read, np.arange(form.points))
+        root, missed = self._shadow(rows)
+        radius = np.sqrt(2 * slack * (root**2).sum(axis=1)) * (1 + 1e-9) + missed + self.ranges.drift[read.quantity]
+        return rows @ self.best - radius, rows @ self.best + radius
+
+    def with_ellipsoids(self, block: Block, multipliers: Multipliers, slack: float) -> tuple[Multipliers, Floats]:
         """Multipliers q′ and constants c such that q − q′ + c ≤ ½·|L·(v − v*)|² at each point; `slack` sets a scale.
 
-        q − q′ + c is the shadow of that ellipsoid on y(j): ½·(y − y*)ᵀ·(A·H⁻¹·Aᵀ)⁻¹·(y − y*), a little blurred.
+        q − q′ + c is the shadow of that ellipsoid on y: ½·(y − y*)ᵀ·(A·H⁻¹·Aᵀ)⁻¹·(y − y*), a little blurred.
         """
-        assert multipliers.quadratic is not None
-        affine = self.affine
-        clock.spend(6 * FLOP * affine.flat.size * len(self.best))
-        root = affine.flat @ np.linalg.inv(self.factor)  # y − y* = root·L·(v − v*) + missed
-        missed = np.abs(affine.flat - root @ self.factor) + len(self.best) * EPSILON * (
-            np.abs(root) @ np.abs(self.factor)
-        )
-        missed = (missed @ self.reach).reshape(affine.b.shape) + 2 * self.drift
-        root = root.reshape(affine.a.shape)
+        resolvent = resolvent_of(self.ranges.form)
+        assert resolvent and multipliers.quadratic is not None
+        rows = scaled_rows(resolvent, block, multipliers)
+        root, missed = self._shadow(rows)
+        missed += 2 * _drift(self.ranges, block, multipliers)
         shape = root @ root.transpose(0, 2, 1)
         blur = BLUR**2 * (np.trace(shape, axis1=1, axis2=2) + 1 / slack)
         inverse = np.linalg.inv(shape + blur[:, None, None] * np.eye(shape.shape[1])) * (1 - 1e-6)
         inverse = (inverse + inverse.transpose(0, 2, 1)) / 2
-        y = affine.a @ self.best + affine.b
+        y = rows @ self.best
         pull = np.einsum("jab,jb->ja", inverse, y)
         rounding = 1e-12 * np.einsum("ja,jab,jb->j", np.abs(y), np.abs(inverse), np.abs(y))
         constants = (pull * y).sum(axis=1) / 2 - (missed**2).sum(axis=1) / blur / 2 - rounding
-        return replace(
-            multipliers, linear=multipliers.linear + pull, quadratic=multipliers.quadratic - inverse
-        ), constants
+        shifted = replace(multipliers, linear=multipliers.linear + pull, quadratic=multipliers.quadratic - inverse)
+        return shifted, constants
 
 
-def _drift(coordinates: Coordinates, multipliers: Multipliers, ranges: Ranges, largest: Floats) -> Floats:
-    points = np.arange(coordinates.points)
-    size = largest + np.abs(multipliers.centre)
-    size[:, : coordinates.states] += ranges.size.T
-    for k, symbol in enumerate(coordinates.further, coordinates.states + coordinates.terms):
-        if symbol.kind == "state":
-            size[:, k] += ranges.size[symbol.number, np.maximum(points - symbol.lag, 0)]
-    return np.where(
-        multipliers.scale == 0,
-        0.0,
-        2 * round_off_share(coordinates.discrete, points)[:, None] * size * multipliers.scale,
-    )
+def _drift(ranges: Ranges, block: Block, multipliers: Multipliers) -> Floats:
+    """Points × parts: how far round-off can take a history's y from A·(1, v)."""
+    drift = np.array([ranges.drift[part.quantity, part.points(block.points)] for part in block.priced])
+    drift = drift.reshape(multipliers.scale.shape[::-1]).T + 4 * EPSILON * np.abs(multipliers.centre)
+    return np.where(multipliers.scale == 0, 0.0, drift * multipliers.scale)

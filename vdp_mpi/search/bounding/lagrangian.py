@@ -1,137 +1,151 @@
-"""The Lagrangian bound: multipliers, the m(j) that go with them, and the ranges on which those hold.
+"""The Lagrangian bound: multipliers, the minima m of each block's cost − q, and the ranges on which those hold.
 
-With linear multipliers, every continuation of a history at point q costs at least Σ over j ≥ q of m(j) + λ(j)·(what is
-known of x(j)). That is linear in the node. Quadratic multipliers become a problem whose costs so far are bounds.
+    J ≥ the least of [the linear costs + Σ q] + the cheapest path through the rules, with the m as its costs.
+
+With linear multipliers the first term is linear in a node of the tree. With quadratic ones it becomes a problem whose
+costs so far are bounds. The *plain* bound has no multipliers, and takes the linear costs at their least.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ... import clock
-from ...arrays import Bools, Floats
+from ...arrays import Floats
+from ...discrete import Discrete
 from ...kernels import Block, Kernel
 from ..bound import Bound, NodeBound
-from .cells import ROUND_OFF, Cells
+from .adjoint import adjoint
+from .condense import condensed
 from .convex import ConvexPart
-from .coordinates import Coordinates, Ranges, coordinates_of
+from .decompose import lure_form
+from .lure import LureForm
 from .multipliers import Multipliers
-from .ranges import CellTest, round_off_share
+from .ranges import Ranges
 from .reduced import reduced_cost_problem
+from .resolvent import round_off_share
+
+FEW_ARGUMENTS = 3  # a block's minima are then quickly found
+
+
+@lru_cache(maxsize=2)
+def form_of(discrete: Discrete) -> LureForm:
+    """The form on which a problem is bounded: with its points joined, unless that makes the blocks too large."""
+    joined = lure_form(condensed(discrete))
+    if (largest := joined.most_arguments) <= FEW_ARGUMENTS:
+        return joined
+    return joined if largest <= lure_form(discrete).most_arguments else lure_form(discrete)
 
 
 @dataclass(frozen=True, eq=False)
 class LagrangianBound(Bound):
-    """It also holds for the histories that cost exactly `cutoff`."""
+    """It also holds for the histories that cost exactly `cutoff`. Its lists have an item for each block."""
 
-    multipliers: Multipliers
-    least: Floats
-    """m, for each point."""
-    ranges: Ranges
-    cutoff: float = np.inf
+    kind: str
+    """One of "plain", "linear" and "quadratic"."""
+    multipliers: list[Multipliers]
+    minima: list[Floats]
+    """Points × groups."""
+    range_arrays: tuple[Floats, ...]
+    cutoff: float
     value: float = -np.inf
 
     @staticmethod
     @np.errstate(all="ignore")
     def of(
-        coordinates: Coordinates, multipliers: Multipliers, least: Floats, ranges: Ranges, cutoff: float
+        kind: str, ranges: Ranges, multipliers: Sequence[Multipliers], minima: Sequence[Floats], cutoff: float
     ) -> LagrangianBound:
-        if multipliers.quadratic is None:
-            costate = multipliers.linear[:, : coordinates.states].T
-            # Σ q(j) is λ·x0 but for the round-off in ψ and in the states, which each point pays for itself.
-            share = 4 * round_off_share(coordinates.discrete, coordinates.points)
-            least = least - share * (np.abs(costate) * ranges.size).sum(axis=0)
-            convex = (costate * coordinates.discrete.x0).sum()
-        else:
-            part = ConvexPart.of(coordinates, multipliers, ranges)
+        """Linear multipliers must be those of `adjoint`. LinAlgError if quadratic ones leave H indefinite."""
+        form = ranges.form
+        share = 10 * round_off_share(form.discrete, form.points * len(form.blocks))  # of the sums that they go into
+        minima = [np.fmax(own * (1 - share * np.sign(own)), -np.inf) for own in minima]
+        if kind == "quadratic":
+            part = ConvexPart.of(ranges, multipliers)
             convex = part.value - part.error
-        least = np.where(least < np.inf, least - 10 * ROUND_OFF * np.abs(least), least)
-        value = np.inf if least.max() == np.inf else convex + least.sum()
-        return LagrangianBound(multipliers, least, ranges, cutoff, float(np.fmax(value, -np.inf)))
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self.multipliers.quadratic is not None
-
-    @property
-    def kind(self) -> str:
-        return "quadratic" if self.is_quadratic else "linear" if self.multipliers.linear.any() else "plain"
+        else:
+            costate, constants = _linear_part(kind, ranges, multipliers)
+            convex = (costate * form.discrete.x0).sum() + constants[0]
+        path = form.cheapest_to_go(minima)[0, 0]
+        value = np.inf if path == np.inf else np.fmax(convex + path, -np.inf)
+        return LagrangianBound(kind, list(multipliers), minima, ranges.arrays, cutoff, float(value))
 
     @property
     def is_dear(self) -> bool:
-        return self.is_quadratic
+        return self.kind == "quadratic"
 
+    def ranges(self, form: LureForm) -> Ranges:
+        return Ranges(form, *self.range_arrays)
+
+    @np.errstate(all="ignore")
     def at_nodes(self, kernel: Kernel) -> NodeBound:
-        if self.is_quadratic:
-            coordinates = coordinates_of(kernel.discrete)
-            problem, at_root = reduced_cost_problem(coordinates, self.multipliers, self.least, self.ranges)
-            return NodeBound(kernel.for_another(problem), lambda block: block.so_far + at_root)
-        slopes, offsets = self.planes(kernel)
+        form = form_of(kernel.discrete)
+        if self.is_dear:
+            problem, at_root = reduced_cost_problem(self.ranges(form), self.multipliers)
+            kernel, slopes, offsets = kernel.for_another(problem), None, np.full(form.discrete.steps + 1, at_root)
+        else:
+            slopes, offsets = self._planes(kernel)
+        to_go = _sum_or_impossible(form.cheapest_to_go(self.minima), offsets[:, None])
 
         def lower(block: Block) -> Floats:
+            last_levels = block.levels if len(block.levels) == len(block) else None
+            ahead = form.automaton.at_nodes(to_go[block.stage], block.modes, last_levels)
             if slopes is None:
-                return block.so_far + offsets[block.stage]
+                return block.so_far + ahead
             clock.spend(5e-10 * block.nodes.size)
-            return block.so_far + np.fmax(slopes[block.stage] @ block.nodes + offsets[block.stage], -np.inf)
+            return block.so_far + np.fmax(slopes[block.stage] @ block.nodes + ahead, -np.inf)
 
         return NodeBound(kernel, lower)
 
     @np.errstate(all="ignore")
     def planes(self, kernel: Kernel) -> tuple[list[Floats] | None, Floats]:
-        """Of linear multipliers: the cost to go is at least slope·node + offset. Returns both, for each stage."""
-        discrete, coordinates = kernel.discrete, coordinates_of(kernel.discrete)
-        ahead = np.cumsum(self.least[::-1])[:: -coordinates.discrete.grid.per_stage]
-        costate, stride = np.zeros(discrete.x0.shape), discrete.grid.last // (coordinates.points - 1)
-        costate[:, ::stride] = self.multipliers.linear[:, : coordinates.states].T
-        if not costate.any():
-            return None, np.fmax(ahead, -np.inf)
-        slopes, constants = kernel.layout.linear_forms(costate[None])
-        return [slope[0] for slope in slopes], np.fmax(ahead + constants[:, 0], -np.inf)
+        """Unless it is quadratic: the cost to go is at least slope·node + offset. Returns both, for each stage."""
+        slopes, offsets = self._planes(kernel)
+        return slopes, _sum_or_impossible(form_of(kernel.discrete).cheapest_to_go(self.minima).min(axis=1), offsets)
+
+    def _planes(self, kernel: Kernel) -> tuple[list[Floats] | None, Floats]:
+        """Those of the linear costs and Σ q alone."""
+        discrete, form = kernel.discrete, form_of(kernel.discrete)
+        own, constants = _linear_part(self.kind, self.ranges(form), self.multipliers)
+        if not own.any():
+            return None, constants
+        costate = np.zeros(discrete.x0.shape)
+        costate[:, :: discrete.grid.last // (form.points - 1)] = own
+        slopes, known = kernel.layout.linear_forms(costate[None])
+        return [slope[0] for slope in slopes], constants + known[:, 0]
 
     def saved(self) -> dict[str, Any]:
-        arrays = vars(self.multipliers) | self.ranges._asdict() | {"least": self.least}
-        lists = {name: array.tolist() for name, array in arrays.items() if array is not None}
-        return lists | {"cutoff": self.cutoff, "value": self.value}
+        multipliers = [
+            {name: each.tolist() for name, each in vars(own).items() if each is not None} for own in self.multipliers
+        ]
+        arrays = {name: [each.tolist() for each in getattr(self, name)] for name in ("minima", "range_arrays")}
+        return vars(self) | arrays | {"multipliers": multipliers}
 
     @staticmethod
     def restored(saved: dict[str, Any]) -> LagrangianBound:
-        arrays = {name: np.array(value) for name, value in saved.items()}
-        multipliers = Multipliers(arrays["linear"], arrays["centre"], arrays["scale"], arrays.get("quadratic"))
-        ranges = Ranges(*(arrays[name] for name in Ranges._fields))
-        return LagrangianBound(multipliers, arrays["least"], ranges, saved["cutoff"], saved["value"])
+        multipliers = [Multipliers.restored(own) for own in saved["multipliers"]]
+        minima, arrays = ([np.array(each) for each in saved[name]] for name in ("minima", "range_arrays"))
+        return LagrangianBound(saved["kind"], multipliers, minima, tuple(arrays), saved["cutoff"], saved["value"])
+
+
+def _linear_part(kind: str, ranges: Ranges, multipliers: Sequence[Multipliers]) -> tuple[Floats, Floats]:
+    """Return the co-state and the constants, as in `Adjoint`."""
+    form = ranges.form
+    if kind == "linear":
+        return adjoint(ranges, multipliers)[1:]
+    least = ranges.low[form.linear_cost]
+    least = least * (1 - round_off_share(form.discrete, form.points) * np.sign(least))
+    return np.zeros(form.discrete.x0.shape), np.cumsum(least[::-1])[:: -form.discrete.grid.per_stage]
+
+
+def _sum_or_impossible(path: Floats, rest: Floats) -> Floats:
+    """Where no path is left the bound is inf, however little is known of the rest."""
+    return np.where(path == np.inf, np.inf, np.fmax(path + rest, -np.inf))
 
 
 def lagrangian(bounds: Iterable[Bound]) -> list[LagrangianBound]:
     return [bound for bound in bounds if isinstance(bound, LagrangianBound)]
-
-
-@np.errstate(all="ignore")
-def reduced_cost_test(coordinates: Coordinates, bounds: Iterable[LagrangianBound], cutoff: float) -> CellTest:
-    """J = value + Σ (Φ − q − m) + ½·|L·(v − v*)|², and no term is negative.
-
-    So a cell is out once its own term, with its share of the last, exceeds cutoff − value.
-    """
-    tests = []
-    for bound in bounds:
-        multipliers, slack = bound.multipliers, cutoff - bound.value + 10 * ROUND_OFF * np.abs(bound.least).sum()
-        if not 0 < slack < np.inf:
-            continue
-        limits = bound.least + slack
-        if bound.is_quadratic:
-            multipliers, constants = ConvexPart.of(coordinates, multipliers, bound.ranges).with_ellipsoids(
-                multipliers, slack
-            )
-            limits -= constants
-        tests.append((multipliers, limits))
-
-    def may_win(q: int, cells: Cells) -> Bools:
-        keep = np.ones(len(cells.possible), bool)
-        for multipliers, limits in tests:
-            keep &= ~(multipliers.lowest(cells, np.array([q])) > limits[q])
-        return keep
-
-    return may_win

@@ -1,117 +1,163 @@
-"""m(j): a lower bound of Φ(j) − q(j) over the ranges, by branch and bound on all the points at once.
+"""m: for each point and group of a block, a lower bound of cost − q over the ranges, by branch and bound.
 
 A box that is not settled within the budget counts with its lower end, so the answer is rigorous whenever it is given.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import clock
 from ...arrays import Floats, Ints
 from ..jobs import checkpoint
-from .cells import Boxes, Enclosure, enclosure_of
-from .coordinates import Coordinates, Ranges
+from .cells import Boxes
+from .lure import Block, LureForm
 from .multipliers import Multipliers
-from .ranges import cut
+from .ranges import Ranges, cells_of, cut, scales_of
 from .samples import values_at
 
 CHUNK = 2**12  # boxes at a time, for the cache
-MAX_OPEN = 2**17  # boxes kept open; the least urgent of any more are settled as they stand
-NARROWEST = 1e-7  # of a range: a box this small is at a jump or a constraint's edge, and halving it gains nothing
+MAX_OPEN = 2**17  # boxes of a block kept open; the least urgent of any more are settled as they stand
+FAR_SHORT = 5  # tolerances, on average over the points
+PROGRESS = 0.75  # twice the work must leave less than this share of the shortfall
+OVERRUN = 12  # budgets, at most
+NARROWEST = 1e-9  # of a range: a box this small is at a jump or a constraint's edge, and halving it gains nothing
+
+
+class Question(NamedTuple):
+    """For one block."""
+
+    number: int
+    places: Ints
+    """Among the block's points. The arrays below are for these alone."""
+    multipliers: Multipliers
+    tolerance: Floats
+    """Points × groups."""
+    sampled: Floats
+    """Points × groups: values that are known to be reached. They only say when to stop."""
+
+    @staticmethod
+    def of(
+        form: LureForm, number: int, multipliers: Multipliers, tolerance: float, sampled: Floats | None = None
+    ) -> "Question":
+        """For all the points of a block. A group that the rules do not let a point reach needs no care."""
+        block = form.blocks[number]
+        is_reached = np.zeros((block.groups, len(block.points)), bool)
+        np.logical_or.at(is_reached, block.group_of_key, form.automaton.reachable[form.stage_of(block.points)].T)
+        tolerances = np.where(is_reached.T, tolerance, np.inf)
+        sampled = np.full(tolerances.shape, np.inf) if sampled is None else sampled
+        return Question(number, np.arange(len(block.points)), multipliers, tolerances, sampled)
+
+    def only(self, which: slice) -> "Question":
+        return Question(
+            self.number, self.places[which], self.multipliers.only(which), self.tolerance[which], self.sampled[which]
+        )
+
+
+class Minima(NamedTuple):
+    """Each array ends in points × groups."""
+
+    least: Floats
+    """It is inf where no box can be admissible."""
+    choices: Ints
+    free: Floats
+    """With `choices`, the best sample that the search met."""
+
+
+def reunited(shares: Sequence[Minima]) -> Minima:
+    """Of n shares, number k holds every n-th point from the k-th on."""
+    order = np.argsort(np.concatenate([k + len(shares) * np.arange(len(own.least)) for k, own in enumerate(shares)]))
+    return Minima(*(np.concatenate(arrays, axis=-2)[..., order, :] for arrays in zip(*shares)))
 
 
 @np.errstate(all="ignore")
-def minima(
-    coordinates: Coordinates,
-    multipliers: Multipliers,
-    ranges: Ranges,
-    points: Ints,
-    tolerance: float,
-    budget: float,
-) -> Floats:
-    """For each point, to within `tolerance` if the budget allows. It is inf where no box can be admissible."""
-    end = clock.spent() + budget
-    least = np.full(coordinates.points, np.inf)
-    searches = [
-        _Search(enclosure_of(coordinates, kind), multipliers, ranges, own, least)
-        for kind in range(len(coordinates.discrete.kinds))
-        if len(own := points[coordinates.discrete.kind_of[points] == kind])
-    ]
-    while searches:
-        for search in searches:
-            search.settle(tolerance)
-        searches = [search for search in searches if len(search.lower)]
+def minima(ranges: Ranges, questions: Sequence[Question], budget: float, compiled: bool) -> list[Minima]:
+    """Each is within its tolerance if the budget allows. One that would end far short is doubled while that pays."""
+    began, searches = clock.spent(), [_Search(ranges, question, compiled) for question in questions]
+    end, earlier = began + budget / 2, np.inf
+    while unsettled := [search for search in searches if search.settle()]:
         if clock.spent() > end:
-            break
-        for search in searches:
-            search.split(end)
-    for search in searches:
-        search.settle(np.inf)
-    return least[points]
-
-
-@np.errstate(all="ignore")
-def least_costs(coordinates: Coordinates, ranges: Ranges) -> Floats:
-    """m with no multipliers, from one plain interval for each point and choice."""
-    least = np.full(coordinates.points, np.inf)
-    for kind in range(len(coordinates.discrete.kinds)):
-        boxes = _whole(coordinates, ranges, coordinates.discrete.points_of(kind))
-        cells = enclosure_of(coordinates, kind)(boxes, sharp=False)
-        np.minimum.at(least, boxes.points[cells.possible], np.fmax(cells.low[0, cells.possible], -np.inf))
-    return least
-
-
-def _whole(coordinates: Coordinates, ranges: Ranges, points: Ints) -> Boxes:
-    place, choices = np.nonzero(coordinates.allowed[points])
-    return Boxes(points[place], choices, *coordinates.range_of(coordinates.free, ranges, points[place]))
+            shortfall = sum(search.shortfall for search in searches) / len(searches)
+            is_paying = FAR_SHORT < shortfall < PROGRESS * earlier and end - began < OVERRUN * budget
+            if not (is_paying or end - began < budget):
+                break
+            end, earlier = 2 * end - began, shortfall
+        for search in unsettled:
+            search.split(began + 2 * (end - began))
+    return [search.result() for search in searches]
 
 
 class _Search:
-    """For points of one kind. What it settles goes into `least`."""
+    """A *task* is a point and a group, numbered in that order. A box holds the place of its point, not the point."""
 
-    def __init__(
-        self, enclosure: Enclosure, multipliers: Multipliers, ranges: Ranges, points: Ints, least: Floats
-    ) -> None:
-        self.enclosure = enclosure
-        self.multipliers = multipliers
-        self.least = least
-        self.coordinates = coordinates = enclosure.coordinates
-        low, high = coordinates.range_of(coordinates.free, ranges, np.arange(coordinates.points))
-        self._scales = coordinates.scales
+    shortfall = 0.0
+    """By how many tolerances the open boxes hold the bound down, at an average point."""
+
+    def __init__(self, ranges: Ranges, question: Question, compiled: bool) -> None:
+        self.block: Block = ranges.form.blocks[question.number]
+        self.question, self.compiled, self.points = question, compiled, self.block.points[question.places]
+        low, high = ranges.of_free(self.block, self.points)
+        self._scales = scales_of(ranges.form, self.block)
         self._units = np.where(high > low, np.minimum(high - low, 1e3 * self._scales[:, None]), np.inf)
-        # A multiplier brings in even a number that no formula reads.
-        self._urgency = np.where(enclosure.matters, 1.0, 0.3 if multipliers.linear.any() else 0.0)
-        self._seen = np.full(coordinates.points, np.inf)  # the least value met; it only says when to stop
-        self.boxes = _whole(coordinates, ranges, points)
-        self.lower = np.concatenate([self._bounds(self.boxes.only(part)) for part in _chunks(len(self.boxes.points))])
+        self._spans_decades = (low > 0) & (high > 1e3 * low) & (high < np.inf)
+        boxes = cells_of(ranges, self.block, self.points, 1)
+        self.boxes = boxes._replace(points=np.searchsorted(self.points, boxes.points))
+        self.least, self._met = np.full((2, question.tolerance.size), np.inf)
+        self._choices = self.boxes.choices[:: self.block.variants].copy()
+        self._free = (self.boxes.low / 2 + self.boxes.high / 2)[:, :: self.block.variants].copy()
+        self.lower = np.empty(len(self.boxes.points))
+        for part in _chunks(len(self.lower)):
+            self.lower[part] = self._bounds(self.boxes.only(part))
+
+    def _tasks(self, boxes: Boxes) -> Ints:
+        return boxes.points * self.block.groups + boxes.choices // self.block.variants
 
     def _bounds(self, boxes: Boxes) -> Floats:
-        checkpoint(3e-4 + 3e-7 * len(boxes.points))
-        cells = self.enclosure(boxes, sharp=True)
+        checkpoint(3e-4 + 2e-7 * len(boxes.points))
+        points, multipliers = self.points[boxes.points], self.question.multipliers
+        cells = self.block.enclosure(boxes._replace(points=points), True, self.compiled)
         middle = boxes.low / 2 + boxes.high / 2
-        cost, z = values_at(self.coordinates, boxes.points, boxes.choices[:, None], middle[:, :, None])
-        np.fmin.at(self._seen, boxes.points, (cost - self.multipliers.at(z, boxes.points))[:, 0])
-        return np.where(cells.possible, self.multipliers.lowest(cells, boxes.points), np.inf)
+        cost, z = values_at(self.block, points, boxes.choices[:, None], middle[:, :, None])
+        values, tasks = (cost - multipliers.only(boxes.points).at(z))[:, 0], self._tasks(boxes)
+        np.fmin.at(self._met, tasks, values)
+        best = np.flatnonzero((values == self._met[tasks]) & (values < np.inf))
+        self._choices[tasks[best]], self._free[:, tasks[best]] = boxes.choices[best], middle[:, best]
+        return np.where(cells.possible, multipliers.lowest(cells, boxes.points), np.inf)
 
     def _widths(self) -> Floats:
-        widths = (self.boxes.high - self.boxes.low) / self._units[:, self.boxes.points] * self._urgency[:, None]
-        return np.nan_to_num(widths, posinf=1e300)
+        """Of each side of each box, as a share of the range; or of its logarithm, where that says more."""
+        boxes = self.boxes
+        widths = np.nan_to_num((boxes.high - boxes.low) / self._units[:, boxes.points], posinf=1e300)
+        if self._spans_decades.any():
+            ratios = np.where(self._spans_decades[:, boxes.points], np.log(boxes.high / boxes.low) / 5, 0.0)
+            widths = np.maximum(widths, ratios)
+        return widths
 
-    def settle(self, tolerance: float) -> None:
-        points = self.boxes.points
-        shortfall = np.minimum(self._seen, self.least)[points] - self.lower
-        is_open = (shortfall > tolerance) & (self._widths().max(axis=0) > NARROWEST)
+    def settle(self) -> bool:
+        """Returns whether any box is still open."""
+        tasks, question = self._tasks(self.boxes), self.question
+        enough = np.minimum(np.minimum(self._met, question.sampled.ravel()) - question.tolerance.ravel(), self.least)
+        shortfall = np.where(question.tolerance.ravel() == np.inf, -np.inf, enough)[tasks] - self.lower
+        is_open = (shortfall > 0) & (self._widths().max(axis=0, initial=0.0) > NARROWEST)
         if np.count_nonzero(is_open) > MAX_OPEN:
             is_open[np.argsort(np.where(is_open, -shortfall, np.inf))[MAX_OPEN:]] = False
-        np.minimum.at(self.least, points[~is_open], self.lower[~is_open])
+        np.minimum.at(self.least, tasks[~is_open], self.lower[~is_open])
         self.boxes, self.lower = self.boxes.only(is_open), self.lower[is_open]
+        worst = np.zeros(question.tolerance.shape)
+        np.maximum.at(worst.ravel(), tasks[is_open], shortfall[is_open])
+        self.shortfall = float(np.nan_to_num(worst / question.tolerance).max(axis=1).mean())
+        return bool(len(self.lower))
 
     def split(self, end: float) -> None:
         """Halve each box across its widest side."""
         boxes, each = self.boxes, np.arange(len(self.lower))
         side = self._widths().argmax(axis=0)
-        middle = cut(boxes.low[side, each], boxes.high[side, each], 0.5, self._scales[side])
-        stuck = (middle <= boxes.low[side, each]) | (middle >= boxes.high[side, each])
-        np.minimum.at(self.least, boxes.points[stuck], self.lower[stuck])
+        low, high = boxes.low[side, each], boxes.high[side, each]
+        is_by_ratio = self._spans_decades[side, boxes.points] & (high > 4 * low)
+        middle = np.where(is_by_ratio, np.sqrt(low) * np.sqrt(high), cut(low, high, 0.5, self._scales[side]))
+        stuck = ~((middle > low) & (middle < high))
+        np.minimum.at(self.least, self._tasks(boxes)[stuck], self.lower[stuck])
         each = each[~stuck]
         self.boxes, self.lower = boxes.only(each.repeat(2)), self.lower[each].repeat(2)
         first = 2 * np.arange(len(each))
@@ -119,6 +165,13 @@ class _Search:
         for part in _chunks(len(self.lower)):
             if clock.spent() < end:
                 self.lower[part] = np.maximum(self.lower[part], self._bounds(self.boxes.only(part)))
+
+    def result(self) -> Minima:
+        np.minimum.at(self.least, self._tasks(self.boxes), self.lower)
+        shape = self.question.tolerance.shape
+        return Minima(
+            self.least.reshape(shape), self._choices.reshape(shape), self._free.reshape(len(self._free), *shape)
+        )
 
 
 def _chunks(count: int) -> list[slice]:

@@ -1,98 +1,136 @@
-"""Multipliers: a quadratic q(j) for each point, in y = (z − centre)·scale. For any such,
+"""Multipliers: for each block and point, a quadratic q in the block's parts z. For any such,
 
-    J = Σ q(j) + Σ [Φ(j) − q(j)] ≥ (the least Σ q(j) over all v) + Σ m(j),     m(j) ≤ Φ(j) − q(j) on the ranges.
+    J = [the linear costs + Σ q] + Σ [the blocks' costs − q].
 
-With no second-order terms, q(j) = λ(j)·x − ψ(j)·g for a co-state λ, and Φ − q is the Hamiltonian (1.4) less λ·x.
+The first bracket is a quadratic in v, and is minimised over all of space. The second is minimised block by block over
+the ranges, and along the cheapest path through the rules. This is Lagrangian relaxation, and with quadratic q it is the
+dual of a semidefinite relaxation.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ... import clock
 from ...arrays import Floats, Ints
-from .cells import ROUND_OFF, Cells, least_of_quadratic
-from .coordinates import Coordinates
+from .cells import ROUND_OFF, Cells, Taylor, least_sum
+from .lure import Block
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """q = linear·y + ½·yᵀ·quadratic·y. Each array is points × z, and `quadratic` has z twice."""
+    """Of one block: q = linear·y + ½·yᵀ·quadratic·y, where y = (z − centre)·scale.
+
+    Each array is points × the parts that can have multipliers, and `quadratic` has the parts twice.
+    """
 
     linear: Floats
     centre: Floats
     scale: Floats
-    """0 for a part of z that has no multiplier."""
     quadratic: Floats | None = None
 
     @staticmethod
-    def of_costate(coordinates: Coordinates, costate: Floats) -> Multipliers:
-        """`costate` is states × points, and 0 for a state that cannot be dualised."""
-        linear = np.zeros((coordinates.points, len(coordinates.z)))
-        linear[:, : coordinates.states] = costate.T
-        for k, term in enumerate(coordinates.discrete.terms, coordinates.states):
-            if costate[term.state].any():
-                linear[:, k] = -costate[term.state] @ coordinates.matrices[term.weights]
+    def plain(linear: Floats) -> Multipliers:
         return Multipliers(linear, np.zeros(linear.shape), np.ones(linear.shape))
 
     @staticmethod
-    def none(coordinates: Coordinates) -> Multipliers:
-        return Multipliers.of_costate(coordinates, np.zeros(coordinates.discrete.x0.shape))
+    def none(block: Block) -> Multipliers:
+        return Multipliers.plain(np.zeros((len(block.points), len(block.priced))))
 
-    def rescaled(self, centre: Floats, scale: Floats) -> Multipliers:
-        """The same q, but for a constant, with second-order terms even if they are 0."""
-        ratio = np.divide(self.scale, scale, np.zeros(scale.shape), where=scale > 0)
-        quadratic = np.zeros((*scale.shape, scale.shape[1])) if self.quadratic is None else self.quadratic
-        linear = self.linear + np.einsum("jab,jb->ja", quadratic, (centre - self.centre) * self.scale)
-        return Multipliers(linear * ratio, centre, scale, quadratic * ratio[:, None] * ratio[:, :, None])
+    @staticmethod
+    def restored(saved: dict[str, list[Any]]) -> Multipliers:
+        arrays = {name: np.array(each) for name, each in saved.items()}
+        if "quadratic" in arrays:  # lists forget the shape of an empty array
+            arrays["quadratic"] = arrays["quadratic"].reshape(*arrays["linear"].shape, arrays["linear"].shape[1])
+        return Multipliers(**arrays)
 
-    def scaled(self, z: Floats, points: Ints | slice = slice(None)) -> Floats:
-        """y, from points × z × samples."""
-        scale = self.scale[points, :, None]
-        return np.where(scale == 0, 0.0, (z - self.centre[points, :, None]) * scale)
+    @staticmethod
+    def of_square(block: Block) -> Multipliers:
+        """The block's own cost, so that nothing is left of it to minimise."""
+        assert block.square is not None
+        zero = np.zeros((len(block.points), 1))
+        return Multipliers(zero, zero, zero + 1, 2 * block.square[:, None, None])
 
-    def at(self, z: Floats, points: Ints | slice = slice(None)) -> Floats:
-        """q, from points × z × samples."""
-        clock.spend(3e-5 + 1e-8 * z.size)
-        y = self.scaled(z, points)
-        slopes = self.linear[points, :, None]
+    def only(self, places: Ints | slice) -> Multipliers:
+        quadratic = None if self.quadratic is None else self.quadratic[places]
+        return Multipliers(self.linear[places], self.centre[places], self.scale[places], quadratic)
+
+    def scaled(self, z: Floats) -> Floats:
+        """Return y, from points × parts × samples."""
+        return (z - self.centre[..., None]) * self.scale[..., None]
+
+    def at(self, z: Floats) -> Floats:
+        """Return q, from points × parts × samples."""
+        clock.spend(2e-5 + 6e-9 * z.size)
+        y, slopes = self.scaled(z), self.linear[..., None]
         if self.quadratic is not None:
-            slopes = slopes + self.quadratic[points] @ y / 2
-        return np.where(slopes == 0, 0.0, slopes * y).sum(axis=1)
+            slopes = slopes + self.quadratic @ y / 2
+        return (slopes * y).sum(axis=1)
 
-    def lowest(self, cells: Cells, points: Ints) -> Floats:
-        """A lower bound of Φ − q on each cell, round-off included."""
-        if self.quadratic is None:
-            return cells.lowest(np.vstack([np.ones(len(points)), -self.linear[points].T]))
-        assert cells.taylor
-        used = np.flatnonzero(self.scale.any(axis=0))
-        linear, centre, scale = (array[:, used].T[:, points] for array in (self.linear, self.centre, self.scale))
-        quadratic = self.quadratic[:, used][:, :, used].transpose(1, 2, 0)[:, :, points]
-        clock.spend(
-            2.5e-4 + 3e-9 * len(cells.possible) * len(used) * (8 + len(used) + cells.taylor.slope.shape[1]) ** 2 / 4
-        )
-        cost, cost_slope, cost_curvature, cost_rest = (array[0] for array in cells.taylor)
-        z, slope, curvature, rest = (array[1 + used] for array in cells.taylor)
-        # y = middle + slope·δ + bent, where bent = δᵀ·curvature·δ ± rest
-        middle = (z - centre) * scale
-        slope = slope * scale[:, None]
-        curvature = curvature * scale[:, None, None]
-        rest = rest * scale
-        bent = np.abs(curvature).sum(axis=(1, 2)) + rest
-        pull = np.einsum("abc,bc->ac", quadratic, middle)
-        turned = np.einsum("abc,bkc->akc", quadratic, slope)
-        gradient = linear + pull
-        least = cost - ((linear + pull / 2) * middle).sum(axis=0)
-        least += least_of_quadratic(
-            cost_slope - np.einsum("ac,akc->kc", gradient, slope),
-            cost_curvature
-            - np.einsum("ac,akmc->kmc", gradient, curvature)
-            - np.einsum("akc,amc->kmc", slope, turned) / 2,
-        )
-        least -= cost_rest + (np.abs(gradient) * rest + np.abs(turned).sum(axis=1) * bent).sum(axis=0)
-        size = np.abs(middle) + np.abs(slope).sum(axis=1) + bent
-        of_bent, of_size = np.einsum("abc,sbc->sac", np.abs(quadratic), np.array([bent, size]))
-        least -= (bent * of_bent / 2 + ROUND_OFF * size * (np.abs(linear) + of_size)).sum(axis=0)
-        return np.fmax(least, -np.inf)
+    def slopes(self, y: Floats) -> Floats:
+        """Return the gradient of q in y, from points × parts."""
+        return self.linear if self.quadratic is None else self.linear + np.einsum("jab,jb->ja", self.quadratic, y)
+
+    def recentred(self, centre: Floats, scale: Floats) -> Multipliers:
+        """The same q but for a constant, in another y."""
+        assert self.quadratic is not None
+        ratio = np.where(scale > 0, self.scale / scale, 0.0)
+        linear = self.slopes((centre - self.centre) * self.scale) * ratio
+        return Multipliers(linear, centre, scale, self.quadratic * ratio[:, None] * ratio[..., None])
+
+    def total(self, y: Floats) -> float:
+        """Return Σ q, from points × parts."""
+        return float(((self.linear + self.slopes(y)) * y).sum() / 2)
+
+    def lowest(self, cells: Cells, places: Ints) -> Floats:
+        """Return a lower bound of cost − q on each cell. `places` has one point, or one for each."""
+        if self.quadratic is None or not self.linear.size:
+            return cells.lowest(np.vstack([np.ones(len(places)), -self.linear[places].T]))
+        own = [
+            np.moveaxis(array, 0, -1)[..., places] for array in (self.linear, self.centre, self.scale, self.quadratic)
+        ]
+        least = np.full(len(cells.possible), -np.inf)
+        if cells.taylor:
+            parts, free = cells.taylor.slope.shape[:2]
+            clock.spend(2e-4 + 6e-10 * len(least) * parts * (8 + parts + free) ** 2)
+            least = cells.least_where_admissible(_composed(cells.taylor, *own))
+        if len(poor := np.flatnonzero(~(least > cells.low[0] - 1e30))):
+            own = [each[..., poor % len(places)] for each in own]
+            least[poor] = np.fmax(least[poor], _by_intervals(cells.only(poor), *own))
+        return least
+
+
+def _composed(taylor: Taylor, linear: Floats, centre: Floats, scale: Floats, quadratic: Floats) -> Taylor:
+    """The Taylor form of cost − q. Here y = middle + slope·δ + bent, where bent = δᵀ·curvature·δ ± rest."""
+    cost = Taylor(*(array[0] for array in taylor))
+    z, slope, curvature, rest = (array[1:] for array in taylor)
+    middle, rest = (z - centre) * scale, (rest + ROUND_OFF * np.abs(centre)) * scale
+    slope, curvature = slope * scale[:, None], curvature * scale[:, None, None]
+    bent = np.abs(curvature).sum(axis=(1, 2)) + rest
+    pull = np.einsum("abc,bc->ac", quadratic, middle)
+    turned = np.einsum("abc,bkc->akc", quadratic, slope)
+    gradient = linear + pull
+    size = np.abs(middle) + np.abs(slope).sum(axis=1) + bent
+    of_bent, of_size = np.einsum("abc,sbc->sac", np.abs(quadratic), np.array([bent, size]))
+    doubt = np.abs(gradient) * rest + (np.abs(turned).sum(axis=1) + of_bent / 2) * bent
+    return Taylor(
+        cost.centre - ((linear + pull / 2) * middle).sum(axis=0),
+        cost.slope - np.einsum("ac,akc->kc", gradient, slope),
+        cost.curvature - np.einsum("ac,akmc->kmc", gradient, curvature) - np.einsum("akc,amc->kmc", slope, turned) / 2,
+        cost.rest + (doubt + ROUND_OFF * size * (np.abs(linear) + of_size)).sum(axis=0),
+    )
+
+
+def _by_intervals(cells: Cells, linear: Floats, centre: Floats, scale: Floats, quadratic: Floats) -> Floats:
+    """For cells on which the cost has no Taylor form, as at a pole."""
+    parts = slice(1, 1 + len(linear))
+    low, high = ((end[parts] - centre) * scale for end in (cells.low, cells.high))
+    middle, radius = low / 2 + high / 2, high / 2 - low / 2 + ROUND_OFF * np.abs(centre) * scale
+    size, pull = np.abs(middle) + radius, np.einsum("abc,bc->ac", quadratic, middle)
+    of_radius, of_size = np.einsum("abc,sbc->sac", np.abs(quadratic), np.array([radius, size]))
+    most = (linear + pull / 2) * middle + (np.abs(linear + pull) + of_radius / 2) * radius
+    most += 2 * ROUND_OFF * size * (np.abs(linear) + of_size)
+    return least_sum(np.vstack([cells.low[:1], -most]), 0)

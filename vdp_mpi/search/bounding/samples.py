@@ -1,6 +1,7 @@
-"""Samples of each point's Φ and z, on which multipliers are tuned. They may flatter a bound, so they never give one."""
+"""Samples of a block's cost and parts, on which multipliers are tuned. They only propose."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,152 +9,210 @@ from ... import clock
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ...discrete import Trajectory
-from ...formula import Symbol
-from .cells import enclosure_of
-from .coordinates import Coordinates, Ranges
+from ...formula import Expr, Symbol
+from .descent import Box, descend
+from .lure import Block, LureForm
 from .multipliers import Multipliers
-from .ranges import cut
+from .ranges import Ranges, scales_of
 
 HAIR = 1e-9  # of a range, by which samples keep inside it: its very ends may break the constraint that set them
-KEPT_SHARE = 0.6
-CANDIDATES = 96  # tried at each of the two lengths of step in an exchange
-NEW = 4  # of those, taken
+WALKERS = 3  # in each group
+REMEMBERED = 8  # earlier places of the walkers
 
 
-@lru_cache(maxsize=16)
-def _program(coordinates: Coordinates, kind: int) -> fm.Program:
-    return fm.Program(enclosure_of(coordinates, kind).formulas)
+class Nodes(NamedTuple):
+    """What stands for a block's arguments in the soft minimum, at some multipliers and some τ."""
+
+    z: Floats
+    """Points × parts × nodes."""
+    rest: Floats
+    """Points × groups × the nodes of a group: cost − q, or whatever gives each its Gibbs weight."""
+    least: Floats
+    """Points × groups: the least cost − q."""
+    barrier: float = 0.0
+    """A further term of the objective, in units of τ."""
+    pull: Floats | None = None
+    """The weight of each node in that term's gradient."""
+
+
+@lru_cache(maxsize=256)
+def _program(formulas: tuple[Expr, ...]) -> fm.Program:
+    return fm.Program(formulas)
 
 
 def values_at(
-    coordinates: Coordinates, points: Ints, choices: Ints, free: Floats, with_conditions: bool = True
+    block: Block, points: Ints, choices: Ints, free: Floats, with_conditions: bool = True
 ) -> tuple[Floats, Floats]:
-    """Φ, which is inf where a sample is not admissible, and z: points × samples, and points × z × samples.
+    """Return the cost, which is inf where a sample is not admissible, and the parts that can have multipliers.
 
-    `choices` is points × samples, and `free` has the free numbers on an axis before those.
+    `choices` is points × samples, and `free` has the free numbers on an axis before those. The cost is shaped as
+    `choices`, and the parts are points × parts × samples.
     """
-    discrete, count = coordinates.discrete, len(coordinates.z)
-    cost, z = np.empty(choices.shape), np.empty((len(points), count, choices.shape[1]))
-    for kind in np.unique(discrete.kind_of[points]):
-        own = np.flatnonzero(discrete.kind_of[points] == kind)
+    enclosure, count = block.enclosure, block.enclosure.sharp_outputs
 
-        def value_of(symbol: Symbol, own: Ints = own) -> Floats:
-            if symbol in coordinates.free:
-                return free[coordinates.free.index(symbol), own]
-            if symbol.kind == "control":
-                return coordinates.choices[coordinates.chosen.index(symbol), choices[own]]
-            table = (
-                discrete.by_point[symbol.number] if symbol.kind == "point" else discrete.by_pair[symbol.number].nearest
-            )
-            return table[points[own], None]
+    def value_of(symbol: Symbol) -> Floats:
+        if symbol in enclosure.free:
+            return free[enclosure.free.index(symbol)]
+        if symbol.kind == "control":
+            return enclosure.choices[enclosure.chosen.index(symbol)][choices]
+        return enclosure.tables.by_point[symbol.number, points, None]
 
-        own_cost, *values = _program(coordinates, kind).on(value_of)
-        for k in range(count):
-            z[own, k] = values[k]
-        for holds in values[count:] if with_conditions else ():
-            own_cost = np.where(holds != 0, own_cost, np.inf)
-        cost[own] = own_cost
-    clock.spend(1e-4 + 1.2e-8 * z.size)
-    good = np.isfinite(cost + z.sum(axis=1))
-    return np.where(good, cost, np.inf), np.where(good[:, None], z, 0.0)
+    cost, *values = _program((*enclosure.outputs[:count], *enclosure.conditions)).on(value_of)
+    z = np.empty((len(points), count - 1, choices.shape[1]))
+    for k in range(count - 1):
+        z[:, k] = values[k]
+    is_good = np.isfinite(cost + z.sum(axis=1))
+    for holds in values[count - 1 :] if with_conditions else ():
+        is_good &= holds != 0
+    clock.spend(6e-5 + 6e-9 * (z.size + choices.size))
+    return np.where(is_good, cost, np.inf), z if is_good.all() else np.where(np.isfinite(z), z, 0.0)
+
+
+def along(form: LureForm, path: Trajectory) -> Floats:
+    """Return quantities × points on a trajectory. What is not defined at a point is 0."""
+    points = np.arange(form.points)
+
+    def value_of(symbol: Symbol) -> Floats:
+        if symbol.kind == "state":
+            return path.value_of(symbol, points)
+        if symbol.kind == "control":
+            return path.u[symbol.number, np.clip(points - symbol.lag, 0, form.points - 2)]
+        return form.by_point[symbol.number] if symbol.kind == "point" else np.nan * points
+
+    values = np.array([each + np.zeros(form.points) for each in _program(form.formulas).on(value_of)])
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 class Samples:
-    """Sample 0 of each point is the incumbent's, if there is one. So no estimate can exceed its cost."""
+    """Each array has the points first, and ends in groups × samples flattened into one axis.
 
-    @np.errstate(all="ignore")
+    A group has a fixed grid, some *walkers* that follow the local minima of cost − q, a stencil around each walker that
+    shows how flat its minimum is, and a memory of where the walkers have been. Its first sample has the incumbent's
+    arguments, if there is one. So no estimate exceeds the incumbent's cost.
+    """
+
     def __init__(
-        self, coordinates: Coordinates, ranges: Ranges, count: int | None, incumbent: Trajectory | None, seed: int = 0
+        self, ranges: Ranges, block: Block, count: int, path: Trajectory | None, rng: np.random.Generator
     ) -> None:
-        """With no `count` there are just enough for the corners of the ranges."""
-        count = count or int((coordinates.allowed.shape[1] * 2 ** len(coordinates.free) + 3) / KEPT_SHARE)
-        self.incumbent = incumbent
-        self.coordinates, self.rng = coordinates, np.random.default_rng(seed)
-        self.points = np.arange(coordinates.points)
-        low, high = (end[..., None] for end in coordinates.range_of(coordinates.free, ranges, self.points))
-        hair = np.nan_to_num(HAIR * (high - low), posinf=0)
-        self._low, self._high = low + hair, high - hair
-        self._scales = coordinates.scales
-        self._kept = int(count * KEPT_SHARE)
-        """This many are never replaced."""
-        self.choices, self.free = self._anywhere(count)
-        self._lay_lattice()
-        if incumbent:
-            self._start_with(incumbent)
-        self.cost, self.z = values_at(coordinates, self.points, self.choices, self.free)
+        """The grids at a point will have about `count` samples in all."""
+        self.block, self.rng, free = block, rng, len(block.free)
+        low, high = (end[..., None] for end in ranges.of_free(block, block.points))
+        hair = np.nan_to_num(HAIR * np.minimum(high - low, np.abs(low) + np.abs(high)), posinf=0)
+        scales = scales_of(ranges.form, block)[:, None, None]
+        self._box = Box(low + hair * (np.abs(low) > hair), high - hair, scales)
+        each = max(int((count / block.groups / block.variants) ** (1 / free)), 3 if free < 3 else 2) if free else 1
+        each = each if free < 6 else 1
+        variant, *places = np.indices([block.variants, *[each] * free]).reshape(1 + free, -1)
+        self._kept = len(variant) + bool(free)
+        """The memory comes after these, then the walkers, and then their stencils."""
+        self.per_group = self._kept + (REMEMBERED + WALKERS * (1 + 2 * free) if free else 0)
+        variants = rng.integers(block.variants, size=self.per_group)
+        variants[self._kept - len(variant) : self._kept] = variant
+        shares = np.clip(rng.uniform(-0.1, 1.1, (free, 1, self.per_group)), 0, 1)
+        if each > 1:
+            shares[:, 0, 1 : self._kept] = np.array(places) / (each - 1)
+        self.choices = self._in_groups(np.tile(variants, (len(block.points), block.groups)))
+        self.free = np.tile(self._box.at(shares), block.groups)
+        if path and free:
+            self._start_with(ranges.form, path)
+        self.cost, self.z = values_at(block, block.points, self.choices, self.free)
         if len(unmet := np.flatnonzero(np.isinf(self.cost).all(axis=1))):  # an equality that no sample meets
-            choices, free = self.choices[unmet], self.free[:, unmet]
-            self.cost[unmet], self.z[unmet] = values_at(coordinates, unmet, choices, free, with_conditions=False)
-            self.cost[np.isinf(self.cost).all(axis=1), 0] = 0.0
+            choices, arguments = self.choices[unmet], self.free[:, unmet]
+            self.cost[unmet], self.z[unmet] = values_at(block, block.points[unmet], choices, arguments, False)
+            self.cost[np.isinf(self.cost).all(axis=1)] = 0.0
 
-    def _any_choices(self, count: int) -> Ints:
-        allowed = self.coordinates.allowed
-        order = np.argsort(~allowed, axis=1, kind="stable")
-        return np.take_along_axis(order, self.rng.permutation(count) % allowed.sum(axis=1, keepdims=True), axis=1)
+    @property
+    def depth(self) -> float:
+        """How far the least cost at a point lies below that of the groups' first samples, on average."""
+        first = self.cost[:, :: self.per_group].min(axis=1)
+        return float(np.where(first < np.inf, first - self.cost.min(axis=1), 0.0).mean())
 
-    def _anywhere(self, count: int) -> tuple[Ints, Floats]:
-        """The same pattern at each point. Minima are often on the faces of a range, so many samples are too."""
-        shares = np.clip(self.rng.uniform(-0.1, 1.1, (len(self._low), 1, count)), 0, 1)
-        return self._any_choices(count), cut(self._low, self._high, shares, self._scales[:, None, None])
+    def nodes(self, multipliers: Multipliers, temperature: float) -> Nodes:
+        rest = self.by_group(self.cost - multipliers.at(self.z))
+        return Nodes(self.z, rest, rest.min(axis=2))
 
-    def _lay_lattice(self) -> None:
-        """From sample 1 on, with every corner, if the free numbers are few enough."""
-        free, choices = len(self.free), self.coordinates.allowed.shape[1]
-        each = int(((self._kept - 1) / choices) ** (1 / free) + 1e-9)
-        if each >= 2:
-            choice, *places = np.indices([choices, *[each] * free]).reshape(1 + free, -1)
-            lattice = slice(1, 1 + len(choice))
-            shares = np.array(places)[:, None] / (each - 1)
-            self.free[..., lattice] = cut(self._low, self._high, shares, self._scales[:, None, None])
-            self.choices[:, lattice] = np.where(self.coordinates.allowed[:, choice], choice, self.choices[:, lattice])
+    def by_group(self, values: Floats) -> Floats:
+        """Give the groups an axis of their own."""
+        return values.reshape(*values.shape[:-1], self.block.groups, -1)
 
-    def _start_with(self, incumbent: Trajectory) -> None:
-        coordinates = self.coordinates
+    def _in_groups(self, variants: Ints) -> Ints:
+        """The choices with these variants."""
+        groups = self.block.groups
+        return np.arange(groups).repeat(variants.shape[-1] // groups) * self.block.variants + variants
+
+    def _flat(self, places: Ints) -> Ints:
+        """From points × groups × places within the group, to points × places among all the samples."""
+        return (places + self.per_group * np.arange(self.block.groups)[:, None]).reshape(len(places), -1)
+
+    def _start_with(self, form: LureForm, path: Trajectory) -> None:
+        block, values = self.block, along(form, path)
 
         def value_of(symbol: Symbol) -> Floats:
-            return incumbent.value_of(
-                symbol, self.points if symbol.kind == "state" or symbol.lag else self.points.clip(max=self.points[-2])
+            earlier = np.maximum(block.points - symbol.lag, 0)
+            if symbol.kind == "state":
+                return values[symbol.number, earlier]
+            return path.u[symbol.number, earlier.clip(max=form.points - 2)]
+
+        self.free[:, :, :: self.per_group] = np.array([value_of(symbol) for symbol in block.free])[..., None]
+        misses = np.zeros((len(block.points), block.enclosure.choices.shape[1]))
+        for symbol, choices in zip(block.enclosure.chosen, block.enclosure.choices):
+            misses += value_of(symbol)[:, None] != choices
+        self.choices[:, :: self.per_group] = self._in_groups(self.by_group(misses).argmin(axis=2))
+
+    def exchange(self, multipliers: Multipliers, temperature: float) -> None:
+        """Let the walkers descend to the minima of cost − q."""
+        if not self.block.free:
+            return
+        block, rest = self.block, self.by_group(self.cost - multipliers.at(self.z))
+        walkers = self._kept + REMEMBERED + np.arange(WALKERS) + np.zeros((*rest.shape[:2], 1), int)
+        choices, free = self._take(self._starts(rest, walkers, temperature))
+        self._remember(rest, *self._take(walkers[..., :2]))
+
+        def objective(places: Floats, with_conditions: bool) -> Floats:
+            cost, z = values_at(
+                block, block.points, choices.repeat(places.shape[-1], 1), _merged(places), with_conditions
             )
+            return (cost - multipliers.at(z)).reshape(places.shape[1:])
 
-        self.free[:, :, 0] = [value_of(symbol) for symbol in coordinates.free]
-        fits = coordinates.allowed.copy()
-        for symbol, values in zip(coordinates.chosen, coordinates.choices):
-            fits[:-1] &= value_of(symbol)[:-1, None] == values
-            fits[-1] &= value_of(symbol)[-1] == values if symbol.lag else True
-        self.choices[:, 0] = fits.argmax(axis=1)
+        free, stencil = descend(objective, self._box, free, temperature, self.rng)
+        self._put(self._flat(walkers), choices, free)
+        around = walkers[..., -1:] + 1 + np.arange(WALKERS * stencil.shape[-1])
+        self._put(self._flat(around), choices.repeat(stencil.shape[-1], 1), _merged(stencil))
 
-    def _near(self, parents: Ints, widest: float) -> tuple[Ints, Floats]:
-        """A random step from each of these samples, of any length up to a share of the range."""
-        free = np.take_along_axis(self.free, parents[None], axis=2)
-        width = np.minimum(self._high - self._low, self._scales[:, None, None] + np.abs(free))
-        steps = (
-            self.rng.normal(size=(len(free), 1, parents.shape[1])) * widest * 0.02 ** self.rng.random(parents.shape[1])
-        )
-        same = self.rng.random(parents.shape[1]) < 0.7
-        choices = np.where(same, np.take_along_axis(self.choices, parents, axis=1), self._any_choices(parents.shape[1]))
-        return choices, np.clip(free + width * steps, self._low, self._high)
+    def _starts(self, rest: Floats, walkers: Ints, temperature: float) -> Ints:
+        """The first walker starts from the best sample. One that has met another starts anew, from any sample."""
+        starts = walkers.copy()
+        starts[..., 0] = rest.argmin(axis=2)
+        values = np.take_along_axis(rest, walkers, 2)
+        slack = (rest - rest.min(axis=2, keepdims=True))[..., : self._kept + REMEMBERED] / temperature
+        for k in range(1, WALKERS):
+            is_alone = (np.abs(values[..., :k] - values[..., k, None]) > 0.02 * temperature).all(axis=2)
+            drawn = np.nan_to_num(np.log(30 + slack) - self.rng.gumbel(size=slack.shape[-1]), nan=np.inf).argmin(axis=2)
+            starts[..., k] = np.where(is_alone & (values[..., k] < np.inf), walkers[..., k], drawn)
+        return starts
 
-    @np.errstate(all="ignore")
-    def exchange(self, multipliers: Multipliers, temperature: float) -> Floats:
-        """Replace the samples that matter least by new ones with a low Φ − q. Returns how far each minimum fell."""
-        rest = self.cost - multipliers.at(self.z)
-        before = rest.min(axis=1)
-        new = NEW
-        for widest in 0.3, 0.03:
-            lowest = np.argsort(rest, axis=1)[:, (rest.shape[1] * self.rng.random(CANDIDATES) ** 4 / 4).astype(int)]
-            choices, free = (
-                np.concatenate(parts, axis=-1)
-                for parts in zip(self._near(lowest, widest), self._anywhere(CANDIDATES // 4))
-            )
-            clock.spend(5e-4 + 2e-8 * (rest.size + free.size))
-            cost, z = values_at(self.coordinates, self.points, choices, free)
-            found = cost - multipliers.at(z)
-            noisy = found - temperature * self.rng.gumbel(size=found.shape[1])  # so that they are not all in one place
-            noisy[self.points, found.argmin(axis=1)] = -np.inf
-            rows = self.points[:, None]
-            come = np.argpartition(noisy, new, axis=1)[:, :new]
-            go = self._kept + np.argpartition(-rest[:, self._kept :], new, axis=1)[:, :new]
-            rest[rows, go], self.cost[rows, go] = found[rows, come], cost[rows, come]
-            self.choices[rows, go], self.free[:, rows, go] = choices[rows, come], free[:, rows, come]
-            self.z[rows, :, go] = z[rows, :, come]
-        return before - rest.min(axis=1)
+    def add(self, multipliers: Multipliers, choices: Ints, free: Floats) -> None:
+        """Take in one sample for each point and group, such as those at which the true minima were found."""
+        if self.block.free:
+            self._remember(self.by_group(self.cost - multipliers.at(self.z)), choices, free)
+
+    def _remember(self, rest: Floats, choices: Ints, free: Floats) -> None:
+        """These take the places of the worst samples in the memory."""
+        worst = np.argsort(-rest[..., self._kept : self._kept + REMEMBERED], axis=2)
+        self._put(self._flat(self._kept + worst[..., : choices.shape[1] // self.block.groups]), choices, free)
+
+    def _take(self, places: Ints) -> tuple[Ints, Floats]:
+        rows, places = np.arange(len(places))[:, None], self._flat(places)
+        return self.choices[rows, places], self.free[:, rows, places]
+
+    def _put(self, places: Ints, choices: Ints, free: Floats) -> None:
+        rows = np.arange(len(places))[:, None]
+        clock.spend(1e-4 + 1e-8 * places.size * (len(free) + self.z.shape[1]))
+        self.cost[rows, places], z = values_at(self.block, self.block.points, choices, free)
+        self.choices[rows, places], self.free[:, rows, places] = choices, free
+        self.z[rows, :, places] = z.transpose(0, 2, 1)
+
+
+def _merged(places: Floats) -> Floats:
+    """Make one axis of the last two."""
+    return places.reshape(*places.shape[:-2], -1)

@@ -11,6 +11,7 @@ import numpy as np
 from ... import formula as fm
 from ...arrays import Bools, Floats
 from ...formula import Expr, Interval, Symbol
+from .programs import IntervalProgram
 
 
 def _breaks(table: fm.Table) -> tuple[Floats, Floats]:
@@ -48,15 +49,19 @@ class Smoothness:
         self._never = np.array([any(map(is_never_smooth, own)) for own in parts])
         watched = [part for part in fm.nodes(formulas, is_leaf) if not is_fixed(part)]
         watched = [part for part in watched if not is_fixed(fm.piece_of(part) or fm.ZERO)]
-        self._program = fm.Program(map(_watched_formula, watched), "interval")
+        self._program = IntervalProgram(map(_watched_formula, watched))
         self._breaks = [_breaks(part.data) if part.op == "table" else None for part in watched]
         self.is_certain = not watched and not self._never.any()
         self._users = [np.array([part in own for own in parts]) for part in watched]
 
-    def __call__(self, on_boxes: Callable[[Symbol], Interval], count: int) -> Bools:
+    def __call__(self, on_boxes: Callable[[Symbol], Interval], count: int, compiled: bool = False) -> Bools:
         """Formulas × boxes."""
         smooth = np.repeat(~self._never[:, None], count, axis=1)
-        for (low, high, nan), breaks, users in zip(self._program.on(on_boxes), self._breaks, self._users):
+        if not self._users:
+            return smooth
+        for low, high, nan, breaks, users in zip(
+            *self._program.on(on_boxes, count, compiled), self._breaks, self._users
+        ):
             if breaks is not None:
                 starts, ends = breaks
                 low, high = np.searchsorted(ends, low, "left"), np.searchsorted(starts, high, "right")

@@ -19,7 +19,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Bools, Floats, Ints
-from ..bounding.cells import ROUND_OFF, Boxes, Cells, enclosure_of
+from ..bounding.cells import ROUND_OFF, Boxes, Cells
 from ..jobs import checkpoint
 from .lattice import Lattice, Pieces, finest_sides, power_of_two
 from .markov import Markov
@@ -82,12 +82,13 @@ class Diagram:
         width: int,
         coarser: Diagram | None,
         exact: bool = False,
+        compiled: bool = False,
     ) -> None:
         self.markov, self.outer = markov, outer
         self.cutoff, self.width = cutoff, width
-        self.exact = exact
-        self.rules = markov.coordinates.discrete.rules
-        self.steps = markov.coordinates.discrete.steps
+        self.exact, self.compiled = exact, compiled
+        self.rules = markov.discrete.rules
+        self.steps = markov.discrete.steps
         self.size = len(markov.start)
         self.origin: Floats = coarser.origin if coarser else _origin(markov, outer)
         self._coarseness = 0
@@ -128,11 +129,9 @@ class Diagram:
         )
 
     def _cells(self, stage: int, boxes: Ints, levels: Ints) -> Cells:
-        coordinates, layer = self.markov.coordinates, self.layers[stage]
-        choices = levels if coordinates.chosen else 0 * levels
+        layer, enclosure = self.layers[stage], self.markov.enclosures[stage == self.steps]
         low, high = layer.low[:, boxes], layer.high[:, boxes]
-        enclosure = enclosure_of(coordinates, int(stage == self.steps))
-        return enclosure(Boxes(np.full(len(boxes), stage), choices, low, high), sharp=_is_wide(low, high).any())
+        return enclosure(Boxes(np.full(len(boxes), stage), levels, low, high), _is_wide(low, high).any(), self.compiled)
 
     def _weights(self, own: Floats, following: Floats) -> Floats:
         """For Φ − own·x + following·(the next state)."""
@@ -148,7 +147,7 @@ class Diagram:
         cells = self._cells(stage, boxes, levels)
         lagrangian = layer.lagrangian[boxes] + cells.lowest(self._weights(*outer.slopes[stage : stage + 2, :, None]))
         lagrangian -= ROUND_OFF * np.abs(np.nan_to_num(lagrangian, posinf=0))
-        low, high = cells.extent(slice(1 + self.size, None))
+        low, high = (end[1 + self.size :] for end in cells.extent())
         low, high = np.fmax(low, outer.low[stage + 1, :, None]), np.fmin(high, outer.high[stage + 1, :, None])
         kept = np.flatnonzero(
             cells.possible & (low <= high).all(axis=0) & ~(lagrangian + outer.offsets[stage + 1] >= self.cutoff)

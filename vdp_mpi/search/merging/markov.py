@@ -7,16 +7,19 @@ whose g is the next state itself, so that the enclosures of the bounds serve for
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ... import formula as fm
 from ...arrays import Floats, Ints
-from ...discrete import Term
+from ...discrete import Discrete, PointKind, Term
 from ...discrete.compose import Joining
 from ...discrete.layout import Layout, read
 from ...formula import Expr, Symbol
-from ..bounding.coordinates import MAX_CHOICES, Coordinates
+from ..bounding.blocks import MOST_CHOICES
+from ..bounding.cells import Enclosure, Tables
+from ..bounding.conditions import conjuncts
 
 MAX_NUMBERS = 6  # in a state; the cells of more are too coarse to be of use
 MAX_SIZE = 1_000  # operations in the map
@@ -24,22 +27,36 @@ MAX_SIZE = 1_000  # operations in the map
 
 @dataclass(frozen=True, eq=False)
 class Markov:
-    coordinates: Coordinates
-    """Its free numbers are the state, and the outputs of its enclosures are Φ, the state and the next state."""
+    discrete: Discrete
     start: Floats
     rows: Ints
     """Stages × the state's numbers: the row of a node that holds each."""
 
+    @cached_property
+    def enclosures(self) -> tuple[Enclosure, Enclosure]:
+        """Of a stage, and of T. The free numbers are the state, and the outputs are Φ, the state and the next state."""
+        discrete, tables = self.discrete, Tables.of(self.discrete, self.discrete.by_point, {})
+        free = tuple(Symbol("state", k) for k in range(len(self.start)))
+        controls = tuple(Symbol("control", k) for k in range(len(discrete.levels)))
+
+        def of_kind(kind: PointKind, following: list[Expr]) -> Enclosure:
+            outputs = kind.cost, *map(fm.variable, free), *following
+            conditions = tuple(clause for condition in kind.conditions for clause in conjuncts(condition.holds))
+            return Enclosure(outputs, conditions, free, controls, discrete.levels, tables, len(outputs))
+
+        stage, end = discrete.kinds
+        return of_kind(stage, [term.g for term in discrete.terms]), of_kind(end, [fm.ZERO] * len(free))
+
     @staticmethod
     def of(layout: Layout) -> Markov | None:
         """None if the memory is longer than that."""
-        if layout.channels or layout.discrete.rules.level_count > MAX_CHOICES or layout.per_stage > MAX_SIZE:
+        if layout.channels or layout.discrete.rules.level_count > MOST_CHOICES or layout.per_stage > MAX_SIZE:
             return None
         stage = _Stage(layout)
         if not 0 < len(stage.state) <= MAX_NUMBERS:
             return None
         markov = stage.markov()
-        return markov if len(fm.nodes(markov.coordinates.discrete.formulas)) <= MAX_SIZE else None
+        return markov if len(fm.nodes(markov.discrete.formulas)) <= MAX_SIZE else None
 
 
 class _Stage(Joining):
@@ -66,7 +83,7 @@ class _Stage(Joining):
             [*self.sums, *(layout.ring_row(ring, q - back) for ring, back in self.delays)]
             for q in range(0, layout.last + 1, layout.per_stage)
         ]
-        return Markov(Coordinates(discrete), start, np.array(in_node))
+        return Markov(discrete, start, np.array(in_node))
 
     def terms(self) -> list[Term]:
         following = [self.rows[row] for row in self.sums]

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ...kernels import Block, Kernel
-from ..bounding.coordinates import coordinates_of
-from ..bounding.lagrangian import LagrangianBound, lagrangian
+from ..bounding.lagrangian import LagrangianBound, form_of, lagrangian
+from ..bounding.programs import may_compile
 from ..finding.local_search import LocalSearch
 from ..incumbent import to_beat
 from ..knowledge import Knowledge
@@ -50,7 +50,7 @@ class Diagrams(BoundingPart):
 
     def is_due(self) -> bool:
         """A diagram builds on the ranges and on the linear bound."""
-        has_outer_bounds = self.known.tunings > 0 and "plain" in self.known.bounds
+        has_outer_bounds = self.known.passes > 0 and "plain" in self.known.bounds
         return has_outer_bounds and self.markov is not None and self._has_shrunk(self._gap_when_stuck)
 
     def obstacle(self) -> str | None:
@@ -64,7 +64,9 @@ class Diagrams(BoundingPart):
         outer = outer_bounds(kernel, self.markov, lagrangian(known.bounds.values()))
         cutoff = to_beat(known.best.cost)
         try:
-            diagram = self._exact(outer, cutoff) or Diagram(self.markov, outer, cutoff, self._width, self._diagram)
+            diagram = self._exact(outer, cutoff) or Diagram(
+                self.markov, outer, cutoff, self._width, self._diagram, False, may_compile(kernel)
+            )
         except TooLarge:
             self._gap_when_stuck = self._gap
             return
@@ -82,7 +84,15 @@ class Diagrams(BoundingPart):
         if not self._has_shrunk(self._gap_when_inexact):
             return None
         try:
-            return Diagram(self.markov, outer, cutoff, EXACT_PEAK * self._widest, self._diagram, exact=True)
+            return Diagram(
+                self.markov,
+                outer,
+                cutoff,
+                EXACT_PEAK * self._widest,
+                self._diagram,
+                True,
+                may_compile(self.instance.kernel),
+            )
         except TooLarge:
             self._gap_when_inexact = self._gap
             return None
@@ -108,18 +118,17 @@ def _score(diagram: Diagram, block: Block) -> Floats:
 def outer_bounds(kernel: Kernel, markov: Markov, bounds: Iterable[LagrangianBound]) -> OuterBounds:
     """From the best linear bound, and from the narrowest ranges."""
     layout, rows, bounds = kernel.layout, markov.rows, list(bounds)
-    of_nodes, offsets = max((each for each in bounds if not each.is_quadratic), key=lambda each: each.value).planes(
-        kernel
-    )
+    of_nodes, offsets = max((each for each in bounds if not each.is_dear), key=lambda each: each.value).planes(kernel)
     slopes = np.array([slope[own] for slope, own in zip(of_nodes, rows)]) if of_nodes else np.zeros(rows.shape)
     low, high = np.full(rows.shape, -math.inf), np.full(rows.shape, math.inf)
-    stages = slice(None, None, coordinates_of(layout.discrete).discrete.grid.per_stage)
+    form = form_of(layout.discrete)
+    stages = slice(None, None, form.discrete.grid.per_stage)
     owners = [state for state, ratio in layout.sums if ratio is not None]
     for k, state in enumerate(owners):
         if owners.count(state) == 1:
             base = layout.base[state, :: layout.per_stage]
-            for bound in bounds:
-                blur = 1e-13 * np.abs(base) + 1e-14 * bound.ranges.size[state, stages]
-                low[:, k] = np.fmax(low[:, k], bound.ranges.low[state, stages] - base - blur)
-                high[:, k] = np.fmin(high[:, k], bound.ranges.high[state, stages] - base + blur)
+            for ranges in (bound.ranges(form) for bound in bounds):
+                blur = 1e-13 * np.abs(base) + 1e-14 * ranges.size[state, stages]
+                low[:, k] = np.fmax(low[:, k], ranges.low[state, stages] - base - blur)
+                high[:, k] = np.fmin(high[:, k], ranges.high[state, stages] - base + blur)
     return OuterBounds(low, high, slopes, offsets)

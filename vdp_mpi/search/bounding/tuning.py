@@ -1,0 +1,154 @@
+"""Linear and quadratic multipliers as parts of the search. Rank 0 tunes them, and all ranks prove their bound."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ... import clock
+from ..statistics import Bracket, gain
+from .proving import LagrangianPart
+from .ranges import VAST, Ranges
+from .resolvent import FLOP, resolvent_of
+
+if TYPE_CHECKING:
+    from .newton import Tuner, Waypoint
+
+
+class Tuning(LagrangianPart):
+    """A step is one central path. Its bound is proven on the way, whenever that is worth the work."""
+
+    _paths = 0
+    _waypoints: Sequence[Waypoint] = ()
+    _proof_work = 0.0
+    """Of the last proof."""
+
+    def unknowns(self) -> int:
+        """The number of second-order multipliers on the next path."""
+        return 0
+
+    @property
+    def has_new_ranges(self) -> bool:
+        """Each pass serves one tuning."""
+        return self.known.passes > self.known.tuned_at
+
+    def obstacle(self) -> str | None:
+        return self.obstacle_on(self.known.ranges) if self.known.ranges and self.known.passes else None
+
+    def obstacle_on(self, ranges: Ranges) -> str | None:
+        form, settings = ranges.form, self.settings
+        rows = sum(len(block.points) * len(block.priced) for block in form.blocks if block.square is None)
+        if form.size == 1:
+            return "no equation can be dualised, since the integrands keep their outer time"
+        if rows**2 > settings.newton_numbers:
+            return "the grid has too many points for Newton's method"
+        if not form.of_columns(ranges.high - ranges.low).max() < VAST:
+            return "they need finite ranges"
+        if self.known.work < settings.newton_steps * FLOP * rows * (form.size**2 + rows * form.size + rows**2):
+            return "their Newton steps need a longer run"
+        if not resolvent_of(form):
+            return "the linear part is too large or too unstable to be solved for"
+        return None
+
+    def step(self) -> None:
+        known = self.known
+        assert known.ranges
+        known.tuned_at, before = known.passes, Bracket.of(known)
+        self.tune(known.ranges)
+        has_paid = gain(before._replace(cost=known.best.cost), Bracket.of(known)) >= self.settings.worthwhile
+        known.tunings, known.idle_tunings = known.tunings + 1, 0 if has_paid else known.idle_tunings + 1
+        known.ranges_are_stale = True
+
+    def tune(self, ranges: Ranges) -> Tuner | None:
+        """A path whose proof meets much that its samples had missed is taken up again, from further back."""
+        from .newton import Tuner  # it loads SciPy
+
+        settings, path = self.settings, self.path(ranges.form)
+        samples = int(np.clip(settings.samples / ranges.form.points, *settings.samples_at_a_point))
+        tuner, gap, self._proven_at = None, self.gap(path), clock.spent()
+        with suppress(np.linalg.LinAlgError):
+            tuner = Tuner(ranges, path, samples, self.unknowns(), self.instance.seed)
+            earlier, self._waypoints = self._waypoint(tuner), ()
+            tuner.start(gap, earlier)
+            for _ in range(settings.relearnings + 1):
+                estimate = self._follow(tuner, gap)
+                if not estimate - tuner.estimate > settings.worth_its_nodes * abs(self.known.cutoff - estimate):
+                    break
+                tuner.reheat(estimate - tuner.estimate)
+            self._waypoints = [each for each in (earlier, *tuner.waypoints) if each]
+        self._paths += 1
+        return tuner if tuner and tuner.steps else None
+
+    def _follow(self, tuner: Tuner, gap: float) -> float:
+        """Returns the estimate at the path's end, before its last proof."""
+        known, settings = self.known, self.settings
+        with suppress(np.linalg.LinAlgError):
+            for _ in tuner.path(lambda: known.best.cost):
+                would_close = tuner.estimate - known.floor > settings.worth_its_nodes * (known.cutoff - known.floor)
+                is_time = clock.spent() - self._proven_at > max(settings.proof_every, 2 * self._proof_work)
+                if is_time and (would_close or known.floor < known.cutoff - gap < tuner.estimate):
+                    self._prove_tuned(tuner, gap)
+        estimate = tuner.estimate
+        self._prove_tuned(tuner, gap)
+        if self.kind == "quadratic" and not known.refuted:  # a cheap bound for the nodes of the tree
+            self.prove("linear", tuner.ranges, tuner.tangents, gap, settings.minima_work)
+        return estimate
+
+    def _waypoint(self, tuner: Tuner) -> Waypoint | None:
+        """The last point of the last path that is still warm enough to move from."""
+        least = self.settings.reheating * (self.known.best.cost - self.known.floor) / tuner.count
+        return next((each for each in reversed(self._waypoints) if each.temperature >= least), None)
+
+    def _prove_tuned(self, tuner: Tuner, gap: float) -> None:
+        settings, left = self.settings, abs(self.known.cutoff - tuner.estimate)
+        wanted = min(max(gap, left / 10), left, 100 * tuner.temperature * tuner.count)
+        budget, began = settings.minima_work * max(clock.spent() - self._proven_at, 1), clock.spent()
+        if self.kind == "quadratic":
+            tuner.learn(self.prove(self.kind, tuner.ranges, tuner.multipliers, wanted, budget, tuner.sampled_minima))
+        else:
+            self.prove("linear", tuner.ranges, tuner.tangents, wanted, budget)
+        self._proven_at, self._proof_work = clock.spent(), clock.spent() - began
+
+    def saved(self) -> dict[str, Any]:
+        return super().saved() | {"paths": self._paths}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self._paths = saved["paths"]
+
+
+class LinearMultipliers(Tuning):
+    """They give a linear problem the bound of its relaxation, and serve where quadratic ones cannot."""
+
+    name = "linear multipliers"
+    kind = "linear"
+
+    def is_due(self) -> bool:
+        blocks = [block.enclosure for block in self.form.blocks if block.square is None]
+        is_best = all(block.enclosure.is_linear for block in self.form.blocks) or not all(
+            each.can_be_sharp for each in blocks
+        )
+        return self.has_new_ranges and is_best and "quadratic" not in self.known.bounds and not self.obstacle()
+
+
+class QuadraticMultipliers(Tuning):
+    name = "quadratic multipliers"
+    kind = "quadratic"
+
+    def unknowns(self) -> int:
+        return min(self.settings.first_unknowns * 2 ** min(self._paths, 20), self.settings.most_unknowns)
+
+    def patience(self, failures: int) -> float:
+        """Linear multipliers already give a linear problem the bound of its relaxation."""
+        return super().patience(failures + 3 * all(block.enclosure.is_linear for block in self.form.blocks))
+
+    def is_due(self) -> bool:
+        return self.has_new_ranges and not self.obstacle()
+
+    def obstacle(self) -> str | None:
+        if self.known.passes and not all(block.enclosure.can_be_sharp for block in self.form.blocks):
+            return "the formulas of one block are too large, or read too many numbers, for Taylor forms"
+        return super().obstacle()
