@@ -1,5 +1,6 @@
 """The parts of a search. Of two with the same claim to a turn, the earlier gets it."""
 
+from .bounding.positive import Logarithms
 from .bounding.tightening import BoundTightening
 from .bounding.tuning import LinearMultipliers, QuadraticMultipliers
 from .dead_end import DeadEnd
@@ -17,6 +18,7 @@ PARTS: tuple[type[Part], ...] = (
     BoundTightening,
     QuadraticMultipliers,
     LinearMultipliers,
+    Logarithms,
     Diagrams,
     Beams,
     Tree,
