@@ -7,7 +7,7 @@ from vdp_mpi.report import plots
 from vdp_mpi.run.record import plain
 from vdp_mpi.store import environment
 
-from . import peers, reach, simulation, speed
+from . import peers, planning, reach, simulation, speed
 from .problems import Document
 
 FOLDER = Path(__file__).parents[2] / "results" / "benchmark"
@@ -29,6 +29,8 @@ PARTS = {
         reach.literature,
         reach.quality,
         reach.narrow_basin,
+        planning.closed_loop,
+        planning.long_loop,
         peers.peers,
         peers.first_control,
     )
