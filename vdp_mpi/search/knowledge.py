@@ -10,9 +10,10 @@ from .bound import Bound
 from .bounding.ranges import Ranges
 from .incumbent import NO_INCUMBENT, TOLERANCE, Incumbent, is_within, to_beat
 
+NOTABLE = 1e-3  # of the cost
 ROUND_OFF = 1e-7  # of the costs: kernels and bounds add them up in different orders
 
-_SAVED = "floor", "nodes", "met_non_finite", "work", "first_cost", "passes", "tunings", "refuted"
+_SAVED = "floor", "nodes", "met_non_finite", "work", "first_cost", "improved_at", "passes", "tunings", "refuted"
 
 
 @dataclass
@@ -43,6 +44,8 @@ class Knowledge:
     """Of the first incumbent. It gives the costs a scale where the best is near 0."""
     work: float = 0.0
     """Of all ranks and all sittings."""
+    improved_at: float = 0.0
+    """The work by the time that the incumbent last became notably cheaper."""
     nodes: int = 0
     met_non_finite: bool = False
     refuted: int = 0
@@ -93,6 +96,8 @@ class Knowledge:
     def offer(self, found: Incumbent) -> None:
         if not found.cost < math.inf:
             return
+        if self.best.cost - found.cost > NOTABLE * abs(found.cost):
+            self.improved_at = self.work
         self.best = min(self.best, found)
         if self.first_cost == math.inf:
             self.first_cost = found.cost

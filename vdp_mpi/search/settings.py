@@ -77,6 +77,8 @@ class Settings:
     """In place of `impatience`, since a restart that fails says little about the next."""
     least_room: float = 0.05
     """The credit of restarts and annealing shrinks with the gap as a share of the cost, down to this share."""
+    settling: float = 12.0
+    """It also falls with the square of the work, once that passes this plus the work at the last real improvement."""
     restart_work: float = 3.0
     """A relaxation from a random start is rounded as it stands after this much work."""
     new_basin: float = 0.2

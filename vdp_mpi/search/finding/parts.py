@@ -188,9 +188,11 @@ class FirstRelaxation(_Relaxing):
 
 
 def _room(known: Knowledge, settings: Settings) -> float:
-    """The wider the gap is as a share of the cost, the more room there is for a better basin."""
+    """There is more room for a better basin the wider the gap is, and less the longer the incumbent has stood."""
     cost, floor = known.best.cost, known.floor
-    return max((cost - floor) / abs(cost), settings.least_room) if cost - floor < abs(cost) else 1.0
+    by_gap = max((cost - floor) / abs(cost), settings.least_room) if cost - floor < abs(cost) else 1.0
+    age = known.work / (settings.settling + known.improved_at) if known.best.history else 0.0
+    return by_gap / max(age, 1.0) ** 2
 
 
 class Restarts(_Relaxing):
