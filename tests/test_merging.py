@@ -6,9 +6,10 @@ import random
 import exact
 import numpy as np
 import pytest
-from bounds import equipped, take_step, tightened, worst_excess
+from bounds import equipped, first_admissible, take_step, tightened, true_costs, worst_excess
 from brute import Brute
 from jobs import ROOT
+from random_feedback import charging, renewal
 from scipy import optimize
 from seeds import seeds
 from wide_problems import wide_problem
@@ -57,13 +58,13 @@ def tied_problem(seed):
 def assert_diagrams_are_sound(problem, costs, seed):
     """At every node, on coarse lattices and on each refinement of them."""
     team = equipped(problem, "c" if seed % 20 == 0 else "numpy")[0]
-    kernel, markov = team.worker.kernel, Markov.of(team.worker.kernel.layout)
-    if not markov:
-        return
     admissible = sorted(Incumbent(cost, history) for history, cost in costs.items() if cost < np.inf)
     best = admissible[len(admissible) // 2] if admissible else NO_INCUMBENT
     cutoff, slack = best.cost + 1e-6 * (1 + abs(best.cost)), 1e-8 * (1 + abs(min(costs.values())))
     known = tightened(team, best._replace(cost=cutoff), seed % 3)
+    kernel, markov = team.worker.kernel, Markov.of(team.worker.kernel.layout, known.ranges)
+    if not markov:
+        return None
     outer = outer_bounds(kernel, markov, lagrangian(known.bounds.values()))
     diagram = None
     for width in 12, 40, 10_000:
@@ -74,8 +75,26 @@ def assert_diagrams_are_sound(problem, costs, seed):
         assert diagram.value <= min(costs.values()) + slack
         if not diagram.layers:
             assert not admissible
-            return
+            return None
         assert worst_excess(kernel, bound_of(diagram, 10**6), costs) <= slack
+    return diagram
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+@pytest.mark.parametrize("kernel", ["(t-s)*exp(s-t)", "exp(s-t)*cos(2*(t-s))", "1 + t*s/20"])
+def test_a_kernel_that_is_two_running_sums_takes_two_numbers_and_loses_nothing(kernel, scheme):
+    problem = {"horizon": 4, "steps": 8, "scheme": scheme, "controls": {"u": {"values": [0, 1]}}}
+    problem["states"] = {"x": {"initial": "cos(t)", "kernel": kernel, "integrand": "u - x^2/4"}}
+    costs = true_costs(problem := problem | {"running_cost": "(x - 0.8)^2", "step_cost": "0.02*(u != prev(u))"})
+    diagram = assert_diagrams_are_sound(problem, costs, 1)
+    assert len(diagram.markov.start) == 2
+    assert diagram.value == pytest.approx(min(costs.values()), 1e-7)
+
+
+@pytest.mark.parametrize("seed", seeds(9000, 4))
+def test_a_diagram_bounds_every_node_where_its_numbers_miss_some_of_the_memory(seed):
+    problem, costs = first_admissible([renewal, charging][seed % 2], seed)
+    assert assert_diagrams_are_sound(problem, costs, 3 * seed + 1)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -6,6 +6,7 @@ which is found by running the moves on formulas instead of numbers (symbolic exe
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -24,11 +25,18 @@ class Composition:
     def __init__(self, layout: Layout, rows: list[Expr]) -> None:
         self.layout, self.rows = layout, list(rows)
 
+    def pending_row(self, channel: int, p: int) -> int:
+        return self.layout.pending_row(channel, p)
+
+    def reached(self, channel: int, q: int) -> Iterable[int]:
+        """The later points that the move at point q adds to."""
+        return range(q + 1, self.layout.last + 1 if self.layout.move_at(q).lasting else q + 2)
+
     def value(self, symbol: Symbol, q: int, p: int) -> Expr:
         """Return what a symbol of the move at point q stands for; p is the later point that the move adds to."""
         kind, number, lag = symbol
         if kind in ("pending", "later"):
-            return self.rows[self.layout.pending_row(number, q if kind == "pending" else p)]
+            return self.rows[self.pending_row(number, q if kind == "pending" else p)]
         return self.rows[number if kind == "row" else self.layout.ring_row(number, q - lag)]
 
     def at(self, q: int, formula: Expr, p: int = 0) -> Expr:
@@ -40,15 +48,14 @@ class Composition:
         layout, move = self.layout, self.layout.move_at(q)
         updates = {row: self.at(q, value) for row, value in enumerate(move.sums)}
         updates |= {layout.ring_row(ring, q): self.at(q, value) for ring, value in enumerate(move.records)}
-        reached = range(q + 1, layout.last + 1 if move.lasting else q + 2)
         for channel, value in enumerate(move.later_split if layout.splits(q) else move.later):
-            updates |= {layout.pending_row(channel, p): self.at(q, value, p) for p in reached}
+            updates |= {self.pending_row(channel, p): self.at(q, value, p) for p in self.reached(channel, q)}
         for row, value in updates.items():
             self.rows[row] = value
 
 
 class Joining(Composition, ABC):
-    """States every `count` points of a layout that has no pending sums as one point of a new discrete problem.
+    """States every `count` points of a layout as one point of a new discrete problem.
 
     Each joined point begins with the given `rows`, which are formulas of the new problem's states.
     """

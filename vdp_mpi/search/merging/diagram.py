@@ -50,8 +50,8 @@ class Layer:
     arc_moves: Ints
     arc_boxes: Ints
     move_boxes: Ints
-    """For each move, the box of the stage before that makes it; `move_levels` likewise."""
-    move_levels: Ints
+    """For each move, the box of the stage before that makes it; and its choice."""
+    move_choices: Ints
     offset: Floats = field(init=False)
     slope: Floats = field(init=False)
     arc_excess: Floats = field(init=False)
@@ -87,7 +87,6 @@ class Diagram:
         self.markov, self.outer = markov, outer
         self.cutoff, self.width = cutoff, width
         self.exact, self.compiled = exact, compiled
-        self.rules = markov.discrete.rules
         self.steps = markov.discrete.steps
         self.size = len(markov.start)
         self.origin: Floats = coarser.origin if coarser else _origin(markov, outer)
@@ -128,10 +127,12 @@ class Diagram:
             lattice, lattice.keys(zero, start), zero, start, start, lagrangian, zero[:0], zero[:0], zero[:0], zero[:0]
         )
 
-    def _cells(self, stage: int, boxes: Ints, levels: Ints) -> Cells:
+    def _cells(self, stage: int, boxes: Ints, choices: Ints) -> Cells:
         layer, enclosure = self.layers[stage], self.markov.enclosures[stage == self.steps]
         low, high = layer.low[:, boxes], layer.high[:, boxes]
-        return enclosure(Boxes(np.full(len(boxes), stage), levels, low, high), _is_wide(low, high).any(), self.compiled)
+        return enclosure(
+            Boxes(np.full(len(boxes), stage), choices, low, high), _is_wide(low, high).any(), self.compiled
+        )
 
     def _weights(self, own: Floats, following: Floats) -> Floats:
         """For Φ − own·x + following·(the next state)."""
@@ -142,9 +143,9 @@ class Diagram:
 
     def _next_layer(self, stage: int, coarser: Diagram | None) -> Layer | None:
         layer, outer = self.layers[stage], self.outer
-        boxes, levels, modes = self.rules.moves(layer.modes)
+        boxes, choices, modes = self.markov.moves(layer.modes)
         clock.spend(5e-4 + (5e-8 + 1e-7 * self.size) * len(boxes))
-        cells = self._cells(stage, boxes, levels)
+        cells = self._cells(stage, boxes, choices)
         lagrangian = layer.lagrangian[boxes] + cells.lowest(self._weights(*outer.slopes[stage : stage + 2, :, None]))
         lagrangian -= ROUND_OFF * np.abs(np.nan_to_num(lagrangian, posinf=0))
         low, high = (end[1 + self.size :] for end in cells.extent())
@@ -172,7 +173,7 @@ class Diagram:
             arc_moves=pieces.moves.astype(np.int32),
             arc_boxes=(np.cumsum(is_first) - 1).astype(np.int32),
             move_boxes=boxes[kept].astype(np.int32),
-            move_levels=levels[kept].astype(np.uint8),
+            move_choices=choices[kept].astype(np.uint16),
         )
 
     def within_reach(self, stage: int, pieces: Pieces, cutoff: float) -> Pieces:
@@ -186,8 +187,10 @@ class Diagram:
 
     def _in_cells(self, pieces: Pieces, coarsest: Floats | float) -> tuple[Lattice, Pieces, Ints]:
         """On the finest lattice that keeps within the width, in the order of their keys."""
-        finest = finest_sides(pieces, self.origin, len(self.rules.degree))
+        finest = finest_sides(pieces, self.origin, self.markov.mode_count)
         span = np.maximum(pieces.high.max(axis=1, keepdims=True) - pieces.low.min(axis=1, keepdims=True), finest)
+        for family in np.unique(self.markov.families):
+            span[self.markov.families == family] = span[self.markov.families == family].max()
         most = len(span) * int(np.log2(span / finest).max() + 1)
         if self.exact and (pieces.high - pieces.low > finest).any():
             raise TooLarge
@@ -224,12 +227,12 @@ class Diagram:
         count, nothing = len(layer.keys), np.zeros((self.size, 1))
         if stage == self.steps:
             boxes = np.arange(count)
-            cells = self._cells(stage, boxes, 0 * boxes)
+            cells = self._cells(stage, boxes, self.markov.choices_at_end(layer.modes))
             offsets, slopes = np.where(cells.possible, 0.0, np.inf), nothing
         else:
             following = self.layers[stage + 1]
             boxes = following.move_boxes[following.arc_moves]
-            cells = self._cells(stage, following.move_boxes, following.move_levels).only(following.arc_moves)
+            cells = self._cells(stage, following.move_boxes, following.move_choices).only(following.arc_moves)
             offsets, slopes = following.offset[following.arc_boxes], following.slope[:, following.arc_boxes]
         layer.slope = self._slopes(stage, cells, boxes, offsets, slopes)
 

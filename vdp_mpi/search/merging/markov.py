@@ -1,13 +1,18 @@
-"""A problem whose memory is a few running sums and delayed values, as a map from one stage's numbers to the next's.
+"""A problem whose memory is a few numbers, as a map from one stage's numbers to the next's.
 
-The map is the layout's own moves, put into each other. It is stated as a discrete problem with one point in a stage,
-whose g is the next state itself, so that the enclosures of the bounds serve for it.
+The numbers are running sums, delayed values, and realisations of the pending sums. The last stage's levels are no
+numbers: with the rules' mode they make up the *mode* here. The map is the layout's own moves, put into each other. It
+is stated as a discrete problem with one point in a stage, whose g is the next state itself, so that the enclosures of
+the bounds serve for it.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,87 +22,226 @@ from ...discrete import Discrete, PointKind, Term
 from ...discrete.compose import Joining
 from ...discrete.layout import Layout, read
 from ...formula import Expr, Symbol
+from ...kernels import Block
 from ..bounding.blocks import MOST_CHOICES
 from ..bounding.cells import Enclosure, Tables
 from ..bounding.conditions import conjuncts
+from ..bounding.ranges import Ranges
+from .realisation import Realisation, realisation
 
 MAX_NUMBERS = 6  # in a state; the cells of more are too coarse to be of use
 MAX_SIZE = 1_000  # operations in the map
 
 
+class Reader(NamedTuple):
+    """From the nodes of one stage to their modes and their numbers, matrix·node − known."""
+
+    matrix: Floats
+    known: Floats
+    rows: Ints
+    """The rows of a node that hold the last levels."""
+    levels: Floats
+    """Those rows × the values that they can have."""
+
+    def __call__(self, block: Block) -> tuple[Ints, Floats]:
+        last = (block.nodes[self.rows, None] == self.levels[..., None]).all(axis=0).argmax(axis=0)
+        used = np.flatnonzero(self.matrix.any(axis=0))
+        x = self.matrix[:, used] @ block.nodes[used] - self.known[:, None]
+        return block.modes.astype(int) * self.levels.shape[1] + last * (block.stage > 0), x
+
+
 @dataclass(frozen=True, eq=False)
 class Markov:
     discrete: Discrete
+    errors: dict[int, Floats]
+    """The rows of its `by_point` that are known only to within these."""
     start: Floats
-    rows: Ints
-    """Stages × the state's numbers: the row of a node that holds each."""
+    readers: list[Reader]
+    """For each stage and T."""
+    missed: list[Floats]
+    """For each too: how far a node's pending sums may be from what its numbers say."""
+    remembered: list[int]
+    """The controls whose last values it reads."""
+    families: Ints
+    """For each number. Those of one realisation share a unit, and are a family."""
+
+    @cached_property
+    def _last_of_level(self) -> Ints:
+        return np.unique(self.discrete.levels[self.remembered], axis=1, return_inverse=True)[1].ravel()
+
+    @property
+    def mode_count(self) -> int:
+        return len(self.discrete.rules.degree) * self.readers[0].levels.shape[1]
+
+    def moves(self, modes: Ints) -> tuple[Ints, Ints, Ints]:
+        """Every move out of these modes: its place in `modes`, its choice in the enclosure, and its next mode."""
+        count, rules = self.readers[0].levels.shape[1], self.discrete.rules
+        places, levels, following = rules.moves(modes // count)
+        choices = modes[places] % count * rules.level_count + levels
+        return places, choices, following.astype(int) * count + self._last_of_level[levels]
+
+    def choices_at_end(self, modes: Ints) -> Ints:
+        return modes % self.readers[0].levels.shape[1] * self.discrete.rules.level_count
 
     @cached_property
     def enclosures(self) -> tuple[Enclosure, Enclosure]:
         """Of a stage, and of T. The free numbers are the state, and the outputs are Φ, the state and the next state."""
-        discrete, tables = self.discrete, Tables.of(self.discrete, self.discrete.by_point, {})
-        free = tuple(Symbol("state", k) for k in range(len(self.start)))
-        controls = tuple(Symbol("control", k) for k in range(len(discrete.levels)))
+        discrete, tables = self.discrete, Tables.of(self.discrete, self.discrete.by_point, self.errors)
+        free, last = tuple(Symbol("state", k) for k in range(len(self.start))), self.readers[0].levels
+        chosen = *(Symbol("control", k) for k in range(len(discrete.levels))), *map(_last, self.remembered)
+        choices = np.vstack([np.tile(discrete.levels, last.shape[1]), last.repeat(discrete.levels.shape[1], axis=1)])
 
         def of_kind(kind: PointKind, following: list[Expr]) -> Enclosure:
             outputs = kind.cost, *map(fm.variable, free), *following
             conditions = tuple(clause for condition in kind.conditions for clause in conjuncts(condition.holds))
-            return Enclosure(outputs, conditions, free, controls, discrete.levels, tables, len(outputs))
+            return Enclosure(outputs, conditions, free, chosen, choices, tables, len(outputs))
 
         stage, end = discrete.kinds
         return of_kind(stage, [term.g for term in discrete.terms]), of_kind(end, [fm.ZERO] * len(free))
 
     @staticmethod
-    def of(layout: Layout) -> Markov | None:
-        """None if the memory is longer than that."""
-        if layout.channels or layout.discrete.rules.level_count > MOST_CHOICES or layout.per_stage > MAX_SIZE:
+    def of(layout: Layout, ranges: Ranges | None = None) -> Markov | None:
+        """None if the memory is longer than that. With pending sums, it holds for the histories in the ranges."""
+        if layout.discrete.rules.level_count > MOST_CHOICES or layout.per_stage > MAX_SIZE:
             return None
-        stage = _Stage(layout)
-        if not 0 < len(stage.state) <= MAX_NUMBERS:
+        realisations: list[Realisation] = []
+        room = MAX_NUMBERS - sum(ratio is not None for _, ratio in layout.sums) - len(_delays(layout))
+        for k, state in enumerate(layout.channels):
+            most = room - sum(each.size for each in realisations) - (len(layout.channels) - k - 1)
+            if not (found := ranges and realisation(ranges, state, most)):
+                return None
+            realisations.append(found)
+        if room < 0 or (room == MAX_NUMBERS and not realisations):
             return None
-        markov = stage.markov()
+        markov = _Stage(layout, realisations).markov()
         return markov if len(fm.nodes(markov.discrete.formulas)) <= MAX_SIZE else None
 
 
+def _last(control: int) -> Symbol:
+    return Symbol("control", control, 1)
+
+
+def _is_last_level(layout: Layout, symbol: Symbol) -> bool:
+    return symbol.kind == "control" and layout.ring_lengths[symbol] <= layout.per_stage
+
+
+def _stride(layout: Layout, symbol: Symbol) -> int:
+    """A control keeps its value for a stage, so one number does for that."""
+    return layout.per_stage if symbol.kind == "control" else 1
+
+
+def _delays(layout: Layout) -> list[tuple[int, int]]:
+    """(ring, how many points back), for the delayed values that are numbers."""
+    return [
+        (ring, back)
+        for ring, (symbol, length) in enumerate(layout.ring_lengths.items())
+        if not _is_last_level(layout, symbol)
+        for back in range(1, length + 1, _stride(layout, symbol))
+    ]
+
+
 class _Stage(Joining):
-    def __init__(self, layout: Layout) -> None:
+    """A channel has a pending row for each point of the stage. Later "points" stand for the next numbers."""
+
+    def __init__(self, layout: Layout, realisations: list[Realisation]) -> None:
         self.sums = [row for row, (_, ratio) in enumerate(layout.sums) if ratio is not None]
         """The rows that last. What a point that does not last gives to the next is spent by the end of a stage."""
-        self.strides = [layout.per_stage if symbol.kind == "control" else 1 for symbol in layout.ring_lengths]
-        """A control keeps its value for a stage, so one number does for that."""
-        self.delays = [
-            (ring, back)
-            for ring, length in enumerate(layout.ring_lengths.values())
-            for back in range(1, length + 1, self.strides[ring])
-        ]
-        """(ring, how many points back)."""
-        self.state = [read("state", k) for k in range(len(self.sums) + len(self.delays))]
+        self.delays, self.rings, self.realisations = _delays(layout), list(layout.ring_lengths), realisations
+        self.firsts = np.cumsum([len(self.sums) + len(self.delays), *(each.size for each in realisations)])
+        """The first number of each realisation, and then the count of all."""
+        self.state = [read("state", k) for k in range(self.firsts[-1])]
         kept = dict(zip(self.sums, self.state))
         super().__init__(layout, [kept.get(row, fm.ZERO) for row in range(layout.fixed)], layout.per_stage)
+        self.errors: dict[int, Floats] = {}
+        self._pending_starts = []
+        for channel in range(len(realisations)):
+            self._pending_starts.append(len(self._start))
+            self._start += self._pending_rows(channel)
+
+    def _pending_rows(self, channel: int) -> list[Expr]:
+        (bases, missed), count = self.realisations[channel], self.count
+        numbers = self.state[self.firsts[channel] : self.firsts[channel + 1]]
+
+        def combination(start: Floats, factors: Floats, error: Floats) -> Expr:
+            self.errors[len(self.tables.rows)] = error
+            terms = [self.tables.unshared(start)]
+            return fm.total(terms + [fm.apply("*", self.tables.unshared(a), x) for a, x in zip(factors.T, numbers)])
+
+        x0, rows = self.layout.discrete.x0[self.layout.channels[channel]], []
+        for p in range(count):
+            factors, error = (np.array([each[min(p, len(each) - 1)] for each in own]) for own in (bases, missed))
+            rows.append(combination(x0[p::count], factors, error))
+        for k in range(len(numbers)):
+            factors = np.array([later[:, k] @ basis[count:] for basis, later in pairwise(bases)])
+            errors = [np.abs(later[:, k]) @ own[count:] for own, later in zip(missed, bases[1:])]
+            rows.append(combination(np.zeros(1), factors, np.append(errors, 0.0)))
+        return rows
+
+    def pending_row(self, channel: int, p: int) -> int:
+        return self._pending_starts[channel] + (
+            p - self.first if p - self.first < self.count else p - self.firsts[channel]
+        )
+
+    def reached(self, channel: int, q: int) -> Iterable[int]:
+        if self.layout.move_at(q).lasting:
+            return [*range(q + 1, self.count), *self._next_numbers(channel)]
+        return range(q + 1, min(q + 2, self.count))
+
+    def _next_numbers(self, channel: int) -> range:
+        return range(self.count + self.firsts[channel], self.count + self.firsts[channel + 1])
 
     def markov(self) -> Markov:
-        layout = self.layout
-        start = np.append(layout.root[self.sums], np.zeros(len(self.delays)))
+        layout, size = self.layout, len(self.state)
+        start = np.append(layout.root[self.sums], np.zeros(size - len(self.sums)))
         discrete = self.discrete(np.outer(start, np.eye(1, layout.discrete.steps + 1)))
-        in_node = [
-            [*self.sums, *(layout.ring_row(ring, q - back) for ring, back in self.delays)]
-            for q in range(0, layout.last + 1, layout.per_stage)
-        ]
-        return Markov(discrete, start, np.array(in_node))
+        remembered = [symbol.number for symbol in self.rings if _is_last_level(layout, symbol)]
+        readers, missed = zip(*(self._reader(stage, remembered) for stage in range(layout.discrete.steps + 1)))
+        families = np.maximum(np.searchsorted(self.firsts, np.arange(size), "right") - 1, -1)
+        families = np.where(families < 0, np.arange(size), self.firsts[families])
+        return Markov(discrete, self.errors, start, list(readers), list(missed), remembered, families)
+
+    def _reader(self, stage: int, remembered: list[int]) -> tuple[Reader, Floats]:
+        layout, q = self.layout, stage * self.count
+        matrix, missed = np.zeros((len(self.state), layout.rows(stage))), np.zeros(layout.rows(stage))
+        own = [*self.sums, *(layout.ring_row(ring, q - back) for ring, back in self.delays)]
+        matrix[np.arange(len(own)), own] = 1.0
+        for channel, (bases, errors) in enumerate(self.realisations):
+            rows = [layout.pending_row(channel, p) for p in range(q, layout.last + 1)]
+            matrix[self.firsts[channel] : self.firsts[channel + 1], rows], missed[rows] = bases[stage].T, errors[stage]
+        known = matrix[:, layout.fixed :] @ layout.root[layout.fixed : layout.rows(stage)]
+        last = [layout.ring_row(self.rings.index(Symbol("control", k)), q - 1) for k in remembered]
+        return Reader(matrix, known, np.array(last, int), np.unique(layout.discrete.levels[remembered], axis=1)), missed
 
     def terms(self) -> list[Term]:
         following = [self.rows[row] for row in self.sums]
         following += [self.value(Symbol("past", ring, back), self.count, 0) for ring, back in self.delays]
+        for channel in range(len(self.realisations)):
+            following += [self.rows[self.pending_row(channel, p)] for p in self._next_numbers(channel)]
         return [Term(k, self.RECURRENCE, formula) for k, formula in enumerate(following)]
 
     def value(self, symbol: Symbol, q: int, p: int) -> Expr:
-        """A delayed value from before the stage is a number of the state."""
+        """A delayed value from before the stage is a number of the state, or a last level."""
+        if symbol.kind == "pair":
+            return self._weight(symbol.number, q, p)
         back = self.first - (q - symbol.lag)
         if back <= 0:
             return super().value(symbol, q, p)
-        back -= (back - 1) % self.strides[symbol.number]
-        kept = self.state[len(self.sums) + self.delays.index((symbol.number, back))]
+        if _is_last_level(self.layout, ring := self.rings[symbol.number]):
+            kept = fm.variable(_last(ring.number))
+        else:
+            back -= (back - 1) % _stride(self.layout, ring)
+            kept = self.state[len(self.sums) + self.delays.index((symbol.number, back))]
         if q == self.first:
             return kept
         is_first = self.tables.constant_or_shared(np.eye(1, self.layout.discrete.steps)[0])
         return fm.apply("where", is_first, super().value(symbol, q, p), kept)  # before point 0, it is the value there
+
+    def _weight(self, table: int, q: int, p: int) -> Expr:
+        """Of point q of each stage, at the later point p."""
+        pairs, count = self.layout.discrete.by_pair[table], self.count
+        columns = [pairs.column(point) for point in range(q, self.layout.last, count)]
+        if p < count:
+            return self.tables.constant_or_shared(np.array([column[p - q - 1] for column in columns]))
+        channel = int(np.searchsorted(self.firsts, p - count, "right")) - 1
+        bases = (basis[:, p - count - self.firsts[channel]] for basis in self.realisations[channel].bases[1:])
+        return self.tables.shared(np.array([a[count - q - 1 :] @ b for a, b in zip(columns, bases)]))

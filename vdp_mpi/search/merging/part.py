@@ -39,7 +39,7 @@ class Diagrams(BoundingPart):
 
     @cached_property
     def markov(self) -> Markov | None:
-        return Markov.of(self.instance.kernel.layout)
+        return Markov.of(self.instance.kernel.layout, self.known.ranges)
 
     @property
     def _gap(self) -> float:
@@ -107,9 +107,9 @@ class Diagrams(BoundingPart):
 
 def _score(diagram: Diagram, block: Block) -> Floats:
     """Of histories with the same future, only the cheapest gets a finite score."""
-    x = block.nodes[diagram.markov.rows[block.stage]]
-    score = block.so_far + diagram.cost_to_go(block.stage, block.modes, x)
-    future = np.vstack([x.astype(np.float32), block.modes])
+    modes, x = diagram.markov.readers[block.stage](block)
+    score = block.so_far + diagram.cost_to_go(block.stage, modes, x)
+    future = np.vstack([x.astype(np.float32), modes])
     order = np.lexsort((score, *future))
     score[order[1:][(np.diff(future[:, order]) == 0).all(axis=0)]] = np.inf
     return score
@@ -117,15 +117,18 @@ def _score(diagram: Diagram, block: Block) -> Floats:
 
 def outer_bounds(kernel: Kernel, markov: Markov, bounds: Iterable[LagrangianBound]) -> OuterBounds:
     """From the best linear bound, and from the narrowest ranges."""
-    layout, rows, bounds = kernel.layout, markov.rows, list(bounds)
+    layout, bounds = kernel.layout, list(bounds)
     of_nodes, offsets = max((each for each in bounds if not each.is_dear), key=lambda each: each.value).planes(kernel)
-    slopes = np.array([slope[own] for slope, own in zip(of_nodes, rows)]) if of_nodes else np.zeros(rows.shape)
-    low, high = np.full(rows.shape, -math.inf), np.full(rows.shape, math.inf)
+    slopes = np.zeros((len(offsets), len(markov.start)))
+    for stage, (slope, reader, missed) in enumerate(zip(of_nodes or (), markov.readers, markov.missed)):
+        slopes[stage], pending = reader.matrix @ slope, slice(layout.fixed, len(slope))
+        offsets[stage] += slope[pending] @ layout.root[pending] - 2 * np.abs(slope) @ missed
+    low, high = np.full(slopes.shape, -math.inf), np.full(slopes.shape, math.inf)
     form = form_of(layout.discrete)
     stages = slice(None, None, form.discrete.grid.per_stage)
     owners = [state for state, ratio in layout.sums if ratio is not None]
     for k, state in enumerate(owners):
-        if owners.count(state) == 1:
+        if owners.count(state) == 1 and state not in layout.channels:
             base = layout.base[state, :: layout.per_stage]
             for ranges in (bound.ranges(form) for bound in bounds):
                 blur = 1e-13 * np.abs(base) + 1e-14 * ranges.size[state, stages]
