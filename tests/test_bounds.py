@@ -8,11 +8,13 @@ import exact
 import numpy as np
 import pytest
 from bounds import (
+    QUICK,
     assert_in_ranges,
     bound_for,
     equipped,
     first_admissible,
     middling,
+    take_step,
     tightened,
     true_costs,
     worst_excess,
@@ -26,13 +28,14 @@ from wide_problems import wide_problem
 
 import vdp_mpi
 from vdp_mpi.discrete import Simulator, count_histories, lower
-from vdp_mpi.search import reachable_ranges
+from vdp_mpi.search import Instance, reachable_ranges
 from vdp_mpi.search.bounding import gaussians
 from vdp_mpi.search.bounding.cells import Boxes
 from vdp_mpi.search.bounding.lagrangian import LagrangianBound, form_of
 from vdp_mpi.search.bounding.multipliers import Multipliers
 from vdp_mpi.search.bounding.newton import Tuner
 from vdp_mpi.search.bounding.samples import Samples, values_at
+from vdp_mpi.search.bounding.tuning import LinearMultipliers
 from vdp_mpi.search.incumbent import Incumbent
 
 SEEDS = seeds(2000, 9)
@@ -200,6 +203,17 @@ def test_a_linear_quadratic_problem_gets_the_cost_of_its_continuous_control():
     problem |= {"controls": {"u": {"min": -1, "max": 1, "levels": 5}}, "running_cost": "u^2", "terminal_cost": "x^2"}
     value = tightened(equipped(problem)[0], Incumbent(0.5, (1,) * 40)).floor
     assert 0.499 < value <= 0.5
+
+
+def test_without_newtons_method_linear_multipliers_come_near_the_relaxation():
+    problem = {"horizon": 1, "steps": 40, "states": {"x": {"initial": 1, "derivative": "u"}}, "scheme": "midpoint"}
+    problem |= {"controls": {"u": {"min": -1, "max": 1, "levels": 5}}, "running_cost": "u^2", "terminal_cost": "x^2"}
+    team = equipped(problem)[0]
+    known = tightened(team, Incumbent(0.5, (1,) * 40), turns=1)
+    part = LinearMultipliers(Instance(team.worker.kernel, settings=replace(QUICK, newton_numbers=1)), known)
+    assert part.is_due()
+    take_step(part, team.worker)
+    assert 0.495 < known.floor <= 0.5
 
 
 def test_a_limit_on_the_size_of_a_state_bounds_its_range():

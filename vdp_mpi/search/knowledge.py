@@ -11,6 +11,7 @@ from .bounding.ranges import Ranges
 from .incumbent import NO_INCUMBENT, TOLERANCE, Incumbent, is_within, to_beat
 
 NOTABLE = 1e-3  # of the cost
+UNDERFLOW = 1e-300  # bounds allow for it, and should not show it
 ROUND_OFF = 1e-7  # of the costs: kernels and bounds add them up in different orders
 
 _SAVED = "floor", "nodes", "met_non_finite", "work", "first_cost", "improved_at", "passes", "tunings", "refuted"
@@ -109,7 +110,7 @@ class Knowledge:
             self.refute()
         elif not self.refuted and (kind not in self.bounds or bound.value >= self.bounds[kind].value):
             self.bounds[kind] = bound
-            self.floor = max(self.floor, bound.value)
+            self.floor = max(self.floor, 0.0 if -UNDERFLOW < bound.value < 0 else bound.value)
             self.offer(self.best)  # which may have been found since the cutoff was set
 
     def refute(self) -> None:

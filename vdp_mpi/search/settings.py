@@ -90,7 +90,8 @@ class Settings:
     least_gain: float = 1e-4
     """A cooling has failed unless it lowers the best cost by this share."""
     haste: float = 100.0
-    """The first relaxation's credit is multiplied by this until it is first rounded: users wait for that control."""
+    """The first relaxation's credit is multiplied by this until it is first rounded: users wait for that control.
+    After one unit of work it fades, with the square of the work."""
     first_rounding: float = 0.6
     """A relaxation is rounded on its way after this much work, and again each time that its work has doubled."""
     beam_after_bound: float = 30.0

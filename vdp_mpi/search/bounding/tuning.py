@@ -10,12 +10,15 @@ import numpy as np
 
 from ... import clock
 from ..statistics import Bracket, gain
+from .lure import LureForm
 from .proving import LagrangianPart
 from .ranges import VAST, Ranges
 from .resolvent import FLOP, resolvent_of
 
 if TYPE_CHECKING:
     from .newton import Tuner, Waypoint
+
+TOO_SOON = "their Newton steps need a longer run"
 
 
 class Tuning(LagrangianPart):
@@ -39,19 +42,20 @@ class Tuning(LagrangianPart):
         return self.obstacle_on(self.known.ranges) if self.known.ranges and self.known.passes else None
 
     def obstacle_on(self, ranges: Ranges) -> str | None:
-        form, settings = ranges.form, self.settings
-        rows = sum(len(block.points) * len(block.priced) for block in form.blocks if block.square is None)
+        form = ranges.form
         if form.size == 1:
             return "no equation can be dualised, since the integrands keep their outer time"
-        if rows**2 > settings.newton_numbers:
-            return "the grid has too many points for Newton's method"
         if not form.of_columns(ranges.high - ranges.low).max() < VAST:
             return "they need finite ranges"
-        if self.known.work < settings.newton_steps * FLOP * rows * (form.size**2 + rows * form.size + rows**2):
-            return "their Newton steps need a longer run"
-        if not resolvent_of(form):
-            return "the linear part is too large or too unstable to be solved for"
-        return None
+        return self.against_newton(form)
+
+    def against_newton(self, form: LureForm) -> str | None:
+        rows = sum(len(block.points) * len(block.priced) for block in form.blocks if block.square is None)
+        if rows**2 > self.settings.newton_numbers:
+            return "the grid has too many points for Newton's method"
+        if self.known.work < self.settings.newton_steps * FLOP * rows * (form.size**2 + rows * form.size + rows**2):
+            return TOO_SOON
+        return None if resolvent_of(form) else "the linear part is too large or too unstable to be solved for"
 
     def step(self) -> None:
         known = self.known
@@ -127,11 +131,29 @@ class LinearMultipliers(Tuning):
     kind = "linear"
 
     def is_due(self) -> bool:
-        blocks = [block.enclosure for block in self.form.blocks if block.square is None]
-        is_best = all(block.enclosure.is_linear for block in self.form.blocks) or not all(
-            each.can_be_sharp for each in blocks
-        )
-        return self.has_new_ranges and is_best and "quadratic" not in self.known.bounds and not self.obstacle()
+        if not self.has_new_ranges or "quadratic" in self.known.bounds or self.obstacle():
+            return False
+        blocks = self.form.blocks
+        is_best = all(block.enclosure.is_linear for block in blocks)
+        is_best |= not all(block.enclosure.can_be_sharp for block in blocks)
+        against = super().against_newton(self.form)
+        return is_best or (against is not None and (against != TOO_SOON or "linear" not in self.known.bounds))
+
+    def against_newton(self, form: LureForm) -> None:
+        """L-BFGS then takes its place."""
+
+    def tune(self, ranges: Ranges) -> Tuner | None:
+        if not super().against_newton(ranges.form):
+            return super().tune(ranges)
+        from .ascent import Ascent  # it loads SciPy
+
+        known, path = self.known, self.path(ranges.form)
+        if (gap := self.gap(path)) < np.inf and not any(each.uses("pair") for each in ranges.form.formulas):
+            for multipliers in Ascent(ranges, path, self.instance.seed).rounds(gap):
+                self.prove(
+                    self.kind, ranges, multipliers, min(gap, known.cutoff - known.floor), self.settings.minima_work
+                )
+        return None
 
 
 class QuadraticMultipliers(Tuning):

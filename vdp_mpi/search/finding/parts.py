@@ -174,7 +174,9 @@ class FirstRelaxation(_Relaxing):
         return len(self._starts) - self.begun + len(self.running)
 
     def patience(self, failures: int) -> float:
-        return super().patience(failures) * (1 if self.steps else self.settings.haste)
+        return super().patience(failures) * (
+            1 if self.steps else max(self.settings.haste / max(self.known.work, 1) ** 2, 1)
+        )
 
     def strategy(self, rank: int) -> Strategy:
         return partial(strategies.first_relaxation, self.instance.coarse, self._starts[self.begun], self.settings)
