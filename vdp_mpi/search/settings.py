@@ -11,7 +11,7 @@ CREDITS = {
     "relaxation": 4.0,  # nothing else gives a good control as soon, and every bound is the better for one
     "bound tightening": 2.0,
     "linear multipliers": 1.0,
-    "logarithms": 4.0,
+    "logarithms": 20.0,  # where they apply, quadratic multipliers gain next to nothing
     "quadratic multipliers": 2.0,
     "relaxed incumbent": 12.0,
     "restarts": 1.5,

@@ -19,6 +19,9 @@ from .lure import Block, Forms, LureForm, Read, Role
 from .paths import Automaton
 from .sums import Coefficient, Sum, split
 
+FEW_LEVELS = 8  # and FEW_INPUTS over all stages: multipliers on pairs of levels are then cheap
+FEW_INPUTS = 220
+
 Linear = dict[Read, Coefficient]
 
 
@@ -263,7 +266,15 @@ class _Decomposition:
     # The result
 
     def _wants_pairs(self) -> bool:
-        """Rules and costs of switching both tie a level to the one before."""
+        """Rules and costs of switching tie a level to the one before. So does memory, through their product."""
+        discrete = self.discrete
+        has_memory = any(discrete.by_pair[term.weights].ratio is None for term in discrete.terms)
+        if (
+            has_memory
+            and discrete.levels.shape[1] <= FEW_LEVELS
+            and 0 < discrete.steps * len(self.inputs) <= FEW_INPUTS
+        ):
+            return True
         of_levels = [item for item in self.items if not item.formula.uses("state")]
         return not self.discrete.rules.free or any(
             is_previous(self.discrete, symbol.lag, np.flatnonzero(item.at))

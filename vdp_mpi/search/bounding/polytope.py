@@ -34,7 +34,7 @@ OPTIONS: dict[str, Any] = {
     "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edges are dear to set up anew for each programme
     "simplex_iteration_limit": 5_000,
 }
-PIVOT = 1.5e-5, 3e-9  # the work of one, and of each entry of A in it
+PIVOT = 1.5e-5, 4e-9  # the work of one, and of each entry of A in it
 
 
 class _Row(NamedTuple):

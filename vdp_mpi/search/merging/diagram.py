@@ -101,7 +101,7 @@ class Diagram:
                 return
             self.layers.append(layer)
         for stage in range(self.steps, -1, -1):
-            checkpoint(3e-4 + 1e-7 * self.size * len(self.layers[stage].arc_moves))
+            checkpoint(8e-4 + 2.5e-7 * self.size * len(self.layers[stage].arc_moves))
             self._go_back(stage)
         self.at_root = float(self.cost_to_go(0, np.zeros(1, int), markov.start[:, None])[0])
         self.at_root -= ROUND_OFF * float(np.abs(self.layers[0].slope[:, 0]) @ np.abs(markov.start))
@@ -144,7 +144,7 @@ class Diagram:
     def _next_layer(self, stage: int, coarser: Diagram | None) -> Layer | None:
         layer, outer = self.layers[stage], self.outer
         boxes, choices, modes = self.markov.moves(layer.modes)
-        clock.spend(5e-4 + (5e-8 + 1e-7 * self.size) * len(boxes))
+        clock.spend(1e-3 + (5e-8 + 2e-7 * self.size) * len(boxes))
         cells = self._cells(stage, boxes, choices)
         lagrangian = layer.lagrangian[boxes] + cells.lowest(self._weights(*outer.slopes[stage : stage + 2, :, None]))
         lagrangian -= ROUND_OFF * np.abs(np.nan_to_num(lagrangian, posinf=0))
@@ -204,7 +204,7 @@ class Diagram:
             if halvings and lattice.count_pieces(pieces) > 2 * max(self.width, len(pieces.moves)):
                 return None
             parts, keys = lattice.split(pieces)
-            clock.spend(2e-4 + (6e-8 + 4e-8 * self.size) * len(keys))
+            clock.spend(3e-4 + (6e-8 + 6e-8 * self.size) * len(keys))
             order = np.argsort(keys)
             boxes = np.count_nonzero(np.diff(keys[order])) + 1
             arcs_next = boxes * len(keys) / len(self.layers[-1].keys)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Floats
 from ...kernels import Block, Kernel
 from ..bounding.lagrangian import LagrangianBound, form_of, lagrangian
@@ -108,6 +109,7 @@ class Diagrams(BoundingPart):
 def _score(diagram: Diagram, block: Block) -> Floats:
     """Of histories with the same future, only the cheapest gets a finite score."""
     modes, x = diagram.markov.readers[block.stage](block)
+    clock.spend(3e-4 + 1e-7 * x.size)
     score = block.so_far + diagram.cost_to_go(block.stage, modes, x)
     future = np.vstack([x.astype(np.float32), modes])
     order = np.lexsort((score, *future))
