@@ -164,10 +164,11 @@ class Tuner:
                 return
             self.temperature /= COOLING
             self._length = 1 / 4
+            self._refresh()
             if self._is_linear:
                 self._fade()
-            self._refresh()
-            self._shrink()
+            else:
+                self._shrink()
             self._exchange()
 
     def reheat(self, loss: float) -> None:

@@ -22,7 +22,7 @@ from .ranges import Ranges
 from .steps import identities
 
 GROWTH = 0.004  # an end is tightened once it has moved out by this share of the range for each point of the window
-NEGLIGIBLE = 1e-6  # a term under this share of its row's largest is moved into the row's ends
+NEGLIGIBLE = 3e-5  # a term that varies by under this share of its row's widest is moved into the row's ends
 LARGEST = 1e13  # beyond this a range is of no use to the simplex method, and the polytope is given up
 UNDERFLOW = 1e-200
 MOST_CORNERS = 3  # arguments of a block whose planes touch at every corner
@@ -96,7 +96,7 @@ class Polytope:
         pad = self.share * (sizes.sum() + abs(row.low) + abs(row.high))
         if not pad < np.inf:
             return _Row(row.variables[:0], row.coefficients[:0], 0.0, 0.0)
-        is_kept = (sizes > NEGLIGIBLE * sizes.max()) & (row.variables >= self._first)
+        is_kept = (most - least > NEGLIGIBLE * (most - least).max()) & (row.variables >= self._first)
         ends = row.low - most[~is_kept].sum() - pad, row.high - least[~is_kept].sum() + pad
         variables, unit = row.variables[is_kept] - self._first, _unit(sizes.max())
         return _Row(variables, row.coefficients[is_kept] * self._units[variables] / unit, *np.divide(ends, unit))

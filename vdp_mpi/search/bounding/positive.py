@@ -86,6 +86,7 @@ class Logarithms(Tuning):
 
     name = "logarithms"
     kind = "linear"
+    warmth = 10.0  # logarithms range widely
     _reference: Floats | None = None
     _checked: tuple[Ranges | None, list[int]] = None, []
     """The last ranges that were looked at, and their positive states."""

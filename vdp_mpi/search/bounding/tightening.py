@@ -52,7 +52,13 @@ class BoundTightening(LagrangianPart):
 
     @property
     def _wants_programmes(self) -> bool:
-        return self._is_stuck and self._programmes < len(self.settings.windows)
+        return self._is_stuck and self._programmes < len(self._windows)
+
+    @property
+    def _windows(self) -> tuple[int, ...]:
+        """A kernel with a long memory needs the longest."""
+        has_memory = bool(self.instance.kernel.layout.channels)
+        return self.settings.windows[-1:] if has_memory else self.settings.windows
 
     def patience(self, failures: int) -> float:
         """Its gains are reaped by the multipliers, so it is their failures that count."""
@@ -68,7 +74,7 @@ class BoundTightening(LagrangianPart):
         if "plain" not in known.bounds:
             return self.offer(_roughest(known.ranges))
         cells = np.clip(settings.cells_by_work * known.work, settings.first_cells, settings.most_cells) / form.points
-        window = settings.windows[self._programmes] if self._wants_programmes else 0
+        window = self._windows[self._programmes] if self._wants_programmes else 0
         cells = max(cells, settings.cells_with_programmes) if window else cells
         cutoff, before = known.cutoff, known.ranges.vast_points
         within, may_win = what_may_win(known.ranges, lagrangian(known.bounds.values()), cutoff)

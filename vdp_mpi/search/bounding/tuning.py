@@ -24,6 +24,8 @@ TOO_SOON = "their Newton steps need a longer run"
 class Tuning(LagrangianPart):
     """A step is one central path. Its bound is proven on the way, whenever that is worth the work."""
 
+    warmth = 1.0
+    """Of a path's start, against the gap."""
     _paths = 0
     _waypoints: Sequence[Waypoint] = ()
     _proof_work = 0.0
@@ -76,7 +78,7 @@ class Tuning(LagrangianPart):
         with suppress(np.linalg.LinAlgError):
             tuner = Tuner(ranges, path, samples, self.unknowns(), self.instance.seed)
             earlier, self._waypoints = self._waypoint(tuner), ()
-            tuner.start(gap, earlier)
+            tuner.start(self.warmth * gap, earlier)
             for _ in range(settings.relearnings + 1):
                 estimate = self._follow(tuner, gap)
                 if not estimate - tuner.estimate > settings.worth_its_nodes * abs(self.known.cutoff - estimate):
