@@ -26,12 +26,16 @@ PARTS = {
         reach.search,
         reach.schedules,
         reach.no_memory,
+        reach.long_memory,
         reach.literature,
+        reach.field,
+        reach.held_out,
         reach.quality,
         reach.narrow_basin,
         planning.closed_loop,
         planning.long_loop,
         peers.peers,
+        peers.field_by_scip,
         peers.first_control,
     )
 }

@@ -1,5 +1,6 @@
 """SCIP, and IPOPT with sum-up rounding, against vdp-mpi on the same discrete problems, each on one core."""
 
+import json
 import math
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from vdp_mpi import Problem
 from vdp_mpi.discrete import Simulator, lower
 
 from .models import MODELS
-from .problems import HERE, LARGE, Document
+from .problems import BEST_KNOWN, FIELD_SECONDS, HERE, LARGE, Document
 from .runs import solve, warm
 
 PROOF_SECONDS = 30
@@ -48,6 +49,24 @@ def peers() -> Document:
             if one["lower_bound"] > other["cost"] + TOLERANCE:
                 raise SystemExit(f"{label}: one's bound is above the other's cost. SCIP: {theirs}. vdp-mpi: {ours}.")
         found[label] = {"scip": theirs, "vdp_mpi": ours}
+    return found
+
+
+def field_by_scip() -> Document:
+    """SCIP starts from our control after 5 s."""
+    from . import scip
+
+    found = {}
+    for name, best in BEST_KNOWN.items():
+        problem = json.loads((HERE / "field" / f"{name}.json").read_text())
+        discrete, ours = lower(Problem.from_dict(problem)), solve(problem, "--time-limit", 5)
+        steps = np.array(list(ours["controls"].values())).T
+        history = [int(np.abs(discrete.levels.T - step).sum(axis=1).argmin()) for step in steps]
+        found[name] = theirs = scip.solve(discrete, history, FIELD_SECONDS)
+        if not math.isclose(theirs["start"], ours["cost"], rel_tol=1e-7):
+            raise SystemExit(f"{name}: SCIP's model gives {theirs['start']}, and the package {ours['cost']}.")
+        if theirs["lower_bound"] > best + TOLERANCE * abs(best):
+            raise SystemExit(f"{name}: SCIP's bound is above a known cost: {theirs}.")
     return found
 
 

@@ -109,3 +109,4 @@ BEST_KNOWN = {
     "vaccination": 35.48248454,
     "wave": -4379.308063,
 }
+FIELD_SECONDS = 60

@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from .problems import BEST_KNOWN, HERE, LARGE, MIDPOINT_HEATER, NEEDLE, REFERENCES, Document, one_state
+from .problems import (
+    BEST_KNOWN,
+    FIELD_SECONDS,
+    HERE,
+    LARGE,
+    MIDPOINT_HEATER,
+    NEEDLE,
+    REFERENCES,
+    Document,
+    heater,
+    one_state,
+)
 from .runs import search_once, solve, sweep, warm
 
 
@@ -29,6 +40,21 @@ def literature() -> Document:
         is_continuous = any("min" in control for control in problem["controls"].values())
         found[name] = search_once(problem, 10, 2, *(["--polish"] if is_continuous else [])) | {"reference": reference}
     return found
+
+
+def _folder(name: str) -> Document:
+    files = sorted((HERE / name).glob("*.json"))
+    return {file.stem: search_once(json.loads(file.read_text()), FIELD_SECONDS, 2) for file in files}
+
+
+def field() -> Document:
+    """Models as their users write them. These were used in development."""
+    return _folder("field")
+
+
+def held_out() -> Document:
+    """Models from other fields, to which nothing was tuned."""
+    return _folder("held-out")
 
 
 def _costs_by_seed(file: str, seeds: int, seconds: float, ranks: int) -> list[float]:
@@ -94,3 +120,14 @@ def no_memory() -> Document:
     """The time to a gap of 0.1 %, and the power of N with which it grows."""
     found = {steps: search_once(one_state(steps), 200, 1, "--gap", "0.001") for steps in (100, 300, 1000)}
     return {"by_steps": found, "power": math.log10(found[1000]["seconds"] / found[100]["seconds"])}
+
+
+def long_memory() -> Document:
+    """The heater's time to a gap of 5 %, its power of N, and the gap and the memory after a minute at 2,000 steps."""
+    found = {steps: search_once(heater(steps), 200, 1, "--gap", "0.05") for steps in (100, 300, 1000)}
+    power, longest = math.log10(found[1000]["seconds"] / found[100]["seconds"]), solve(heater(2000), "--time-limit", 60)
+    return {
+        "by_steps": found,
+        "power": power,
+        "at_2000": {key: longest[key] for key in ("cost", "lower_bound", "peak")},
+    }
