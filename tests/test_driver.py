@@ -65,7 +65,7 @@ def test_the_statistics_account_for_the_work_and_the_gap(in_process):
     whole = sum(row.closed for row in rows) + result.cost - result.lower_bound
     assert first_cost <= whole <= 3 * first_cost  # the first bound is 0, and the gap before it counts as twice the cost
     assert sum(row.gain for row in rows) == pytest.approx(1 - (result.cost - result.lower_bound) / whole)
-    assert "Most work went to" in out and "diagrams: the memory is more than a few running sums" in out
+    assert "Most work went to" in out
     assert "bound tightening" in Path(ask("report", "results/p")["path"]).read_text(encoding="utf-8")
 
 
@@ -181,3 +181,9 @@ def test_a_relaxation_that_is_stopped_is_owed_to_the_next_sitting():
 def test_the_tree_has_a_finite_claim_with_a_gap_and_no_bound():
     known = Knowledge(Incumbent(1.0, (0,) * 6))
     assert math.isfinite(Tree(Instance(equipped(OSCILLATOR)[0].worker.kernel, gap=0.1), known).patience(0))
+
+
+def test_the_summary_says_what_held_the_bound_back(in_process):
+    state = {"initial": 0.5, "integrand": "sin((t-s)*x + u) - 0.3*x"}
+    out = run(write(LONG | {"states": {"x": state}}), "--work-limit", 1, "--backend", "c")[1]
+    assert "diagrams: the memory is more than a few running sums" in out

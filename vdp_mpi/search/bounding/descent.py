@@ -40,6 +40,7 @@ class Box(NamedTuple):
         return np.where((self.low > 0) & (self.high > 100 * self.low), np.minimum(widths, 10 * places), widths)
 
 
+@np.errstate(all="ignore")
 def descend(
     objective: Objective, box: Box, places: Floats, temperature: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:

@@ -98,6 +98,7 @@ class _Search:
         self.block: Block = ranges.form.blocks[question.number]
         self.question, self.compiled, self.points = question, compiled, self.block.points[question.places]
         low, high = ranges.of_free(self.block, self.points)
+        self._is_sharp = bool((question.tolerance < np.inf).any())
         self._scales = scales_of(ranges.form, self.block)
         self._units = np.where(high > low, np.minimum(high - low, 1e3 * self._scales[:, None]), np.inf)
         self._spans_decades = (low > 0) & (high > 1e3 * low) & (high < np.inf)
@@ -116,7 +117,7 @@ class _Search:
     def _bounds(self, boxes: Boxes) -> Floats:
         checkpoint(3e-4 + 2e-7 * len(boxes.points))
         points, multipliers = self.points[boxes.points], self.question.multipliers
-        cells = self.block.enclosure(boxes._replace(points=points), True, self.compiled)
+        cells = self.block.enclosure(boxes._replace(points=points), self._is_sharp, self.compiled)
         middle = boxes.low / 2 + boxes.high / 2
         cost, z = values_at(self.block, points, boxes.choices[:, None], middle[:, :, None])
         values, tasks = (cost - multipliers.only(boxes.points).at(z))[:, 0], self._tasks(boxes)

@@ -48,13 +48,20 @@ def reachable_ranges(discrete: Discrete) -> Ranges | None:
 
 @np.errstate(all="ignore")
 def narrowed(
-    known: Ranges, cell_count: float, compiled: bool, may_win: CellTest | None = None, window: int = 0
+    known: Ranges,
+    cell_count: float,
+    compiled: bool,
+    may_win: CellTest | None = None,
+    window: int = 0,
+    sharp: bool = True,
 ) -> Ranges | None:
     """One pass, within `known`, with about `cell_count` cells for a block at a point. None if no history is left.
 
-    With a `window` of some points it also solves linear programmes over those.
+    With a `window` of some points it also solves linear programmes over those. Unless it is `sharp`, it is a quick one,
+    with no Taylor forms and no paving.
     """
     work = _Pass(known, cell_count, compiled, may_win)
+    work.sharp = sharp
     if window:
         from .polytope import Polytope  # it loads SciPy and HiGHS
 
@@ -68,6 +75,7 @@ def narrowed(
 
 class _Pass:
     polytope: Polytope | None = None
+    sharp = True
 
     def __init__(self, known: Ranges, cell_count: float, compiled: bool, may_win: CellTest | None) -> None:
         self.form = form = known.form
@@ -202,10 +210,10 @@ class _Pass:
         block = self.form.blocks[number]
         q = block.points[place]
         boxes = cells_of(self.ranges, block, block.points[place : place + 1], self.cell_count)
-        boxes = paved(block, boxes, PAVING * self.cell_count, self.compiled)
+        boxes = paved(block, boxes, PAVING * self.cell_count, self.compiled) if self.sharp else boxes
         if not len(boxes.points):
             return False
-        cells, groups = block.enclosure(boxes, True, self.compiled), boxes.choices // block.variants
+        cells, groups = block.enclosure(boxes, self.sharp, self.compiled), boxes.choices // block.variants
         quantities, points = (
             np.array([(part.quantity, max(q - part.lag, 0)) for part in block.parts], int).reshape(-1, 2).T
         )

@@ -28,7 +28,7 @@ def plain_bound(discrete: Discrete, with_ranges: bool) -> float:
     form = form_of(discrete)
     ranges: Ranges | None = anywhere(form)
     if ranges and with_ranges:
-        ranges = narrowed(ranges, Settings.first_cells / form.points, compiled=False)
+        ranges = narrowed(ranges, Settings.first_cells / form.points, compiled=False, sharp=False)
     return math.inf if ranges is None else _roughest(ranges).value
 
 

@@ -39,6 +39,7 @@ class Realisation(NamedTuple):
         return int(self.bases[0].shape[1])
 
 
+@np.errstate(all="ignore")
 def realisation(ranges: Ranges, state: int, most: int) -> Realisation | None:
     """The one with the fewest numbers that keeps the tolerance; None if that takes more than `most`."""
     form, discrete = ranges.form, ranges.form.discrete
