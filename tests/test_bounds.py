@@ -216,6 +216,15 @@ def test_without_newtons_method_linear_multipliers_come_near_the_relaxation():
     assert 0.495 < known.floor <= 0.5
 
 
+@pytest.mark.parametrize("end", [0, 0.25])
+def test_an_equality_at_the_end_gets_its_multiplier(end):
+    """From x = 1 to x = end in unit time, the least ∫u² is (1 − end)², at a constant u."""
+    problem = {"horizon": 1, "steps": 20, "states": {"x": {"initial": 1, "derivative": "u"}}, "running_cost": "u^2"}
+    problem |= {"controls": {"u": {"min": -2, "max": 0, "levels": 9}}, "terminal_constraints": [f"x == {end}"]}
+    best = Incumbent((1 - end) ** 2, (round(4 + 4 * end),) * 20)
+    assert 0.99 * best.cost < tightened(equipped(problem)[0], best).floor <= best.cost
+
+
 def test_a_limit_on_the_size_of_a_state_bounds_its_range():
     states = {"v": {"initial": 0, "derivative": "u"}}
     states |= {name: {"initial": 1, "derivative": f"v - {name}"} for name in "abcdfg"}  # too many to cut into cells

@@ -90,7 +90,7 @@ class Tuner:
                     self.samples[number] = Gaussians(ranges, block, path)
                 else:
                     self.samples[number] = Samples(ranges, block, samples, path, rng)
-                self._start.append(_standardised(self.samples[number]))
+                self._start.append(_standardised(self.samples[number], ranges))
                 rows.append(scaled_rows(resolvent, block, self._start[-1]))
         self.system = NewtonSystem(
             self.form, [Family(self.form.blocks[k], own, unknowns > 0) for k, own in zip(self.samples, rows)], unknowns
@@ -303,12 +303,15 @@ def _moved(multipliers: Multipliers, change: Multipliers, length: float) -> Mult
     return replace(multipliers, linear=linear, quadratic=quadratic)
 
 
-def _standardised(samples: Samples | Gaussians) -> Multipliers:
+def _standardised(samples: Samples | Gaussians, ranges: Ranges) -> Multipliers:
     """No multipliers yet, but the centre and the scale that give y a mean of 0 and a spread of 1 over the samples."""
     good = np.isfinite(samples.cost)[:, None]
     centre, spread = np.mean(samples.z, axis=2, where=good), np.std(samples.z, axis=2, where=good)
     usual, largest = np.median(spread, axis=0), np.abs(samples.z).max(axis=(0, 2), initial=0.0)
     usual = np.where(usual > 1e-6 * largest, usual, 1e-2 * largest)
+    if isinstance(samples, Samples):  # an equality leaves no spread, but the quantity has one at other points
+        widths = np.median((ranges.high - ranges.low)[[part.quantity for part in samples.block.priced]], axis=1)
+        usual = np.maximum(usual, np.where(widths < np.inf, 1e-2 * widths, 0.0))
     scale = 1 / np.maximum(spread, 0.05 * np.where(usual > 1e-150, usual, 1.0))
     if isinstance(samples, Gaussians):  # so that knots can hold an identity such as w² = w·x exactly
         scale[:] = np.median(scale, axis=0)
