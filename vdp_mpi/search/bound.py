@@ -33,6 +33,11 @@ class Bound:
         """Whether it makes a node of the tree much dearer. Only a dear bound may judge the nodes of another kernel."""
         return False
 
+    @property
+    def gains_with_depth(self) -> bool:
+        """Whether it outdoes the cheap bounds deep in the tree, even if it only matches them at the root."""
+        return False
+
     def at_nodes(self, kernel: Kernel) -> NodeBound:
         """What holds at the root holds at each admissible node. A bound that knows more of a node overrides this."""
         return NodeBound(kernel, lambda block: np.where(block.so_far < np.inf, self.value, np.inf))
@@ -53,11 +58,13 @@ def cheap(bounds: Iterable[Bound]) -> tuple[Bound, ...]:
 def for_nodes(bounds: Iterable[Bound], cost: float, share: float) -> tuple[Bound, ...]:
     """The best dear bound alone, if it closes this share of the gap that the cheap ones leave; otherwise all of those.
 
-    Of the cheap ones, a weaker one at the root may be the stronger deep in the tree.
+    One that gains with depth may even leave that share more. Of the cheap ones, a weaker one at the root may be the
+    stronger deep in the tree.
     """
     bounds = list(bounds)
     least = max((bound.value for bound in cheap(bounds)), default=-math.inf)
     dear = max((bound for bound in bounds if bound.is_dear), key=lambda bound: bound.value, default=None)
+    share = -share if dear and dear.gains_with_depth else share
     return (dear,) if dear and cost - dear.value < (1 - share) * (cost - least) else cheap(bounds)
 
 

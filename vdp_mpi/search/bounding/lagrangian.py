@@ -78,6 +78,11 @@ class LagrangianBound(Bound):
     def is_dear(self) -> bool:
         return self.kind == "quadratic"
 
+    @property
+    def gains_with_depth(self) -> bool:
+        """A square that the controls can zero at the root no longer vanishes once most of them are fixed."""
+        return self.kind == "quadratic"
+
     def ranges(self, form: LureForm) -> Ranges:
         return Ranges(form, *self.range_arrays)
 
