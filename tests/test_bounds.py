@@ -21,7 +21,7 @@ from bounds import (
 )
 from jobs import OSCILLATOR
 from random_additions import random_additions
-from random_feedback import KINDS, clutch
+from random_feedback import KINDS, clutch, harvest
 from random_problems import random_problem
 from seeds import seeds
 from wide_problems import wide_problem
@@ -69,7 +69,7 @@ def assert_sound(problem, costs, seed):
     return known.bounds.keys()
 
 
-@pytest.mark.parametrize("seed", [*SEEDS, 5091])  # the last has an m(j) of -3e13
+@pytest.mark.parametrize("seed", [*SEEDS, 2186, 5091])  # with modes that no history enters; with an m of -3e13
 def test_tuned_and_random_multipliers_are_sound_for_the_whole_language(seed):
     assert_sound(*first_admissible(random_problem, seed), seed)
 
@@ -89,7 +89,8 @@ def test_tuned_and_random_multipliers_are_sound_at_wide_scales(seed):
 
 @pytest.mark.parametrize("seed", seeds(3000, 4))
 def test_they_are_sound_for_growth_harvests_poles_and_clutches(seed):
-    assert "quadratic" in assert_sound(*first_admissible(KINDS[seed % 4], seed), seed)
+    kinds = assert_sound(*first_admissible(KINDS[seed % 4], seed), seed)
+    assert "quadratic" in kinds or KINDS[seed % 4] is harvest  # whose cost may have a pole in the ranges
 
 
 def test_closed_forms_give_multipliers_that_hold_on_any_ranges():

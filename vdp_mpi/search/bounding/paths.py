@@ -35,6 +35,9 @@ class Automaton:
     """The mode of the rules that each mode here refines; None if the rules are relaxed."""
     reachable: Bools
     """Stages × keys."""
+    entered: Ints | None = None
+    """If keys hold two levels, for each mode but the first: its mode of the rules × `level_count` + its last level."""
+    level_count: int = 0
 
     @staticmethod
     def of(rules: Rules, steps: int, wants_pairs: bool) -> Automaton:
@@ -92,13 +95,8 @@ class Automaton:
             return values[modes]
         if last_levels is None:
             return _Segments(self.rules_mode, self.rules_mode.max() + 1)(values, 0.0)[modes]
-        return values[1 + np.searchsorted(self._entered, modes.astype(int) * (self.level.max() + 1) + last_levels)]
-
-    @cached_property
-    def _entered(self) -> Ints:
-        """For each mode but the first, its mode of the rules and its last level as one rising number."""
-        assert self.rules_mode is not None
-        return np.unique(self.rules_mode[self.target] * (self.level.max() + 1) + self.level[self.key])
+        assert self.entered is not None
+        return values[1 + np.searchsorted(self.entered, modes.astype(int) * self.level_count + last_levels)]
 
 
 def _paired(rules: Rules, reachable: Bools) -> Automaton | None:
@@ -115,7 +113,7 @@ def _paired(rules: Rules, reachable: Bools) -> Automaton | None:
     may_follow = (
         reachable[:, pairs % count] & reachable[np.maximum(np.arange(len(reachable)) - 1, 0)][:, pairs // count]
     )
-    return Automaton(pairs % count, pairs // count, source, key, target, len(modes), modes, may_follow)
+    return Automaton(pairs % count, pairs // count, source, key, target, len(modes), modes, may_follow, entered, count)
 
 
 def never_nan(sums: Floats) -> Floats:
