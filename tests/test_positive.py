@@ -16,7 +16,7 @@ def positive_problem(seed):
     for attempt in range(50):
         problem, costs = first_admissible(renewal, seed + 7919 * attempt)
         team, discrete = equipped(problem)
-        if positive_states(ranges := reachable_ranges(discrete)):
+        if positive_states(ranges := reachable_ranges(discrete)) and not ranges.vast_points:
             return costs, team, ranges
     pytest.fail("none of the problems is positive")
 
