@@ -95,7 +95,6 @@ class Tuner:
         self.system = NewtonSystem(
             self.form, [Family(self.form.blocks[k], own, unknowns > 0) for k, own in zip(self.samples, rows)], unknowns
         )
-        self._is_linear = not unknowns
         self.count = sum(len(own.linear) for own in self._start if own.linear.size) or 1
         self.temperature, self.steps, self._length = 1.0, 0, 1.0
         self.waypoints: list[Waypoint] = []
@@ -165,7 +164,7 @@ class Tuner:
             self.temperature /= COOLING
             self._length = 1 / 4
             self._refresh()
-            if self._is_linear:
+            if not self.system.has_products:
                 self._fade()
             else:
                 self._shrink()
@@ -266,14 +265,14 @@ class Tuner:
     def _step(self) -> float:
         """One damped step. Returns the gain that Newton's model foresaw, or 0 if there was none to be had."""
         now, self.steps = self._now, self.steps + 1
-        if self._length < SHORT or self._is_linear:
+        if self._length < SHORT or not self.system.has_products:
             self._dual = self._dual._replace(mean=now.best)
         costs = self.form.stage_costs(self._minima(now.nodes, self.temperature))[:-1]
         changes, gain = self.system.direction(
             now.multipliers, now.factor, now.best, self._dual, now.nodes, costs, self.temperature, self._ridge
         )
         change = self._gram(changes)
-        if not self._is_linear:
+        if self.system.has_products:
             self._dual = self._dual.moved(now.best, now.factor, self.temperature, change)
         return gain if self._advance(changes, change, gain) else 0.0
 

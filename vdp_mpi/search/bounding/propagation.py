@@ -87,9 +87,9 @@ class _Pass:
         self.ranges = Ranges(form, self.low, self.high, self.size, self.drift)
         self.pending = np.array([x0 - ROUND_OFF * np.abs(x0), x0 + ROUND_OFF * np.abs(x0)])
         self.pending[:, :, 0] = x0[:, 0]
-        self.defect = round_off_share(form.discrete, form.points + len(self.forms.reads)) * 3 * np.abs(x0)
-        """The δ of `resolvent.py`."""
         self.share = float(round_off_share(form.discrete, form.points + len(self.forms.reads)))
+        self.defect = self.share * 3 * np.abs(x0)
+        """The δ of `resolvent.py`."""
         self.resolvent = resolvent_of(form)
         self.zonotope = self.resolvent and Zonotope(self.resolvent)
         self.visits: list[list[tuple[int, int]]] = [[] for _ in range(form.points)]

@@ -50,7 +50,7 @@ class Layer:
     arc_moves: Ints
     arc_boxes: Ints
     move_boxes: Ints
-    """For each move, the box of the stage before that makes it; and its choice."""
+    """For each move, the box of the stage before that makes it. `move_choices` has its choice in the enclosure."""
     move_choices: Ints
     offset: Floats = field(init=False)
     slope: Floats = field(init=False)
