@@ -115,7 +115,7 @@ def chain(initial, steps, **states):
         chain("exp(-30*t)", 12),
         chain("cos(pi*t) + 0.01", 13, z={"initial": 0.3, "kernel": "1e-70*exp(24*(t-s))", "integrand": "1"}),
         chain(1, 16, z={"initial": 0, "kernel": "exp(-95*(t-s))", "integrand": "s < 0.2"}) | {"substeps": 8},
-        chain(1, 10, z={"initial": 0, "derivative": "0.1"}) | {"substeps": 50},
+        chain(1, 10, z={"initial": 0, "derivative": "0.1"}) | {"substeps": 200},
     ],
     ids=["cancelling", "vanishing", "growing", "denormal", "long sum"],
 )
