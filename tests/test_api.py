@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from brute import Brute
-from jobs import OSCILLATOR, ask, run, write
-from random_problems import random_problem
-from seeds import seeds
+from helpers.jobs import OSCILLATOR, ask, run, write
+from helpers.random_problems import random_problem
+from helpers.seeds import seeds
+from oracles.brute import Brute
 
 import vdp_mpi
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from jobs import OSCILLATOR, ask, finish, run, slices, start, tables, wait_for, write
+from helpers.jobs import OSCILLATOR, ask, finish, run, slices, start, tables, wait_for, write
 
 SOLVE = ["p.json", "--set", "steps=19", "--out", "run"]
 

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import pytest
-from jobs import OSCILLATOR, ROOT, slices, wait_for, write
+from helpers.jobs import OSCILLATOR, ROOT, slices, wait_for, write
 
 import vdp_mpi
 

@@ -1,0 +1,1 @@
+"""The independent truth that tests compare with. Nothing here imports the package."""

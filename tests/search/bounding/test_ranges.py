@@ -1,0 +1,56 @@
+"""Linear programmes, paving and implied conditions narrow the ranges, and lose no history."""
+
+import numpy as np
+import pytest
+from helpers.bounds import assert_in_ranges, first_admissible
+from helpers.random_feedback import KINDS
+from helpers.random_problems import random_problem
+from helpers.seeds import seeds
+
+import vdp_mpi
+from vdp_mpi.discrete import lower
+from vdp_mpi.search.bounding.lagrangian import form_of
+from vdp_mpi.search.bounding.propagation import narrowed
+from vdp_mpi.search.bounding.ranges import anywhere
+
+
+def ranges_of(problem, cells=200, window=0):
+    form = form_of(lower(vdp_mpi.Problem.from_dict(problem)))
+    return narrowed(anywhere(form), cells, compiled=False, window=window)
+
+
+@pytest.mark.parametrize("seed", seeds(7000, 15))
+def test_ranges_with_linear_programmes_hold_every_admissible_history(seed):
+    problem, costs = first_admissible([*KINDS, random_problem][seed % 5], seed)
+    assert_in_ranges(ranges_of(problem, window=[2, 5, 24][seed % 3]), costs, np.inf)
+
+
+def test_linear_programmes_see_that_a_delayed_state_holds_growth_back():
+    problem = {"horizon": 3, "steps": 30, "controls": {"u": {"values": [0, 5]}}, "running_cost": "-u"}
+    problem["states"] = {"x": {"initial": 2, "before": 2, "derivative": "3*x*(1 - delayed(x, 0.3)/5) - u"}}
+    problem["constraints"] = ["x >= 2"]
+    unharvested = max(vdp_mpi.simulate(problem, [0] * 30).states["x"])
+    assert unharvested <= ranges_of(problem, window=12).high[0].max() < 2 * unharvested
+    assert ranges_of(problem).high[0].max() > 4 * unharvested
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+def test_a_constraint_on_the_level_stops_a_state_with_memory(scheme):
+    """Above 0.5 nothing may be added, and one step adds 0.02."""
+    problem = {"horizon": 1, "steps": 100, "scheme": scheme, "controls": {"u": {"values": [0, 1]}}}
+    problem["states"] = {"x": {"initial": 0, "kernel": "1 + 1/(1 + t - s)", "integrand": "u"}}
+    problem |= {"constraints": ["u*x <= 0.5"], "running_cost": "-u"}
+    assert 0.5 < ranges_of(problem, cells=16).high[0].max() < 0.56
+
+
+def test_a_state_under_a_root_is_not_negative():
+    problem = {"horizon": 8, "steps": 8, "controls": {"u": {"values": [-1, 1]}}, "running_cost": "sqrt(x)"}
+    problem["states"] = {"x": {"initial": 2, "derivative": "u"}}
+    low = ranges_of(problem).low[0]
+    assert low == pytest.approx([2, 1, 0, 1, 0, 1, 0, 1, 0], abs=1.01) and low[:-1].min() >= 0
+
+
+def test_a_root_that_is_not_always_taken_implies_nothing():
+    problem = {"horizon": 8, "steps": 8, "controls": {"u": {"values": [-1, 1]}}}
+    problem |= {"states": {"x": {"initial": 2, "derivative": "u"}}, "running_cost": "where(x > 0, sqrt(x), 0)"}
+    assert ranges_of(problem).low[0, -1] <= -6

@@ -1,0 +1,161 @@
+"""Merging histories that have the same future."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+from helpers.bounds import equipped, first_admissible, take_step, tightened, true_costs, worst_excess
+from helpers.jobs import ROOT
+from helpers.random_feedback import charging, renewal
+from helpers.seeds import seeds
+from helpers.wide_problems import wide_problem
+from oracles import exact
+from oracles.brute import Brute
+from scipy import optimize
+
+import vdp_mpi
+from vdp_mpi.progress import Reporter
+from vdp_mpi.search import Instance, Limit, Search, Settings
+from vdp_mpi.search.bounding.lagrangian import lagrangian
+from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
+from vdp_mpi.search.merging.diagram import Diagram, TooLarge
+from vdp_mpi.search.merging.markov import Markov
+from vdp_mpi.search.merging.part import Diagrams, outer_bounds
+from vdp_mpi.search.merging.planes import bound_of
+
+SEEDS = seeds(0, 12)
+
+
+def tied_problem(seed):
+    """Few numbers of memory, and whole-number prices, so that many histories have the same future and the same cost."""
+    rng = random.Random(seed)
+    drifts = ["u", "u - 0.5", "u - 0.5*x", "prev(u) - 1", "u - delayed(x, 1)/2", "where(x > 1, -1, u)", "u - sin(x)"]
+    states = {"x": {"initial": rng.choice([0, 1, "t/4"]), "derivative": rng.choice(drifts)}}
+    if rng.random() < 0.3:
+        states["x"]["before"] = 0.5
+    if rng.random() < 0.5:
+        states["y"] = rng.choice(
+            [{"initial": 0, "derivative": "x*u"}, {"initial": 1, "kernel": "exp(s - t)", "integrand": "u"}]
+        )
+    rules = rng.choice([{}, {}, {"min_dwell": 2}, {"max_switches": 2, "before": 0}])
+    return {
+        "horizon": 7,
+        "steps": 7,
+        "substeps": rng.choice([1, 1, 2]),
+        "scheme": rng.choice(["euler", "euler", "midpoint"]),
+        "states": states,
+        "controls": {"u": {"values": [0, 1]} | rules},
+        "running_cost": rng.choice(["u", "u*floor(2 + 1.5*cos(t))", "(x - 1)^2", "abs(x - 1) - u"]),
+        "step_cost": rng.choice([0, "u != prev(u)"]),
+        "terminal_cost": rng.choice([0, f"-{list(states)[-1]}"]),
+        "constraints": rng.choice([[], ["x <= 3"], ["-1 <= x + u <= 4"]]),
+        "terminal_constraints": rng.choice([[], ["x >= 1.2"], ["x == 2"]]),
+    }
+
+
+@np.errstate(all="ignore")
+def assert_diagrams_are_sound(problem, costs, seed):
+    """At every node, on coarse lattices and on each refinement of them."""
+    team = equipped(problem, "c" if seed % 20 == 0 else "numpy")[0]
+    admissible = sorted(Incumbent(cost, history) for history, cost in costs.items() if cost < np.inf)
+    best = admissible[len(admissible) // 2] if admissible else NO_INCUMBENT
+    cutoff, slack = best.cost + 1e-6 * (1 + abs(best.cost)), 1e-8 * (1 + abs(min(costs.values())))
+    known = tightened(team, best._replace(cost=cutoff), seed % 3)
+    kernel, markov = team.worker.kernel, Markov.of(team.worker.kernel.layout, known.ranges)
+    if not markov:
+        return None
+    outer = outer_bounds(kernel, markov, lagrangian(known.bounds.values()))
+    diagram = None
+    for width in 12, 40, 10_000:
+        try:
+            diagram = Diagram(markov, outer, cutoff, width, diagram)
+        except TooLarge:
+            continue
+        assert diagram.value <= min(costs.values()) + slack
+        if not diagram.layers:
+            assert not admissible
+            return None
+        assert worst_excess(kernel, bound_of(diagram, 10**6), costs) <= slack
+    return diagram
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+@pytest.mark.parametrize("kernel", ["(t-s)*exp(s-t)", "exp(s-t)*cos(2*(t-s))", "1 + t*s/20"])
+def test_a_kernel_that_is_two_running_sums_takes_two_numbers_and_loses_nothing(kernel, scheme):
+    problem = {"horizon": 4, "steps": 8, "scheme": scheme, "controls": {"u": {"values": [0, 1]}}}
+    problem["states"] = {"x": {"initial": "cos(t)", "kernel": kernel, "integrand": "u - x^2/4"}}
+    costs = true_costs(problem := problem | {"running_cost": "(x - 0.8)^2", "step_cost": "0.02*(u != prev(u))"})
+    diagram = assert_diagrams_are_sound(problem, costs, 1)
+    assert len(diagram.markov.start) == 2
+    assert diagram.value == pytest.approx(min(costs.values()), 1e-7)
+
+
+@pytest.mark.parametrize("seed", seeds(9000, 4))
+def test_a_diagram_bounds_every_node_where_its_numbers_miss_some_of_the_memory(seed):
+    problem, costs = first_admissible([renewal, charging][seed % 2], seed)
+    diagram = assert_diagrams_are_sound(problem, costs, 3 * seed + 1)
+    assert diagram or seed % 2 == 0  # an epidemic's ranges may blow up
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_diagram_bounds_every_node(seed):
+    brute = Brute(problem := tied_problem(seed))
+    assert_diagrams_are_sound(problem, dict(zip(brute.histories, brute.costs.sum(axis=0))), seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_a_diagram_bounds_every_node_with_events_and_hidden_states(seed):
+    problem = (
+        tied_problem(seed)
+        | [
+            {"events": [{"at": [0, 3, 7], "jump": {"x": "1 - x/2"}}, {"at": 5, "constraints": ["x + u <= 3"]}]},
+            {"terminal_cost": "peak(x) + integral(u*x)"},
+            {"states": {"x": {"initial": 1, "next": "x/2 + u"}}, "terminal_cost": "x"},
+            {"running_cost": "(delayed(x, 0.7) - 1)^2", "controls": {"u": {"values": [0, 1], "max_dwell": [3, 2]}}},
+        ][seed % 4]
+    )
+    brute = Brute(problem)
+    assert_diagrams_are_sound(problem, dict(zip(brute.histories, brute.costs.sum(axis=0))), seed)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_diagram_that_is_wide_enough_finds_the_optimum_and_proves_it(seed):
+    brute = Brute(problem := tied_problem(seed))
+    team = equipped(problem)[0]
+    known = tightened(team, NO_INCUMBENT, 1)
+    take_step(Diagrams(Instance(team.worker.kernel), known), team.worker)
+    assert [known.best.cost, known.floor] == pytest.approx([brute.optimum] * 2, 1e-7, 1e-7)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_merge_never_changes_what_is_admissible_at_any_scale(seed):
+    problem = wide_problem(seed)
+    assert_diagrams_are_sound(problem, {history: float(cost) for history, cost in exact.costs(problem).items()}, seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_problems_with_many_ties_agree_with_brute_force_in_cost_and_in_query(seed):
+    """The first search has narrow diagrams, and its tree waits for them."""
+    brute = Brute(problem := tied_problem(seed))
+    settings = Settings(first_width=14, most_arcs=[8e6, 100][seed % 2], tree_after_bound=0, before_sweep=9)
+    team = equipped(problem)[0]
+    search = Search(team, Instance(team.worker.kernel, settings=settings), Reporter())
+    search.run(Limit(work=20))
+    assert search.known.proven and search.known.best.cost == pytest.approx(brute.optimum, 1e-7, 1e-8)
+    result = vdp_mpi.solve(problem, method="search", backend="numpy")
+    assert result.cost == (pytest.approx(brute.optimum, 1e-7, 1e-8) if brute.optimum < np.inf else None)
+    for history, value in list(brute.value_tables()[2].items())[:2]:
+        assert result.query(brute.levels[list(history), 0]).value == pytest.approx(value, 1e-7, 1e-8)
+
+
+def test_a_day_in_quarter_hours_is_proven_at_the_cost_that_a_mixed_integer_solver_finds():
+    problem = json.loads((ROOT / "launch/bench/schedules/loads96.json").read_text())
+    problem["terminal_constraints"] = ["heated >= 13", "pumped >= 5"]
+    price, ones, zeros = np.array(problem["tables"]["price"]["values"][:96]), np.ones(96), np.zeros(96)
+    needs = optimize.LinearConstraint([[*0.75 * ones, *zeros], [*zeros, *0.1875 * ones]], [13, 5])
+    feeder = optimize.LinearConstraint(np.hstack([np.eye(96)] * 2), ub=1)
+    costs = np.append(0.75 * price, 0.1875 * price)
+    want = optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=[needs, feeder], options={"mip_rel_gap": 0})
+    result = vdp_mpi.solve(problem, work_limit=60)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(want.fun))
