@@ -1,13 +1,16 @@
 """What a rank holds between its tasks."""
 
+import math
 import os
 import signal
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .. import clock
 from ..errors import Stopped
 from ..kernels import Kernel
 from ..system import STOP_SIGNALS
@@ -25,6 +28,11 @@ class Worker:
         self.signalled = False
         self.kept: dict[str, Any] = {}
         """What tasks leave here for later ones, by name."""
+
+    def run(self, task: "Task[Reply]", seconds: float = math.inf) -> "Reply":
+        """Run the task so that it raises Stopped once this rank is asked to stop, or after these seconds."""
+        with clock.limit(clock.now() + seconds, lambda: self.stop[0]):
+            return task(self)
 
     def interrupt(self, *_: Any) -> None:
         self.signalled = True
@@ -48,3 +56,8 @@ class Worker:
 
 Reply = TypeVar("Reply")
 Task = Callable[[Worker], Reply]
+
+
+def within_limit(task: Task[Reply]) -> Task[Reply]:
+    """Return the task with the caller's deadline, which does not by itself reach another thread or rank."""
+    return partial(Worker.run, task=task, seconds=clock.left())

@@ -19,10 +19,10 @@ from ..analysis.stiffness import grid_to_blame, stiffness_warning
 from ..arrays import Floats, Ints
 from ..discrete import Simulator, Trajectory
 from ..discrete.probes import probes
+from ..parallel.worker import within_limit
 from ..progress import Reporter, in_words
 from .controls import by_name
 from .guard import Guard
-from .install import within_limit
 from .methods import Attempt, Solver
 from .polishing import polished, within_limits
 from .record import Paths, Polished

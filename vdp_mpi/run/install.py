@@ -4,23 +4,12 @@ import platform
 from functools import partial
 from typing import Any
 
-from .. import clock
 from ..discrete import Discrete
 from ..errors import RunError, Stopped
 from ..kernels import BACKENDS, DeferredKernel, Kernel, Layout
 from ..parallel import Team, Worker
-from ..parallel.worker import Reply, Task
+from ..parallel.worker import within_limit
 from ..progress import Reporter
-
-
-def within_limit(task: Task[Reply]) -> Task[Reply]:
-    """Return the task with the caller's deadline, which does not by itself reach another thread or rank."""
-    return partial(_limited, task, clock.left())
-
-
-def _limited(task: Task[Reply], seconds: float, worker: Worker) -> Reply:
-    with clock.limit(clock.now() + seconds, lambda: worker.stop[0]):
-        return task(worker)
 
 
 def _host(worker: Worker) -> str:

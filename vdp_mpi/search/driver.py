@@ -48,8 +48,7 @@ def _metered(task: Task[Any], worker: Worker) -> _Reply:
     began = clock.now()
     clock.reset()
     try:
-        with clock.limit(stop=lambda: worker.stop[0]):
-            value = task(worker)
+        value = worker.run(task)
     except Stopped:
         value = None
     return _Reply(value, clock.spent(), clock.now() - began)
