@@ -27,7 +27,7 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "run": LOWER | {"older", "kernels", "parallel", "store", "sweep", "search", "analysis"},
     "feedback": LOWER | {"kernels", "parallel", "store", "search", "analysis", "run"},
     "studies": LOWER | {"older", "kernels", "parallel", "store", "sweep", "search", "analysis", "run", "feedback"},
-    "report": LOWER | {"store", "sweep", "analysis", "run", "studies"},
+    "report": LOWER | {"store", "sweep", "search", "analysis", "run", "studies"},
     "api": LOWER | {"parallel", "store", "run", "feedback", "studies", "report"},
     "cli": LOWER | {"parallel", "store", "sweep", "search", "run", "feedback", "studies", "report"},
     "planner": {"problem", "modelling", "parallel", "run", "feedback", "api"},

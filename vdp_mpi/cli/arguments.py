@@ -176,7 +176,9 @@ def _parser() -> _Parser:
         "--history", type=Path, metavar="CSV", help="time, the controls applied from then, and any states measured then"
     )
     sub["replan"].add_argument("--fixed-end", action="store_true", help="end each plan at T, and do not recede")
-    sub["solve"].add_argument("--stages", action="store_true", help="print the workers and timers of each stage")
+    sub["solve"].add_argument(
+        "--stages", action="store_true", help="print the workers and timers of the stages or rounds"
+    )
     sub["plan"].add_argument("--ranks", type=_count, metavar="P", help="default: the launcher's, or 1")
     sub["converge"].add_argument(
         "--steps", type=_counts, metavar="4,8,16", help="default: a quarter, a half and all of the file's"

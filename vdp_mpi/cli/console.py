@@ -13,6 +13,7 @@ from typing import Any
 from ..problem.place import printable
 from ..progress import Reporter, in_count, in_time
 from ..run.record import plain
+from ..search import RoundsRow
 from ..sweep import StageRow
 
 PLAIN_EVERY = 3.0  # seconds between progress lines in a log, at first; later a twentieth of the time so far
@@ -103,6 +104,20 @@ def stage_table(stages: list[StageRow]) -> str:
     ]
     shown = rows if len(rows) <= 25 else [*rows[:5], ["…"] * 7, *rows[-15:]]
     return table(["stage", "histories", "workers", "φ_eval", "φ_comm", "φ_sel", "wall"], shown)
+
+
+def rounds_table(rounds: list[RoundsRow]) -> str:
+    rows = (
+        [
+            row.part,
+            f"{row.rounds:,}",
+            f"{row.workers:,.1f}",
+            f"{row.most_workers:,}",
+            *map(in_time, (row.compute, row.comm, row.waiting, row.select)),
+        ]
+        for row in rounds
+    )
+    return table(["led by", "rounds", "workers", "at most", "φ_eval", "φ_comm", "of it waiting", "φ_sel"], rows)
 
 
 def values(name: str, numbers: Iterable[float], most: int = 40, digits: int = 6) -> str:

@@ -17,7 +17,7 @@ from ..run.options import Options
 from ..run.record import Record
 from ..search import PartStatistics, is_closing
 from .arguments import options_of, problem_of
-from .console import Console, near, stage_table, values
+from .console import Console, near, rounds_table, stage_table, values
 
 SMALL_GAP = 0.01
 VAST_GAP = 100  # times the size of the cost: such a bound says nothing, however fast it rises
@@ -48,16 +48,27 @@ def _summary(problem: Problem, solved: pipeline.Solved, options: Options, with_s
         yield from (values(f"{name} (polished)", row, 24, 3) for name, row in polished.controls.items())
     yield from (values(name, row) for name, row in result.controls.items())
     yield f"{_effort(solved)}.  Saved in {near(folder)}"
-    if result.stages:
-        compute, comm, select = (
-            sum(getattr(row, key) for row in result.stages) for key in ("compute", "comm", "select")
-        )
-        yield f"φ_eval {in_time(compute)}, φ_comm {in_time(comm)}, φ_sel {in_time(select)}"
+    if result.stages or result.rounds:
+        yield _timers(result)
     yield from _afterword(solved, options)
     if problem.polishable and result.controls and not (options.polish or result.interrupted):
         yield f"--polish would let {', '.join(problem.polishable)} leave the levels, which usually costs less."
     if with_stages and result.stages:
         yield "\n" + stage_table(result.stages)
+    if with_stages and result.rounds:
+        yield "\n" + rounds_table(result.rounds)
+
+
+def _timers(result: Record) -> str:
+    """The totals over a sweep's stages, or over a search's rounds."""
+    rows = result.stages or result.rounds
+    compute, comm, select = (sum(getattr(row, key) for row in rows) for key in ("compute", "comm", "select"))
+    text = f"φ_eval {in_time(compute)}, φ_comm {in_time(comm)}, φ_sel {in_time(select)}"
+    if not result.rounds:
+        return text
+    whole = sum(result.rounds[1:], result.rounds[0])
+    text += f", in {plural(whole.rounds, 'round')}"
+    return f"{text} with {whole.workers:,.1f} workers on average" if whole.most_workers > 1 else f"{text} with 1 worker"
 
 
 def _afterword(solved: pipeline.Solved, options: Options) -> Iterator[str]:

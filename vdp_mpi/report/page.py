@@ -118,6 +118,8 @@ def write_page(result: Record, path: Path) -> Extremum | None:
     figures = {name: partial(panels.stack, own, timeline=problem.timeline) for name, own in sections.items() if own}
     if result.stages:
         figures["stages"] = partial(plots.stages, {"": result.stages})
+    if result.rounds:
+        figures["rounds"] = partial(plots.rounds, {"": result.rounds})
     text = _rendered(
         "template.html",
         title=problem.document.get("name") or path.resolve().parent.name,

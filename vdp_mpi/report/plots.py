@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..search import RoundsRow
 from ..studies.converge import Convergence
 from ..sweep import StageRow
 
@@ -23,6 +24,7 @@ GREEN = "#2a8c5a"
 GREY = "#8a8f98"
 RED = "#b3261e"
 WIDE, NARROW = 9.0, 4.2  # inches
+TIMERS = ("compute", "φ_eval", BLUE), ("comm", "φ_comm", ORANGE), ("select", "φ_sel", GREEN)
 
 
 def panels(rows: int, columns: int = 1, height: float = 1.9, width: float = WIDE, **options: Any) -> tuple[Figure, Any]:
@@ -59,7 +61,7 @@ def _stage_axes(workers: Any, split: Any, stages: Sequence[StageRow]) -> None:
     numbers = [row.stage for row in stages]
     workers.bar(numbers, [row.workers for row in stages], color=GREY)
     workers.set_ylabel("workers")
-    for name, label, color in ("compute", "φ_eval", BLUE), ("comm", "φ_comm", ORANGE), ("select", "φ_sel", GREEN):
+    for name, label, color in TIMERS:
         split.plot(numbers, [getattr(row, name) or np.nan for row in stages], "o-", ms=3, color=color, label=label)
     split.set(yscale="log", ylabel="seconds per worker")
     for axis in workers.xaxis, workers.yaxis, split.xaxis:
@@ -73,6 +75,32 @@ def stages(by_run: Mapping[str, Sequence[StageRow]], width: float = WIDE) -> Fig
         workers.set_title(title, loc="left", fontsize=10)
     for axis in axes[-2:]:
         axis.set_xlabel("stage")
+    legend(figure, axes[1])
+    return figure
+
+
+def _round_axes(workers: Any, split: Any, rounds: Sequence[RoundsRow]) -> None:
+    parts, left = [row.part for row in rounds], np.zeros(len(rounds))
+    workers.barh(parts, [row.workers for row in rounds], color=GREY)
+    workers.set_xlabel("workers")
+    workers.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for name, label, color in TIMERS:
+        seconds = np.array([getattr(row, name) for row in rounds])
+        split.barh(parts, seconds, left=left, color=color, label=label)
+        left = left + seconds
+    split.set(xlabel="seconds per worker", xlim=(0, 1.05 * left.max() or None))
+    for axis in workers, split:
+        axis.invert_yaxis()
+        axis.tick_params(axis="y", labelsize=9)
+
+
+def rounds(by_run: Mapping[str, Sequence[RoundsRow]], width: float = WIDE) -> Figure:
+    height = 0.8 + 0.2 * max(map(len, by_run.values()))
+    figure, axes = panels(len(by_run), 2, height) if width == WIDE else panels(2 * len(by_run), 1, height, width)
+    for workers, split, (title, rows) in zip(axes[::2], axes[1::2], by_run.items()):
+        _round_axes(workers, split, rows)
+        workers.set_title(title, loc="left", fontsize=10)
+        split.tick_params(labelleft=width != WIDE)
     legend(figure, axes[1])
     return figure
 

@@ -6,7 +6,7 @@ until none is left that might win.
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..errors import Stopped
 from ..parallel import Team
 from ..problem import Problem, branches
 from ..progress import in_count
-from ..search import Limit, Mark, PartStatistics, Schedule, Settings, Trace, is_within, with_efforts
+from ..search import Limit, Mark, PartStatistics, RoundsRow, Schedule, Settings, Trace, by_part, is_within, with_efforts
 from ..store import RunFolder
 from .methods import Attempt, Outcome, Solver, lowered
 
@@ -35,6 +35,13 @@ class Standing:
     nodes: int = 0
     met_non_finite: bool = False
     statistics: list[PartStatistics] = field(default_factory=list)
+    rounds: list[RoundsRow] = field(default_factory=list)
+
+    @staticmethod
+    def restored(saved: dict[str, Any]) -> "Standing":
+        statistics = [PartStatistics(**row) for row in saved.get("statistics", [])]
+        rounds = [RoundsRow(**row) for row in saved.get("rounds", [])]
+        return replace(Standing(**saved), statistics=statistics, rounds=rounds)
 
 
 class _Contender(NamedTuple):
@@ -119,16 +126,14 @@ class Branches:
             proven=is_within(outcome.cost, self._floor, 0.0),
             met_non_finite=any(standing.met_non_finite for standing in standings),
             nodes=sum(standing.nodes for standing in standings),
+            rounds=by_part(row for standing in standings for row in standing.rounds),
             marks=self._marks,
             statistics=with_efforts(outcome.statistics, others),
         )
 
     def _restore(self, folder: RunFolder) -> bool:
         if saved := folder.load("branches"):
-            self._standings[: len(saved["standings"])] = [
-                Standing(**each | {"statistics": [PartStatistics(**row) for row in each.get("statistics", [])]})
-                for each in saved["standings"]
-            ]
+            self._standings[: len(saved["standings"])] = map(Standing.restored, saved["standings"])
             self._marks = [Mark(*mark) for mark in saved["marks"]]
             self._schedule = Schedule(Settings(), saved.get("schedule"))
         self._trace = Trace(self._marks)
@@ -177,7 +182,14 @@ class Branches:
         floor = outcome.floor if outcome.is_refuted else max(standing.floor, outcome.floor)
         turns = standing.turns + 1
         self._standings[number] = Standing(
-            floor, outcome.cost, outcome.miss, turns, outcome.nodes, outcome.met_non_finite, outcome.statistics
+            floor,
+            outcome.cost,
+            outcome.miss,
+            turns,
+            outcome.nodes,
+            outcome.met_non_finite,
+            outcome.statistics,
+            outcome.rounds,
         )
         if solver.takes_turns:
             work = sum(row.work for row in outcome.statistics) - sum(row.work for row in standing.statistics)

@@ -9,6 +9,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from ..search import RoundsRow
 from ..store import replace_file
 from ..sweep import StageRow
 from .record import Record, plain
@@ -36,4 +37,6 @@ def write_result(folder: Path, result: Record) -> None:
         columns["t (clock)"] = [timeline.timestamp(t) for t in result.times]
     write_csv(folder / "trajectory.csv", list(columns), zip_longest(*columns.values()) if len(columns) > 1 else [])
     write_csv(folder / "stages.csv", [f.name for f in fields(StageRow)], map(astuple, result.stages))
+    if result.rounds:
+        write_csv(folder / "rounds.csv", [f.name for f in fields(RoundsRow)], map(astuple, result.rounds))
     write_json(folder / "result.json", result.to_dict())

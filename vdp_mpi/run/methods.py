@@ -18,7 +18,7 @@ from ..parallel import Team
 from ..problem import Problem
 from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_words
-from ..search import Limit, Mark, PartStatistics, Settings, is_within
+from ..search import Limit, Mark, PartStatistics, RoundsRow, Settings, is_within
 from ..store import ArchiveWriter, RunFolder
 from ..sweep import Schedule, StageRow, Sweep, continuation
 from .install import backend_used, install_kernel
@@ -46,6 +46,7 @@ class Outcome:
     met_non_finite: bool = False
     nodes: int = 0
     stages: list[StageRow] = field(default_factory=list)
+    rounds: list[RoundsRow] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
     band: Floats | None = None
     statistics: list[PartStatistics] = field(default_factory=list)
@@ -208,6 +209,7 @@ class Searching(Solver):
             is_refuted=bool(known.refuted),
             met_non_finite=known.met_non_finite,
             nodes=known.nodes,
+            rounds=search.timers.rows,
             marks=search.marks,
             band=search.band(),
             statistics=search.statistics(),

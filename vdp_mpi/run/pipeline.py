@@ -164,6 +164,7 @@ def _record(solver: Solver, best: Attempt, assessment: Assessment, seconds: Seco
         interrupted=bool(outcome.stopped),
         nodes=outcome.nodes,
         stages=outcome.stages,
+        rounds=outcome.rounds,
         course=_course(problem, outcome),
         statistics=outcome.statistics,
         seconds=seconds,

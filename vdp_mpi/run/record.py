@@ -17,7 +17,7 @@ from ..problem import Functions, Problem, fixed
 from ..problem.exports.timeline import Timeline, read_start
 from ..problem.families import ByName
 from ..problem.place import Place
-from ..search import PartStatistics
+from ..search import PartStatistics, RoundsRow
 from ..store import FORMAT, Archive
 from ..sweep import StageRow
 
@@ -115,6 +115,7 @@ class Record:
     interrupted: bool
     nodes: int
     stages: list[StageRow]
+    rounds: list[RoundsRow]
     course: Course | None
     statistics: list[PartStatistics]
     seconds: Seconds
@@ -163,6 +164,7 @@ def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, 
     parts: dict[str, Any] = paths(data) | {
         "times": np.array(data["times"]),
         "stages": [StageRow(**row) for row in data["stages"]],
+        "rounds": [RoundsRow(**row) for row in data.get("rounds", [])],
         "statistics": [PartStatistics(**row) for row in data.get("statistics", [])],
         "seconds": Seconds(**data["seconds"]),
         "replay": data["replay"] and Replay(**data["replay"]),

@@ -8,6 +8,7 @@ from .limit import Limit
 from .schedule import Schedule
 from .settings import Settings
 from .statistics import PartStatistics, with_efforts
+from .timers import RoundsRow, by_part
 from .trace import Mark, Trace, is_closing
 
 if TYPE_CHECKING:
@@ -26,10 +27,12 @@ __all__ = [
     "Limit",
     "Mark",
     "PartStatistics",
+    "RoundsRow",
     "Schedule",
     "Search",
     "Settings",
     "Trace",
+    "by_part",
     "is_closing",
     "is_within",
     "plain_bound",

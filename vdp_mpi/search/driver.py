@@ -24,6 +24,7 @@ from .part import BoundingPart, Instance, Part
 from .parts import PARTS
 from .schedule import Schedule
 from .statistics import Bracket, PartStatistics, closed, gain, with_gains
+from .timers import Timers
 from .trace import Mark, Trace
 
 GRACE = 1.0  # seconds past the time limit that the first round may take, so that a simple control is not missed
@@ -84,6 +85,7 @@ class Search:
         self.marks = [Mark(*mark) for mark in saved.get("marks", [])]
         self._rows = {part.name: PartStatistics(part.name) for part in self.parts}
         self._rows |= {row["name"]: PartStatistics(**row) for row in saved.get("statistics", [])}
+        self.timers = Timers(saved.get("rounds", []))
         self._last_work: dict[str, float] = {}
         self._ranged_for = self.known.best.cost
         self._save, self._next_save = save, clock.now() + SAVE_EVERY
@@ -115,7 +117,9 @@ class Search:
 
     def _round(self, deadline: float) -> None:
         turns, before = self._turns(), Bracket.of(self.known)
+        self.timers.tasks_chosen(turns[0][0].name)
         replies = self._carry_out(turns, deadline)
+        self.timers.replies_received([reply.seconds for reply in replies.values()])
         for part, tasks in sorted(turns, key=lambda turn: not isinstance(turn[0], BoundingPart)):
             before = self._book(part, {rank: replies[rank] for rank in tasks}, before)
         self.schedule.pass_time(max(reply.work for reply in replies.values()) + self.instance.settings.round_work)
@@ -124,6 +128,7 @@ class Search:
             self._ranged_for, self.known.ranges_are_stale = before.cost, True
             self.known.idle_tunings //= 2
             self.schedule.forgive()
+        self.timers.replies_booked()
 
     def _turns(self) -> list[Turn]:
         """The parts take the free ranks in order of claim. One that needs rank 0 leads, if it has a claim."""
@@ -191,5 +196,7 @@ class Search:
         began = clock.now()
         content = self.known.saved() | {"schedule": self.schedule.saved(), "marks": self.marks}
         content["statistics"] = [asdict(row) for row in self._rows.values()]
+        content["rounds"] = self.timers.saved()
         self._save(content | {"parts": {part.name: part.saved() for part in self.parts}})
+        self.timers.search_saved()
         self._next_save = began + max(SAVE_EVERY, (clock.now() - began) / SAVING_SHARE)

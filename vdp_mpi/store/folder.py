@@ -20,7 +20,7 @@ from .files import replace_file, sealed, unsealed, writing
 from .lock import Lock
 
 FORMAT = 3  # of `unfinished`; docs/commands.md says how the earlier ones differ
-OURS = ("unfinished", "store.h5", "trajectory.csv", "stages.csv", "report.html", "result.json")
+OURS = ("unfinished", "store.h5", "trajectory.csv", "stages.csv", "rounds.csv", "report.html", "result.json")
 
 
 @dataclass(frozen=True)
