@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import pbs
 from helpers.jobs import OSCILLATOR, ask, finish, run, slices, start, tables, wait_for, write
 
 SOLVE = ["p.json", "--set", "steps=19", "--out", "run"]
@@ -119,6 +120,16 @@ def test_open_mpi_stops_on_a_signal_and_resumes(alone):
     ask(*SOLVE[:-1], "again", "--grain", 1, prefix=OPEN_MPI, **ITS_LIBRARY)
     assert tables("again") == alone
     assert ask(*SOLVE, prefix=OPEN_MPI, **ITS_LIBRARY)["ranks"] == 3
+
+
+def test_the_pbs_script_gives_its_hosts_to_an_open_mpi_that_knows_nothing_of_pbs():
+    """Without a host file, Debian's would refuse more ranks than there are cores. A stand-in Python counts them."""
+    ranks = os.cpu_count() + 1
+    pbs.stand_in("module/mpirun", 'exec mpirun.openmpi --bind-to none "$@"')
+    pbs.stand_in("python/python3", "touch rank-$OMPI_COMM_WORLD_RANK")
+    paths = {"VDP_PYTHON": f"{Path.cwd()}/python/python3", "PBS_O_PATH": f"{Path.cwd()}/module"}
+    assert pbs.job(4, "", ranks, OMPI_MCA_rmaps_base_oversubscribe="0", **paths) == (0, None)
+    assert len(list(Path().glob("rank-*"))) == ranks
 
 
 def test_the_wrong_mpirun_for_the_library_is_refused_once():
