@@ -19,7 +19,7 @@ COMMANDS = {
     "replan": "plan again from a file of what has happened, as a job that runs at each step",
     "report": "write report.html in a run folder",
     "converge": "solve on several grids, and extrapolate the cost",
-    "scale": "run a scaling study",
+    "scale": "run a scaling study: of a sweep, or of a search's time to a --gap",
     "example": "list the examples, or print one as a problem file",
 }
 
@@ -119,10 +119,10 @@ def _search_options(parser: argparse.ArgumentParser) -> None:
 def _scale_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--ranks", type=_counts, metavar="1,2,4", help="default: powers of two up to the cores")
-    add("--weak", action="store_true", help="let the steps grow with the ranks")
+    add("--weak", action="store_true", help="let a sweep's steps grow with the ranks")
     add("--repeats", type=_count, default=3, metavar="N", help="runs at each point; the median counts (default: 3)")
     add("--launcher", default="mpirun -n {ranks}", metavar="COMMAND", help="default: '%(default)s'")
-    add("--forecast", type=_counts, default=[], metavar="64,4096", help="add the model's forecast for these ranks")
+    add("--forecast", type=_counts, default=[], metavar="64,4096", help="add a sweep's forecast for these ranks")
 
 
 def _query_options(parser: argparse.ArgumentParser) -> None:

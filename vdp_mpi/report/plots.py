@@ -11,6 +11,7 @@ import numpy as np
 
 from ..search import RoundsRow
 from ..studies.converge import Convergence
+from ..studies.time_to_gap import SearchPoint
 from ..sweep import StageRow
 
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home, and copes
@@ -88,7 +89,7 @@ def _round_axes(workers: Any, split: Any, rounds: Sequence[RoundsRow]) -> None:
         seconds = np.array([getattr(row, name) for row in rounds])
         split.barh(parts, seconds, left=left, color=color, label=label)
         left = left + seconds
-    split.set(xlabel="seconds per worker", xlim=(0, 1.05 * left.max() or None))
+    split.set_xlabel("seconds per worker")
     for axis in workers, split:
         axis.invert_yaxis()
         axis.tick_params(axis="y", labelsize=9)
@@ -101,6 +102,10 @@ def rounds(by_run: Mapping[str, Sequence[RoundsRow]], width: float = WIDE) -> Fi
         _round_axes(workers, split, rows)
         workers.set_title(title, loc="left", fontsize=10)
         split.tick_params(labelleft=width != WIDE)
+    for alike in axes[::2], axes[1::2]:  # so that the runs can be compared by eye
+        most = 1.05 * max(axis.dataLim.xmax for axis in alike)
+        for axis in alike:
+            axis.set_xlim(0, most)
     legend(figure, axes[1])
     return figure
 
@@ -117,8 +122,8 @@ def convergence(study: Convergence) -> Figure:
     return figure
 
 
-def scaling(points: Sequence[Any], forecasts: Sequence[Any]) -> Figure:
-    figure, axes = panels(1, 2, 3.4)
+def _gain_axes(axes: Any, points: Sequence[Any], forecasts: Sequence[Any] = ()) -> None:
+    """Draw the speed-up on the first of these axes, and the efficiency on the second."""
     first = points[0].ranks
     most = max(point.ranks for point in [*points, *forecasts])
     axes[0].plot([first, most], [1, most / first], ":", color=GREY, label="ideal")
@@ -141,5 +146,32 @@ def scaling(points: Sequence[Any], forecasts: Sequence[Any]) -> Figure:
     axes[0].set_yscale("log", base=2)
     axes[0].yaxis.set_major_formatter("{x:g}")
     axes[1].set_ylim(0)
+
+
+def scaling(points: Sequence[Any], forecasts: Sequence[Any]) -> Figure:
+    figure, axes = panels(1, 2, 3.4)
+    _gain_axes(axes, points, forecasts)
     legend(figure, axes[0])
+    return figure
+
+
+def time_to_gap(points: Sequence[SearchPoint], goal: str) -> Figure:
+    """Each run's time, and the gains of the medians. A run that met its limit is marked on the upper edge."""
+    reached = [point for point in points if point.is_reached]
+    figure, axes = panels(1, 3 if reached else 1, 3.4)
+    times = axes[0]
+    ranks, seconds = np.array([(point.ranks, each) for point in points for each in point.repeats]).T
+    if np.isfinite(seconds).any():
+        times.plot(ranks, seconds, ".", color=GREY, label="one run")
+    else:
+        times.set_yticks([])
+    if len(stopped := ranks[np.isinf(seconds)]):
+        on_edge = {"transform": times.get_xaxis_transform(), "clip_on": False}
+        times.plot(stopped, np.ones(len(stopped)), "^", color=RED, label="limit reached first", **on_edge)
+    times.set_xscale("log", base=2)
+    times.set(xlabel="ranks", ylabel=f"seconds to {goal}", xlim=(ranks.min() / 1.2, ranks.max() * 1.2), ylim=0)
+    times.xaxis.set_major_formatter("{x:g}")
+    if reached:
+        _gain_axes(axes[1:], reached)
+    legend(figure, *axes)
     return figure

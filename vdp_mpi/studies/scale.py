@@ -1,4 +1,4 @@
-"""`scale`: the same sweep on several numbers of ranks, each point repeated, through a launcher."""
+"""`scale`: the same solve on several numbers of ranks, each repeated, through a launcher; and a sweep's points."""
 
 import json
 import math
@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -96,15 +97,20 @@ class Study:
     """With {ranks} where the number goes."""
     reporter: Reporter
 
-    def run(self, problem: Problem, ranks: list[int], weak: bool, repeats: int) -> list[Point]:
-        problems = [grown(problem, count / ranks[0]) if weak else problem for count in ranks]
-        results: list[list[Any]] = [[] for _ in ranks]
+    def results(self, problems: list[Problem], ranks: list[int], repeats: int) -> Iterator[tuple[int, Any]]:
+        """Solve each point's problem on its ranks, `repeats` times. Yield the point's number, and its result.json."""
         for repeat in range(repeats):  # in rounds, so that a drift of the machine falls on all points alike
             for k, count in enumerate(ranks):
                 self.reporter.progress(
                     f"Round {repeat + 1} of {repeats}: {plural(count, 'rank')}", (repeat + k / len(ranks)) / repeats
                 )
-                results[k].append(self._solve(problems[k], count))
+                yield k, self._solve(problems[k], count)
+
+    def run(self, problem: Problem, ranks: list[int], weak: bool, repeats: int) -> list[Point]:
+        problems = [grown(problem, count / ranks[0]) if weak else problem for count in ranks]
+        results: list[list[Any]] = [[] for _ in ranks]
+        for k, result in self.results(problems, ranks, repeats):
+            results[k].append(result)
         points: list[Point] = []
         for count, solved, found in zip(ranks, problems, results):
             times = [result["seconds"]["solve"] for result in found]
@@ -142,6 +148,7 @@ class Study:
                 ("gap", options.gap),
                 ("work-limit", options.work_limit),
                 ("seed", options.seed),
+                ("guess", options.guess),
             ]
             if value
         ]
@@ -165,7 +172,7 @@ class Study:
                 cure = "Name one with --launcher 'srun -n {ranks}', or install vdp-mpi with the extra [mpich]."
                 raise ProblemError(f"--launcher: cannot start {self.launcher!r}: {error}.\n{cure}") from None
             self.team.check(math.inf)
-            if done.returncode not in (0, 3):
+            if done.returncode not in (0, 3, 4):  # a control, a proof that there is none, or a search at its limit
                 said = done.stderr.strip()[-1500:]
                 raise RunError(f"The run on {plural(ranks, 'rank')} ended with status {done.returncode}:\n{said}")
             result = json.loads(Path(scratch, "run", "result.json").read_bytes())
