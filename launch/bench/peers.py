@@ -14,7 +14,7 @@ from vdp_mpi import Problem
 from vdp_mpi.discrete import Simulator, lower
 
 from .models import MODELS
-from .problems import BEST_KNOWN, FIELD_SECONDS, HERE, LARGE, Document
+from .problems import BEST_KNOWN, EXAMPLES, FIELD_SECONDS, HERE, LARGE, Document
 from .runs import solve, warm
 
 PROOF_SECONDS = 30
@@ -58,7 +58,7 @@ def field_by_scip() -> Document:
 
     found = {}
     for name, best in BEST_KNOWN.items():
-        problem = json.loads((HERE / "field" / f"{name}.json").read_text())
+        problem = json.loads((EXAMPLES / f"{name}.json").read_text())
         discrete, ours = lower(Problem.from_dict(problem)), solve(problem, "--time-limit", 5)
         steps = np.array(list(ours["controls"].values())).T
         history = [int(np.abs(discrete.levels.T - step).sum(axis=1).argmin()) for step in steps]

@@ -12,7 +12,7 @@ import numpy as np
 
 import vdp_mpi
 
-from .problems import HERE, Document
+from .problems import EXAMPLES, Document
 
 HEAT_PUMP_BEST = 1131.8849  # the best known, from searches of minutes
 AGES = 100, 1_000, 10_000
@@ -35,7 +35,7 @@ LONG_MEMORY = {
 
 def closed_loop() -> Document:
     """The heat pump to a fixed end, at 0.3 s a plan."""
-    path = HERE / "field" / "heatpump.json"
+    path = EXAMPLES / "heatpump.json"
     planner, applied, seconds = vdp_mpi.Planner(path, receding=False, time_limit=0.3), [], []
     for _ in range(json.loads(path.read_text())["steps"]):
         began = time.perf_counter()

@@ -5,6 +5,7 @@ from typing import Any
 
 Document = dict[str, Any]
 HERE = Path(__file__).parent
+EXAMPLES = HERE.parents[1] / "vdp_mpi" / "examples"
 
 
 def oscillator(steps: int, integrand: str = "cos(2*(t-s)) / (1+t-s) * (u + x - x^3)", **control: Any) -> Document:
@@ -94,12 +95,12 @@ REFERENCES = {  # the least cost of each continuous problem in literature/; docs
     "volterra-sine": 0.0,
 }
 
-# The least cost that any run has found for each problem in field/.
+# The problems from the field, which are built-in examples, and the least cost that any run has found for each.
 BEST_KNOWN = {
     "advertising": -138.3430053,
-    "battery": -3.373611111,
+    "amiodarone": 0.1259974255,
+    "charging": -3.373611111,
     "damping": 6.040270663,
-    "dosing": 0.1259974255,
     "execution": 0.02376396825,
     "harvest": -56.52373332,
     "heatpump": 1131.8849,

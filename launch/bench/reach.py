@@ -3,6 +3,7 @@
 import json
 import math
 import time
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import optimize, sparse
 
 from .problems import (
     BEST_KNOWN,
+    EXAMPLES,
     FIELD_SECONDS,
     HERE,
     LARGE,
@@ -21,7 +23,7 @@ from .problems import (
     heater,
     one_state,
 )
-from .runs import search_once, solve, sweep, warm
+from .runs import outcome, search_once, solve, sweep, warm
 
 
 def search() -> Document:
@@ -42,36 +44,38 @@ def literature() -> Document:
     return found
 
 
-def _folder(name: str) -> Document:
-    files = sorted((HERE / name).glob("*.json"))
-    return {file.stem: search_once(json.loads(file.read_text()), FIELD_SECONDS, 2) for file in files}
-
-
-def field() -> Document:
-    """Models as their users write them. These were used in development."""
-    return _folder("field")
+def field(seconds: float = FIELD_SECONDS, ranks: int = 2) -> Document:
+    """Models as their users write them. These were used in development. docs/gallery.py plots the controls."""
+    found = {}
+    for name in BEST_KNOWN:
+        problem = json.loads((EXAMPLES / f"{name}.json").read_text("utf-8"))
+        result = solve(problem, "--method", "search", "--time-limit", seconds, ranks=ranks)
+        controls = {key: " ".join(f"{value:.15g}" for value in values) for key, values in result["controls"].items()}
+        found[name] = outcome(result) | {"limit": seconds, "ranks": ranks, "controls": controls}
+    return found
 
 
 def held_out() -> Document:
     """Models from other fields, to which nothing was tuned."""
-    return _folder("held-out")
+    files = sorted((HERE / "held-out").glob("*.json"))
+    return {file.stem: search_once(json.loads(file.read_text()), FIELD_SECONDS, 2) for file in files}
 
 
-def _costs_by_seed(file: str, seeds: int, seconds: float, ranks: int) -> list[float]:
-    problem = json.loads((HERE / file).read_text())
+def _costs_by_seed(file: Path, seeds: int, seconds: float, ranks: int) -> list[float]:
+    problem = json.loads(file.read_text("utf-8"))
     runs = (solve(problem, "--time-limit", seconds, "--seed", seed, ranks=ranks) for seed in range(seeds))
     return [math.inf if run["cost"] is None else run["cost"] for run in runs]
 
 
 def quality() -> Document:
     """The worst of five seeds after 5 s on one rank, as a share above the best known cost."""
-    worst = {name: max(_costs_by_seed(f"field/{name}.json", 5, 5, 1)) for name in BEST_KNOWN}
+    worst = {name: max(_costs_by_seed(EXAMPLES / f"{name}.json", 5, 5, 1)) for name in BEST_KNOWN}
     return {name: (worst[name] - best) / abs(best) for name, best in BEST_KNOWN.items()}
 
 
 def narrow_basin() -> Document:
     """How many of twenty seeds bring the F-8 to level flight in 10 s. Its wide basin ends at a cost of 0.023."""
-    costs = {ranks: _costs_by_seed("literature/f8.json", 20, 10, ranks) for ranks in (1, 2)}
+    costs = {ranks: _costs_by_seed(HERE / "literature/f8.json", 20, 10, ranks) for ranks in (1, 2)}
     return {ranks: {"found": sum(cost < 1e-4 for cost in own), "worst": max(own)} for ranks, own in costs.items()}
 
 

@@ -35,7 +35,11 @@ def sweep(problem: Document, *options: Any, ranks: int = 1, **env: str) -> float
 
 
 def search_once(problem: Document, seconds: float, ranks: int, *options: str, **env: str) -> Document:
-    result = solve(problem, "--method", "search", "--time-limit", seconds, *options, ranks=ranks, **env)
+    return outcome(solve(problem, "--method", "search", "--time-limit", seconds, *options, ranks=ranks, **env))
+
+
+def outcome(result: Document) -> Document:
+    """The figures that the benchmark keeps of a search's result."""
     found = {key: result[key] for key in ("status", "cost", "lower_bound", "nodes")}
     replay = (result["polished"] or result)["replay"]
     return found | {"seconds": result["seconds"]["solve"], "replayed": replay and replay["cost"]}

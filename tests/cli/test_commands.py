@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from helpers import field_models
 from helpers.jobs import OSCILLATOR, ROOT, ask, run, write
 
 import vdp_mpi
@@ -18,6 +19,7 @@ from vdp_mpi.sweep.forecast import paper_operations
 pytestmark = pytest.mark.usefixtures("in_process")
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "vdp_mpi/examples").glob("*.json"))
+SMALL_EXAMPLES = [name for name in EXAMPLES if not hasattr(field_models, name)]  # the benchmark solves the others
 
 
 def test_help_and_version_are_printed_once_under_mpi():
@@ -91,8 +93,15 @@ def test_a_search_that_finds_nothing_in_time_exits_4():
     assert ask(write(problem), "--time-limit", 1e-4, status=4)["status"] == "unknown"
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_each_example_stands_alone_and_is_solved(name):
+def test_every_example_is_listed_and_stands_alone():
+    assert ask("example")["examples"] == EXAMPLES
+    for name in EXAMPLES:
+        problem = vdp_mpi.Problem.from_dict(json.loads(run("example", name)[1]))
+        assert problem.to_dict()["name"] in run("example")[1]
+
+
+@pytest.mark.parametrize("name", SMALL_EXAMPLES)
+def test_each_small_example_is_solved(name):
     Path("p.json").write_text(run("example", name)[1])
     result = ask("p.json", *["--work-limit", 1] * (name == "fishing"), "--store-limit", "1MiB")
     assert result["status"] == ("feasible" if name == "fishing" else "optimal") and result["replay"]["cost"] is not None

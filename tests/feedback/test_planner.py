@@ -148,7 +148,7 @@ def test_later_plans_compile_nothing(receding, limit, monkeypatch):
 
 def test_the_work_of_plans_that_are_too_short_alone_adds_up():
     """The best known, from searches of minutes, costs 1131.885."""
-    path = ROOT / "launch/bench/field/heatpump.json"
+    path = ROOT / "vdp_mpi/examples/heatpump.json"
     planner, applied, statuses = Planner(path, receding=False, work_limit=0.15), [], []
     for _ in range(8):
         plan = planner.plan()
@@ -206,7 +206,7 @@ def test_with_no_admissible_plan_it_gives_the_nearest_miss_and_says_so(limit):
 
 
 def test_a_long_plan_from_beyond_a_constraint_is_proven_infeasible_at_once_and_turns_back():
-    planner = Planner(ROOT / "launch/bench/field/heatpump.json", receding=False, work_limit=0.2)
+    planner = Planner(ROOT / "vdp_mpi/examples/heatpump.json", receding=False, work_limit=0.2)
     planner.advance(0, {"room": 18.5})
     plan = planner.plan()
     assert plan.status == "infeasible" and sum(row.work for row in plan.statistics) < 0.05

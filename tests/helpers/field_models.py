@@ -1,4 +1,4 @@
-"""Each of the benchmark's problems from the field as a Model."""
+"""Each of the examples from the field as a Model."""
 
 import numpy as np
 from numpy import cos, exp, pi, sin, sqrt, tanh
@@ -17,7 +17,7 @@ def advertising():
     return m
 
 
-def battery():
+def charging():
     m = Model(horizon=1800, steps=90, scheme="midpoint")
     xn, xp, current = m.state("xn", 0.115), m.state("xp", 0.795), m.control("I", min=0, max=15, levels=7)
 
@@ -56,7 +56,7 @@ def damping():
     return m
 
 
-def dosing():
+def amiodarone():
     m = Model(horizon=7, steps=84, substeps=2, scheme="midpoint")
     alpha, k10, k12, k21 = m.parameter("k", [0.587, 1.4913, 2.9522, 0.4854])
     A1, A2, u = m.state("A1", 0), m.state("A2", 0), m.control("u", min=0, max=0.5, levels=6)

@@ -1,4 +1,4 @@
-"""The examples and the problems from the field, written in Python, are the discrete problems of their files."""
+"""The examples, written in Python, are the discrete problems of their files."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from vdp_mpi import Problem
 from vdp_mpi.discrete import lower
 from vdp_mpi.problem import branches
 
-FOLDERS = {"vdp_mpi/examples": example_models, "launch/bench/field": field_models}
+MODELS = vars(example_models) | vars(field_models)
 
 
 def contents(problem):
@@ -21,11 +21,9 @@ def contents(problem):
     return discrete.terms, discrete.formulas, [np.asarray(array).tobytes() for array in arrays]
 
 
-@pytest.mark.parametrize(
-    "file", [f"{folder}/{path.name}" for folder in FOLDERS for path in sorted((ROOT / folder).glob("*.json"))]
-)
+@pytest.mark.parametrize("file", sorted((ROOT / "vdp_mpi/examples").glob("*.json")), ids=lambda file: file.stem)
 def test_a_saved_model_lowers_to_the_formulas_and_the_bits_that_its_file_does(file):
-    getattr(FOLDERS[file.rpartition("/")[0]], (ROOT / file).stem)().save("saved.json")
-    ours, theirs = (branches(Problem.from_file(path)) for path in ("saved.json", ROOT / file))
+    MODELS[file.stem]().save("saved.json")
+    ours, theirs = (branches(Problem.from_file(path)) for path in ("saved.json", file))
     assert len(ours) == len(theirs)
     assert contents(ours[-1]) == contents(theirs[-1])
