@@ -76,6 +76,24 @@ def test_each_argument_of_a_public_call_has_a_type_and_an_explanation(entry):
     assert set(entry.arguments) <= {parameter.name for parameter in entry.parameters or []}
 
 
+def gallery(run):
+    hardware = {"processor": "Any", "cores": 2}
+    Path("figures.json").write_text(json.dumps({"hardware": hardware, "field": {"advertising": run}}))
+    command = [sys.executable, ROOT / "docs/gallery.py", "figures.json", "."]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_gallery_shows_the_benchmarks_figures_and_refuses_stale_ones():
+    cost = vdp_mpi.simulate(ROOT / "vdp_mpi/examples/advertising.json", [0] * 103 + [4]).cost
+    run = {"status": "feasible", "cost": cost, "lower_bound": 0.75 * cost, "replayed": None, "seconds": 7.04}
+    run |= {"limit": 7, "ranks": 3, "controls": {"spend": "0 " * 103 + "4"}}
+    assert gallery(run).returncode == 0
+    page = Path("gallery.md").read_text(encoding="utf-8")
+    assert f"| 104 | 5 | {cost:.7g} |" in page and "| 25 % | 7.0 |" in page and "mpirun -n 3" in page
+    assert Path("gallery/advertising.png").stat().st_size < 25_000
+    assert "Run launch/benchmark field" in gallery(run | {"cost": 5}).stderr
+
+
 def test_the_closed_loop_example_runs_and_the_memory_pays():
     printed = subprocess.check_output([sys.executable, ROOT / "examples/closed_loop.py", "6"], text=True)
     with_memory, without = (float(line.split()[-1]) for line in printed.splitlines())
