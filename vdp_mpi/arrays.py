@@ -1,19 +1,28 @@
 """Names for the kinds of array in signatures."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[Any]
-Ints = NDArray[Any]
-Bools = Any  # NumPy types a reduction as an array or a scalar
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+Scalar = TypeVar("Scalar", bound=np.generic)
+Array = NDArray[Scalar]
+"""`Array[Scalar]` is for a function that returns the kind of array that it is given."""
 
 
-def distinct(values: Any) -> Any:
+def distinct(values: Array[Scalar]) -> Array[Scalar]:
     """Return the values in order, each once. `np.unique` would import numpy.ma, which is slow to load."""
     ordered = np.sort(values, axis=None)
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
+def sums_by(groups: Ints, values: Floats, count: int = 0) -> Floats:
+    """Return the sum of the values in each group, for at least `count` groups, which are numbered from 0."""
+    return np.asarray(np.bincount(groups, values, count), float)
 
 
 def spread(count: int, most: int) -> Ints:

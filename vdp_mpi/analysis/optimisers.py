@@ -188,7 +188,8 @@ def _least_step(program: NonlinearProgram, point: Point, rows: Bools, free: Bool
     if not (free.any() and changes.any()):
         return np.zeros(len(free))
     if _is_small(program):
-        return spread(np.linalg.lstsq(program.jacobian(point)[rows][:, free], changes, rcond=1e-8)[0], free)
+        step = np.linalg.lstsq(program.jacobian(point)[rows][:, free], changes, rcond=1e-8)[0]
+        return spread(step.astype(float), free)
     jacobian = LinearOperator(
         (rows.sum(), free.sum()),
         matvec=lambda step: program.slope_along(point, spread(step, free))[rows],

@@ -13,7 +13,7 @@ from itertools import groupby
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..discrete import PointTables, Trajectory, violation
 from ..discrete.form import Comparison
 from ..discrete.margins import Miss
@@ -40,10 +40,10 @@ class RoundOff:
         for _ in range(2):  # the second pass hands each state's error on to those that it drives
             self.of_states = self._accumulated()
 
-    def evaluate(self, formula: Expr, points: Floats) -> Floats:
+    def evaluate(self, formula: Expr, points: Ints) -> Floats:
         return self.path.evaluate([fm.substitute(formula, self._pairs)], points)[0]
 
-    def through_states(self, formula: Expr, points: Floats, sizes: Floats, but: int | None = None) -> Floats:
+    def through_states(self, formula: Expr, points: Ints, sizes: Floats, but: int | None = None) -> Floats:
         """How far the formula moves if each state, `but` one, moves by its entry of `sizes`."""
         moved = np.zeros((len(points), self.path.x.shape[2]))
         states = sorted(symbol for symbol in formula.symbols if symbol.kind == "state" and symbol.number != but)
@@ -72,7 +72,8 @@ class RoundOff:
         for state in range(len(carried)):
             terms = [term for term in discrete.terms if term.state == state]
             ratios = {None if term.g.uses("pair") else discrete.by_pair[term.weights].ratio for term in terms}
-            if len(ratios) == 1 and (factor := ratios.pop()) is not None:
+            if len(ratios) == 1 and (ratio := ratios.pop()) is not None:
+                factor = np.full(carried.shape[1:], ratio)
                 for term in terms:
                     slope = self.evaluate(fm.differentiate(term.g, Symbol("state", state)), self._inner)
                     factor = factor + discrete.by_pair[term.weights].nearest[:, None] * finite(slope)

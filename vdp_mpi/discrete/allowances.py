@@ -158,8 +158,8 @@ class Scales:
             weight = np.append(discrete.by_pair[term.weights].nearest, 0)
             ends = [weight * end for end in self._near_start([slope])[slope][:2]]
             low, high = low - np.maximum(*ends), high - np.minimum(*ends)
-        low, high = (np.broadcast_to(end, discrete.grid.last + 1)[:-1][discrete.grid.lasting] for end in (low, high))
-        return Interval(low.min(), high.max())
+        lows, highs = (np.broadcast_to(end, discrete.grid.last + 1)[:-1][discrete.grid.lasting] for end in (low, high))
+        return Interval(lows.min(), highs.max())
 
     def _ratio(self, term: Term) -> float:
         ratio = self._discrete.by_pair[term.weights].ratio

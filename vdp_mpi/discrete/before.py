@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..formula import S
 from ..problem import Control, Problem, limits
 from ..problem.model import RULE_SLACK
@@ -57,7 +57,7 @@ def _last_change(control: Control, value: float, earliest: float, latest: float,
     assert control.before
     formula, changed = control.before.expr, earliest
 
-    def differs(values: Floats) -> Floats:
+    def differs(values: Floats) -> Bools:
         return np.isnan(values) | control.switches(value, values)
 
     ends, width = np.array([latest]), latest - earliest

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats
+from ..arrays import Floats, sums_by
 from ..formula import LAG, Expr, S, T
 from ..formula.edges import changes, indicator_of
 from ..problem import Problem, Term, limits
@@ -110,7 +110,7 @@ def _quadrature(kernel: Expr, f: Expr, t: Floats, lags: tuple[Floats, Floats], c
         return program.on((_times(t[cell], lag) | {INSIDE: inside}).__getitem__)[0]
 
     cell, *pieces = pieces_of(kernel, t, *lags)
-    return np.bincount(cell, integrate(function, cell.astype(float), *pieces))
+    return sums_by(cell, integrate(function, cell.astype(float), *pieces))
 
 
 @lru_cache(maxsize=1)  # a replay lowers one problem many times

@@ -67,7 +67,7 @@ class Past:
         window = self._window(low, np.clip(high - ON_POINT, low, grid.last), lag)
         past = self._within(symbol, window, fm.apply("-", back, window[0]), lowered)
         if (before := self._before(symbol)) is None:
-            return self._or_before(symbol, past, points, points - 1.0)
+            return self._or_before(symbol, past, points, points.astype(float) - 1)
         then = fm.apply("-", fm.variable(S), lag.expr)
         is_early = fm.apply("<", self.row.shared(points.astype(float), points), back)
         return fm.apply("where", is_early, lowered(fm.substitute(before.expr, {S: then})), past)

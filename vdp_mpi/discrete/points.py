@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..formula import Expr, S, Symbol
 from ..problem import Formula
 from .coverage import check_tables
@@ -26,12 +26,12 @@ class PointTables:
     def by_point(self) -> Floats:
         return np.array(self.rows).reshape(-1, self._size)
 
-    def unshared(self, values: Floats | float, points: Ints | None = None) -> Expr:
+    def unshared(self, values: Floats | Bools | float, points: Ints | None = None) -> Expr:
         """Add a row of its own. It may be overwritten later, and the generated C does not depend on its values."""
         self.rows.append(self._padded(values, points))
         return fm.variable(Symbol("point", len(self.rows) - 1))
 
-    def shared(self, values: Floats | float, points: Ints | None = None) -> Expr:
+    def shared(self, values: Floats | Bools | float, points: Ints | None = None) -> Expr:
         """Add a row, unless an equal one can serve."""
         number = self._numbers.setdefault(self._padded(values, points).tobytes(), len(self.rows))
         return self.unshared(values, points) if number == len(self.rows) else fm.variable(Symbol("point", number))
@@ -43,7 +43,7 @@ class PointTables:
     def at(self, points: Ints, there: Expr, elsewhere: Expr) -> Expr:
         return fm.apply("where", self.shared(1.0, points), there, elsewhere) if len(points) else elsewhere
 
-    def _padded(self, values: Floats | float, points: Ints | None) -> Floats:
+    def _padded(self, values: Floats | Bools | float, points: Ints | None) -> Floats:
         row = np.zeros(self._size)
         row[slice(np.size(values)) if points is None else points] = values
         return row

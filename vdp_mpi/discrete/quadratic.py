@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import clock
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, sums_by
 from ..formula import ZERO, Expr, Program, Symbol, differentiate, nodes
 from .costate import Costate, costate
 from .linearised import Linearised, Weighted, slopes_of
@@ -108,5 +108,5 @@ def quadratic(path: Trajectory, variable_of: Ints) -> Quadratic:
             variables = variable_of[first.number, np.clip(points - first.lag, 0, len(points) - 2)]
             starts = np.flatnonzero(np.diff(variables, prepend=-1))
             half[variables[starts]] += np.add.reduceat(right, starts)
-    gradient = np.bincount(variable_of.ravel(), adjoint.u.ravel(), count)
+    gradient = sums_by(variable_of.ravel(), adjoint.u.ravel(), count)
     return Quadratic(float(path.costs().sum()), finite(gradient), finite(half + half.T))

@@ -13,7 +13,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, distinct
+from ..arrays import Array, Bools, Ints, Scalar, distinct
 
 
 def ragged_range(starts: Ints, counts: Ints) -> Ints:
@@ -74,8 +74,8 @@ class Rules:
             modes.append(int(self.target[move]) if self._keys[move] == key else -1)
         return modes
 
-    def sum_over_moves(self, by_mode: Floats) -> Floats:
-        sums = np.add.reduceat(np.append(by_mode[self.target], by_mode[:1] * 0), self.first[:-1])
+    def sum_over_moves(self, by_mode: Array[Scalar]) -> Array[Scalar]:
+        sums = np.add.reduceat(np.append(by_mode[self.target], np.zeros(1, by_mode.dtype)), self.first[:-1])
         return np.where(self.degree > 0, sums, 0).astype(by_mode.dtype)
 
     def paths(self, length: int) -> Ints:

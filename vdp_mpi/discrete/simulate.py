@@ -77,7 +77,7 @@ class Trajectory:
     def _failures(self) -> Iterator[tuple[str, Ints, Bools]]:
         """Each way to be inadmissible, the points at which it is checked, and where it happens."""
         everywhere = np.arange(self.x.shape[1])
-        yield "a state that is not finite", everywhere, ~np.isfinite(self.x).all(axis=0)
+        yield "a state that is not finite", everywhere, ~np.all(np.isfinite(self.x), axis=0)
         for condition, points in self.conditions():
             yield condition.label, points, self.evaluate([condition.holds], points)[0] == 0
         yield "a cost that is not finite", everywhere, ~np.isfinite(self.costs())

@@ -87,7 +87,7 @@ def _with_max_dwell(rules: Rules, control: Control, before: Before, problem: Pro
 def _automaton(control: Control, problem: Problem) -> Rules:
     count = len(control.levels)
     if control.max_rate is None and not control.counts_switches:
-        return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count))
+        return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count, int))
     before = before_of(control, problem)
     return _with_max_dwell(_of_control(control, before, problem), control, before, problem)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import formula as fm
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, sums_by
 from ..errors import ProblemError
 from ..formula import LAG, Expr, S, T
 from ..problem import Formula, Term, limits
@@ -123,7 +123,7 @@ def cell_integrals(kernel: Expr, term: Term, t: Floats, low: Floats, high: Float
         return program.on({LAG: lag, T: t, S: t - lag}.__getitem__)[0]
 
     cell, *lags = pieces_of(kernel, t, low, high)
-    result = np.bincount(cell, integrate(function, t[cell], *lags))
+    result = sums_by(cell, integrate(function, t[cell], *lags))
     if np.isnan(result).any():
         k = int(np.isnan(result).argmax())
         cause = f"the kernel cannot be integrated from s = {t[k] - high[k]:.6g} to {t[k] - low[k]:.6g} at t = {t[k]:g}"

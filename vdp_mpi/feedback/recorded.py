@@ -147,7 +147,7 @@ class Recorded:
         least, weights = self._weights.get(share, (low, np.zeros(0)))
         weights = weights[low - least :] if least <= low else np.zeros(0)
         if low + len(weights) < high:
-            lags = share + np.arange(low + len(weights), high)
+            lags = share + np.arange(low + len(weights), high, dtype=float)
             weights = np.append(weights, self._weighed(self._times(0, lags), lags))
         if share in (0, 0.5):  # the grid's own points, which will be asked for again
             self._weights[share] = low, weights

@@ -37,7 +37,7 @@ class CompiledKernel(Kernel):
             self._library = build.load(plan.text, fuse=not layout.discrete.delicate)
         data, rules = Data(layout), self.rules
         kinds = self.discrete.kind_of.astype(np.int32)
-        self._arrays = [data.array(), plan.constants, data.pair_start, kinds]
+        self._arrays: list[Floats | Ints] = [data.array(), plan.constants, data.pair_start, kinds]
         self._arrays += [rules.first, rules.level, rules.target, stop]
         self._context = _Context(*(array.ctypes.data for array in self._arrays), steps=self.discrete.steps)
         self._scratch = np.empty(0)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from .. import formula as fm
+from ..arrays import Floats
 from ..discrete.compose import Composition
 from ..discrete.layout import Layout, read, strict_parts, trap
 from ..formula import Expr, Symbol
@@ -67,7 +68,7 @@ def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
     return loops
 
 
-def _may_fall_without_bound(cost: Expr, layout: Layout, numbers: np.ndarray) -> bool:
+def _may_fall_without_bound(cost: Expr, layout: Layout, numbers: Floats) -> bool:
     ranges = {}
     for symbol in cost.symbols:
         if symbol.kind in ("data", "level"):

@@ -134,7 +134,7 @@ class NumpyKernel(Kernel):
         choice, size = np.arange(width)[:, None], max(self._block // width, 1)
         for start in range(0, count, size):
             part = slice(start, start + size)
-            moves = choice
+            moves: Ints = choice
             real = np.array(True)
             if not rules.free:  # a mode with fewer moves repeats its last
                 degree = rules.degree[modes[part]]

@@ -16,7 +16,7 @@ from ..sweep import StageRow
 
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home, and copes
 import matplotlib  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.figure import Figure as Figure  # noqa: E402
 from matplotlib.ticker import MaxNLocator  # noqa: E402
 
 BLUE = "#1f5fa8"

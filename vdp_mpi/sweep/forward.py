@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..arrays import Ints
 from ..kernels import Block, Kernel
 from ..kernels.tree import BLOCK, History
 from ..parallel import Worker
@@ -30,6 +31,7 @@ def continuation(archive: Archive, deepest: int, history: History, worker: Worke
 def _some_way_down(kernel: Kernel, history: History) -> tuple[float, History]:
     """Branch until there are enough histories to fill the vectors, and take the best of those."""
     block = Block.at(kernel, history)
+    live: Ints
     while block.stage < kernel.discrete.steps and 0 < len(live := np.flatnonzero(block.so_far < np.inf)) < 256:
         if len(live) > 1 and kernel.rules.degree[block.modes[live]].sum() > BLOCK:
             break

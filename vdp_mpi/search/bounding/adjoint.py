@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from .cells import least_sum, product_of_sizes, times
 from .lure import LureForm, Role
 from .multipliers import Multipliers
@@ -71,7 +71,7 @@ def _constants(ranges: Ranges, coefficients: Floats, linear: list[Floats]) -> Fl
     errors = np.einsum("pk,pkr->pr", np.abs(of_forms), forms.errors + share * np.abs(forms.coefficients))
     error = product_of_sizes(errors, forms.of_reads(magnitude))
     error += share * product_of_sizes(np.abs(coefficients[: form.states].T), ranges.size.T)
-    everywhere = np.arange(form.points)
+    everywhere: Ints = np.arange(form.points)
     reads = [(read, everywhere, values) for read, values in zip(forms.reads, of_reads.T) if read.lag]
     for block, own in zip(form.blocks, linear):
         reads += [(part, block.points, values) for part, values in zip(block.priced, own.T)]

@@ -64,8 +64,8 @@ class Boxes(NamedTuple):
     low: Floats
     high: Floats
 
-    def only(self, keep: Any) -> Boxes:
-        return Boxes(*(array[..., keep] for array in self))
+    def only(self, keep: Bools | Ints | slice) -> Boxes:
+        return Boxes._make(array[..., keep] for array in self)
 
 
 class Taylor(NamedTuple):
@@ -76,7 +76,7 @@ class Taylor(NamedTuple):
     curvature: Floats
     rest: Floats
 
-    def only(self, keep: Any) -> Taylor:
+    def only(self, keep: Bools | Ints | slice) -> Taylor:
         return Taylor(*(array[..., keep] for array in self))
 
     def least(self) -> Floats:
@@ -127,7 +127,7 @@ class Cells:
     margins: Taylor | None = None
     """Of a − b for each inequality a ≤ b among the conditions."""
 
-    def only(self, keep: Any) -> Cells:
+    def only(self, keep: Bools | Ints | slice) -> Cells:
         taylor, margins = (each and each.only(keep) for each in (self.taylor, self.margins))
         return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], taylor, margins)
 

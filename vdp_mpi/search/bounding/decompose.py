@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import clock
 from ... import formula as fm
-from ...arrays import Bools
+from ...arrays import Bools, Floats
 from ...discrete import Discrete, PointTables
 from ...formula import ONE, Expr, Symbol
 from .blocks import BlockMaker, Item, arguments, clusters, controls_of, is_previous, lagged
@@ -45,7 +45,7 @@ class _Decomposition:
     def __init__(self, discrete: Discrete) -> None:
         self.discrete, self.count = discrete, discrete.grid.last + 1
         self.tables = PointTables(self.count, discrete.by_point)
-        self.table_errors: dict[int, np.ndarray] = {}
+        self.table_errors: dict[int, Floats] = {}
         self.formulas = [*(fm.variable(Symbol("state", k)) for k in range(len(discrete.x0))), ONE]
         self.roles = [*[Role.STATE] * len(discrete.x0), Role.ONE]
         self.one = Read(len(discrete.x0))
@@ -81,7 +81,7 @@ class _Decomposition:
 
     def _split(self, formula: Expr, at: Bools) -> Sum:
         if formula.uses("pair"):
-            return {formula: Coefficient(1.0 * at, 0.0 * at)}
+            return {formula: Coefficient(at.astype(float), np.zeros(len(at)))}
         return split(formula, self.tables.by_point, at)
 
     def _new(self, role: Role, formula: Expr) -> int:
@@ -158,12 +158,12 @@ class _Decomposition:
         rest = {atom: coefficient for atom, coefficient in terms.items() if atom not in atoms}
         return rest | {entry: Coefficient(1.0 * used, 0.0 * used), error: Coefficient(0.0 * used, 2.0 * used)}
 
-    def _times(self, factor: np.ndarray, atom: Expr, at: Bools, within: Bools) -> Expr:
+    def _times(self, factor: Floats, atom: Expr, at: Bools, within: Bools) -> Expr:
         return self._masked(fm.apply("*", self.tables.unshared(factor), atom), at, within, fm.ZERO)
 
     def _masked(self, formula: Expr, at: Bools, within: Bools, otherwise: Expr) -> Expr:
         """Where it is not used, a formula may well be undefined."""
-        return formula if (at == within).all() else fm.apply("where", self.tables.shared(1.0 * at), formula, otherwise)
+        return formula if (at == within).all() else fm.apply("where", self.tables.shared(at), formula, otherwise)
 
     def _whole_kinds(self, at: Bools) -> Bools:
         return np.isin(self.discrete.kind_of, self.discrete.kind_of[at])
@@ -311,7 +311,7 @@ class _Decomposition:
                 coefficients[:, k, place[read]], errors[:, k, place[read]] = value, error + ROUND_OFF * np.abs(value)
         return Forms(np.array(list(self.linear)), reads, coefficients, errors)
 
-    def _limits(self, automaton: Automaton) -> np.ndarray:
+    def _limits(self, automaton: Automaton) -> Floats:
         limits = np.multiply.outer([-np.inf, np.inf], np.ones((len(self.roles), self.count)))
         limits[:, self.one.quantity] = 1.0
         for quantity, (_, low, high), at in self.limits:

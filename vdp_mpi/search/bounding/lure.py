@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Bools, Floats, Ints
+from ...arrays import Array, Bools, Floats, Ints, Scalar
 from ...discrete import Discrete
 from ...formula import Expr, Symbol
 from .cells import Enclosure
@@ -105,7 +105,7 @@ class Forms:
     def place(self, quantity: int) -> int:
         return int(np.searchsorted(self.quantities, quantity))
 
-    def of_reads(self, by_quantity: Floats) -> Floats:
+    def of_reads(self, by_quantity: Array[Scalar]) -> Array[Scalar]:
         """Turn quantities × points into points × reads."""
         return by_quantity[self.read_quantities, self.read_points]
 

@@ -152,7 +152,8 @@ class NewtonSystem:
     @cached_property
     def _in_stages(self) -> list[tuple[int, Ints, Ints]]:
         """For each family and place in a stage at which it tells keys apart: its points there, and their stages."""
-        found, grid = [], self.form.discrete.grid
+        found: list[tuple[int, Ints, Ints]] = []
+        grid = self.form.discrete.grid
         for number, (_, family) in enumerate(self._tuned):
             points = family.block.points
             for place in np.unique(points % grid.per_stage) if family.block.groups > 1 else ():

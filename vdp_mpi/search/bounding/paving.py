@@ -22,7 +22,7 @@ def paved(block: Block, boxes: Boxes, budget: float, compiled: bool) -> Boxes:
     for _ in range(ROUNDS):
         places = np.where(corners, boxes.high[..., None], boxes.low[..., None])
         cost, _ = values_at(block, boxes.points, boxes.choices[:, None].repeat(2**count, axis=1), places)
-        is_inside = np.isfinite(cost).all(axis=1)
+        is_inside = np.all(np.isfinite(cost), axis=1)
         budget -= np.count_nonzero(~is_inside)
         if is_inside.all() or budget < 0:
             break

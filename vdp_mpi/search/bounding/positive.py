@@ -77,8 +77,8 @@ def with_logarithms(ranges: Ranges, states: Sequence[int], reference: Floats) ->
         jensen = fm.apply("<=", fm.apply("-", lower, fm.apply("log", x)), 0)
         conditions.append(Condition("Jensen's inequality", fm.apply("where", tables.shared(1.0 * holds), jensen, 1)))
     kinds = tuple(replace(kind, conditions=(*kind.conditions, *conditions)) for kind in discrete.kinds)
-    parts = {"x0": np.array(x0), "terms": tuple(terms), "kinds": kinds, "by_pair": tuple(by_pair)}
-    return replace(discrete, by_point=tables.by_point, comparisons=(), **parts), origins  # type: ignore[arg-type]
+    extended = replace(discrete, x0=np.array(x0), terms=tuple(terms), kinds=kinds, comparisons=())
+    return replace(extended, by_point=tables.by_point, by_pair=tuple(by_pair)), origins
 
 
 class Logarithms(Tuning):

@@ -73,7 +73,7 @@ class _ReducedCosts:
         """Return a formula for the points `within`. Where they are not `at` it may be undefined, and becomes 0."""
         if not (at & within).any():
             return fm.ZERO
-        return formula if at[within].all() else fm.apply("where", self._tables.shared(1.0 * at), formula, 0)
+        return formula if at[within].all() else fm.apply("where", self._tables.shared(at), formula, 0)
 
     def _channel(self, number: int, within: Bools) -> Expr:
         quantity, at = self.channels[number], self.columns[number] > 0

@@ -77,7 +77,7 @@ def along(form: LureForm, path: Trajectory) -> Floats:
             return path.value_of(symbol, points)
         if symbol.kind == "control":
             return path.u[symbol.number, np.clip(points - symbol.lag, 0, form.points - 2)]
-        return form.by_point[symbol.number] if symbol.kind == "point" else np.nan * points
+        return form.by_point[symbol.number] if symbol.kind == "point" else np.full(len(points), np.nan)
 
     values = np.array([each + np.zeros(form.points) for each in _program(form.formulas).on(value_of)])
     return np.where(np.isfinite(values), values, 0.0)

@@ -50,7 +50,7 @@ def split(formula: Expr, by_point: Floats, at: Bools) -> Sum:
         for atom, (value, size) in found[formula].items()
     }
     if not all(np.isfinite(coefficient).all() for coefficient in whole.values()):
-        whole = {formula: Coefficient(1.0 * at, 0.0 * at)}
+        whole = {formula: Coefficient(at.astype(float), np.zeros(len(at)))}
     return {atom: coefficient for atom, coefficient in whole.items() if coefficient.used.any()}
 
 

@@ -67,7 +67,8 @@ def _fill(rows: Ints, draw: _Draw) -> Ints:
     end = draw.at_switch(start + length, 0.2)
     beside = draw.read(rows, np.where(draw.coin(), np.maximum(start - 1, 0), np.minimum(end, draw.steps - 1)))
     other = (beside + draw.rng.integers(1, draw.size, len(beside), np.int32)) % draw.size
-    return rows + draw.within(start, end) * (np.where(beside == draw.read(rows, start), other, beside) - rows)
+    level: Ints = np.where(beside == draw.read(rows, start), other, beside)
+    return rows + draw.within(start, end) * (level - rows)
 
 
 def _raise(rows: Ints, draw: _Draw) -> Ints:

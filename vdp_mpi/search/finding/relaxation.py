@@ -152,7 +152,7 @@ def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tup
     while shift < 1e300:
         clock.spend(len(matrix) ** 2 * (6e-9 + 1.5e-11 * len(matrix)))
         try:
-            return np.linalg.cholesky(matrix + shift * np.eye(len(matrix))), shift
+            return np.asarray(np.linalg.cholesky(matrix + shift * np.eye(len(matrix))), float), shift
         except np.linalg.LinAlgError:
             shift = max(4 * shift, least)
     return np.eye(len(matrix)), np.inf
