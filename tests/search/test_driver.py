@@ -187,3 +187,23 @@ def test_the_summary_says_what_held_the_bound_back(in_process):
     state = {"initial": 0.5, "integrand": "sin((t-s)*x + u) - 0.3*x"}
     out = run(write(LONG | {"states": {"x": state}}), "--work-limit", 1, "--backend", "c")[1]
     assert "diagrams: the memory is more than a few running sums" in out
+
+
+def test_asking_the_parts_questions_does_not_change_the_course_of_a_search():
+    def course_of(asks):
+        team, lines = equipped(OSCILLATOR | {"steps": 40})[0], []
+        search = Search(team, Instance(team.worker.kernel), Reporter())
+
+        def after_each_turn(text):
+            lines.append((text.split(" work ")[0], search.known.standing))
+            for part in search.parts if asks else ():
+                before = {key: repr(value) for key, value in vars(part).items() if isinstance(value, float | list)}
+                part.applies(), part.patience(0), part.saved()
+                assert before == {key: repr(getattr(part, key)) for key in before}, part.name
+
+        search.reporter.detail = after_each_turn
+        search.run(Limit(work=1))
+        return lines
+
+    asked = course_of(True)
+    assert asked == course_of(False) and any(name.strip() == "quadratic multipliers" for name, _ in asked)

@@ -245,14 +245,23 @@ class Beams(Heuristic):
         gap = known.best.cost - self._followed if known.best.history else abs(value)
         return known.tunings > 0 and value - self._followed > min(self.settings.much_better * gap, known.scale)
 
-    def wanted(self) -> int:
+    def _widths_due(self) -> list[int]:
+        """A new guide gets a full set of beams, in place of those that the last one is still owed."""
         if self._has_new_guide():
-            self._followed = max(bound.value for bound in self.known.bounds.values())
-            self._widths = list(self.settings.beam_widths[: max(self.instance.ranks // 2, 1)])
-        return len(self._widths) or int(not self.begun or not self.known.best.history)
+            return list(self.settings.beam_widths[: max(self.instance.ranks // 2, 1)])
+        return self._widths
+
+    def wanted(self) -> int:
+        return len(self._widths_due()) or int(not self.begun or not self.known.best.history)
 
     def patience(self, failures: int) -> float:
-        return self.settings.beam_after_bound if self._widths or not self.steps else super().patience(failures)
+        return self.settings.beam_after_bound if self._widths_due() or not self.steps else super().patience(failures)
+
+    def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
+        if self._has_new_guide():
+            self._widths = self._widths_due()
+            self._followed = max(bound.value for bound in self.known.bounds.values())
+        return super().turn(budget, ranks)
 
     def is_outdated(self, rank: int) -> bool:
         return bool(self._widths and self.steps)

@@ -43,11 +43,11 @@ class Tree(Part):
         """A round that is near its target's proof pays more than one that only nudges the floor."""
         if self._is_sweeping or self._was_quick:
             return math.inf
-        self._follow_floor()
         cost, floor = self.known.least_known, self.known.floor
         if cost - floor < self.settings.new_gap * self._gap_when_cut_off:
             return self.settings.tree_after_bound
-        target = self.target if self.open else self._next_target()
+        spans, rounds = self._worth_keeping()
+        target = self.target if spans else self._next_target(rounds)
         if floor == -math.inf:
             share = float(cost == math.inf)
         else:
@@ -56,7 +56,8 @@ class Tree(Part):
 
     def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
         settings, known = self.settings, self.known
-        self._follow_floor()
+        self.open, self.rounds = self._worth_keeping()
+        self._floor, self._refuted = known.floor, known.refuted
         if self._is_sweeping:
             bounds, sweep_from = cheap(known.bounds.values()), self._sweep[1]
             if not self.open or self.target < math.inf:
@@ -64,7 +65,7 @@ class Tree(Part):
         else:
             bounds, sweep_from = for_nodes(known.bounds.values(), known.best.cost, settings.worth_its_nodes), None
             if not self.open:
-                self._begin_round(self._next_target())
+                self._begin_round(self._next_target(self.rounds))
         wanted = settings.spans_per_rank * self.instance.ranks if self.instance.ranks > 1 else 1
         pieces = -(-wanted // len(self.open))
         if len(self.open) < len(ranks):  # the idle ranks are waiting for a split
@@ -99,26 +100,28 @@ class Tree(Part):
     def _cutoff(self) -> float:
         return min(self.target, to_beat(self.known.least_known))
 
-    def _next_target(self) -> float:
+    def _next_target(self, rounds: list[Round]) -> float:
         """It is no higher than is needed to come within the gap that was asked for."""
         cost, gap = self.known.least_known, self.instance.gap
-        target = next_target(self.known.floor, cost, self.rounds, self.settings.round_growth)
+        target = next_target(self.known.floor, cost, rounds, self.settings.round_growth)
         return min(target, cost - gap * abs(cost) * (1 - 1e-6)) if gap and cost < math.inf else target
 
     def _begin_round(self, target: float) -> None:
         self.target, self.open = target, [Span()]
         self.rounds = [*self.rounds[-2:], (target, 0)]
 
-    def _follow_floor(self) -> None:
-        """A better bound makes it worth dropping a round that has cost little. A false one voids any round."""
+    def _worth_keeping(self) -> tuple[list[Span], list[Round]]:
+        """Return the open spans and the rounds, less those that other parts have outdated since its last turn.
+
+        A better bound makes it worth dropping a round that has cost little. A false one voids any round.
+        """
         known = self.known
         if known.refuted > self._refuted:
-            self.open, self.rounds = [], []
-        elif known.floor > self._floor and not self._is_sweeping:
-            if self.open and (known.floor >= self.target or self.rounds[-1][1] < self.settings.cheap_round):
-                self.open = []
-            self.rounds = self.rounds[-1:] if self.open else []
-        self._floor, self._refuted = known.floor, known.refuted
+            return [], []
+        if known.floor <= self._floor or self._is_sweeping:
+            return self.open, self.rounds
+        is_kept = self.open and known.floor < self.target and self.rounds[-1][1] >= self.settings.cheap_round
+        return (self.open, self.rounds[-1:]) if is_kept else ([], [])
 
     @property
     def _is_sweeping(self) -> bool:
@@ -140,8 +143,8 @@ class Tree(Part):
         return sum(histories) * self.instance.kernel.seconds_per_node(discrete), stage
 
     def saved(self) -> dict[str, Any]:
-        self._follow_floor()
-        return {"target": self.target, "open": self.open, "rounds": self.rounds}
+        spans, rounds = self._worth_keeping()
+        return {"target": self.target, "open": spans, "rounds": rounds}
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.target, self.rounds = saved["target"], [tuple(each) for each in saved["rounds"]]
