@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from ..parallel import Team, launched_size
 from ..progress import in_bytes, in_count, in_time, plural
+from ..run.methods import SOLVERS
 from ..studies.plan import Plan, plan
 from .arguments import options_of, problem_of
 from .console import Console, stage_table
@@ -20,12 +21,13 @@ def run(team: Team, args: Namespace, console: Console) -> int:
 
 
 def _lines(found: Plan) -> Iterator[str]:
-    if found.method == "search":
+    solver = SOLVERS[found.method]
+    if solver.takes_turns:
         limit = f"It stops after {in_time(found.seconds)}." if found.seconds < math.inf else "Give it a --time-limit."
         yield f"A search has no forecast: its time depends on its bounds. {limit} To compare, the sweep:"
     time = in_time(found.full_seconds) if found.full_seconds < math.inf else "over 1e308 s"
     yield f"Forecast: {in_count(found.histories)} histories in {time} on {plural(found.ranks, 'core')}."
-    if found.histories >= 2**63 and found.method == "full":
+    if found.histories >= solver.most_histories:
         yield "That is more than the 2^63 histories that --method full accepts. Use --method search."
     memory = f"Memory: {in_bytes(found.memory_per_rank)} a rank.  " if found.memory_per_rank else ""
     yield f"{memory}Disk: {in_bytes(found.disk)}."

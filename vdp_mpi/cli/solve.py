@@ -13,6 +13,7 @@ from ..problem import Problem
 from ..progress import in_count, in_time, plural
 from ..report.verdict import improvement, verdict
 from ..run import pipeline
+from ..run.methods import SOLVERS
 from ..run.options import Options
 from ..run.record import Record
 from ..search import PartStatistics, is_closing
@@ -124,7 +125,5 @@ def _effort(solved: pipeline.Solved) -> str:
     took = f"{in_time(result.seconds.solve)} on {plural(result.ranks, 'rank')}"
     if result.resumed:
         took += ", after resuming"
-    if result.method == "full" and result.interrupted:
-        return f"Ran for {took}"
-    work = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
-    return f"A search among {work} for {took}" if result.method == "search" else f"{work} in {took}"
+    histories = "1 history" if solved.histories == 1 else f"{in_count(solved.histories)} histories"
+    return SOLVERS[result.method].effort(histories, took, result.interrupted)

@@ -5,6 +5,7 @@ import math
 from ..analysis.replay import Replay
 from ..problem import Problem
 from ..progress import in_words, plural, with_error
+from ..run.methods import SOLVERS
 from ..run.record import Polished, Record
 
 
@@ -68,7 +69,8 @@ def _on_levels(problem: Problem, result: Record) -> list[str]:
     if result.lower_bound is not None:
         bound = f"No control on the levels costs less than {result.lower_bound:.8g}."
     if result.cost is None:
-        return [f"No admissible control was found yet {grid}.", bound] if result.method == "search" else []
+        has_looked = SOLVERS[result.method].takes_turns  # a sweep that is stopped knows of no control either way
+        return [f"No admissible control was found yet {grid}.", bound] if has_looked else []
     if result.lower_bound is not None:
         gap = result.cost - result.lower_bound
         share = gap / max(abs(result.cost), abs(result.lower_bound), 1e-300)

@@ -69,8 +69,8 @@ class Branches:
         """Of each stage, in all the branches. Those that have not been surveyed count as the average of the rest."""
         return [count * len(self.problems) // self._counted for count in self._histories]
 
-    def refuse_too_many(self) -> None:
-        if self._most_histories >= 2**63:
+    def refuse_too_many(self, most: float) -> None:
+        if self._most_histories >= most:
             cause = f"{in_count(self._most_histories)} histories are more than the 2^63 that --method full can number"
             raise (self.problems[0].place / "steps").error(cause, "Use --method search, or fewer steps or levels.")
 
@@ -154,8 +154,7 @@ class Branches:
                 self._survey()
         except Stopped:
             return False
-        if not solver.takes_turns:
-            self.refuse_too_many()
+        self.refuse_too_many(solver.most_histories)
         return True
 
     def _leader(self) -> int:

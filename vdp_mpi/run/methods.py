@@ -92,6 +92,10 @@ class Solver(ABC):
     method: ClassVar[str]
     takes_turns: ClassVar[bool]
     """Whether it has an answer wherever it is stopped, so that several problems can share the time."""
+    stores_values: ClassVar[bool]
+    """Whether its run holds V, from which `query` can read an answer."""
+    most_histories: ClassVar[float]
+    """It takes only problems with fewer than this."""
 
     def __init__(self, team: Team, options: Options, guess: Floats | None, reporter: Reporter) -> None:
         self.team, self.options, self.reporter = team, options, reporter
@@ -103,6 +107,11 @@ class Solver(ABC):
     @classmethod
     def time_limit(cls, options: Options) -> float:
         return options.time_limit or math.inf
+
+    @staticmethod
+    @abstractmethod
+    def effort(histories: str, took: str, is_interrupted: bool) -> str:
+        """Return the summary's words for a run on these histories."""
 
     @abstractmethod
     def in_words(self) -> str:
@@ -148,6 +157,11 @@ class Solver(ABC):
 
 class Sweeping(Solver):
     method, takes_turns = "full", False
+    stores_values, most_histories = True, 2**63
+
+    @staticmethod
+    def effort(histories: str, took: str, is_interrupted: bool) -> str:
+        return f"Ran for {took}" if is_interrupted else f"{histories} in {took}"
 
     def in_words(self) -> str:
         return "a sweep of all"
@@ -170,11 +184,15 @@ class Sweeping(Solver):
 
 class Searching(Solver):
     method, takes_turns = "search", True
+    stores_values, most_histories = False, math.inf
+
+    @staticmethod
+    def effort(histories: str, took: str, is_interrupted: bool) -> str:
+        return f"A search among {histories} for {took}"
 
     @classmethod
     def time_limit(cls, options: Options) -> float:
-        is_unasked = options.method == "auto" and not options.work_limit
-        return options.time_limit or (AUTO_TIME_LIMIT if is_unasked else math.inf)
+        return options.time_limit or (math.inf if asked_solver(options) else AUTO_TIME_LIMIT)
 
     def in_words(self) -> str:
         seconds = self.time_limit(self.options)
@@ -220,12 +238,17 @@ class Searching(Solver):
 SOLVERS: dict[str, type[Solver]] = {solver.method: solver for solver in (Sweeping, Searching)}
 
 
+def asked_solver(options: Options) -> type[Solver] | None:
+    """Return the solver that the options call for; None if they leave the choice open."""
+    return SOLVERS.get(options.method) or (Searching if options.work_limit else None)
+
+
 def choose_solver(options: Options, problem: Problem, histories: list[int], ranks: int) -> type[Solver]:
-    if options.method in SOLVERS:
-        return SOLVERS[options.method]
+    if asked := asked_solver(options):
+        return asked
     substeps = max(problem.substeps, USUAL_SUBSTEPS) if problem.finds_substeps else problem.substeps
     work = substeps * (IMPLICIT_STEP if problem.solves_equations else 1)
-    return Sweeping if sum(histories) * work <= FULL_PER_RANK * ranks and not options.work_limit else Searching
+    return Sweeping if sum(histories) * work <= FULL_PER_RANK * ranks else Searching
 
 
 @lru_cache(maxsize=1)

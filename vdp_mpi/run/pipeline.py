@@ -28,7 +28,7 @@ from .files import write_result
 from .fingerprint import fingerprint
 from .guard import OVERTIME
 from .guess import read_guess
-from .methods import SOLVERS, Attempt, Outcome, Searching, Solver, Sweeping, choose_solver, lowered
+from .methods import SOLVERS, Attempt, Outcome, Solver, asked_solver, choose_solver, lowered
 from .options import Options
 from .record import Course, Record, Seconds
 from .substeps import with_auto_substeps
@@ -49,19 +49,19 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
     """`began` is when the clock started, before the problem was read."""
     with _setting_up(team, began + (options.time_limit or math.inf)):
         tree = Branches(problem, team)
-        if options.method == Sweeping.method:
-            tree.refuse_too_many()
+        if asked := asked_solver(options):
+            tree.refuse_too_many(asked.most_histories)
         later = {text for branch in tree.problems for text in branch.warnings if problem.unknowns}  # if that one wins
         reporter.warn(*(text for text in problem.warnings if text not in later))
         first = lowered(tree.problems[0])
         guess = None if options.guess is None else read_guess(options.guess, tree.problems[0], first, reporter)
-    asked = Searching.method if options.work_limit and options.method not in SOLVERS else options.method
+    method = asked.method if asked else options.method
     with ExitStack() as stack:
         place = options.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder = stack.enter_context(RunFolder(place))
         with _setting_up(team, began + (options.time_limit or math.inf)):
-            which = fingerprint(problem, folder, asked, reporter)
-        begun = folder.begun(which, asked)
+            which = fingerprint(problem, folder, method, reporter)
+        begun = folder.begun(which, method)
         kind = SOLVERS[begun[1].method] if begun else choose_solver(options, problem, tree.histories, team.size)
         solver = kind(team, options, guess, reporter)
         limit = Limit(kind.time_limit(options), options.work_limit or math.inf, began)

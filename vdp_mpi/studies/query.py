@@ -25,6 +25,7 @@ from ..problem.families import ByName
 from ..progress import Reporter
 from ..run.controls import control_values, level_numbers, split_unknowns
 from ..run.install import install_kernel
+from ..run.methods import SOLVERS, Searching
 from ..run.record import Answer, Record
 from ..search import Instance, Limit, Search
 from ..sweep import continuation
@@ -57,7 +58,7 @@ def query(team: Team, result: Record, history: Any, measured: Any, time_limit: f
         )
     node, discrete, found = None if measured else level_numbers(problem, values), lower(problem), None
     if problem is not of_the_run or _is_outdated(result, problem, discrete, reporter):  # the run says nothing of it
-        result = replace(result, status="unknown", method="search", cost=None, controls={})
+        result = replace(result, status="unknown", method=Searching.method, cost=None, controls={})
     if node is not None:
         values = discrete.levels[:, list(node)]
         found = _known_to_run(team, result, problem, discrete, node, reporter)
@@ -80,7 +81,7 @@ def _known_to_run(
         raise ProblemError(f"history: it breaks {rule}.\nOnly histories that keep the rules have a value.")
     if _is_stopped(discrete, node, reporter) or is_dead_end or result.status == "infeasible":
         return _NO_WAY_ON
-    if result.method == "full":
+    if SOLVERS[result.method].stores_values:
         value, whole = _from_store(team, result, discrete, node, reporter)
         if value == math.inf:
             return _NO_WAY_ON
