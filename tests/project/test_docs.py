@@ -42,8 +42,16 @@ def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
             done = subprocess.run(command, shell=True, env=environment(), capture_output=True, text=True, input="")
             assert done.returncode == 0, done.stderr
             assert shown.split("(")[0].strip(" …") in done.stdout + done.stderr
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_link_of_a_page_leads_to_a_file_and_a_heading(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
 
 
 def test_the_page_on_the_problem_file_has_an_example_of_every_key_and_every_limit():
@@ -55,7 +63,7 @@ def test_the_page_on_the_problem_file_has_an_example_of_every_key_and_every_limi
 
 
 def test_the_map_of_the_paper_names_real_code_and_real_tests():
-    text = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/paper.md").read_text(encoding="utf-8")
     tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     modules, named = re.findall(r"`([\w/]+\.(?:py|c))`", text), re.findall(r"`(test_\w+)", text)
     assert modules and all((ROOT / "vdp_mpi" / module).exists() for module in modules)
