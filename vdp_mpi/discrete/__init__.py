@@ -1,4 +1,8 @@
-"""A Problem as the discrete problem (2.1)-(2.2): points, weights, levels, rules, and one plain simulator."""
+"""Lowering a Problem to the discrete problem (2.1)-(2.2), and simulating and differentiating that.
+
+Start at `form.py`, which defines the result, and `lower.py`, which builds it. `layout.py` restates one step of it for
+the kernels.
+"""
 
 from .costate import costate, hamiltonian
 from .form import Condition, Discrete, Pairs, PointKind, Term

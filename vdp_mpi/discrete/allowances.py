@@ -9,7 +9,7 @@ that its equation could have added, and each point adds a rounding error of that
 
 The *size* of a formula is the sum of its terms' magnitudes, at the largest levels. Feedback is left out of it, so an
 unstable equation cannot inflate an allowance. What a state gains by feedback is in proportion to the limit that it then
-meets, and `tabling.py` allows for that.
+meets, and `tabling.py` allows for that. (A *limit* is a term of a comparison that no state moves, as the 5 in x ≤ 5.)
 """
 
 from collections.abc import Callable, Mapping
@@ -34,9 +34,10 @@ _SELECTING = ("negate", "abs", "min", "max", "where", "pick")
 
 
 class Size(NamedTuple):
-    """Each field has a number for each point, or one for all."""
+    """The magnitude of a formula and its round-off. Each field has a number for each point, or one for all."""
 
     terms: Any
+    """The sum of the magnitudes of its terms. For a state, this is its scale."""
     error: Any
     """How far the errors of the states, of tabled times and of typed digits can move the formula."""
 
@@ -61,7 +62,10 @@ def _magnitude(interval: Interval) -> Any:
 
 
 class Scales:
-    """`row_errors` is the round-off of the rows of `by_point` that are formulas of time."""
+    """Computes scale(p) and error(p) for each state, and from those the allowances of the comparisons.
+
+    `row_errors` has the round-off of those rows of `by_point` that are formulas of time.
+    """
 
     def __init__(self, discrete: Discrete, row_errors: Mapping[int, Floats]) -> None:
         self._discrete, self._row_errors = discrete, row_errors
@@ -72,7 +76,7 @@ class Scales:
 
     @np.errstate(all="ignore")
     def allowances(self) -> list[tuple[int, Floats]]:
-        """Return the row of each comparison that reads a state, with what to add to it."""
+        """For each comparison that reads a state, return its row of `by_point` and the allowance to add to it."""
         nothing = np.zeros(self._discrete.grid.last + 1)
         return [
             (comparison.row, finite(nothing + self._allowance(comparison)))
@@ -92,7 +96,11 @@ class Scales:
         return float(finite(np.minimum(error, LARGEST_MISS * scale))[-1]) / fm.SAFETY
 
     def _allowance(self, comparison: Comparison) -> Any:
-        """A limit that a history can switch off, as in big-M, is left to `tabling.py`, which follows the history."""
+        """Return the states' part of a comparison's allowance at each point.
+
+        A limit that a history can switch off, as in a big-M constraint, is left out. `tabling.py` allows for that one
+        by a formula, which sees whether it is on.
+        """
         whole = fm.apply("-", comparison.a, comparison.b)
         difference = fm.total(term for term in fm.addends(whole) if term.only("point", "pair") or not is_limit(term))
         states = _states_in(difference)
@@ -118,7 +126,11 @@ class Scales:
         return upstream
 
     def _of_state(self, state: int) -> Size:
-        """In a feedback loop the other states count with their starts. One that this leaves at 0 is done again."""
+        """Return a state's scale and error, after finding those of the states that it reads.
+
+        Within a feedback loop, the other states count only with their initial values. A state whose scale comes out as
+        0 that way is computed once more, from the results of the first pass.
+        """
         if state not in self._known:
             loop = [k for k in sorted(self._upstream[state] | {state}) if k == state or state in self._upstream[k]]
             for k in self._upstream[state] - set(loop):
@@ -129,7 +141,7 @@ class Scales:
         return self._known[state]
 
     def _sources(self, state: int) -> Size:
-        """What each point can add to the state, apart from what is in proportion to the state itself."""
+        """Return what each point can add to the state, leaving out what is in proportion to the state itself."""
         added, error = np.zeros((2, self._starts.shape[1]))
         for term in self._terms[state]:
             weight = np.append(self._discrete.by_pair[term.weights].largest, 0)
@@ -139,7 +151,9 @@ class Scales:
         return Size(added, error)
 
     def _accumulated(self, state: int) -> Size:
-        """A state that loses a share of itself at each point holds no more than its sources over that share."""
+        """Sum a state's sources over time. If it loses a share of itself at each point, the sum is geometric, and so is
+        at most the largest source divided by that share.
+        """
         sources, loss = self._sources(state), self._loss(state).low
         added, inherited = (
             np.minimum(np.cumsum(each), np.maximum.accumulate(each) / loss) if loss > 0 else np.cumsum(each)
@@ -150,7 +164,7 @@ class Scales:
         return Size(scale, EPSILON * (fm.SAFETY * scale + np.cumsum(scale)) + inherited + at_start)
 
     def _loss(self, state: int) -> Interval:
-        """The least and the largest share of its value that the state loses at one point, near its start."""
+        """Return the least and the largest share of its value that the state loses at one point, near its start."""
         discrete, terms = self._discrete, self._terms[state]
         low = high = 1 - max((self._ratio(term) for term in terms), default=1.0)
         for term in terms:
@@ -166,12 +180,15 @@ class Scales:
         return 1.0 if ratio is None else ratio
 
     def _is_plain_sum(self, state: int) -> bool:
-        """Whether it only adds up levels and data. Then it never forgets its round-off."""
+        """Whether the state only adds up levels and data. Its round-off then never fades."""
         weights = [self._discrete.by_pair[term.weights] for term in self._terms[state]]
         return not self._upstream[state] and all(table.ratio == 1 for table in weights)
 
     def _is_only_multiplied(self, state: int) -> bool:
-        """Whether each point only multiplies it, and never by 0. Then it cannot cancel, however small it gets."""
+        """Whether each point only multiplies the state, and never by 0.
+
+        Nothing cancels in such a state, so its round-off stays in proportion to its value, however small that gets.
+        """
         discrete, terms = self._discrete, self._terms[state]
         ratios = {discrete.by_pair[term.weights].ratio for term in terms}
         is_unforced = ratios == {0} or (ratios == {1} and not np.ptp(discrete.x0[state]))
@@ -181,6 +198,7 @@ class Scales:
     # Formulas
 
     def _size(self, formula: Expr, of_state: Callable[[int], Size]) -> Size:
+        """Return the size of a formula, given that of each state. Errors pass through functions by their slopes."""
         parts = fm.nodes([formula], lambda part: part.only("control") and not _has_lags(part))
         sizes: dict[Expr, Size] = {}
         parts = [part for part in parts if part.op != "solve"]  # its roots are linked to its arguments
@@ -201,7 +219,7 @@ class Scales:
         return sizes[formula]
 
     def _of_levels(self, formula: Expr) -> Size:
-        """A constant, or a formula of the present controls alone, at the level where it is largest."""
+        """Return the size of a constant, or of a formula of the present controls, at the level where it is largest."""
         levels = {Symbol("control", k): row for k, row in enumerate(self._discrete.levels)}
 
         def of_level(symbol: Symbol) -> Expr:
@@ -217,8 +235,9 @@ class Scales:
         return Size(_magnitude(self._range_of(symbol)), fm.SAFETY * errors.get(symbol.number, 0.0))
 
     def _near_start(self, formulas: list[Expr]) -> dict[Expr, Interval]:
-        """Enclosures over all the levels, with the states at their starts. A Python function is taken at two ends,
-        and so is a root.
+        """Return an interval for each part of these formulas, over all the levels and with the states at their starts.
+
+        A Python function or the root of an equation has no interval form, and is evaluated at both ends instead.
         """
         values: dict[Expr, Any] = {}
         for part in fm.nodes(formulas):

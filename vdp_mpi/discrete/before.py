@@ -19,9 +19,10 @@ PARTS, MOST_CELLS = 8, 512
 
 @lru_cache(maxsize=limits.CONTROLS)
 def before_of(control: Control, problem: Problem) -> Before:
-    """The value is that of the step before the start, unless a dwell time runs from a later switch.
+    """Return the control's last value before the start, and the dwell times that are left to serve.
 
-    A number, or a formula that is still moving at the start, shows no time served.
+    The value is that of the step before the start, unless a dwell time runs from a later switch. If `before` is a
+    number, or a formula that is still changing at the start, no time counts as served.
     """
     if control.mode:
         return control.mode

@@ -29,7 +29,7 @@ class Composition:
         return self.layout.pending_row(channel, p)
 
     def reached(self, channel: int, q: int) -> Iterable[int]:
-        """The later points that the move at point q adds to."""
+        """Return the later points whose pending sums the move at point q adds to."""
         return range(q + 1, self.layout.last + 1 if self.layout.move_at(q).lasting else q + 2)
 
     def value(self, symbol: Symbol, q: int, p: int) -> Expr:
@@ -55,13 +55,13 @@ class Composition:
 
 
 class Joining(Composition, ABC):
-    """States every `count` points of a layout as one point of a new discrete problem.
+    """Builds a new discrete problem in which every `count` consecutive points of a layout are one point.
 
     Each joined point begins with the given `rows`, which are formulas of the new problem's states.
     """
 
     SUM, RECURRENCE = 0, 1
-    """The weights of a new term: its g is added to the state, or it is the next state."""
+    """The two tables of weights that a new term may have: its g is added to the state, or it is the next state."""
 
     def __init__(self, layout: Layout, rows: list[Expr], count: int) -> None:
         super().__init__(layout, rows)
@@ -93,7 +93,10 @@ class Joining(Composition, ABC):
         )
 
     def table(self, values: Floats, q: int) -> Expr:
-        """Return the formula that reads, in each joined point, the one of these values that stands where q does."""
+        """Turn a table over the old points into one over the joined points, and return the formula that reads it.
+
+        Each joined point gets the value at the old point which has the same place in it as q has in its own.
+        """
         return self.tables.constant_or_shared(
             values[q:] if q == self.layout.last else values[q % self.count : -1 : self.count]
         )
@@ -104,7 +107,7 @@ class Joining(Composition, ABC):
         return self.layout.of_level[symbol.number] if symbol.kind == "level" else super().value(symbol, q, p)
 
     def at(self, q: int, formula: Expr, p: int = 0) -> Expr:
-        """A 0 is left out of a sum with a row, since every operation costs the bounds time."""
+        """Return a formula of the move at point q, without adding rows that are 0, which would slow the bounds."""
 
         def placed(part: Expr) -> Expr | None:
             if part.op == "+" and any(arg.op == "variable" and arg.data.kind == "row" for arg in part.args):
@@ -114,6 +117,7 @@ class Joining(Composition, ABC):
         return fm.rewrite(formula, placed)
 
     def _joined(self, first: int) -> PointKind:
+        """Run the moves of the joined point that begins at `first`, and return its cost and conditions."""
         self.first, self.rows = first, list(self._start)
         costs, conditions = [], []
         for q in range(first, min(first + self.count, self.layout.last + 1)):

@@ -7,7 +7,6 @@
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,8 @@ from .simulate import Trajectory, finite
 
 @dataclass(frozen=True, eq=False)
 class Costate:
+    """The total derivatives of the cost J along one path."""
+
     x: Floats
     """λ = dJ/dx(p): states × points."""
     u: Floats
@@ -30,8 +31,8 @@ class Costate:
 
 def _against_later_points(
     path: Trajectory, program: Program, q: int, weights: Floats, levels: Floats | None = None
-) -> Any:
-    """Σ over p of weights(p)·formula(p, q), for formulas that keep their p."""
+) -> list[Floats]:
+    """Return Σ over p > q of weights(p)·formula(p, q) for each formula, which depends on the outer point p too."""
     values = program.on(lambda symbol: path.value_of(symbol, q, levels))
     used = weights != 0
     shape = (len(weights), *(() if levels is None else levels.shape[1:]))
@@ -39,7 +40,7 @@ def _against_later_points(
 
 
 def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol, float]]:
-    """W[q+1, q]·∂g/∂x(q), for each state that g takes with no lag."""
+    """Return each state that g reads with no lag, together with W[q+1, q]·∂g/∂x(q)."""
     weight = path.discrete.by_pair[term.weights].nearest[q]
     found = []
     for symbol, slope in zip(*slopes_of(term.g)):
@@ -51,33 +52,34 @@ def next_point_slopes(path: Trajectory, term: Term, q: int) -> list[tuple[Symbol
 
 @np.errstate(all="ignore")
 def costate(path: Trajectory, lagged_only: bool = False, linearised: Linearised | None = None) -> Costate:
-    """With `lagged_only`, dJ/du counts only what a control does through its lags, which the Hamiltonian leaves out.
+    """Solve the adjoint equation backwards along a path, and return the derivatives of the cost.
 
-    A caller that has linearised the dynamics along this path may hand that in.
+    With `lagged_only`, dJ/du counts only what a control does through its lags, which the Hamiltonian leaves out. A
+    caller that has linearised the dynamics along this path may hand that in.
     """
     discrete = path.discrete
     gradient = {"state": np.zeros(path.x.shape), "control": np.zeros(path.u.shape)}
     for number, kind in enumerate(discrete.kinds):
         points = discrete.points_of(number)
-        (symbols, slopes) = slopes_of(kind.cost, lagged_only)
+        symbols, slopes = slopes_of(kind.cost, lagged_only)
         for symbol, slope in zip(symbols, finite(path.evaluate(slopes, points))):
             np.add.at(gradient[symbol.kind][symbol.number], np.maximum(points - symbol.lag, 0), slope)
     return Costate(*(linearised or Linearised(path, lagged_only)).adjoint(gradient["state"], gradient["control"]))
 
 
 @np.errstate(all="ignore")
-def hamiltonian(path: Trajectory, prices: Costate, levels: Floats) -> Floats:
-    """H along the trajectory, for each of these levels: points before T × levels."""
+def hamiltonian(path: Trajectory, adjoint: Costate, levels: Floats) -> Floats:
+    """Return H along the path for each of these levels, in an array of shape (points before T, levels)."""
     discrete, inner = path.discrete, np.arange(path.discrete.grid.last)
     result = np.zeros((len(inner), levels.shape[1]))
     for number, kind in enumerate(discrete.kinds[:-1]):
         points = discrete.points_of(number)
         result[points] = path.evaluate([kind.cost], points, levels)[0]
-    for term, psi in zip(discrete.terms, prices.psi):
+    for term, psi in zip(discrete.terms, adjoint.psi):
         if term.g.uses("pair"):
             program = Program([term.g])
             for q in range(len(inner)):
-                weights = prices.x[term.state, q + 1 :] * discrete.by_pair[term.weights].column(q)
+                weights = adjoint.x[term.state, q + 1 :] * discrete.by_pair[term.weights].column(q)
                 result[q] += _against_later_points(path, program, q, weights, levels)[0]
         else:
             result += psi[:, None] * path.evaluate([term.g], inner, levels)[0]

@@ -1,4 +1,8 @@
-"""Events on the points. A state holds its value before a jump, and formulas read it with the jump added."""
+"""Events, lowered onto the points at which they happen.
+
+The stored value of a state at an event's point is that before the jump. Formulas read it with the jump added, and a
+further term carries the jump to the later points.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +19,7 @@ from .tabling import Jump, Tabling
 
 
 class Events:
-    """It must be made before any other formula is lowered."""
+    """Lowers a problem's events. Create it before lowering any other formula, since it sets `tabling.jumps`."""
 
     def __init__(self, tabling: Tabling) -> None:
         self._tabling = tabling
@@ -32,13 +36,14 @@ class Events:
         tabling.jumps = jumps
 
     def added_to(self, kind: PointKind, points: Ints) -> PointKind:
-        """With the costs and the conditions of the events that fall on any of these points."""
+        """Return the kind with the costs and the conditions of the events that fall on any of these points."""
         parts = [part for own, part in self._parts if np.isin(own, points).any()]
         conditions = tuple(condition for part in parts for condition in part.conditions)
         cost = fm.total([kind.cost, *(part.cost for part in parts)])
         return replace(kind, cost=cost, conditions=conditions + kind.conditions)
 
     def terms(self) -> Iterator[Term]:
+        """Yield the terms that carry the jumps to later points, and those that record states for their delays."""
         tabling = self._tabling
         for number in self._jumping:
             amount = tabling.jump(number, tabling.inner)
@@ -48,7 +53,10 @@ class Events:
                 yield from self._for_good(number, amount)
 
     def _for_good(self, state: int, amount: Expr) -> Iterator[Term]:
-        """Where the first point of a step does not last, a second state hands the jump on to the one that does."""
+        """Yield the terms that add a jump to a state at all later points.
+
+        Where the first point of a step does not last, an extra state hands the jump on to the point that does.
+        """
         tabling, grid = self._tabling, self._tabling.grid
         if not grid.lasting[0]:
             handed_on = tabling.new_state()
@@ -59,6 +67,7 @@ class Events:
         yield Term(state, weights, amount, fm.apply("*", 2 * fm.EPSILON, fm.apply("abs", amount)), integrates=False)
 
     def _add_recorders(self) -> None:
+        """Give each state that both jumps and is delayed an extra state, which records its value after the jump."""
         tabling = self._tabling
         symbols = frozenset().union(*(formula.expr.symbols for formula in tabling.problem.formulas))
         for number in self._jumping:

@@ -28,7 +28,7 @@ class Finiteness:
         self._refuse(self._faults(lowered, points)[lowered] != 0, source, points)
 
     def check_condition(self, lowered: Expr, source: Formula, points: Ints) -> None:
-        """An infinite limit is no fault, but nothing compares with NaN."""
+        """Refuse a condition that compares with NaN. An infinite limit is allowed."""
         faults = self._faults(lowered, points)
         for part in fm.nodes([lowered], lambda part: part.op != "and"):
             for side in part.args if part.op in _ORDERINGS else ():

@@ -20,20 +20,25 @@ from .rules import Rules
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """A number for each pair of points q < p, at data[offset[q] + p]. The columns of a convolution overlap."""
+    """A table with a number W[p, q] for each pair of points q < p, which is stored at data[offset[q] + p].
+
+    The columns of a convolution are shifted copies of each other, so they share their storage.
+    """
 
     data: Floats
     offset: Ints
     ratio: float | None = None
-    """ρ, where each lasting column goes W[p+1, q] = ρ·W[p, q], so that one running sum can stand for it."""
+    """ρ, if W[p+1, q] = ρ·W[p, q] in every lasting column, as for an exponential kernel. One running sum can then stand
+    for the table.
+    """
 
     @staticmethod
     def next_only(points: int) -> "Pairs":
-        """The weights of a recurrence, x(q+1) = g(q), for this many points before T."""
+        """Return the weights of a recurrence, x(q+1) = g(q), for this many points before T."""
         return Pairs(np.eye(1, points)[0], -np.arange(points) - 1, 0.0)
 
     def column(self, q: int) -> Floats:
-        """For p = q+1 to the last point."""
+        """Return W[p, q] for p = q+1 to the last point."""
         start = self.offset[q]
         return self.data[start + q + 1 : start + len(self.offset) + 1]
 
@@ -48,20 +53,22 @@ class Pairs:
         return np.array([np.fmax.reduce(np.abs(self.column(q))) for q in range(len(self.offset))])
 
     def row(self, p: int) -> Floats:
-        """For q = 0 to p-1."""
+        """Return W[p, q] for q = 0 to p-1."""
         return self.data[self.offset[:p] + p]
 
 
 @dataclass(frozen=True)
 class Term:
+    """One sum Σ over q < p of W[p, q]·g in the equation of a state."""
+
     state: int
     weights: int
-    """Its entry of `by_pair`."""
+    """The index of W in `by_pair`."""
     g: Expr
     error: Expr = ZERO
     """The round-off of g and of its weight, in the units of g. Only kept where some comparison needs it."""
     integrates: bool = True
-    """If not, it is exact on any grid, and no step can be too long for it."""
+    """Whether the sum is a quadrature. A recurrence or a jump is not, so no step can be too long for it."""
     weight_error: float = 0.0
     """The relative error of the weights."""
 
@@ -79,17 +86,21 @@ class Comparison:
     """The round-off in computing a - b, if the states had none of their own."""
     allowance: Expr
     row: int | None
-    """The row of `by_point` that is its allowance's own. There is none for a `tolerance`, or between bare numbers."""
+    """The row of `by_point` that holds the part of the allowance which depends on time alone. It is None if the user
+    gave a `tolerance`, or if only levels and constants are compared.
+    """
 
 
 @dataclass(frozen=True)
 class Condition:
+    """A constraint. The formula `holds` is nonzero where it is met, and `label` names it in messages."""
+
     label: str
     holds: Expr
 
     @property
     def switch(self) -> Expr | None:
-        """The row of `by_point` that is 0 where it need not hold, if it is where(that row, a condition, 1)."""
+        """The row of `by_point` that switches the condition on, if it has the form where(row, condition, 1)."""
         if self.holds.op == "where" and self.holds.args[2] is ONE:
             row = self.holds.args[0]
             return row if row.op == "variable" and row.data.kind == "point" else None
@@ -98,29 +109,35 @@ class Condition:
 
 @dataclass(frozen=True)
 class PointKind:
-    """Φ and the set Ξ of (2.24), for the points that share them."""
+    """The cost Φ and the set Ξ of (2.24), for all the points that share those formulas."""
 
     cost: Expr
     conditions: tuple[Condition, ...]
     lasting: bool
+    """Whether the integrands at these points count for all later points. See `Grid.lasting`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
+    """The discrete problem. It is all that the kernels, the search and the simulator know of a problem."""
+
     grid: Grid
     x0: Floats
-    """States × points."""
+    """The forcing term, of shape (states, points)."""
     terms: tuple[Term, ...]
     kinds: tuple[PointKind, ...]
-    """The last is the one at T."""
+    """The distinct kinds of point. The last is that of the point at T."""
     kind_of: Ints
+    """For each point, the index of its kind."""
     by_point: Floats
     by_pair: tuple[Pairs, ...]
     levels: Floats
-    """Controls × M."""
+    """The controls' values at each of the M levels, of shape (controls, M)."""
     rules: Rules
     delicate: bool
-    """The last bit of a state can decide a comparison, or whether a formula is finite. No sum may then be regrouped."""
+    """Whether the last bit of a state can decide a comparison, or make a formula non-finite. If so, every sum must be
+    computed in the order in which it is written.
+    """
     comparisons: tuple[Comparison, ...]
     x0_error: Floats
     """For each state, the round-off of x0."""
@@ -142,5 +159,5 @@ class Discrete:
         return np.flatnonzero(self.kind_of == kind)
 
     def held(self, history: Ints) -> Floats:
-        """The controls at each point before T, for the level numbers of each stage; a second axis is a batch."""
+        """Return the controls at each point before T, given each stage's level number. A second axis is a batch."""
         return np.repeat(self.levels[:, history], self.grid.per_stage, axis=1)

@@ -1,4 +1,9 @@
-"""The evaluation points: the nodes of the scheme, in each integration step or in each piece of one."""
+"""The evaluation points, numbered from 0 at the start to `last` at T.
+
+Each of the `steps` stages has `substeps` integration steps, and each integration step has the nodes of the scheme: one
+for Euler's, and two for the midpoint scheme. A replay may also cut an integration step into pieces, and then each piece
+has those nodes.
+"""
 
 from __future__ import annotations
 
@@ -57,11 +62,11 @@ class Grid:
         return self.horizon / self.steps / self.substeps
 
     def with_plain_points(self, per_stage: int) -> Grid:
-        """A grid whose points all last, for a problem that is derived from another."""
+        """Return a grid of the same stages with this many points each, all lasting, for a derived problem."""
         return Grid(self.start, self.horizon, self.steps, per_stage, SCHEMES["euler"])
 
     def position(self, points: Ints) -> Floats:
-        """The times of these points, in units of dt from the start. They may lie before it."""
+        """Return the times of these points, in units of dt from the start. Negative points lie before it."""
         step, place = np.divmod(points, self.per_step)
         piece, node = np.divmod(place, len(self.nodes))
         row = step % len(self.cuts)
@@ -69,7 +74,7 @@ class Grid:
         return step + left + (right - left) * node / len(self.nodes)
 
     def place_of(self, positions: Floats) -> Floats:
-        """The other way round, with a fraction between two points. On a cut grid nothing lies before point 0."""
+        """Invert `position`. A time between two points gives a fraction. On a cut grid nothing lies before point 0."""
         if self.is_cut:
             return np.interp(positions, self.positions, np.arange(self.last + 1))
         return positions * self.per_step
@@ -79,7 +84,7 @@ class Grid:
         return self.position(np.arange(self.last + 1))
 
     def stands_for(self, points: Ints) -> tuple[Ints, Ints]:
-        """The two points between which the integrand that is taken at each of these counts."""
+        """Return the first and the last point of the quadrature cell of the integrand at each of these points."""
         node = points % len(self.nodes)
         lengths = np.array([round(each.span * len(self.nodes)) for each in self.nodes])
         return points - node, points - node + lengths[node]
@@ -93,5 +98,8 @@ class Grid:
 
     @cached_property
     def lasting(self) -> Bools:
-        """For each point before T."""
+        """For each point before T, whether its integrand counts for all later points.
+
+        The first node of a midpoint step does not last: it only predicts the state at the half step.
+        """
         return np.tile([node.lasting for node in self.nodes], self.last // len(self.nodes))

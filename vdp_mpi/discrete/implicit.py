@@ -21,7 +21,11 @@ from .tabling import Tabling
 
 
 def as_taken(formula: Expr, problem: Problem, grid: Grid) -> Expr:
-    """An integrand or a running cost as the scheme takes it. The symbol `ahead` k stands for y(k)."""
+    """Return an integrand or a running cost as the scheme evaluates it.
+
+    An explicit scheme leaves it as it is. The implicit one takes time at the middle of the step, and replaces state k
+    by the symbol `ahead` k, which stands for y(k).
+    """
     if not grid.is_implicit:
         return formula
 
@@ -44,7 +48,7 @@ def as_taken(formula: Expr, problem: Problem, grid: Grid) -> Expr:
 def solved(
     terms: Sequence[Term], kinds: Sequence[PointKind], tabling: Tabling, scales: Scales
 ) -> tuple[tuple[Term, ...], tuple[PointKind, ...]]:
-    """With a formula in place of each y."""
+    """Solve the step's equations for y, and return the terms and the kinds with that formula in place of `ahead`."""
     formulas = [*(term.g for term in terms), *(kind.cost for kind in kinds)]
     wanted = sorted({symbol for formula in formulas for symbol in formula.symbols if symbol.kind == "ahead"})
     step = _Step(tabling)
@@ -62,14 +66,20 @@ def solved(
 
 
 class _Step:
+    """Builds the two parts of a step's equation, y = (what is known from earlier points) + W[q+1, q]·f(y)."""
+
     def __init__(self, tabling: Tabling) -> None:
         self._tabling, self._tables = tabling, tabling.pairs.tables
         self._one_ahead = cache(self._shifted_table)
         self.terms: list[Term] = []
-        """Of the states that it adds."""
+        """The terms of the extra states that `known` adds."""
 
     def known(self, terms: list[Term]) -> Expr:
-        """What the points before q give to x(q+1). One running sum has it already; any other state gets a twin."""
+        """Return the formula for what the points before q give to x(q+1).
+
+        If the state is one running sum, that follows from x(q). Otherwise a *twin* state is added, which has the same
+        terms with the weights of one point later.
+        """
         state = terms[0].state
         x0 = self._tabling.x0[state]
         ratios = {None if term.g.uses("pair") else self._tables[term.weights].ratio for term in terms}
@@ -84,6 +94,7 @@ class _Step:
         return twin
 
     def last_part(self, term: Term) -> Expr:
+        """Return W[q+1, q]·g, which is what point q itself gives to x(q+1)."""
         g = fm.substitute(term.g, {symbol: self.nearest(symbol.number) for symbol in _pairs(term)})
         return fm.apply("*", self.nearest(term.weights), g)
 
@@ -110,7 +121,7 @@ class _Step:
         return not term.g.uses("pair") and bool(np.all(2 * np.abs(table.nearest) > table.largest))
 
     def _shifted_table(self, number: int) -> int:
-        """W[p+1, q]. Nothing reads the twin at T, so any weights will do there."""
+        """Add the table W[p+1, q], and return its number. Nothing reads the twin at T, so any weights will do there."""
         table = self._tables[number]
         beyond = table.data[-1] * (1 if table.ratio is None else table.ratio)
         return self._tabling.pairs.add(Pairs(np.append(table.data, beyond), table.offset + 1, table.ratio))

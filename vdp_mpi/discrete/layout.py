@@ -27,30 +27,37 @@ def read(kind: str, number: int = 0, lag: int = 0) -> Expr:
 
 
 def strict_parts(roots: list[Expr]) -> set[Expr]:
-    """The parts that cannot cease to be finite without a root showing it."""
+    """Return the parts that make a root non-finite whenever they are, and so need no check of their own."""
     return set(fm.nodes(roots, lambda expr: not fm.OPERATIONS[expr.op].strict))
 
 
 def trap(values: list[Expr]) -> Expr:
-    """0 while all the values are finite, and NaN otherwise."""
+    """Return a formula that is 0 while all the values are finite, and NaN otherwise."""
     return fm.total(fm.apply("*", 0, value) for value in values if value.op != "constant")
 
 
 @dataclass(frozen=True)
 class Move:
-    """One point q. Its symbols are a node's `row`, its `pending` sum for q, a ring's `past`, and the tables `point`
-    and `level`. In `later`, the new pending sums for a later point, they are also the old sum `later`, and `pair`."""
+    """The formulas that take a node from point q to point q + 1.
+
+    Their symbols are the node's `row`, its `pending` sum for q, a ring's `past` value, and the tables `point` and
+    `level`. The formulas in `later` also read the old pending sum `later`, and the table `pair`.
+    """
 
     states: list[Expr]
     costs: list[Expr]
     """Φ, in the parts that a loop may add one at a time."""
     conditions: list[Condition]
     sums: list[Expr]
+    """The new value of each running sum."""
     records: list[Expr]
+    """The value to write into each ring."""
     later: list[Expr]
+    """The new pending sum of each channel, for any one later point."""
     later_split: list[Expr]
-    """The same with w·g as w·(what the level leaves alone) + w·(the rest). With fewer later points than levels that
-    is less work, because siblings share the first part."""
+    """`later` with w·g written as w·(the part of g without the level) + w·(the rest). Siblings share the first part, so
+    this is less work when there are fewer later points than levels.
+    """
     lasting: bool
 
     @cached_property
@@ -60,8 +67,11 @@ class Move:
 
     @cached_property
     def tally(self) -> tuple[Expr, Expr]:
-        """What to add to the cost, and whether the history is still ALIVE. A state that is not finite spoils the
-        cost, unless the history has already broken a constraint."""
+        """The formulas for what to add to the cost, and for whether the history has kept every constraint so far.
+
+        The symbol ALIVE says whether it had before this point. A state that is not finite makes the cost NaN, unless
+        the history has already broken a constraint.
+        """
         before, cost = fm.variable(ALIVE), fm.total(self.costs)
         if self.holds is fm.ONE:
             shown = strict_parts([cost])
@@ -71,6 +81,8 @@ class Move:
 
 
 class Layout:
+    """The rows of a node, the node at the root, and a `Move` for each kind of point."""
+
     def __init__(self, discrete: Discrete, unrolls: bool = True) -> None:
         self.unrolls = unrolls
         """Whether whole subtrees will be swept, so that it pays to compile the last stages as nested loops."""
@@ -79,17 +91,20 @@ class Layout:
         self.per_stage = discrete.grid.per_stage
         running = [term for term in discrete.terms if self._ratio(term) is not None]
         self.channels = sorted({term.state for term in discrete.terms if term not in running})
-        """The states that have pending sums."""
+        """The states that have pending sums. Each is one *channel* of a node."""
         self.sums = list(dict.fromkeys((term.state, self._ratio(term)) for term in running))
-        """(state, ρ) of each row. A row with ρ None holds what a point that does not last gives to the next."""
+        """The state and the ρ of each running sum. If ρ is None, the row holds what a point that does not last gives to
+        the next point.
+        """
         if not discrete.grid.lasting.all():
             self.sums += [(state, None) for state in dict.fromkeys(term.state for term in running)]
         lags = sorted({symbol for formula in discrete.formulas for symbol in formula.symbols if symbol.lag})
         self.ring_lengths = {symbol._replace(lag=0): symbol.lag for symbol in lags}
         self._ring_starts = len(self.sums) + np.cumsum([0, *self.ring_lengths.values()])
         self.fixed = int(self._ring_starts[-1])
+        """The number of rows before the pending sums, which is the same at every stage."""
         self.base = discrete.x0.copy()
-        """What of x0 is in no row of a node."""
+        """The part of x0 that is not put into the root node, and so is read from a table."""
         self.root = self._root()
         self._tables, self._by_level = PointTables(self.last + 1, discrete.by_point), dict[Expr, int]()
         self.moves = [self._move(kind, kind is discrete.kinds[-1]) for kind in discrete.kinds]
@@ -104,13 +119,14 @@ class Layout:
         return self.moves[self.discrete.kind_of[q]]
 
     def rows(self, stage: int) -> int:
+        """Return the number of rows in a node at this stage."""
         return self.pending_row(0, stage * self.per_stage - 1)
 
     def pending_row(self, channel: int, p: int) -> int:
         return self.fixed + (self.last - p) * len(self.channels) + channel
 
     def ring(self, number: int) -> tuple[int, int]:
-        """Its first row and its length."""
+        """Return the first row of a ring buffer, and its length."""
         return int(self._ring_starts[number]), int(self._ring_starts[number + 1] - self._ring_starts[number])
 
     def ring_row(self, number: int, q: int) -> int:
@@ -174,7 +190,10 @@ class Layout:
         return Move(states, costs, conditions, new_sums, records, new_later, new_split, kind.lasting)
 
     def _sum(self, parts: list[Expr]) -> Expr:
-        """With the parts that depend on the level last, where the order is free, so that siblings share the rest."""
+        """Add up the parts.
+
+        If the order is free, those that depend on the level come last, so siblings share the rest.
+        """
         return fm.total(parts if self.discrete.delicate else sorted(parts, key=lambda part: part.uses("level")))
 
     def splits(self, q: int) -> bool:
@@ -182,9 +201,10 @@ class Layout:
         return q % self.per_stage == 0 and self.last - q < min(self.discrete.rules.level_count, 4)
 
     def linear_forms(self, costates: Floats) -> tuple[list[Floats], Floats]:
-        """For each stage i, (a, b) such that a·node + b = Σ over p from stage i on of λ(p)·(what is known of x(p)).
+        """Write Σ over p from stage i on of λ(p)·(what a node knows of x(p)) as a·node + b, and return a and b by
+        stage.
 
-        `costates` is λ, several of them × states × points, and a is as many × the node's rows.
+        `costates` holds several λ, with shape (count, states, points). Each a has shape (count, the node's rows).
         """
         pending = costates[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(costates), self.rows(0) - self.fixed)
         fixed = np.zeros((self.last + 2, len(costates), self.fixed))

@@ -11,7 +11,7 @@ so a pass takes one product for each point, however long the formulas are. A ter
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +35,13 @@ def slopes_of(expr: Expr, lagged_only: bool = False) -> tuple[list[Symbol], list
 
 
 class Weighted:
-    """W[p, q] · f(p, q) along a path, for a formula that keeps its outer time. It is read as `Pairs` is."""
+    """The table W[p, q]·f(p, q) along a path, for a formula f of both points. It has the methods of `Pairs`."""
 
     def __init__(self, path: Trajectory, term: Term, formula: Expr) -> None:
         self._path, self._weights, self._program = path, path.discrete.by_pair[term.weights], Program([formula])
 
     def row(self, p: int) -> Floats:
-        def value_of(symbol: Symbol) -> Any:
+        def value_of(symbol: Symbol) -> Floats:
             if symbol.kind == "pair":
                 return self._path.discrete.by_pair[symbol.number].row(p)
             return self._path.value_of(symbol, np.arange(p))
@@ -75,7 +75,7 @@ def _links(path: Trajectory, lagged_only: bool) -> Iterator[_Link]:
 
 
 class Linearised:
-    """With `lagged_only`, a control acts only through its lags."""
+    """The tangent and adjoint equations along a path. With `lagged_only`, a control acts only through its lags."""
 
     def __init__(self, path: Trajectory, lagged_only: bool = False) -> None:
         self.path, self._lasting = path, path.discrete.grid.lasting
@@ -132,7 +132,7 @@ class Linearised:
     def adjoint(self, by_state: Floats, by_control: Floats) -> tuple[Floats, Floats, Floats]:
         """From the partial derivatives of a cost, return the total ones in x, in u, and in each term's g.
 
-        Each has a column for each point. The row of a term that keeps its outer time means nothing.
+        Each has a column for each point. The row of a term whose g depends on p has no meaning.
         """
         totals = np.zeros((len(self._lasting) + 1, len(self._place)))
         totals[:, self._states], totals[:-1, self._controls] = by_state.T, by_control.T

@@ -1,4 +1,4 @@
-"""A Problem to the discrete form."""
+"""Lowering: turning a Problem, with its continuous time and all its features, into the one form of `form.py`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,13 +26,13 @@ def grid_of(problem: Problem) -> Grid:
 
 
 def accurate_grid(problem: Problem, substeps: int) -> Grid:
-    """For a second opinion: the most accurate scheme that suits the problem."""
+    """Return a grid with the most accurate scheme that suits the problem, on which to check an answer."""
     own = grid_of(problem)
     return replace(own, substeps=substeps, nodes=own.nodes if own.is_implicit else SCHEMES["midpoint"])
 
 
 def lower(problem: Problem, grid: Grid | None = None, probes: Sequence[Formula] = ()) -> Discrete:
-    """The discrete form, on the problem's own grid or on another.
+    """Return the discrete form, on the problem's own grid or on another.
 
     Each of the `probes` adds a state, right after the problem's own, which holds that formula's value one point later.
     """
@@ -74,6 +74,7 @@ def _collected(
 
 
 def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
+    """Return the terms of the states' integrals. An integrand's factors of t and s go into its weights."""
     terms = []
     for number, state in enumerate(problem.all_states):
         for term in state.terms:
@@ -95,7 +96,9 @@ def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
 
 
 def _integrand(tabling: Tabling, state: State, source: Formula, part: fm.Expr) -> fm.Expr:
-    """A total leaves out the points that do not last, where its integrand need not even be finite."""
+    """Lower part of an integrand. That of `integral(...)` is 0 at the points that do not last, and is not checked
+    there.
+    """
     if not state.is_total or tabling.grid.lasting.all() or part is fm.ZERO:
         return tabling.amount(source, tabling.inner, part)
     points = tabling.inner[tabling.grid.lasting]
@@ -122,6 +125,7 @@ def _holds(tabling: Tabling, condition: Formula, points: Ints) -> fm.Expr:
 
 
 def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[PointKind, ...], Ints]:
+    """Return the distinct kinds of point, ending with that at T, and the index of each point's kind."""
     grid, inner = tabling.grid, tabling.inner
     end = np.array([grid.last])
 

@@ -11,7 +11,10 @@ from .simulate import Trajectory
 
 
 def margins(holds: Expr) -> list[tuple[Expr, bool]]:
-    """Formulas that are all ≥ 0 where the condition holds; or, if marked True, = 0."""
+    """Return the condition as pairs (formula, is_equality).
+
+    It holds where each formula is ≥ 0, or = 0 for an equality.
+    """
     found, stack = [], [holds]
     while stack:
         part = stack.pop()
@@ -42,16 +45,18 @@ def _margin(holds: Expr, depth: int) -> Expr:
 
 
 def slack(holds: Expr) -> Expr:
-    """By how much the condition holds, in its own units; negative where it fails."""
+    """Return the formula for by how much the condition holds, in its own units. It is negative where it fails."""
     return _margin(holds, 20)
 
 
 def violation(holds: Expr) -> Expr:
-    """By how much the condition fails, in its own units; 0 where it holds."""
+    """Return the formula for by how much the condition fails, in its own units. It is 0 where it holds."""
     return fm.apply("where", holds, 0, fm.apply("negate", slack(holds)))
 
 
 class Miss(NamedTuple):
+    """A condition that a path breaks: by how much, which, and when."""
+
     amount: float
     """In the condition's own units; inf for a path that is not finite."""
     label: str = ""
@@ -63,7 +68,7 @@ class Miss(NamedTuple):
 
 
 def worst_miss(path: Trajectory) -> Miss:
-    """The condition that is broken by most."""
+    """Return the largest violation of any condition along the path. Its amount is 0 if all hold."""
     worst = Miss(0.0 if np.isfinite(path.x).all() else np.inf)
     for condition, points in path.conditions():
         amounts = np.nan_to_num(path.evaluate([violation(condition.holds)], points)[0], posinf=1e300)

@@ -6,7 +6,6 @@ Its states and controls are known, so it is a function of t alone, on whatever g
 """
 
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -20,14 +19,15 @@ from .coverage import check_tables
 from .quadrature import integrate
 from .weights import pieces_of, response_at
 
-CLEAR = 2e-6  # of a cell: what jumps is read no nearer to its ends, since the place of a jump is known only so well
+# A jump is located only roughly, so a formula that jumps is evaluated at least this share of a cell from its ends.
+CLEAR = 2e-6
 INSIDE = fm.Symbol("s inside its cell")
-SAME_EDGE = 1e-8  # of the past
-AT_ONCE = 2**16  # pairs of a time and a cell
+SAME_EDGE = 1e-8  # edges that are closer than this share of the past count as one
+AT_ONCE = 2**16  # pairs of a time and a cell that are integrated in one batch
 
 
 class PastIntegral:
-    """One term over the `past`, by adaptive quadrature in the cells between the edges of its integrand."""
+    """One term's integral over the `past`, by adaptive quadrature between the jumps and kinks of its integrand."""
 
     def __init__(self, problem: Problem, state: int, term: Term) -> None:
         self.problem, self.state, self.term = problem, state, term
@@ -36,7 +36,7 @@ class PastIntegral:
     @cached_property
     @np.errstate(all="ignore")
     def _edges(self) -> Floats:
-        """The ends of the cells, as rising ages at the start."""
+        """The ends of the quadrature cells, as times before the start, in rising order."""
         start, past = self.problem.start, self.problem.past
         found = [np.zeros(0)]
         for part in fm.nodes([self.term.integrand.expr], lambda part: part.op in ("allowance", "call")):
@@ -91,7 +91,7 @@ class PastIntegral:
         return values.reshape(len(elapsed), -1).sum(axis=1)
 
 
-def _times(t: Any, lag: Any) -> dict[fm.Symbol, Any]:
+def _times(t: Floats, lag: Floats) -> dict[fm.Symbol, Floats]:
     return {T: t, S: t - lag, LAG: lag}
 
 
@@ -104,7 +104,7 @@ def _quadrature(kernel: Expr, f: Expr, t: Floats, lags: tuple[Floats, Floats], c
     product = fm.apply("*", kernel, fm.in_terms_of_lag(fm.rewrite(f, kept_inside)))
     program = fm.Program([product])
 
-    def function(number: Any, lag: Any) -> Any:
+    def function(number: Floats, lag: Floats) -> Floats:
         cell = number.astype(int)
         inside = t[cell] - np.clip(lag, clear[0][cell], clear[1][cell])
         return program.on((_times(t[cell], lag) | {INSIDE: inside}).__getitem__)[0]

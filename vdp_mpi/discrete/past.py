@@ -17,28 +17,33 @@ from ..problem import Formula, Problem, limits
 from .grid import Grid
 from .points import PointTables, of_time
 
-ON_POINT = 1e-9  # of a lag, or of the spacing
+ON_POINT = 1e-9  # a lag this close to a point, relative to the lag or to the spacing, is taken to land on it
 
 Lowering = Callable[[Expr], Expr]
 
 
 class Past:
+    """Lowers the delayed values in a problem's formulas."""
+
     def __init__(self, problem: Problem, grid: Grid, row: PointTables) -> None:
         self.problem, self.grid, self.row = problem, grid, row
         self.recorders: dict[Symbol, Symbol] = {}
-        """For a state that jumps: another that holds, one point later, what it was after the jump."""
+        """For each state that jumps, the extra state that holds its value after the jump, one point later."""
 
     def whole_steps(self, symbol: Symbol, points: Ints) -> Expr:
+        """Lower a symbol whose lag is a whole number of the problem's integration steps."""
         lag = symbol.lag * self.grid.per_stage // self.problem.substeps
         return self._or_before(symbol, self._back(symbol, lag), points, self.grid.position(points - lag))
 
     def between(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
+        """Lower a symbol whose lag is any formula, and so may end between two points."""
         symbol = symbol._replace(lag=0)
         if lag.expr.only("s"):
             return self._by_time(symbol, lag, points, lowered)
         return self._by_state(symbol, lag, points, lowered)
 
     def _by_time(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
+        """Lower a lag that depends on time alone, and so can be tabled."""
         grid = self.grid
         lags = of_time(lag, grid.times[points]) / grid.dt
         if lags.min() < -ON_POINT:
@@ -57,7 +62,7 @@ class Past:
         return self._or_before(symbol, past, points, then)
 
     def _by_state(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
-        """The grid is not cut."""
+        """Lower a lag that depends on the states or the controls. The grid must not be cut."""
         grid = self.grid
         back = fm.apply("*", lowered(lag.expr), grid.per_step / grid.dt)
         rows = {Symbol("point", k): row[points] for k, row in enumerate(self.row.rows)}
@@ -76,7 +81,7 @@ class Past:
         return symbol.kind == "control" or self.problem.all_states[symbol.number].next is not None
 
     def _window(self, low: float, high: float, lag: Formula) -> range:
-        """How many points back its values lie."""
+        """Return the range of lags, in whole points, that covers those from `low` to `high`."""
         window = range(math.floor(low), math.ceil(high) + 1)
         if len(window) > limits.DELAY_POINTS:
             cause = f"a lag of delayed ranges over {len(window):,} points, and the limit is {limits.DELAY_POINTS:,}"
@@ -84,6 +89,7 @@ class Past:
         return window
 
     def _within(self, symbol: Symbol, window: range, position: Expr, lowered: Lowering) -> Expr:
+        """Return the formula that interpolates the symbol's lagged values at this position within the window."""
         values = [self._back(symbol, count) if count else lowered(fm.variable(symbol)) for count in window]
         if len(values) == 1:
             return values[0]
@@ -112,7 +118,7 @@ class Past:
         return state.before
 
     def _or_before(self, symbol: Symbol, past: Expr, points: Ints, then: Floats) -> Expr:
-        """`then` is the position that each point looks back to."""
+        """Return `past`, with `before` in its place at the points whose lagged position `then` is before the start."""
         early, before = then < 0, self._before(symbol)
         if before is None:  # a kernel has nothing on record at point 0
             return self.row.at(points[early & (points == 0)], fm.variable(symbol._replace(lag=0)), past)

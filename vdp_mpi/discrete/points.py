@@ -37,10 +37,14 @@ class PointTables:
         return self.unshared(values, points) if number == len(self.rows) else fm.variable(Symbol("point", number))
 
     def constant_or_shared(self, values: Floats) -> Expr:
-        """Values that are all equal become a constant, so the formula must not be read beyond the last of them."""
+        """Return a constant if the values are all equal, and else a shared row.
+
+        Do not read it beyond the last value.
+        """
         return fm.constant(values[0]) if np.all(values == values[0]) else self.shared(values)
 
     def at(self, points: Ints, there: Expr, elsewhere: Expr) -> Expr:
+        """Return a formula that is `there` at these points, and `elsewhere` at all others."""
         return fm.apply("where", self.shared(1.0, points), there, elsewhere) if len(points) else elsewhere
 
     def _padded(self, values: Floats | Bools | float, points: Ints | None) -> Floats:
@@ -50,6 +54,7 @@ class PointTables:
 
 
 def of_time(formula: Formula, times: Floats) -> Floats:
+    """Evaluate a formula of time at these times, and refuse it if it is not finite."""
     check_tables(formula.expr, {S: times}, formula)
     values = fm.evaluate(formula.expr, {S: times}) + np.zeros(len(times))
     if not np.isfinite(values).all():

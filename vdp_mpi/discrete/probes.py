@@ -15,13 +15,16 @@ WORK = 4e8  # multiply-adds for one batch: a fraction of a second
 
 
 def affordable(discrete: Discrete, most: int) -> int:
-    """How many histories the plain simulator can take at once."""
+    """Return how many histories, up to `most`, the plain simulator can take in a fraction of a second."""
     each = discrete.grid.last * (discrete.grid.last + 200) * len(discrete.terms)
     return int(np.clip(WORK / max(each, 1), LEAST, most))
 
 
 def probes(discrete: Discrete) -> Ints:
-    """Stages × probes. Each mixes three levels in its own proportions and at its own pace. The rules are ignored."""
+    """Return the sample, of shape (stages, probes). It ignores the rules.
+
+    The first probes are constant. Each of the others mixes three levels, in its own proportions and at its own pace.
+    """
     count = affordable(discrete, MOST)
     steps = discrete.steps
     level_count = discrete.levels.shape[1]
@@ -37,7 +40,7 @@ def probes(discrete: Discrete) -> Ints:
 
 
 def around(discrete: Discrete, histories: list[Ints]) -> Ints:
-    """Stages × a batch that starts with these histories.
+    """Return a batch of shape (stages, histories) that starts with the given ones.
 
     Then come all others that keep the rules, if they are few; or else some that differ from these in a stage or two.
     """

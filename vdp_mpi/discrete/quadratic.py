@@ -84,7 +84,11 @@ def _curvatures(path: Trajectory, adjoint: Costate) -> dict[Pair, Floats]:
 
 @np.errstate(all="ignore")
 def quadratic(path: Trajectory, variable_of: Ints) -> Quadratic:
-    """`variable_of` numbers the variable that each control is at each stage. A run of stages may share one."""
+    """Return the cost at this path, with its gradient and Hessian in the variables.
+
+    `variable_of[control, stage]` is the number of the variable that sets that control. Consecutive stages may share
+    one.
+    """
     linearised, count = Linearised(path), variable_of.max() + 1
     adjoint, points = costate(path, linearised=linearised), np.arange(path.x.shape[1])
     variable_of = variable_of.repeat(path.discrete.grid.per_stage, axis=1)

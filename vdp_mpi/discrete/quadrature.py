@@ -2,14 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..arrays import Floats
 
-Kernel = Callable[[Any, Any], Any]
+Integrand = Callable[[Floats, Floats], Floats]
 """A function of the outer time t and the lag t - s."""
 
 ACCURACY = 1e-10
@@ -18,7 +17,10 @@ MAX_HARD_CELLS = 2_000
 
 
 def _rules() -> tuple[Floats, Floats, Floats]:
-    """Gauss and Lobatto nodes on [0, 1], with the weights of each. Lobatto's ends show a jump that Gauss would miss."""
+    """Return the Gauss and the Lobatto nodes on [0, 1] in one array, and the weights of each rule over that array.
+
+    Lobatto's rule has nodes at the ends, so it shows a jump that Gauss's would miss.
+    """
     gauss, gauss_weights = legendre.leggauss(6)
     polynomial = legendre.Legendre.basis(6)
     lobatto = np.concatenate([[-1], polynomial.deriv().roots().real, [1]])
@@ -31,8 +33,11 @@ def _rules() -> tuple[Floats, Floats, Floats]:
 _NODES, _GAUSS, _LOBATTO = _rules()
 
 
-def _bisect(kernel: Kernel, t: Floats, low: Floats, high: Floats, depth: int) -> Floats:
-    """Halve every piece on which the two rules differ. NaN where that does not settle within `depth` halvings."""
+def _bisect(kernel: Integrand, t: Floats, low: Floats, high: Floats, depth: int) -> Floats:
+    """Integrate adaptively, halving every piece on which the two rules differ.
+
+    A cell that has not converged after `depth` halvings gives NaN.
+    """
     result = np.zeros(len(t))
     cell = np.arange(len(t))
     size = np.zeros(len(t))
@@ -59,10 +64,10 @@ def _bisect(kernel: Kernel, t: Floats, low: Floats, high: Floats, depth: int) ->
     return result
 
 
-def _from_zero(kernel: Kernel, t: Floats, high: Floats) -> Floats:
-    """With lag = exp(y), a weak singularity at lag 0 becomes a tail that dies away."""
+def _from_zero(kernel: Integrand, t: Floats, high: Floats) -> Floats:
+    """Integrate from lag 0 by substituting lag = exp(y), which turns a weak singularity into a decaying tail."""
 
-    def stretched(time: Any, y: Any) -> Any:
+    def stretched(time: Floats, y: Floats) -> Floats:
         return kernel(time, np.exp(y)) * np.exp(y)
 
     edges = np.log(high)[:, None] - np.array([600, 500, 250, 120, 60, 30, 16, 8, 4, 2, 1, 0])
@@ -71,13 +76,14 @@ def _from_zero(kernel: Kernel, t: Floats, high: Floats) -> Floats:
     return np.where(np.abs(pieces[:, 0]) <= ACCURACY * np.abs(pieces).sum(axis=1), pieces.sum(axis=1), np.nan)
 
 
-def _extrapolate(kernel: Kernel, t: float, low: float, high: float) -> float:
+def _extrapolate(kernel: Integrand, t: float, low: float, high: float) -> float:
+    """Integrate one cell with QUADPACK, and return NaN if its error estimate is too large."""
     from scipy import integrate
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         value, error, _, *trouble = integrate.quad(
-            lambda lag: kernel(np.float64(t), np.float64(lag)),
+            lambda lag: kernel(np.array(t, float), np.array(lag, float)),
             low,
             high,
             epsabs=0,
@@ -89,8 +95,8 @@ def _extrapolate(kernel: Kernel, t: float, low: float, high: float) -> float:
     return float(value) if error <= 1e-8 * abs(value) and not diverges else np.nan
 
 
-def integrate(kernel: Kernel, t: Floats, low: Floats, high: Floats) -> Floats:
-    """∫ kernel(t, lag) over each cell of lags. The first NaN marks a cell that cannot be integrated."""
+def integrate(kernel: Integrand, t: Floats, low: Floats, high: Floats) -> Floats:
+    """Return ∫ kernel(t, lag) over each cell of lags. The first NaN marks a cell that cannot be integrated."""
     result = np.full(len(t), np.nan)
     hard_cells = 0
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The states that are no integrals. Each is a recurrence on the points, x(q+1) = g(q)."""
+"""The states that are not integrals, those of `next` and `peak`. Each is a recurrence on the points, x(q+1) = g(q)."""
 
 from collections.abc import Iterator
 
@@ -28,7 +28,10 @@ def _error(tabling: Tabling, formula: Formula, points: Ints) -> Expr:
 
 
 def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[Term]:
-    """Where a step has several points, a second state holds the coming value until the step ends."""
+    """Yield the terms of a state with `next`, which changes only from one stage to the next.
+
+    Where a stage has several points, an extra state holds the coming value until the stage ends.
+    """
     per_stage = tabling.grid.per_stage
     firsts, lasts = tabling.inner[::per_stage], tabling.inner[per_stage - 1 :: per_stage]
     value, error = tabling.amount(formula, firsts), _error(tabling, formula, firsts)
@@ -42,6 +45,7 @@ def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[T
 
 
 def _peak(tabling: Tabling, so_far: Expr, formula: Formula) -> Term:
+    """Return the term of a state that holds the largest value of the formula so far."""
     checked = tabling.inner[:: len(tabling.grid.nodes)]
     value = tabling.lowered(formula, checked)
     present = tabling.problem.present

@@ -17,13 +17,17 @@ from ..arrays import Array, Bools, Ints, Scalar, distinct
 
 
 def ragged_range(starts: Ints, counts: Ints) -> Ints:
-    """start, start + 1, … for `count` numbers, for each start in turn."""
+    """Return the concatenation of range(start, start + count) for each start and count."""
     return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """The moves out of mode m are first[m] to first[m+1] - 1, by rising level. Histories start in mode 0."""
+    """The automaton, stored as a sparse matrix by rows. A *move* is a transition: it takes a `level` to a `target`
+    mode.
+
+    The moves out of mode m are numbered first[m] to first[m+1] - 1, by rising level. Histories start in mode 0.
+    """
 
     level_count: int
     first: Ints
@@ -33,14 +37,17 @@ class Rules:
 
     @property
     def free(self) -> bool:
+        """Whether there are no rules, so that any level may follow any other."""
         return len(self.first) == 2 and len(self.level) == self.level_count
 
     @cached_property
     def degree(self) -> Ints:
+        """The number of moves out of each mode."""
         return np.diff(self.first)
 
     @cached_property
     def source(self) -> Ints:
+        """The mode that each move leaves."""
         return np.repeat(np.arange(len(self.degree)), self.degree)
 
     @cached_property
@@ -48,7 +55,7 @@ class Rules:
         return np.append(self.source * self.level_count + self.level, np.iinfo(np.int64).max)
 
     def moves(self, modes: Ints) -> tuple[Ints, Ints, Ints]:
-        """Every move out of these modes, in order: its place in `modes`, its level and its next mode."""
+        """Return three arrays over every move out of these modes: its index in `modes`, its level and its next mode."""
         if self.free:
             parents = np.arange(len(modes)).repeat(self.level_count)
             return parents, np.tile(self.level, len(modes)), np.zeros(len(parents), np.int32)
@@ -57,7 +64,7 @@ class Rules:
         return np.arange(len(modes)).repeat(counts), self.level[moves], self.target[moves]
 
     def after(self, modes: Ints, levels: Ints) -> Ints:
-        """The next modes; -1 where a rule forbids the level, and from there on."""
+        """Return the modes after taking these levels. Mode -1 means that a rule is broken, now or earlier."""
         keys = np.asarray(modes, np.int64) * self.level_count + levels
         moves = np.searchsorted(self._keys, keys)
         return np.where(self._keys[moves] == keys, self._targets[moves], -1)
@@ -67,6 +74,7 @@ class Rules:
         return np.append(self.target, -1)
 
     def modes_along(self, history: Sequence[int] | Ints) -> list[int]:
+        """Return the mode at each stage of a history, from the root on, with -1 once a rule is broken."""
         modes = [0]
         for level in history:
             key = modes[-1] * self.level_count + int(level)
@@ -75,17 +83,21 @@ class Rules:
         return modes
 
     def sum_over_moves(self, by_mode: Array[Scalar]) -> Array[Scalar]:
+        """For each mode, return the sum of these values over the targets of its moves."""
         sums = np.add.reduceat(np.append(by_mode[self.target], np.zeros(1, by_mode.dtype)), self.first[:-1])
         return np.where(self.degree > 0, sums, 0).astype(by_mode.dtype)
 
     def paths(self, length: int) -> Ints:
-        """For each mode, its number of continuations of this length. Exact wherever a stage has under 2^63 in all."""
+        """Return each mode's number of continuations of this length.
+
+        It is exact if the stage has under 2^63 histories.
+        """
         while len(self._paths) <= length:
             self._paths.append(self.sum_over_moves(self._paths[-1]) if self._paths else np.ones(len(self.degree), int))
         return self._paths[length]
 
     def rank(self, history: Sequence[int] | Ints) -> int:
-        """The number of a history among those of its stage."""
+        """Return the number of a history among those of its stage, in lexicographic order."""
         number = 0
         for j, (mode, level) in enumerate(zip(self.modes_along(history), history)):
             moves = slice(self.first[mode], self.first[mode + 1])
@@ -93,6 +105,7 @@ class Rules:
         return number
 
     def unrank(self, stage: int, number: int) -> tuple[int, ...]:
+        """Return the history that has this number at this stage."""
         history, mode = [], 0
         for j in range(stage):
             ends = np.cumsum(self.paths(stage - j - 1)[self.target[self.first[mode] : self.first[mode + 1]]])
@@ -103,14 +116,14 @@ class Rules:
         return tuple(history)
 
     def first_child(self, stage: int, number: int) -> int:
-        """The number of the first history of the next stage that continues this one."""
+        """Return the number of the first history of the next stage that continues this one."""
         if self.free:
             return number * self.level_count
         history = self.unrank(stage, number)
         return self.rank([*history, self.level[self.first[self.modes_along(history)[-1]]]])
 
     def reachable(self, steps: int) -> Iterator[Bools]:
-        """For each stage, which levels some history can take there."""
+        """Yield, for each stage, which levels some history can take there."""
         modes = np.zeros(1, int)
         for _ in range(steps):
             _, levels, modes = self.moves(distinct(modes))
@@ -128,6 +141,7 @@ def from_moves(level_count: int, mode_count: int, source: Ints, level: Ints, tar
 
 
 def product(a: Rules, b: Rules) -> Rules:
+    """Return the product automaton, for two controls together. The level of `b` is the faster digit."""
     modes = len(b.degree)
     source, level, target = (
         np.add.outer(left.astype(int) * size, right).ravel()
@@ -153,7 +167,10 @@ def reachable_part(rules: Rules) -> Rules:
 
 
 def without_dead_ends(rules: Rules, steps: int) -> Rules:
-    """The same histories of this length, with no move that leads to none of them. Each stage gets modes of its own."""
+    """Return an automaton with the same histories of this length, in which every shorter history can be completed.
+
+    Whether a move is a dead end depends on the steps that are left, so each stage gets modes of its own.
+    """
     can_last = [np.ones(len(rules.degree), bool)]
     while len(can_last) < steps:
         can_last.append(rules.sum_over_moves(can_last[-1].astype(int)) > 0)
@@ -170,7 +187,7 @@ def without_dead_ends(rules: Rules, steps: int) -> Rules:
 
 
 def histories_by_stage(rules: Rules) -> Iterator[int]:
-    """The admissible histories of stages 0, 1, …, exactly, however many."""
+    """Yield the number of histories that keep the rules at stages 0, 1, …, as exact integers of any size."""
     paths = np.ones(len(rules.degree), int)
     while True:
         yield int(paths[0])

@@ -1,6 +1,6 @@
 """The plain simulator: (2.1) and (2.2) for given controls, point by point. It shares no loop with the kernels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ SCALAR_OPERATOR, SCALAR_CALL = 1.3e-7, 8e-7  # the work of arithmetic on one num
 
 
 def finite(slopes: Floats) -> Floats:
-    """A slope that does not exist, as of sqrt at 0, is left out."""
+    """Return the array with 0 for each entry that is not finite, such as the slope of sqrt at 0."""
     return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
@@ -28,14 +28,20 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`x` is states × points and `u` is controls × points; any further axis is a batch of controls."""
+    """The states and controls of a simulation, called a *path* for short.
+
+    `x` has shape (states, points) and `u` has shape (controls, points before T). Any further axis is a batch.
+    """
 
     discrete: Discrete
     x: Floats
     u: Floats
 
     def value_of(self, symbol: Symbol, points: Any, levels: Floats | None = None) -> Any:
-        """A symbol at some points; with `levels`, on a last axis along which the control runs through them."""
+        """Return a symbol's values at one point or at several.
+
+        With `levels`, the result has a further last axis, along which the present control runs through them.
+        """
         if levels is not None and symbol.kind == "control" and not symbol.lag:
             return levels[symbol.number]
         if symbol.kind == "pair":
@@ -49,14 +55,14 @@ class Trajectory:
         return values[..., None] if levels is not None or self.x.ndim > 2 else values
 
     def evaluate(self, formulas: list[Expr], points: Ints, levels: Floats | None = None) -> Floats:
-        """Formulas × points, and then levels or the batch."""
+        """Return the formulas' values, of shape (formulas, points), with a further axis for `levels` or for a batch."""
         shape = (len(points), *self.x.shape[2:], *(() if levels is None else levels.shape[1:]))
         with np.errstate(all="ignore"):
             values = Program(formulas).on(lambda symbol: self.value_of(symbol, points, levels))
         return np.array([np.broadcast_to(value, shape) for value in values]).reshape(len(formulas), *shape)
 
     def costs(self) -> Floats:
-        """Φ at each point, whether or not the history is admissible."""
+        """Return Φ at each point, whether or not the history is admissible."""
         costs = np.empty(self.x.shape[1:])
         for number, kind in enumerate(self.discrete.kinds):
             points = self.discrete.points_of(number)
@@ -64,7 +70,7 @@ class Trajectory:
         return costs
 
     def conditions(self) -> Iterator[tuple[Condition, Ints]]:
-        """Each condition, with the points at which it must hold."""
+        """Yield each condition, with the points at which it must hold."""
         for number, kind in enumerate(self.discrete.kinds):
             for condition in kind.conditions:
                 points = self.discrete.points_of(number)
@@ -75,7 +81,7 @@ class Trajectory:
                     yield condition, points
 
     def _failures(self) -> Iterator[tuple[str, Ints, Bools]]:
-        """Each way to be inadmissible, the points at which it is checked, and where it happens."""
+        """Yield each way to be inadmissible: its name, the points at which it is checked, and where it happens."""
         everywhere = np.arange(self.x.shape[1])
         yield "a state that is not finite", everywhere, ~np.all(np.isfinite(self.x), axis=0)
         for condition, points in self.conditions():
@@ -83,7 +89,7 @@ class Trajectory:
         yield "a cost that is not finite", everywhere, ~np.isfinite(self.costs())
 
     def broken(self) -> Bools:
-        """Whether the history is inadmissible at each point: points, and then the batch."""
+        """Return whether the history is inadmissible at each point, with a further axis for a batch."""
         broken = np.zeros(self.x.shape[1:], bool)
         for _, points, fails in self._failures():
             broken[points] |= fails
@@ -94,7 +100,7 @@ class Trajectory:
         return min(failures, key=lambda failure: failure.point, default=None)
 
     def cost(self) -> float:
-        """J, or inf for a history that is not admissible."""
+        """Return J, or inf for a history that is not admissible."""
         return np.inf if self.first_failure() else float(self.costs().sum())
 
 
@@ -111,6 +117,7 @@ class Simulator:
             self._plain[term.state] &= discrete.by_pair[term.weights].ratio == 1 and not term.g.uses("pair")
 
     def __call__(self, u: Floats) -> Trajectory:
+        """Simulate controls of shape (controls, points before T), with a further axis for a batch."""
         discrete, batch = self.discrete, u.shape[2:]
         x = np.multiply.outer(discrete.x0, np.ones(batch))
         trajectory = Trajectory(discrete, x, u)
@@ -139,11 +146,11 @@ class Simulator:
         return trajectory
 
     def stepwise(self, controls: Floats) -> Trajectory:
-        """`controls` has a column for each stage."""
+        """Simulate controls that have a column for each stage, and are held in between."""
         return self(np.repeat(controls, self.discrete.grid.per_stage, axis=1))
 
-    def _reader(self, trajectory: Trajectory, symbol: Symbol) -> Any:
-        """A quick function from a point to the symbol's value there."""
+    def _reader(self, trajectory: Trajectory, symbol: Symbol) -> Callable[[int], Floats]:
+        """Return a quick function from a point to the symbol's value there."""
         if symbol.kind == "pair":
             table = self.discrete.by_pair[symbol.number]
             lasting = self.discrete.grid.lasting

@@ -20,6 +20,11 @@ def _check_size(moves: int, problem: Problem) -> None:
 
 
 def _of_control(control: Control, before: Before, problem: Problem) -> Rules:
+    """Return the automaton of one control's max_rate, min_dwell and max_switches.
+
+    Mode 0 is the start. Every other mode is a triple: the last level, the steps still to wait before a switch, and the
+    switches used.
+    """
     values = control.levels
     h = problem.h
     steps = problem.steps
@@ -60,7 +65,7 @@ def _of_control(control: Control, before: Before, problem: Problem) -> Rules:
 
 
 def _with_max_dwell(rules: Rules, control: Control, before: Before, problem: Problem) -> Rules:
-    """Each mode becomes one for each number of steps that its value may have lasted."""
+    """Return the automaton with max_dwell added. Each mode is split by the steps for which its value has been held."""
     longest = np.floor(control.max_dwell * (1 + RULE_SLACK) / problem.h)
     longest = np.minimum(longest, problem.steps)
     goes_on = ~control.switches(before.setting, control.levels) & (before.most < longest)
@@ -94,6 +99,7 @@ def _automaton(control: Control, problem: Problem) -> Rules:
 
 @lru_cache(maxsize=1)  # a replay lowers one problem many times
 def rules_of(problem: Problem) -> Rules:
+    """Return the automaton of all the controls' rules together."""
     with np.errstate(all="ignore"):
         each = [_automaton(control, problem) for control in problem.controls]
     if not all(rules.free for rules in each):
@@ -150,12 +156,13 @@ def _kept(problem: Problem, step: int, levels: Ints) -> Ints:
 
 
 def broken_rule(problem: Problem, values: Floats) -> str | None:
-    """The first rule that the values break; they need not be levels."""
+    """Describe the earliest rule that these values break, if any. They need not be levels."""
     broken = [found for control, row in zip(problem.controls, values) if (found := _broken(control, row, problem))]
     return min(broken)[1] if broken else None
 
 
 def _broken(control: Control, row: Floats, problem: Problem) -> tuple[int, str] | None:
+    """Return the first step at which one control's values break a rule, and a description of it."""
     if not control.has_rules:
         return None
     h, before = problem.h, before_of(control, problem)

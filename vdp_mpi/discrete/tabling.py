@@ -1,4 +1,7 @@
-"""A problem's formulas to those of the discrete form. Whatever depends on time alone is tabled here, once."""
+"""Turns a problem's formulas into those of the discrete form, which have no time in them.
+
+Whatever depends on time alone is evaluated here, once, into a table over the points or over pairs of points.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,10 +30,12 @@ class Jump(NamedTuple):
     state: int
     points: Ints
     amount: Expr
-    """It is 0 at other points."""
+    """The formula of the jump, which is 0 at all other points."""
 
 
 class Tabling:
+    """Lowers formulas one by one, and collects the tables, the extra states and the comparisons that they need."""
+
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self.problem, self.grid = problem, grid
         self.pairs = PairTables(grid)
@@ -42,14 +47,18 @@ class Tabling:
         """The round-off of the rows of `by_point` that are formulas of time, if any comparison may need it."""
         self.delicate = fm.is_delicate(formula.expr for formula in problem.formulas)
         self.jumps: list[Jump] = []
-        """Formulas that are lowered once these are set see the states after them."""
+        """The jumps of the events. A formula that is lowered after these are set reads the states after their jumps."""
         self.inner = np.arange(grid.last)
+        """The points before T."""
         self.x0 = [self._x0(state) for state in problem.all_states]
         self.x0_error = [self._largest_error(state.initial) for state in problem.all_states]
         self._add_past()
 
     def _x0(self, state: State) -> Floats:
-        """A recurrence gives the whole of each later value."""
+        """Return a state's forcing term.
+
+        That of a recurrence is 0 after point 0, since g gives the whole next value.
+        """
         if state.terms:
             return of_time(state.initial, self.grid.times)
         x0 = np.zeros(self.grid.last + 1)
@@ -58,7 +67,9 @@ class Tabling:
         return x0
 
     def _add_past(self) -> None:
-        """Equation (2.9): the past adds to x0. If steps have passed, x0 moves on from the states that they left."""
+        """Add the integral over the past to x0, by (2.9). If steps have passed, shift x0 to start at the present
+        states.
+        """
         present, grid = self.problem.present, self.grid
         for memory in memories_of(self.problem):
             added = memory.at(present.step if present else 0, grid.positions / grid.substeps)
@@ -74,17 +85,19 @@ class Tabling:
             self.x0_error[k] = float(np.nan_to_num(self.x0_error[k])) + present.round_off[k]
 
     def new_state(self, x0: Floats | float = 0.0, error: float = 0.0) -> Expr:
+        """Add a state that the user did not declare, and return its symbol."""
         self.x0.append(x0 + np.zeros(self.grid.last + 1))
         self.x0_error.append(error)
         return fm.variable(Symbol("state", len(self.x0) - 1))
 
     def jump(self, state: int, points: Ints) -> Expr:
-        """What is added to the state at these points."""
+        """Return the formula for what events add to the state at these points."""
         return fm.total(
             each.amount for each in self.jumps if each.state == state and np.isin(each.points, points).any()
         )
 
     def present(self, state: int, points: Ints) -> Expr:
+        """Return the formula for the state at these points, after any jumps there."""
         return fm.total([fm.variable(Symbol("state", state)), self.jump(state, points)])
 
     def amount(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
@@ -106,7 +119,7 @@ class Tabling:
         return points[points > 0] if present and present.is_given and not is_open else points
 
     def lowered(self, source: Formula, points: Ints, part: Expr | None = None) -> Expr:
-        """A formula, or a part of it, as it is evaluated at these points."""
+        """Return a formula, or the given part of it, in the symbols of the discrete form, for use at these points."""
 
         def tabled(expr: Expr) -> Expr | None:
             if expr.symbols and expr.only("t", "s"):
@@ -152,10 +165,10 @@ class Tabling:
         return Comparison(label, points, node.data, a, b, error, allowance, row)
 
     def _own_round_off(self, a: Expr, b: Expr) -> list[Expr]:
-        """The parts of an allowance that follow the history being judged. `allowances.py` adds the states' part.
+        """Return the parts of an allowance that depend on the history being judged. `allowances.py` adds the rest.
 
-        They are the round-off of the limits, the terms that no state moves. A state that meets those, or the side b,
-        is as large as they are, and may have been rounded at that size at every point.
+        They are the round-off of the limits, the terms that no state moves, and of the side b. A state that reaches one
+        of those is as large as it is, and may have been rounded at that size at every point.
         """
         if not (a.uses("state") or b.uses("state")):
             return [fm.apply("*", fm.SAFETY, self.error(side)) for side in (a, b)]
@@ -165,6 +178,7 @@ class Tabling:
         return parts + [fm.apply("*", fm.SAFETY, self.error(part)) for part in limits if is_limit(part)]
 
     def error(self, expr: Expr) -> Expr:
+        """Return a formula that bounds the round-off in evaluating this one."""
         return fm.rounding_error(expr, abs(self.problem.start) + self.problem.horizon, self._error_of_symbol)
 
     def _largest_error(self, of_time: Formula) -> float:
@@ -182,5 +196,5 @@ class Tabling:
 
 
 def _is_bare(expr: Expr) -> bool:
-    """A level or a number that no arithmetic has touched."""
+    """Whether the formula is just a level or a constant, which no arithmetic has rounded."""
     return not expr.args and expr.only("control")

@@ -1,9 +1,9 @@
 """Tables over pairs of points: the weights W[p, q], and any other formula of t and s."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -24,13 +24,16 @@ MAX_CUTS = 2**20
 
 @dataclass(frozen=True)
 class _Cells:
-    """The pairs that need a value: where it goes, p, q, and the lags that the piece of the past at q covers."""
+    """The pairs (p, q) that need a value. `slot` is the place of each in the table's data.
 
-    slot: Any
-    p: Any
-    q: Any
-    low: Any
-    high: Any
+    The quadrature cell of point q covers the lags from `low` to `high`, in units of dt.
+    """
+
+    slot: Ints
+    p: Ints
+    q: Ints
+    low: Floats
+    high: Floats
 
 
 class PairTables:
@@ -39,11 +42,15 @@ class PairTables:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.tables: list[Pairs] = []
-        self._numbers: dict[Any, int] = {}
+        self._numbers: dict[Hashable, int] = {}
         self._budget = limits.WEIGHTS
 
     def number(self, factor: Expr, source: Formula, term: Term | None = None) -> int:
-        """The table of `factor` at the points (t, s), times the kernel of `term` integrated over the step."""
+        """Return the number of the table of `factor` at each (t, s), and build that table if it is new.
+
+        With a `term`, each entry is multiplied by the integral of its kernel over the cell: this is product
+        integration.
+        """
         factor = fm.in_terms_of_lag(factor)
         kernel = fm.in_terms_of_lag(term.kernel.expr) if term and term.kernel else fm.ONE
         key = (factor, kernel, term and (term.order, term.is_step_response))
@@ -73,7 +80,8 @@ class PairTables:
         self.tables.append(table)
         return len(self.tables) - 1
 
-    def _layout(self, convolution: bool, source: Formula) -> tuple[int, Any, _Cells]:
+    def _layout(self, convolution: bool, source: Formula) -> tuple[int, Ints, _Cells]:
+        """Return the size of a new table, its offsets and its cells. A convolution stores only one step's columns."""
         grid, per_step = self.grid, self.grid.per_step
         points = np.arange(grid.last)
         columns = points[:per_step] if convolution else points
@@ -92,7 +100,9 @@ class PairTables:
         return int(lengths.sum()), offset, _Cells(offset[q] + p, p, q, low, high)
 
     def _ratio(self, data: Floats, term: Term) -> float | None:
-        """The ρ of an exponential kernel. The column is then made exactly geometric, so that all code agrees."""
+        """Return ρ if the kernel is exponential, and then make its weights exactly geometric, so that
+        all code agrees.
+        """
         column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
         if self.grid.is_cut or len(column) < 2 or column[0] == 0:
             return None
@@ -119,7 +129,7 @@ def cell_integrals(kernel: Expr, term: Term, t: Floats, low: Floats, high: Float
         check_tables(kernel, {T: t, S: t - lag, LAG: lag}, term.kernel)
     program = fm.Program([kernel])
 
-    def function(t: Any, lag: Any) -> Any:
+    def function(t: Floats, lag: Floats) -> Floats:
         return program.on({LAG: lag, T: t, S: t - lag}.__getitem__)[0]
 
     cell, *lags = pieces_of(kernel, t, low, high)
@@ -150,9 +160,9 @@ def _not_finite(source: Formula, t: float, s: float) -> ProblemError:
 
 
 def pieces_of(kernel: Expr, t: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
-    """The cells cut finely, and at the rows of tables, so that no narrow pulse falls between the nodes of a rule.
+    """Cut the cells finely, and at the rows of tables, so that no narrow pulse falls between the quadrature's nodes.
 
-    Returns each piece's cell and its two lags.
+    Returns each piece's cell, its least lag and its largest lag.
     """
     count = max(min(math.ceil(FINEST * (high - low).max() / high.max()), MAX_CUTS // 16 // len(t)), 1)
     cells = [np.arange(len(t)).repeat(count)]
