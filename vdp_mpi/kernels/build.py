@@ -1,4 +1,4 @@
-"""C source to a loaded library, through the cache."""
+"""Compiles C source into a shared library and loads it. A library that is in the cache is not compiled again."""
 
 import ctypes
 import errno
@@ -37,7 +37,7 @@ def compiler() -> list[str]:
 
 
 def commands(fuse: bool = True) -> Ways:
-    """The ways to build, best first: what goes before the source file, and what after.
+    """Return the compiler commands to try, best first. Each is the words before the source file and those after it.
 
     With `fuse`, a·b + c may be rounded once. That is quicker, and gives other last bits than NumPy does.
     """
@@ -54,6 +54,9 @@ def _processor() -> str:
 
 
 def _key(source: str, fuse: bool) -> tuple[str, Ways]:
+    """Return the library's key in the cache, which covers the source, the compiler and the processor;
+    and the commands.
+    """
     try:
         ways = commands(fuse)
     except ValueError as error:
@@ -69,6 +72,7 @@ def is_cached(source: str, fuse: bool) -> bool:
 
 
 def load(source: str, fuse: bool) -> ctypes.CDLL:
+    """Return the library of this source. Raises RunError, with the reason, if it cannot be built or loaded."""
     key, ways = _key(source, fuse)
     if key in _loaded:
         return _loaded[key]
@@ -85,7 +89,7 @@ def load(source: str, fuse: bool) -> ctypes.CDLL:
 
 
 def _places() -> list[str]:
-    """Where to build and load a kernel; those of this host first."""
+    """Return the folders in which a kernel may be built and loaded, with those of this host first."""
     places = [os.environ.get("TMPDIR"), "/tmp", "/var/tmp", "/dev/shm", cache.folder()]
     return [str(place) for place in dict.fromkeys(places) if place]
 

@@ -20,6 +20,7 @@ POLL = 0.02  # seconds between looks at the clock, while waiting for a compiler
 
 
 def folder() -> Path | None:
+    """Return the cache's folder, or None if this user has none that can be written."""
     with suppress(OSError, RuntimeError):
         base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vdp-mpi"
         path = Path(os.environ.get("VDP_MPI_CACHE") or base)
@@ -34,6 +35,7 @@ def _name(key: str, library: bytes) -> str:
 
 
 def find(key: str) -> bytes | None:
+    """Return the bytes of the library with this key, if the cache has a sound copy."""
     place = folder()
     for path in place.glob(f"{key}-*.so") if place else ():
         with suppress(OSError):
@@ -45,7 +47,7 @@ def find(key: str) -> bytes | None:
 
 
 def publish(key: str, library: bytes) -> None:
-    """If the cache is full, or another host was first, nothing is lost but time."""
+    """Add a library to the cache. If the disk is full, or another host was first, this does nothing."""
     if place := folder():
         with suppress(OSError), tempfile.NamedTemporaryFile(prefix=".build-", dir=place) as file:
             file.write(library)
@@ -55,7 +57,10 @@ def publish(key: str, library: bytes) -> None:
 
 @contextmanager
 def turn(key: str) -> Iterator[None]:
-    """So that ranks which want one kernel at once build it once. A kill frees it, and nothing is wrong without it."""
+    """Hold a lock on this key, so that ranks which want the same kernel at once build it only once.
+
+    The lock dies with its process. Where there are no locks, each rank builds its own copy.
+    """
     place, file = folder(), None
     with suppress(OSError):
         file = (place / f"{key}.lock").open("wb") if place else None
@@ -72,7 +77,7 @@ def turn(key: str) -> Iterator[None]:
 
 
 def _wait_for_lock(file: IO[bytes]) -> None:
-    """A blocking lock could not be stopped, and its holder's compiler may be slow."""
+    """Poll for the lock, since a blocking call could not be stopped by a signal or a time limit."""
     while True:
         try:
             return lock_at_once(file.fileno())

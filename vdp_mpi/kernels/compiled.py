@@ -1,7 +1,6 @@
 """The C back end. Its calls release the GIL."""
 
 import ctypes
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,9 @@ from .generate import Source, source_of
 from .kernel import Kernel
 from .printer import Data
 
-GROUPS, LANES = 4, 8  # at most, in recursion.c
-CALL, OPERATION, ROW = 3e-5, 8e-11, 3e-10  # the work of `advance`: a call; and for each node, in each of its points
+GROUPS, LANES = 4, 8  # recursion.c advances this many vectors together, and a vector has at most this many lanes
+# The work of `advance`: for a call, for one operation on one node, and for one row of a node at one point.
+CALL, OPERATION, ROW = 3e-5, 8e-11, 3e-10
 
 
 class _Context(ctypes.Structure):
@@ -51,7 +51,7 @@ class CompiledKernel(Kernel):
             raise RunError("the formulas call Python functions, which cannot be compiled")
         return source_of(layout)
 
-    def _call(self, name: str, rows: int, *args: Any) -> None:
+    def _call(self, name: str, rows: int, *args: Floats | Ints | int) -> None:
         size = (rows + len(self.layout.by_level) + 1) * GROUPS * LANES
         if len(self._scratch) < size:
             self._scratch = np.empty(size)

@@ -1,4 +1,4 @@
-"""The C back end for a search, which works in NumPy until the compiler is done. Both keep the same nodes.
+"""The C back end for a search, which works in NumPy until the compiler is done. Both lay nodes out alike.
 
 It is first built without the unrolled last stages, which take most of the time to write and to compile. They are added
 once a subtree is swept, which a short search never does.
@@ -24,7 +24,10 @@ _one_at_a_time = threading.Lock()
 
 
 def _build(wanted: "weakref.ref[DeferredKernel]") -> None:
-    """Python waits a little at its end for a build that has begun, or a short run would never fill the cache."""
+    """Build the kernel's C, unless it is no longer wanted.
+
+    This thread is no daemon. A process that ends waits a little for it, or short runs would never fill the cache.
+    """
     with _one_at_a_time:
         if (kernel := wanted()) and threading.main_thread().is_alive():
             kernel.build()
@@ -37,7 +40,7 @@ class DeferredKernel(Kernel):
         super().__init__(layout, plan, stop)
         self._last_use, self._awaits_sweep = clock.now(), layout.unrolls
         self.failure: RunError | None = None
-        """Why it will stay with NumPy."""
+        """The error that keeps this kernel on NumPy, if its C could not be built."""
         self._current: Kernel
         if not self._ask_for(plan):
             self._current = NumpyKernel(layout, None, stop)
@@ -60,7 +63,11 @@ class DeferredKernel(Kernel):
         threading.Thread(target=_build, args=[weakref.ref(self)]).start()
 
     def build(self) -> None:
-        """The library is loaded first, since `stop` ends one task and must not end the build."""
+        """Compile the source and switch to it.
+
+        The library is loaded before the kernel is made, because the kernel's `stop` ends one task and must not end the
+        build.
+        """
         source = self._source
         try:
             with clock.limit(stop=self._is_given_up):

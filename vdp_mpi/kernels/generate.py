@@ -1,4 +1,4 @@
-"""A layout to the source of its C kernel: vectors.h, and recursion.c with this problem's sizes and formulas."""
+"""Writes the C source of a layout's kernel: vectors.h, and recursion.c with this problem's sizes and formulas."""
 
 import re
 from importlib.resources import files
@@ -19,7 +19,7 @@ _NUMBER = r"splat\((?:(?P<literal>-?0x[0-9a-f.]+p[-+]\d+)|data\[(?P<entry>\d+)\]
 class Source(NamedTuple):
     text: str
     constants: Floats
-    """Those that the text reads as c->constants, and does not spell out."""
+    """The numbers that the text reads from c->constants."""
 
 
 def source_of(layout: Layout) -> Source:
@@ -81,7 +81,10 @@ def _function(signature: str, switch: str, cases: list[list[str]]) -> list[str]:
 
 
 def _newton(number: int, newton: Newton, data: Data) -> list[str]:
-    """As `Newton.__call__`. The iterations share one loop, so that the elimination is compiled only once."""
+    """Return the C function that does what `Newton.__call__` does.
+
+    All its iterations share one loop, so that the Gaussian elimination is compiled only once.
+    """
     count = len(newton.sides)
     kept = list(dict.fromkeys(symbol for iteration in newton.iterations for symbol in iteration.following))
     starts = [f"given[{symbol.number}]" if symbol.kind == "guess" else "splat(NAN)" for symbol in kept]
@@ -137,7 +140,10 @@ def _round(iteration: Iteration, data: Data) -> list[str]:
 
 
 def _tails(layout: Layout, data: Data, depth: int) -> list[str]:
-    """A function for each number of stages: in one function together they would take ten times as long to build."""
+    """Return the C function `tail`, and one for each number of last stages that it calls.
+
+    As one function they would take ten times as long to compile.
+    """
     arguments = "const Context *c, int mode, const vec *frame, vec *value"
     lines = []
     for stages in range(depth + 1):
@@ -149,6 +155,8 @@ def _tails(layout: Layout, data: Data, depth: int) -> list[str]:
 
 
 def _point(layout: Layout, data: Data, move: Move) -> list[str]:
+    """Return the C statements of one move."""
+
     def ring(number: int, q: str) -> str:
         return "RING({}, {}, {})".format(*layout.ring(number), q)
 

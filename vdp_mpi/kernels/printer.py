@@ -1,4 +1,4 @@
-"""Formulas to C on vectors. No name or text of the user's gets here, and numbers keep every bit."""
+"""Prints formulas as C on vectors. No name or text of the user's gets here, and numbers keep every bit."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,7 @@ class Data:
         self.tables: dict[Table, int] = {}
         parts = fm.all_nodes(layout.discrete.formulas)
         self.equations = list(dict.fromkeys(expr.data for expr in parts if expr.op == "solve"))
-        """Each has a C function solve<its number>."""
+        """The systems of equations that Newton's method solves. Number k becomes the C function solve<k>."""
         for table in (expr.data for expr in parts if expr.op == "table"):
             if table not in self.tables:
                 head = [*table.domain, table.outside or 0.0]
@@ -58,7 +58,7 @@ class Printer:
         return max(map(self.depth_of_symbol, expr.symbols), default=0)
 
     def __call__(self, root: Expr) -> str:
-        """The C name of the formula's value."""
+        """Print the formula's statements into `blocks`, and return the name of the C variable that holds its value."""
         for expr in fm.nodes([root], self._names.__contains__):
             if expr not in self._names:
                 self._names[expr] = f"e{len(self._names)}"
@@ -79,6 +79,7 @@ class Printer:
         return "(const vec[]){" + ", ".join(self._names[arg] for arg in expr.args) + "}"
 
     def condition(self, root: Expr) -> str:
+        """Print the formula, and return the C for the mask of the lanes in which it is true."""
         name = self(root)
         return self._masks.get(name, f"{name} != 0")
 

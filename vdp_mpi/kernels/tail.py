@@ -16,23 +16,23 @@ from ..discrete.layout import Layout, read, strict_parts, trap
 from ..formula import Expr, Symbol
 from .printer import Data, Printer
 
-MAX_SIZE = 800  # operations in the loop bodies, with their loads and the tests that each state is finite
-MAX_UNROLLED = 900  # and after unrolling; these two keep a build near half a second
-LEAVES = 64  # enough histories under one call to make the levels above it cheap
+MAX_SIZE = 800  # the most operations in the loop bodies, counting loads and the tests that states are finite
+MAX_UNROLLED = 900  # the most operations after unrolling; these two limits keep a build near half a second
+LEAVES = 64  # with this many histories under one call, the stages above it take little of the time
 
 
 @dataclass
 class _Loop:
-    """What becomes known in the body of one loop."""
+    """The costs, conditions and states that can first be computed in the body of one loop."""
 
     costs: list[Expr] = field(default_factory=list)
     holds: Expr = fm.ONE
     states: list[tuple[Expr, Expr]] = field(default_factory=list)
-    """Each with the conditions of this loop that come before it."""
+    """Each state, with those conditions of this loop that are checked before it."""
 
 
 def _depth(symbol: Symbol) -> int:
-    return symbol.lag  # of a level, this holds the number of its loop
+    return symbol.lag  # `_Unrolling` keeps the number of a level's loop in its lag; other symbols have 0
 
 
 class _Unrolling(Composition):
@@ -78,8 +78,11 @@ def _may_fall_without_bound(cost: Expr, layout: Layout, numbers: Floats) -> bool
 
 
 def _all_or_none(loop: _Loop, layout: Layout) -> bool:
-    """Whether the siblings of the last loop are finite together or not at all, short of an overflow past 1e308.
-    Their best then shows it, which spares one operation in four. This concerns the warning only, never a value."""
+    """Whether the siblings of the last loop are either all finite or all not, short of an overflow past 1e308.
+
+    If so, it is enough to test the best of them, which spares one operation in four. That test only decides whether to
+    warn of non-finite histories, and never changes a value.
+    """
     parts = fm.nodes([*loop.costs, *(x for x, _ in loop.states)], lambda expr: not expr.uses("level"))
     total = all(
         expr.op in ("+", "-", "*", "negate", "whole_power", "abs", "sin", "cos")
@@ -95,6 +98,7 @@ def _branching(layout: Layout) -> int:
 
 
 def tail_depth(layout: Layout, data: Data) -> int:
+    """Return how many of the last stages to write as nested loops."""
     depth = 0
     while depth < min(layout.discrete.steps, 6) and _branching(layout) ** depth < LEAVES:
         points = (depth + 1) * layout.per_stage
@@ -115,7 +119,10 @@ def _leaf(symbol: Symbol) -> str:
 
 
 def _endings(layout: Layout, loops: list[_Loop], printer: Printer) -> list[list[str]]:
-    """For each loop, the lines that close its body: they update its least cost, and what it has seen."""
+    """Return the lines that end each loop's body.
+
+    They update `best`, the loop's least cost, and `seen`, a sum that is finite only if all its histories were.
+    """
     stages, numbers = len(loops) - 1, printer.data.array()
     shown = set() if layout.discrete.constrained else strict_parts([cost for loop in loops for cost in loop.costs])
     judged_by_best = stages > 0 and _all_or_none(loops[-1], layout)
@@ -147,7 +154,7 @@ def _endings(layout: Layout, loops: list[_Loop], printer: Printer) -> list[list[
 
 
 def _copies(layout: Layout, size: int, innermost: bool) -> int:
-    """How often to unroll a loop whose body has `size` operations."""
+    """Return the factor by which to unroll a loop whose body has `size` operations."""
     rules = layout.discrete.rules
     if not rules.free:
         return 1
@@ -157,7 +164,10 @@ def _copies(layout: Layout, size: int, innermost: bool) -> int:
 
 
 def tail(layout: Layout, data: Data, stages: int, unroll: bool) -> list[str]:
-    """The body of a function that sets *value to V, and returns a number that is finite if all it met were."""
+    """Return the body of a C function for the last `stages` stages.
+
+    It sets *value to V, and returns a number that is finite only if all the histories that it met were.
+    """
     loops = _unroll(layout, data, stages)
     printer = Printer(data, _leaf, _depth, stages + 1)
     endings = _endings(layout, loops, printer)

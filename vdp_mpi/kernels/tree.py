@@ -17,7 +17,7 @@ from .kernel import Kernel
 
 BLOCK = 2**14  # nodes at a time: enough to hide Python, and few enough for the cache
 MEMORY = 2**23  # numbers in all the blocks on the way down
-MOVING = 3e-5, 1.2e-8  # the work of finding the moves: for a block, and for each move
+MOVING = 3e-5, 1.2e-8  # the work of finding the moves that the rules allow: for a block, and for each move
 
 History = tuple[int, ...]
 
@@ -31,6 +31,11 @@ class Span(NamedTuple):
 
 @dataclass(eq=False)
 class Block:
+    """Some nodes of one stage, in lexicographic order, each with its cost so far and its mode of the rules.
+
+    Node k is the child of node `parents[k]` of the block `above`, by the level `levels[k]`.
+    """
+
     stage: int
     nodes: Floats
     so_far: Floats
@@ -44,7 +49,7 @@ class Block:
 
     @staticmethod
     def at(kernel: Kernel, history: History = ()) -> Block:
-        """The one node of a history. Costs and histories count from there."""
+        """Return a block with just the node of this history. Costs and histories below it count from there."""
         nodes, cost = kernel.layout.root[:, None], np.zeros(1)
         if history:
             nodes, cost = kernel.advance(0, nodes, cost, np.zeros(1, int), np.array(history)[:, None])
@@ -62,7 +67,7 @@ class Block:
         return tuple(reversed(levels))
 
     def histories(self, nodes: Ints) -> Ints:
-        """Stages × these nodes."""
+        """Return the levels that lead to these nodes, in an array of shape (stages, nodes)."""
         levels, block = [], self
         while block.above is not None:
             levels.append(block.levels[nodes])
@@ -70,7 +75,7 @@ class Block:
         return np.array(levels[::-1], np.int32)
 
     def children(self, kernel: Kernel, chosen: Ints, span: Span = Span()) -> Block:  # noqa: B008
-        """The children of the chosen nodes, which must rise, as far as they lie in the span."""
+        """Return the block of those children of the chosen nodes that lie in the span. `chosen` must be sorted."""
         places, levels, modes = kernel.rules.moves(self.modes[chosen])
         parents, i = chosen[places], self.stage
         keep = [0, len(parents)]
@@ -89,7 +94,7 @@ class Block:
         return Block(i + 1, nodes, so_far, modes, self, parents, levels, at_first, at_last)
 
     def live(self) -> Ints:
-        """The nodes that have broken no constraint, with equal modes together."""
+        """Return the numbers of the nodes that have broken no constraint, with equal modes together."""
         live = np.flatnonzero(self.so_far < np.inf)
         if len(live) and (modes := self.modes[live]).any():
             return live[np.argsort(modes.astype(np.uint16) if modes.max() < 2**16 else modes, kind="stable")]
@@ -97,7 +102,10 @@ class Block:
 
 
 class Walk:
-    """Yields blocks. Nothing below a block is visited unless the caller opens it."""
+    """An iterator over the blocks of a span, depth first.
+
+    Nothing below a block is visited unless the caller opens it.
+    """
 
     def __init__(self, kernel: Kernel, span: Span, deepest: int) -> None:
         self.kernel, self.span = kernel, span
@@ -107,6 +115,7 @@ class Walk:
         self._before_block: list[tuple[Block, Ints]] = []
 
     def open(self, block: Block, chosen: Ints | None = None) -> None:
+        """Have the walk visit the children of the chosen nodes, or of all the block's nodes."""
         chosen = np.arange(len(block)) if chosen is None else chosen
         if len(chosen):
             self._stack.append((block, chosen))
@@ -126,12 +135,12 @@ class Walk:
                 yield children
 
     def left_when_stopped(self) -> list[Span]:
-        """As `left`, with the block that was being made or looked at."""
+        """Return the spans that are left after an interruption, including the block that was in hand."""
         self._stack = self._before_block
         return self.left() or [self.span]
 
     def left(self, pieces: int = 1) -> list[Span]:
-        """What is open and not yet visited, in this many spans if it can be, for other ranks to share.
+        """Return what is open and not yet visited, cut into this many spans if possible, for other ranks to share.
 
         The cuts are made as near the root as they can be, where most of the work lies.
         """
@@ -152,7 +161,7 @@ class Walk:
 
 
 def costs_of(kernel: Kernel, histories: Ints) -> Floats:
-    """J of each column, and inf where it is not admissible. What they all begin with is simulated once."""
+    """Return J for each column of `histories`, or inf if it is not admissible. A common prefix is simulated once."""
     steps, count = histories.shape
     differs = (histories != histories[:, :1]).any(axis=1)
     start = int(differs.argmax()) if differs.any() else steps - 1

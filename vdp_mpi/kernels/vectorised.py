@@ -14,7 +14,8 @@ from .kernel import Kernel
 
 BLOCK = 2**15  # children at a time
 MEMORY = 2**23  # numbers in all the blocks on the way down
-POINT = 3e-5, 1.5e-9  # the work of a point beside its formulas, which count their own: for a call, and for each number
+# The work of a point, for a call and for each number. The formulas count their own work on top of this.
+POINT = 3e-5, 1.5e-9
 
 Subtree = Generator["Subtree", Any, tuple[Floats, Any]]
 
@@ -30,9 +31,9 @@ class NumpyKernel(Kernel):
         ]
 
     def _stage(self, stage: int, nodes: Floats, levels: Ints) -> tuple[Floats, Any, bool]:
-        """The children, Φ, and whether all are admissible.
+        """Take one stage, and return the children's nodes, their Φ, and whether all of them are admissible.
 
-        `nodes[row]` and `levels` broadcast, so what the level leaves alone is done once.
+        `nodes[row]` and `levels` broadcast, so whatever does not depend on the level is computed once for all siblings.
         """
         self.check_stop()
         layout, channels = self.layout, len(self.layout.channels)
@@ -75,6 +76,7 @@ class NumpyKernel(Kernel):
         return self._joined(stage, rows, pending, shape), *self._settled(cost, alive)
 
     def _joined(self, stage: int, rows: list[Any], pending: list[Floats], shape: tuple[int, ...]) -> Floats:
+        """Assemble the children's nodes from their fixed rows and their pending sums."""
         layout = self.layout
         if stage == self.discrete.steps or (not rows and len(pending) == 1 and pending[0].shape[1:] == shape):
             return pending[0] if pending else np.empty(0)
@@ -86,7 +88,7 @@ class NumpyKernel(Kernel):
         return children
 
     def _settled(self, cost: Any, alive: Any) -> tuple[Any, bool]:
-        """Φ with inf for the inadmissible, and whether there are none."""
+        """Return Φ with inf for the inadmissible children, and whether all are admissible."""
         if math.isfinite(np.add.reduce(cost, None)):
             return (cost, True) if alive.all() else (np.where(alive != 0, cost, np.inf), False)
         finite = np.isfinite(cost)
@@ -100,7 +102,7 @@ class NumpyKernel(Kernel):
             dead = so_far == np.inf
             if dead.all():
                 return np.zeros((self.layout.rows(stage + len(levels)), len(parents))), so_far
-            if dead.any():  # copies of a live history, so that the dead cannot seem to go non-finite
+            if dead.any():  # inadmissible histories become copies of a live one, so that they set off no warning
                 source = np.where(dead, dead.argmin(), np.arange(len(dead)))
                 nodes, level = nodes[:, source], level[source]
             nodes, cost, _ = self._stage(i, nodes, level)
@@ -125,6 +127,10 @@ class NumpyKernel(Kernel):
         return answer
 
     def _subtrees(self, stage: int, nodes: Floats, modes: Ints, with_policy: bool = False) -> Subtree:
+        """Compute V and the policy by (2.25).
+
+        To recurse, it yields the generator for the children and is sent their V.
+        """
         count, rules = nodes.shape[1], self.rules
         value, policy = np.empty(count), np.zeros(count if with_policy else 0, int)
         if stage == self.discrete.steps:

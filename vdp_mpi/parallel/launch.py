@@ -3,9 +3,12 @@
 import os
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import ProblemError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 # SLURM_NTASKS is no sign of a launcher: a batch script has it too. The innermost launcher comes first.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -29,6 +32,7 @@ def launched_size() -> int:
 
 
 def is_first() -> bool:
+    """Whether this process is rank 0 or alone, judged from the environment before MPI starts."""
     return not launched() or not _first((*_RANKS, "SLURM_PROCID"))
 
 
@@ -47,8 +51,8 @@ def _would_abort(version: str) -> bool:
     )
 
 
-def world() -> Any:
-    """The communicator of the whole job, or None for a process alone."""
+def world() -> "Comm | None":
+    """Start MPI and return the communicator of the whole job, or None if this process is alone."""
     if not launched():
         return None
     size = launched_size()

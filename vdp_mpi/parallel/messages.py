@@ -1,19 +1,22 @@
-"""Python objects between ranks, with waits that sleep. Blocking MPI calls spin, and starve the ranks that have work."""
+"""Sends Python objects between ranks. Its waits sleep, since blocking MPI calls spin and starve the busy ranks."""
 
 import io
 import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 
 def pause(since: float, longest: float = 0.01) -> float:
-    """How long to sleep next: a tenth of the wait so far."""
+    """Return how long to sleep before the next poll: a tenth of the wait so far, within limits."""
     return min(max((time.monotonic() - since) / 10, 5e-5), longest)
 
 
-def until(ready: Callable[[], Any]) -> None:
+def until(ready: Callable[[], object]) -> None:
     since = time.monotonic()
     while not ready():
         time.sleep(pause(since))
@@ -22,34 +25,38 @@ def until(ready: Callable[[], Any]) -> None:
 class _Pickler(pickle.Pickler):
     names: dict[int, str]
 
-    def persistent_id(self, value: Any) -> str | None:
+    def persistent_id(self, value: object) -> str | None:
         return self.names.get(id(value))
 
 
 class _Unpickler(pickle.Unpickler):
-    local: Mapping[str, Any]
+    local: Mapping[str, object]
 
-    def persistent_load(self, name: str) -> Any:
+    def persistent_load(self, name: str) -> object:
         return self.local[name]
 
 
 class Channel:
-    """`local` names objects that each rank has its own copy of, and that travel by name: a lambda cannot be pickled."""
+    """Non-blocking messages of pickled objects, on a private copy of a communicator.
 
-    def __init__(self, comm: Any, local: Mapping[str, Any]) -> None:
+    `local` names the objects that cannot be pickled, such as lambdas. Each rank has its own copy, and only the name is
+    sent.
+    """
+
+    def __init__(self, comm: "Comm", local: Mapping[str, object]) -> None:
         from mpi4py import MPI
 
         self._status = MPI.Status()
         self._local = local
         self.comm, request = comm.Idup()  # the caller's own messages stay apart from ours
         until(request.Test)
-        self._sending: deque[tuple[Any, bytes]] = deque()
+        self._sending: deque[tuple[MPI.Request, bytes]] = deque()
 
-    def send(self, ranks: list[int], message: Any) -> None:
+    def send(self, ranks: list[int], message: object) -> None:
         data = self._pickled(message)
         self._sending.extend((self.comm.Isend(data, rank), data) for rank in ranks)
 
-    def _pickled(self, message: Any) -> bytes:
+    def _pickled(self, message: object) -> bytes:
         if not self._local:
             return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         buffer = io.BytesIO()
@@ -59,12 +66,13 @@ class Channel:
         return buffer.getvalue()
 
     def sent(self) -> bool:
+        """Release the buffers of the finished sends, and return whether all are finished."""
         while self._sending and self._sending[0][0].Test():
             self._sending.popleft()
         return not self._sending
 
     def receive(self) -> tuple[int, Any] | None:
-        """The sender and the message, if one has come."""
+        """Return the sender's rank and the message, or None if none has come."""
         self.sent()
         status = self._status
         # The first probe may only drive the library's progress.

@@ -1,7 +1,7 @@
 """A master and its workers. Rank 0 leads; every rank, the master too, runs one task at a time in a second thread.
 
 The main threads only wait and pass messages. So signal handlers always run, a stop reaches a rank in the middle of a
-task, and the master hands out work while it computes. Whatever the leader returns or raises, every rank does.
+task, and the master hands out work while it computes. Every rank returns or raises what the leader did.
 """
 
 import pickle
@@ -11,14 +11,17 @@ from collections.abc import Callable, Iterable, Mapping, Set
 from concurrent import futures
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..errors import ProblemError, RunError, Stopped
 from .messages import Channel, pause
 from .worker import Reply, Task, Worker
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
 Outcome = TypeVar("Outcome")
-TASK_SECONDS = 1e-4  # of the master's time, to hand out one task and book its reply
+TASK_SECONDS = 1e-4  # the master's time to hand out one task and to take its reply
 
 
 class _Order(Enum):
@@ -41,7 +44,7 @@ class _Ending:
 
 
 def _portable(error: BaseException, rank: int) -> BaseException:
-    """The error in a form that any rank can unpickle."""
+    """Return the error in a form that any rank can unpickle."""
     if isinstance(error, ProblemError | RunError | KeyboardInterrupt):
         return error
     portable = RunError(f"Rank {rank} failed: {error!r}")
@@ -50,12 +53,16 @@ def _portable(error: BaseException, rank: int) -> BaseException:
 
 
 class Team:
-    def __init__(self, comm: Any = None, worker: Worker | None = None, local: Mapping[str, Any] | None = None) -> None:
+    """The ranks of a communicator, or this process alone if there is none. See `Channel` for `local`."""
+
+    def __init__(
+        self, comm: "Comm | None" = None, worker: Worker | None = None, local: Mapping[str, object] | None = None
+    ) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.worker = worker or Worker()
         self._receivers: dict[int, Callable[[int, Any], None]] = {}
-        self._channel = Channel(comm, local or {}) if self.size > 1 else None
+        self._channel = Channel(comm, local or {}) if comm is not None and comm.size > 1 else None
         self._thread = futures.ThreadPoolExecutor(1)
         self._running: futures.Future[Any] | None = None
         self._submitted = 0.0
@@ -201,5 +208,6 @@ class Team:
                 self._channel.comm.Abort(1)
 
     def check(self, deadline: float) -> None:
+        """Raise Stopped if any rank has had a signal, or if the deadline has passed."""
         if self.worker.signalled or time.monotonic() > deadline:
             raise Stopped("Stopped by a signal" if self.worker.signalled else "Stopped at the time limit")

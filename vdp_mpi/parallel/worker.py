@@ -15,12 +15,12 @@ from ..errors import Stopped
 from ..kernels import Kernel
 from ..system import STOP_SIGNALS
 
-GRACE = 6.0  # seconds; a run may be killed at any moment, so nothing finished is lost
+GRACE = 6.0  # seconds from SIGTERM to a forced exit, which is safe: a kill at any moment loses no finished work
 
 
 class Worker:
     kernel: Kernel
-    """Put there by the first task of a run."""
+    """The rank's kernel, which the first task of a run installs."""
 
     def __init__(self) -> None:
         self.stop = np.zeros(1, np.int32)
@@ -34,7 +34,7 @@ class Worker:
         with clock.limit(clock.now() + seconds, lambda: self.stop[0]):
             return task(self)
 
-    def interrupt(self, *_: Any) -> None:
+    def interrupt(self, *_: object) -> None:
         self.signalled = True
         self.stop[0] = 1
 
@@ -43,9 +43,12 @@ class Worker:
             signal.signal(number, self.interrupt)
 
     def leave_soon_after_sigterm(self) -> None:
-        """A launcher sends it when another rank has died, and then an orderly stop would wait for that rank."""
+        """Make SIGTERM end the process within GRACE seconds.
 
-        def handle(*_: Any) -> None:
+        A launcher sends it when another rank has died, and an orderly stop would then wait for that rank for ever.
+        """
+
+        def handle(*_: object) -> None:
             self.interrupt()
             timer = threading.Timer(GRACE, os._exit, [Stopped.exit_status])
             timer.daemon = True

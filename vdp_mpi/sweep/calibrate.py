@@ -1,4 +1,4 @@
-"""The rates of the cost model, timed on the real kernel and the real folder in a second or two."""
+"""Measures the rates of the cost model in `forecast.py`, on the real kernel and the real folder, in a second or two."""
 
 import mmap
 import tempfile
@@ -23,22 +23,22 @@ SUBTREE_SECONDS = 2e-4
 
 @dataclass(frozen=True)
 class Rates:
-    """In seconds, except `memory`."""
+    """The measured costs of a sweep's operations. All are in seconds, except `memory`, which is in bytes."""
 
     deep: float
-    """For each node at or below the deepest stored stage."""
+    """The time for each node at or below the deepest stored stage."""
     subtree: float
-    """The same on a longer grid, where the subtrees under that stage are large."""
+    """What `deep` would be on a longer grid, where the subtrees under that stage are large."""
     walk: float
-    """For each node that a slice of a higher stage passes."""
+    """The time for each node that a slice of a higher stage passes."""
     select: float
-    """For each value of V(i+1, ·) picked out."""
+    """The time to pick out one value of V(i+1, ·)."""
     descent: float
-    """For each stage that a slice passes on its way down, however small it is."""
+    """The time for each stage that a slice passes on its way down from the root, however small the slice is."""
     file: float
-    """To write one slice and read it, however small."""
+    """The time to write one slice and read it back, however small it is."""
     write: float
-    """For each stored history; `read` likewise."""
+    """The time to write one history's entry. `read` is the time to read it."""
     read: float
     memory: float | None
 
@@ -82,7 +82,10 @@ def _timed(
 
 
 def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
-    """Copies of one history fill the vectors, since this stage of a small problem may have too few."""
+    """Return the seconds for each node in the subtrees under this stage.
+
+    It times copies of one history, since the stage may have too few to fill the vectors.
+    """
     rng = np.random.default_rng(0)
     seconds = 0.0
     nodes = 0
@@ -97,6 +100,7 @@ def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
 
 
 def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
+    """Return the rates `file`, `write` and `read`, timed on a scratch file beside the run's folder."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.is_dir())
     kind, times = policy_type(level_count), []
     with writing(existing), tempfile.TemporaryDirectory(prefix=".plan-", dir=existing) as scratch:

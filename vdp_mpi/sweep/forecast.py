@@ -25,13 +25,13 @@ class Forecast:
     stages: list[StageRow]
     seconds: float
     master: float
-    """Seconds that stages wait for the master to hand out slices."""
+    """The seconds for which workers wait for the master to hand out slices."""
     join: float
-    """Seconds to finish the store: its checksums and timings, and the wait for the disk."""
+    """The seconds to finish the store: to write its checksums and timings, and to wait for the disk."""
     top: float
-    """Seconds in the stages that have fewer workers than there are ranks."""
+    """The seconds spent in the stages that have fewer workers than there are ranks."""
     log: int
-    """Bytes, beside those of the tables."""
+    """The bytes of the log and the checksums, which come on top of the tables."""
 
     @property
     def bottleneck(self) -> str:
@@ -40,7 +40,7 @@ class Forecast:
 
 
 def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float, float]:
-    """The stage's row, the seconds that it waits for the master, and its slices."""
+    """Return the stage's predicted row, the seconds that it waits for the master, and its number of slices."""
     count = schedule.histories[stage]
     workers = schedule.workers(stage)
     deepest = stage == schedule.deepest
@@ -75,13 +75,13 @@ def forecast(schedule: Schedule, rates: Rates) -> Forecast:
 
 
 def useful_ranks(schedule: Schedule, rates: Rates) -> int:
-    """The power of two past which no number of ranks, up to a million, is a tenth faster."""
+    """Return the least power of two whose time is within a tenth of the best on up to a million ranks."""
     times = {2**k: forecast(replace(schedule, ranks=2**k), rates).seconds for k in range(21)}
     return min((ranks for ranks, seconds in times.items() if seconds < 1.1 * min(times.values())), default=max(times))
 
 
 def steps_within(seconds: float, schedule: Schedule, rates: Rates) -> int:
-    """The most steps, up to MOST_STEPS, whose sweep fits; the rules are taken to allow the same moves in each step."""
+    """Return the most steps, up to MOST_STEPS, that can be swept in this time if the rules stay the same."""
     counts = list(
         takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), MOST_STEPS + 1))
     )
@@ -96,7 +96,11 @@ def steps_within(seconds: float, schedule: Schedule, rates: Rates) -> int:
 
 
 def paper_operations(levels: int, steps: int, c0: int = 1, c1: int = 1, a: int = 1) -> tuple[int, int]:
-    """(5.3) summed by (5.4) as printed; and (5.1) at stage 0, with M^N histories at stage N, summed once."""
+    """Return the paper's count of operations, as printed and as corrected.
+
+    The first is (5.3) summed by (5.4). The second is (5.1) at stage 0, with M^N histories at stage N and each stage
+    counted once.
+    """
     histories = levels**steps
     last = histories * (c0 + steps * c1)
     cumulative = printed = levels * last
@@ -109,5 +113,5 @@ def paper_operations(levels: int, steps: int, c0: int = 1, c1: int = 1, a: int =
 
 
 def our_operations(layout: Layout, histories: list[int]) -> int:
-    """At each point of each node, one evaluation of the formulas and one multiply-add for each sum that it carries."""
+    """Return our count: at each point of each node, one evaluation of the formulas and a multiply-add for each row."""
     return sum(count * layout.per_stage * (1 + layout.rows(stage)) for stage, count in enumerate(histories) if stage)

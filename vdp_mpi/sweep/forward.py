@@ -10,7 +10,10 @@ from ..store import Archive
 
 
 def continuation(archive: Archive, deepest: int, history: History, worker: Worker) -> tuple[float, History]:
-    """V(i, β), and β with its best continuation; or inf and β. `deepest` is the last stored stage."""
+    """Return V(i, β) for the history β, and β extended by its best continuation to T.
+
+    If it has none, returns inf and β itself. `deepest` is the last stored stage.
+    """
     kernel, start = worker.kernel, history
     rules, steps = kernel.rules, kernel.discrete.steps
     value = None
@@ -29,7 +32,10 @@ def continuation(archive: Archive, deepest: int, history: History, worker: Worke
 
 
 def _some_way_down(kernel: Kernel, history: History) -> tuple[float, History]:
-    """Branch until there are enough histories to fill the vectors, and take the best of those."""
+    """Return V, and the history extended by a few optimal steps.
+
+    It branches until there are enough histories to fill the vectors, solves their subtrees, and takes the best.
+    """
     block = Block.at(kernel, history)
     live: Ints
     while block.stage < kernel.discrete.steps and 0 < len(live := np.flatnonzero(block.so_far < np.inf)) < 256:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from ..store import Piece, RunFolder, Stored, Table, write_pieces
 
 @dataclass(frozen=True)
 class StageRow:
-    """compute, comm and select are seconds of φ_eval, φ_comm and φ_sel, each the mean over the stage's workers."""
+    """A stage's timings. `compute`, `comm` and `select` are the seconds of φ_eval, φ_comm and φ_sel, averaged over its
+    workers, and `wall` is the time on the master's clock.
+    """
 
     stage: int
     histories: int
@@ -40,7 +42,7 @@ class Entry(NamedTuple):
 class Ledger:
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.slices: dict[int, list[Stored]] = defaultdict(list)
-        """Of each stage, in order."""
+        """The finished slices of each stage, in order."""
         self.met_non_finite = False
         self._timings: dict[int, dict[int, Floats]] = defaultdict(lambda: defaultdict(partial(np.zeros, 4)))
         self._wall: dict[int, float] = defaultdict(float)
@@ -61,7 +63,7 @@ class Ledger:
         return sum(piece.stop - piece.start for pieces in self.slices.values() for piece in pieces)
 
     def gaps(self, stage: int, count: int) -> list[tuple[int, int]]:
-        """The runs of the stage's `count` histories that are not finished, the last first."""
+        """Return the ranges (start, stop) of the stage's `count` histories that are not finished, the last first."""
         gaps = []
         covered = 0
         for piece in self.slices[stage]:
@@ -70,7 +72,8 @@ class Ledger:
         gaps.append((covered, count))
         return [(start, stop) for start, stop in reversed(gaps) if start < stop]
 
-    def timings(self, stage: int) -> list[tuple[Any, ...]]:
+    def timings(self, stage: int) -> list[tuple[float, ...]]:
+        """Return a row for each worker of the stage: its rank, its histories, and its three timers."""
         return [(rank, *row) for rank, row in sorted(self._timings[stage].items())]
 
     def row(self, stage: int) -> StageRow:
@@ -81,7 +84,10 @@ class Ledger:
 
 @contextmanager
 def recording(folder: RunFolder, table: Table) -> Iterator[Callable[[Entry, list[Piece]], None]]:
-    """Gives the function that finishes a slice of this table: it writes the edges, and then the log."""
+    """Provide the function that finishes a slice of this table.
+
+    It writes the slice's *edges*, its parts of the pages that it shares with its neighbours, and then logs the slice.
+    """
     with table.opened() as file, folder.logging() as log:
 
         def record(entry: Entry, edges: list[Piece]) -> None:
@@ -92,7 +98,7 @@ def recording(folder: RunFolder, table: Table) -> Iterator[Callable[[Entry, list
 
 
 def logged(folder: RunFolder) -> list[Entry]:
-    """The last entry of each slice that has not been struck out."""
+    """Return the last entry of each logged slice, except those that were later logged as damaged."""
     entries: dict[Stored, Entry] = {}
     for line in folder.logged():
         if "slice" in line:

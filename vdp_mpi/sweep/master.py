@@ -22,16 +22,16 @@ MAX_REPAIRS = 5
 SHOW_EVERY = 0.05
 
 TakeIn = Callable[[RunFolder, list[Table], Callable[[], None]], int]
-"""It moves slices that were saved in another form into the tables, and returns how many were damaged."""
+"""A function that moves slices from an older format into the tables, and returns how many were damaged."""
 
 
 @dataclass
 class _Pace:
-    """How the stage in hand is going."""
+    """The progress and the measured speed of the stage in hand."""
 
     unfinished: int
     delay: float = 0.0
-    """Seconds that the last few slices spent on their way out and back."""
+    """A moving average of the seconds that a slice's messages take, out and back."""
     timed: int = 0
     seconds: float = 0.0
     clock: float = field(default_factory=time.monotonic)
@@ -41,7 +41,7 @@ class _Pace:
         return self.seconds / self.timed if self.timed else None
 
     def add(self, done: Done) -> float:
-        """Returns the master's seconds since the slice before."""
+        """Count a finished slice, and return the seconds since the one before it finished."""
         count = done.slice.stop - done.slice.start
         self.unfinished -= count
         self.timed += count
@@ -84,7 +84,7 @@ class Sweep:
         self._shown_at = 0.0
 
     def prepare(self, take_in: TakeIn | None = None) -> bool:
-        """Check the folder and take stock of it. Returns whether earlier work can be used."""
+        """Check that every rank sees the folder and that it has room, and return whether it holds earlier work."""
         with self.folder.scratch_file() as probe:
             pages = self.team.ask(range(self.team.size), partial(_page_if_seen, probe))
         self.check()
@@ -97,7 +97,7 @@ class Sweep:
         return self.ledger.histories > 0
 
     def _take_stock(self, take_in: TakeIn | None = None) -> None:
-        """Keep the logged slices that the workers find sound."""
+        """Lay out the tables, and rebuild the ledger from those logged slices whose checksums the workers confirm."""
         schedule = self.schedule
         self._tables = self.writer.lay_out(
             schedule.histories[: schedule.deepest + 1],
@@ -137,6 +137,10 @@ class Sweep:
             )
 
     def run(self) -> tuple[Archive, list[StageRow]]:
+        """Solve every stored stage, again where a slice turns out damaged.
+
+        Returns the store and the stages' timings.
+        """
         stages = range(self.schedule.deepest + 1)
         for _ in range(MAX_REPAIRS):
             try:

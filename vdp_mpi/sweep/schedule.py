@@ -15,10 +15,10 @@ SLICE_HISTORIES = 2**20  # 9 MB of V and policy, written or read
 SLICE_SECONDS = 1.0
 SLICES_PER_WORKER = 100
 WORKER_SECONDS = 1e-3  # what one more worker costs a stage: the master's time for its slices, and their way down
-DELAYS = 4
-FULL_VECTORS = 32
+DELAYS = 4  # a slice lasts at least this many times as long as its messages
+FULL_VECTORS = 32  # the histories that the C kernel advances together
 DESCENT_SECONDS = 1e-4  # for each stage on a slice's way down from the root, however few histories it has
-STORING_SHARE, STORING_SECONDS = 0.1, 0.1  # what held stages may add to a sweep by being stored
+STORING_SHARE, STORING_SECONDS = 0.1, 0.1  # storing held stages may add this share and these seconds to a sweep
 
 
 def policy_type(level_count: int) -> np.dtype:
@@ -26,7 +26,7 @@ def policy_type(level_count: int) -> np.dtype:
 
 
 def slice_seconds(workers: int, stage_seconds: float) -> tuple[float, float]:
-    """How long a slice usually takes, and the least. With many workers they lengthen, or the master would lag."""
+    """Return the usual and the least duration of a slice. Both grow with the workers, so that the master keeps up."""
     usual = max(SLICE_SECONDS, stage_seconds / SLICES_PER_WORKER, 8 * workers * TASK_SECONDS)
     return usual, usual if workers == 1 else max(usual / 50, 2 * workers * TASK_SECONDS)
 
@@ -34,10 +34,11 @@ def slice_seconds(workers: int, stage_seconds: float) -> tuple[float, float]:
 def slice_size(
     left: int, workers: int, waiting: int, seconds_each: float, stage_seconds: float, most: int, delay: float = 0.0
 ) -> int:
-    """The histories for the next free worker, of `left`. `waiting` workers have had none yet, and each must get some.
+    """Return how many of the `left` histories to give the next free worker. This is guided self-scheduling.
 
     Slices shrink towards the end of a stage, so that the workers finish together; but not below a few times the
-    `delay` of their messages, which is long where ranks share cores.
+    `delay` of their messages, which is long where ranks share cores. `waiting` workers have had no slice yet, and
+    each of them must get one.
     """
     usual, least = (seconds / seconds_each for seconds in slice_seconds(workers, stage_seconds))
     size = min(usual, max(left / (2 * workers), least, DELAYS * delay / seconds_each))
@@ -46,7 +47,7 @@ def slice_size(
 
 
 def ratio(a: int | float, b: int | float) -> float:
-    """a/b for counts that may be beyond the range of a double."""
+    """Return a/b, for counts that may be beyond the range of a double."""
     try:
         return a / b
     except OverflowError:
@@ -57,7 +58,7 @@ def ratio(a: int | float, b: int | float) -> float:
 class Schedule:
     discrete: Discrete
     histories: list[int]
-    """Of each stage, 0 to N."""
+    """The number of histories at each stage, from 0 to N."""
     store_limit: int | None
     ranks: int
     grain: int | None
@@ -69,12 +70,12 @@ class Schedule:
 
     @cached_property
     def reached(self) -> list[int]:
-        """The histories of each stage and of all stages above it."""
+        """For each stage, the number of histories at it and at all earlier stages."""
         return list(accumulate(self.histories))
 
     @cached_property
     def deepest(self) -> int:
-        """K: the deepest stage that fits the store, with those above it."""
+        """K, the last stage that fits the store together with all earlier ones."""
         fitting = (self.store_limit is None or count * self.entry_bytes <= self.store_limit for count in self.reached)
         return max(sum(fitting) - 1, 0)
 
@@ -105,12 +106,12 @@ class Schedule:
         return self.reached[self.deepest] * self.entry_bytes
 
     def walked(self, stage: int) -> int:
-        """The nodes that a stage's slices pass on the way down from the root."""
+        """Return the number of nodes that a stage's slices pass on the way down from the root."""
         return self.reached[min(stage + 1, self.deepest)]
 
     @property
     def below(self) -> int:
-        """The nodes under stage K, which are solved in cache."""
+        """The number of nodes under stage K, which are solved without being stored."""
         return self.reached[-1] - self.reached[self.deepest]
 
     @cached_property
@@ -122,13 +123,15 @@ class Schedule:
         return 2e-8 + 10 * self.seconds_per_node
 
     def guess(self, stage: int) -> float:
-        """Seconds for each history, before any has been timed. It only sizes the work; `plan` measures."""
+        """Estimate the seconds for each history of a stage, to size the first slices before any has been timed."""
         count = max(self.histories[stage], 1)
         deep = ratio(self.below, count) * self.seconds_per_node if stage == self.deepest else 0
         return deep + max(ratio(self.walked(stage), count), 1) * self._seconds_per_walked_node
 
     def workers(self, stage: int) -> int:
-        """Without a grain, the w that minimises work/w + w·WORKER_SECONDS."""
+        """Return the stage's number of workers: one for each `grain` of histories, or else the w that minimises work/w
+        + w·WORKER_SECONDS.
+        """
         count = self.histories[stage]
         worth = math.sqrt(ratio(count, 1) * self.guess(stage) / WORKER_SECONDS)
         return max(int(min(self.ranks, count, count // self.grain if self.grain else worth)), 1)

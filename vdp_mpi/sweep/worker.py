@@ -25,7 +25,7 @@ class Timers:
 
     @contextmanager
     def on(self, name: str) -> Iterator[None]:
-        """Time spent on another timer meanwhile is not counted twice."""
+        """Add the time of the `with` block to this timer, less what nested blocks add to the others."""
         start = time.perf_counter() - self.total
         yield
         setattr(self, name, getattr(self, name) + time.perf_counter() - self.total - start)
@@ -36,7 +36,7 @@ class Timers:
 
 
 class Sources(NamedTuple):
-    """The slices of V(i+1, ·) under a slice of V(i, ·)."""
+    """The stored slices of V(i+1, ·) that a slice of V(i, ·) reads, and the number of the first child that it needs."""
 
     table: Table
     slices: list[Stored]
@@ -44,18 +44,22 @@ class Sources(NamedTuple):
 
 
 class Slice(NamedTuple):
+    """A worker's task: the histories numbered from `start` to `stop` - 1, at the stage of `table`."""
+
     table: Table
     start: int
     stop: int
     sources: Sources | None
-    """None at the deepest stored stage, which solves whole subtrees."""
+    """It is None at the deepest stored stage, where whole subtrees are solved instead."""
 
 
 class Done(NamedTuple):
+    """A worker's reply. `edges` holds the bytes that lie on pages shared with other slices, for the master to write."""
+
     slice: Stored
     edges: list[Piece]
     seconds: tuple[float, float, float]
-    """Of φ_eval, φ_comm and φ_sel."""
+    """The seconds of φ_eval, φ_comm and φ_sel."""
     met_non_finite: bool
 
 
@@ -86,7 +90,10 @@ def solve_slice(piece: Slice, worker: Worker) -> Done:
 def slice_values(
     kernel: Kernel, stage: int, span: Span, count: int, value_next: Floats | None, timers: Timers
 ) -> tuple[Floats, Ints]:
-    """V and the policy of the span's `count` histories. Stage N has no policy."""
+    """Return V and the policy for the span's `count` histories. Stage N has no policy.
+
+    `value_next` is V(i+1, ·) from their first child on. If it is None, their whole subtrees are solved.
+    """
     value = np.empty(count)
     policy = np.empty(count, policy_type(kernel.rules.level_count))
     walk = Walk(kernel, span, stage + 1)
@@ -117,7 +124,7 @@ def _from_subtrees(kernel: Kernel, block: Block, timers: Timers) -> tuple[Floats
 
 
 def _from_store(kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: Timers) -> tuple[Floats, Ints]:
-    """`below` is V(i+1, ·) from the first child on."""
+    """Return V and the policy of the chosen nodes, given V(i+1, ·) from their first child on in `below`."""
     children = replace(block, so_far=np.where(block.so_far < np.inf, 0.0, np.inf)).children(kernel, chosen)
     with timers.on("select"):  # a history with fewer children repeats its last
         degree = kernel.rules.degree[block.modes[chosen]]
