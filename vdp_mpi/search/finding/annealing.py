@@ -22,20 +22,21 @@ from .penalties import costs_from, energy_kernel, weighted_root
 from .sampling import basins
 
 BATCH = 384  # neighbours in a round, over all the chains
-ROUNDS = 30  # at most, for each stage and unit of work
-CHAINS = 32, 4  # at the start of a whole cooling, and at its end
-ACCEPTANCE = 0.4, 0.003  # of the uphill moves, likewise
+ROUNDS = 30  # the most rounds for each stage and unit of work, so that a small problem ends early
+CHAINS = 32, 4  # the number of chains at the start of a whole cooling, and at its end
+ACCEPTANCE = 0.4, 0.003  # the share of uphill moves to accept at the start, and at the end
 STEERING = 0.1  # the logarithm of the temperature rises by at most this in a round
 WEIGHT_STEP = 1.15  # a weight is multiplied or divided by this in each round
-ROUND = 2.5e-4, 1e-9  # the work of a round beside its moves and its kernel: in all, and for each level
+ROUND = 2.5e-4, 1e-9  # a round's own work: a fixed part, and a part for each entry of its candidates
 
 
 def _between(ends: tuple[float, float], progress: float) -> float:
+    """Interpolate geometrically between the two ends."""
     return float(ends[0] * (ends[1] / ends[0]) ** progress)
 
 
 class Annealing:
-    """One population. It reports what it finds to `local`."""
+    """One population of chains. It offers the admissible histories that it finds to `local`."""
 
     def __init__(self, local: LocalSearch, start: History = (), weight: float = 1.0) -> None:
         """All chains begin with this weight, at `start` or else in the basins of a random sample."""
@@ -64,6 +65,7 @@ class Annealing:
         return self._local.offer(tuple(self._histories[:, self._energies.argmin()].tolist()))
 
     def _move(self, acceptance: float) -> None:
+        """Run one round: each chain draws its next history from among its neighbours and itself."""
         histories, chains = self._histories, np.arange(self._histories.shape[1])
         each = max(min(BATCH, self._local.largest_batch) // len(chains), 2)
         parents = chains.repeat(each)
@@ -77,11 +79,12 @@ class Annealing:
             self._kernel, self._roots, histories[:first], parents[is_tried], tails[:, is_tried]
         )
         self._steer(energies, acceptance)
-        noisy = energies - self._temperature * self._rng.gumbel(size=energies.shape)  # its least is a Boltzmann draw
+        noisy = energies - self._temperature * self._rng.gumbel(size=energies.shape)  # the Gumbel-max trick
         chosen = np.where(energies.min(axis=1) < np.inf, noisy.argmin(axis=1), 1)
         histories[first:], self._energies = tails[:, each * chains + chosen], energies[chains, chosen]
 
     def _steer(self, energies: Floats, acceptance: float) -> None:
+        """Move the temperature towards that at which this share of the uphill moves would be accepted."""
         rises = energies - energies[:, :1]
         rises = rises[(rises > 1e-12 * np.abs(energies[:, :1])) & (rises < np.inf)]
         if len(rises):

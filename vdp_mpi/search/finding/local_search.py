@@ -1,4 +1,4 @@
-"""Good controls without a proof: a beam, and a descent that tries hundreds of neighbours at a time in the kernel."""
+"""Good controls without a proof: beam search, and a descent that tries hundreds of neighbours at once in the kernel."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,17 +13,19 @@ from ..incumbent import NO_INCUMBENT, Finds, Incumbent
 from ..jobs import checkpoint
 from .moves import Moves
 
-CELL = 0.1  # of the standard deviation of a row of a beam's nodes: nodes closer than this count as alike
-FAILURES = (
-    8,
-    0.1,
-)  # a descent ends after this many batches in a row that find nothing: at least, and more for each stage
-MOVE = 1e-4, 2e-9  # the work of making neighbours: for a batch, and for each of its levels
+CELL = 0.1  # a beam's nodes count as alike if their rows agree to this many standard deviations
+# A descent ends after this many batches in a row find nothing: a fixed number, and a further number for each stage.
+FAILURES = 8, 0.1
+MOVE = 1e-4, 2e-9  # the work of making neighbours: for a batch, and for each of its entries
 SELECTING = 6e-5, 2.5e-7  # the work of a beam's stage, and of each node in it
 
 
 def best_of(score: Floats, modes: Ints, width: int) -> Ints:
-    """The best few, in their order. Each mode keeps its best, or all would spend their switches at the start."""
+    """Return the sorted indices of the `width` nodes that a beam should keep.
+
+    Every mode of the rules keeps its best node before any keeps a second. Otherwise all the nodes would use up their
+    switches at the start.
+    """
     if not modes.any():  # the same choice, with one sort
         order = np.argsort(score, kind="stable")[:width]
         return np.sort(order[score[order] < np.inf])
@@ -54,13 +56,17 @@ def _without_twins(block: Block, layout: Layout, count: int) -> Floats:
 
 
 class LocalSearch:
-    """Wherever it is paused or stopped, `best` is what it has found by then."""
+    """The tools of one run of a heuristic, with what it has found so far.
+
+    Wherever it is paused or stopped, `best` is its cheapest admissible history. Until there is one, `nearest` is the
+    history that misses the constraints by least.
+    """
 
     def __init__(self, kernel: Kernel, seed: int | Sequence[int]) -> None:
         self.kernel = kernel
         self.rng = np.random.default_rng(seed)
         self.steps = 0
-        """How many of its part's steps it has finished before its end."""
+        """The steps that the run has finished and not yet reported to its part. Its end counts as one more."""
         self.best = self.nearest = NO_INCUMBENT
         discrete, layout = kernel.discrete, kernel.layout
         self.moves = Moves(discrete, self.rng)
@@ -73,6 +79,7 @@ class LocalSearch:
         return Finds(self.best, self.nearest)
 
     def best_among(self, candidates: Ints, current: Incumbent) -> Incumbent:
+        """Evaluate the columns of `candidates`, and return the cheapest, or `current` if none is cheaper."""
         checkpoint(MOVE[0] + MOVE[1] * candidates.size)
         costs = costs_of(self.kernel, candidates)
         if costs.min() < np.inf and costs.min() < current.cost - 1e-13 * abs(costs.min()):
@@ -81,6 +88,7 @@ class LocalSearch:
         return current
 
     def offer(self, history: History) -> Incumbent:
+        """Evaluate one history, and return it with its cost, which is inf if it is not admissible."""
         found = self.best_among(np.array(history, np.int32)[:, None], Incumbent(np.inf, history))
         discrete = self.kernel.discrete
         if self.best.cost == np.inf and discrete.rules.modes_along(history)[-1] >= 0:
@@ -101,7 +109,11 @@ class LocalSearch:
     def beam(
         self, width: int, score: Callable[[Block], Floats] | None = None, kernel: Kernel | None = None
     ) -> Incumbent:
-        """Keep the best few histories of each stage, by cost so far or by a `score` of some kernel's nodes."""
+        """Run a beam search, which keeps the best `width` histories of each stage, and return the best that it reaches.
+
+        Nodes are ranked by their cost so far, or else by `score`. If that needs the nodes of another kernel, give
+        `kernel`.
+        """
         kernel = kernel or self.kernel
         block, chosen = Block.at(kernel), np.zeros(1, int)
         width = int(np.clip(self.largest_batch * 4 // kernel.rules.degree.max(), 1, width))

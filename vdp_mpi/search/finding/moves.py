@@ -1,4 +1,4 @@
-"""Random neighbours of a few histories, hundreds at a time. Histories and candidates are stages × their number.
+"""Random neighbours of a few histories, hundreds at a time. A batch of histories has shape (stages, count).
 
 A move changes one control over a stretch of stages. Most stretches are short, and most begin or end at a switch.
 `_transfer` and `_rotate` keep the control's total, and so a budget. `Moves` then makes each candidate keep the rules.
@@ -13,10 +13,10 @@ from ... import clock
 from ...arrays import Bools, Ints
 from ...discrete import Discrete
 
-ANOTHER_MOVE = 0.3  # the chance that a batch gets one more
-TABLED_MOVES = 2**21  # modes × levels, at most
-MOVING = 2e-4, 4e-9  # the work of a move: for a batch, and for each of its levels
-FOLLOWING = 2e-6, 4e-9  # the work of keeping the rules: for a stage, and for each of its levels
+ANOTHER_MOVE = 0.3  # the chance that a batch of candidates is changed by one more move
+TABLED_MOVES = 2**21  # the rules are looked up in a table if modes × levels is at most this
+MOVING = 2e-4, 4e-9  # the work of a move: for a batch, and for each of its entries
+FOLLOWING = 2e-6, 4e-9  # the work of keeping the rules: for a stage, and for each candidate there
 
 
 class _Draw:
@@ -39,16 +39,20 @@ class _Draw:
         return np.where(self.coin(), np.int16(1), np.int16(-1))
 
     def number(self, most: Ints | int, skew: float = 2) -> Ints:
-        """From 1 to `most`. With a skew of 1 its logarithm is uniform, and with more it is mostly small."""
+        """Draw integers from 1 to `most`.
+
+        With a skew of 1 they are log-uniform, and with more they are mostly small.
+        """
         lengths: Ints = ((most + 1) ** self.rng.random(len(self.each)) ** skew).astype(int)
         return lengths
 
     def at_switch(self, stages: Ints, chance: float) -> Ints:
-        """These stages, each moved on to the next switch with this chance."""
+        """Return these stages, each moved on to its parent's next switch with this chance."""
         stages = np.minimum(stages, self.steps)
         return np.where(self.coin(chance), self._next_switch[stages, self._parents], stages)
 
     def start(self, length: Ints | int = 1, anywhere: bool = False) -> Ints:
+        """Draw the first stage of a stretch of this length. Most stretches begin or end at a switch."""
         edge = self.at_switch(self.rng.integers(self.steps if anywhere else self.reach, size=len(self.each)), 0.7)
         return np.maximum(np.minimum(edge - length * self.coin(), self.steps - length), 0)
 
@@ -56,12 +60,15 @@ class _Draw:
         return (self.stage >= start.astype(np.int16)) & (self.stage < end.astype(np.int16))
 
     def read(self, rows: Ints, stages: Ints) -> Ints:
-        """Each candidate's levels at its own column of `stages`."""
+        """Return each candidate's levels at the stages in its own column of `stages`."""
         return rows.ravel().take(stages.astype(np.int32) * len(self.each) + self.each)
 
 
 def _fill(rows: Ints, draw: _Draw) -> Ints:
-    """A stretch takes the level before or after it, which moves a switch; or any other, if it has that level."""
+    """A stretch takes the level next to it, which moves a switch.
+
+    If it has that level already, it takes a random one.
+    """
     length = draw.number(draw.steps)
     start = draw.start(length)
     end = draw.at_switch(start + length, 0.2)
@@ -125,7 +132,7 @@ class Moves:
         sizes = [len(set(row)) for row in discrete.levels.tolist()]
         sizes = sizes if math.prod(sizes) == self._rules.level_count else [self._rules.level_count]
         self._digits = [(math.prod(sizes[k + 1 :]), size) for k, size in enumerate(sizes) if size > 1]
-        """A level's number has a digit for each control. These are the value and the base of each."""
+        """A level's number has one digit for each control. This lists the place value and the base of each digit."""
 
     def neighbours(self, histories: Ints, parents: Ints) -> tuple[int, Ints]:
         """Return the first stage that any move changes, and a neighbour of each parent from that stage on.
@@ -159,7 +166,11 @@ class Moves:
         return self.within_rules(histories).astype(np.int32)
 
     def within_rules(self, wanted: Ints, modes: Ints | None = None) -> Ints:
-        """Each stage takes the wanted level if the rules allow it, and else one near it. So an early switch waits."""
+        """Return histories that keep the rules and follow the wanted ones.
+
+        Each stage takes the wanted level if the rules allow it, and else one near it. So a switch that comes too early
+        is put off.
+        """
         return self._followed(wanted, modes)[0]
 
     def _followed(self, wanted: Ints, modes: Ints | None = None) -> tuple[Ints, Ints]:
@@ -178,7 +189,7 @@ class Moves:
 
     @cached_property
     def _keys(self) -> Ints:
-        """For each move of the rules, its mode × the number of levels + its level. They rise."""
+        """For each move of the rules, its mode × the number of levels + its level. These are in rising order."""
         return self._rules.source * self._rules.level_count + self._rules.level
 
     @cached_property

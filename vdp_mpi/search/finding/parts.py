@@ -23,7 +23,7 @@ from ..settings import Settings
 from . import strategies
 from .local_search import LocalSearch
 
-LINEAR_SIZE = 1_000  # operations: larger formulas are not searched for linearity
+LINEAR_SIZE = 1_000  # formulas with more operations than this are not tested for linearity
 
 Strategy = Callable[[LocalSearch, Worker], None]
 
@@ -43,6 +43,7 @@ class _Attempt(Job):
 
 
 def _go_on(name: str, new: Strategy | None, seed: Sequence[int], budget: float, worker: Worker) -> _Report:
+    """Give this rank's attempt of the named heuristic a turn, after replacing it if a `new` strategy is given."""
     if new:
         if name in worker.kept:
             worker.kept[name].abandon()
@@ -56,29 +57,30 @@ def _go_on(name: str, new: Strategy | None, seed: Sequence[int], budget: float, 
 
 
 class Heuristic(Part):
-    """A step is one attempt. Write `wanted` and `strategy`."""
+    """A part that runs *attempts*, at most one on each rank. A subclass defines `wanted` and `strategy`."""
 
     def __init__(self, instance: Instance, known: Knowledge) -> None:
         super().__init__(instance, known)
         self.begun = 0
-        """Its attempts so far."""
+        """The number of attempts that it has started."""
         self.steps = 0
-        """Finished in this sitting."""
+        """The number of steps that it has finished since this process started or resumed the search."""
         self.running: dict[int, float] = {}
-        """For each rank with an unfinished attempt, the best cost that this has found."""
+        """For each rank with an unfinished attempt, the best cost that the attempt has found."""
 
     @abstractmethod
     def wanted(self) -> int:
-        """How many attempts it would have running at once."""
+        """Return how many attempts it would like to have running at once."""
 
     @abstractmethod
     def strategy(self, rank: int) -> Strategy:
-        """For the next attempt."""
+        """Return the function that the next attempt runs on this rank."""
 
     def applies(self) -> bool:
         return self.instance.discrete.levels.shape[1] > 1 and (self.wanted() > 0 or bool(self.running))
 
     def is_outdated(self, rank: int) -> bool:
+        """Whether this rank's attempt should be dropped for a new one."""
         return False
 
     def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
@@ -105,7 +107,7 @@ class Heuristic(Part):
         return steps
 
     def saved(self) -> int:
-        """An unfinished attempt begins anew in the next sitting."""
+        """Return the number of finished attempts. An unfinished one begins anew when the search is resumed."""
         return self.begun - len(self.running)
 
     def restore(self, saved: int) -> None:
@@ -113,8 +115,9 @@ class Heuristic(Part):
 
 
 class SimpleControls(Heuristic):
-    """They come before all else, so that even the shortest run has a control. A sitting that has one skips them,
-    unless it brings a guess.
+    """Tries the constant controls and the guess before all else, so that even the shortest run has a control.
+
+    A resumed search that has a control skips this, unless it is given a guess.
     """
 
     name = "simple controls"
@@ -143,7 +146,7 @@ class SimpleControls(Heuristic):
 
 class _Relaxing(Heuristic):
     def patience(self, failures: int) -> float:
-        """The relaxation of a linear problem is solved sooner, and exactly, by its linear multipliers."""
+        """A linear problem gets no credit, since the Lagrangian bound solves its relaxation sooner, and exactly."""
         return 0.0 if self._is_linear else super().patience(failures)
 
     def take(self, replies: dict[int, _Report]) -> int:
@@ -162,7 +165,9 @@ class _Relaxing(Heuristic):
 
 
 class FirstRelaxation(_Relaxing):
-    """One from the guess, if there is one, and one with all levels alike."""
+    """Solves and rounds the continuous relaxation: from the guess if there is one, and from the middle
+    of the levels.
+    """
 
     name = "relaxation"
 
@@ -182,15 +187,18 @@ class FirstRelaxation(_Relaxing):
         return partial(strategies.first_relaxation, self.instance.coarse, self._starts[self.begun], self.settings)
 
     def saved(self) -> int:
-        """Whether it is done. The next sitting may bring another guess."""
+        """Return whether the start from the middle is done. A resumed search may bring another guess."""
         return int(not self.wanted() or all(start is not None for start in self._starts))
 
     def restore(self, saved: int) -> None:
         self._starts = self._starts[:-1] if saved else self._starts
 
 
-def _room(known: Knowledge, settings: Settings) -> float:
-    """There is more room for a better basin the wider the gap is, and less the longer the incumbent has stood."""
+def _promise(known: Knowledge, settings: Settings) -> float:
+    """Estimate, from 0 to 1, how likely a better local minimum is.
+
+    The estimate grows with the gap, and falls with the work since the incumbent last improved.
+    """
     cost, floor = known.best.cost, known.floor
     by_gap = max((cost - floor) / abs(cost), settings.least_room) if cost - floor < abs(cost) else 1.0
     age = known.work / (settings.settling + known.improved_at) if known.best.history else 0.0
@@ -198,13 +206,15 @@ def _room(known: Knowledge, settings: Settings) -> float:
 
 
 class Restarts(_Relaxing):
+    """Multistart: further relaxations, each from another basin of a random sample."""
+
     name = "restarts"
 
     def wanted(self) -> int:
         return self.settings.relaxing_ranks
 
     def patience(self, failures: int) -> float:
-        return super().patience(0) * _room(self.known, self.settings) * self.settings.restart_impatience**failures
+        return super().patience(0) * _promise(self.known, self.settings) * self.settings.restart_impatience**failures
 
     def strategy(self, rank: int) -> Strategy:
         by_weights = self.begun % 3 == 2
@@ -212,7 +222,9 @@ class Restarts(_Relaxing):
 
 
 class FromIncumbent(_Relaxing):
-    """A relaxation from each much better control of another part, to follow a narrow valley to its end."""
+    """Starts a relaxation from each much better control that another part finds, to follow a narrow
+    valley to its end.
+    """
 
     name = "relaxed incumbent"
 
@@ -228,7 +240,10 @@ class FromIncumbent(_Relaxing):
 
 
 class Beams(Heuristic):
-    """The first follows the cost so far, as do all while there is no control. One follows each much better bound."""
+    """Beam searches. The first ranks nodes by their cost so far, and more of those follow while no control is known.
+
+    Whenever the lower bound improves by much, further beams rank nodes by that bound.
+    """
 
     name = "beams"
 
@@ -237,7 +252,7 @@ class Beams(Heuristic):
         self._followed = -math.inf
         """The value of the last bound that a beam followed."""
         self._widths: list[int] = []
-        """Of the beams that are still to follow it."""
+        """The widths of the beams that are still to be run with that bound."""
 
     def _has_new_guide(self) -> bool:
         known = self.known
@@ -279,14 +294,16 @@ class Coolings(Heuristic):
     name = "annealing"
 
     _idle = 0.0
-    """The coolings on each rank since the last one that improved on the incumbent."""
+    """The number of coolings per rank since one last improved on the incumbent."""
 
     def wanted(self) -> int:
         return self.instance.ranks
 
     def patience(self, failures: int) -> float:
-        """Against a wide gap every gain is small, so it goes by the gains in the cost itself."""
-        return super().patience(0) * _room(self.known, self.settings) * self.settings.impatience ** max(self._idle, 0)
+        """Its credit falls with the coolings that leave the cost as it was. Any gain looks small beside a wide gap."""
+        return (
+            super().patience(0) * _promise(self.known, self.settings) * self.settings.impatience ** max(self._idle, 0)
+        )
 
     def take(self, replies: dict[int, _Report]) -> int:
         before, steps = self.known.best.cost, super().take(replies)

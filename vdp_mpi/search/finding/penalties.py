@@ -13,13 +13,16 @@ from ...discrete.simulate import finite
 from ...formula import Symbol
 from ...kernels import Kernel
 
-FEW_LEVELS = 4
+FEW_LEVELS = 4  # up to this many levels are treated as separate choices, and more as samples of a range
 
 
 @lru_cache(maxsize=2)
 @clock.uncounted()
 def usual_sizes(discrete: Discrete) -> tuple[float, list[list[float]]]:
-    """Return the size of the cost along a usual path, and for each kind of point that of each condition's margins."""
+    """Return typical sizes of the cost and of the conditions, the latter as a list for each kind of point.
+
+    They are measured along one path, which cycles through the levels if they are few, and else holds the middle one.
+    """
     count = discrete.levels.shape[1]
     usual = np.arange(discrete.steps) % count if count <= FEW_LEVELS else np.full(discrete.steps, count // 2)
     path = Simulator(discrete)(discrete.held(usual))
@@ -78,7 +81,11 @@ def weighted_root(kernel: Kernel, weight: float) -> Floats:
 
 
 def costs_from(kernel: Kernel, roots: Floats, heads: Ints, parents: Ints, tails: Ints) -> Floats:
-    """Return the cost of each tail after its parent's head, which begins at that parent's root."""
+    """Return the costs of histories that share their beginnings, with inf for those that are not admissible.
+
+    Column k of `heads` is simulated once, from column k of `roots`. Column j of `tails` continues head `parents[j]` to
+    T.
+    """
     count, zeros = heads.shape[1], np.zeros(len(parents), int)
     nodes, so_far = kernel.advance(0, roots, np.zeros(count), np.arange(count), heads)
     nodes, so_far = kernel.advance(len(heads), nodes, so_far, parents, tails)

@@ -16,32 +16,33 @@ from ...discrete.quadratic import Quadratic, quadratic
 from .relaxed import Relaxed
 
 MAX_UNKNOWNS = 700  # beyond that, neighbouring stages share their controls
-MAX_NUMBERS = 6e6  # in a batch of the simulator
-MAX_PRODUCTS = 4e8  # in its sums over the past: under a second for each model
-FEW_UNKNOWNS = 200  # this many are worth waiting for
-FIRST_BARRIER = 0.05  # of the size of the cost, over all the sides
-ACCURACY = 2e-6  # of the size of the cost: rounding gives away more than this
-WEAKEST = 1.0
-STRONGEST = 1e4
-STIFFENING = 10
-SETTLED = 0.03  # they stiffen once a model foresees less than this share of the cost, over their strength
-TO_SIDE = 0.995
-LENGTHS = (1, 0.55, 0.25, 0.08, 0.02, 0.002, 0)
-STEPS_ON_MODEL = 3  # at most, before it is built anew: a step costs far less than a model
-BLOCK = 50
+MAX_NUMBERS = 6e6  # the most numbers in the sensitivities of one quadratic model
+MAX_PRODUCTS = 4e8  # the most products in its sums over the past, which then take under a second
+FEW_UNKNOWNS = 200  # this many unknowns are allowed however many products they take
+FIRST_BARRIER = 0.05  # the first duality gap, as a share of the size of the cost
+ACCURACY = 2e-6  # the last duality gap, likewise; rounding to levels loses more than this
+WEAKEST, STRONGEST = 1.0, 1e4  # the first and the last strength of the penalties
+STIFFENING = 10  # the factor by which the strength rises
+SETTLED = 0.03  # it rises once strength × a model's predicted gain is below this share of the cost
+TO_SIDE = 0.995  # the fraction-to-the-boundary rule: a step goes at most this share of the way
+LENGTHS = (1, 0.55, 0.25, 0.08, 0.02, 0.002, 0)  # the step lengths that the line search tries
+STEPS_ON_MODEL = 3  # Newton steps on one model, since a step costs far less than a model
+BLOCK = 50  # rows at a time in a triangular solve
 MAX_MODELS = 60
 
 
 class Relaxation:
+    """The iterate of the method. Consecutive stages form *blocks* that share their controls, if they are too many."""
+
     def __init__(self, problem: Relaxed, most_unknowns: float = MAX_UNKNOWNS) -> None:
         self.problem = problem
         discrete, controls = problem.discrete, problem.marks.shape[1]
         unknowns = min(most_unknowns, _affordable_unknowns(discrete, controls))
         self.block_of = np.arange(discrete.steps) // math.ceil(discrete.steps * controls / max(unknowns, controls))
         self.v = np.tile(problem.middle, (self.block_of[-1] + 1, 1))
-        """Blocks × controls."""
+        """The relaxed controls, of shape (blocks, controls)."""
         self.model: Quadratic | None = None
-        """At `v`."""
+        """The quadratic model of the cost at `v`."""
         self.duals = np.zeros(0)
         self._shift = 0.0
         self._simulator = Simulator(discrete)
@@ -52,7 +53,7 @@ class Relaxation:
         return len(self.v) == len(self.block_of)
 
     def start_at(self, marks: Floats) -> None:
-        """Near these controls of each stage."""
+        """Start near these relaxed controls, which have a row for each stage, but strictly inside their bounds."""
         sums = np.zeros(self.v.shape)
         np.add.at(sums, self.block_of, np.where(np.isnan(marks), self.problem.middle, marks))
         self.v = 0.8 * sums / np.bincount(self.block_of)[:, None] + 0.2 * self.problem.middle
@@ -61,20 +62,19 @@ class Relaxation:
         return v @ self.problem.sides.T + self.problem.ends
 
     def curvature(self, weights: Floats) -> Floats:
-        """Σ weight·side·sideᵀ for each block."""
+        """Return Σ weight·side·sideᵀ for each block. With weights duals/slack, this is the barrier's Hessian."""
         return np.einsum("bs,sk,sm->bkm", weights, self.problem.sides, self.problem.sides)
 
     def descend(self) -> Iterator[None]:
-        """It yields with each new model, which is then that of `v`."""
+        """Run the method. It yields after building each model, so that the caller can round `v` or stop."""
         problem, scale = self.problem, self.problem.scale
         self.duals = FIRST_BARRIER * scale / self.slack(self.v).size / self.slack(self.v)
-        gain = math.inf  # that the last model foresaw
+        gain = math.inf  # the fall in the cost that the last model predicted
         strength, path = WEAKEST, self._path(self.v)
         for _ in range(MAX_MODELS):
             gap = float((self.duals * self.slack(self.v)).sum())
-            if (
-                gain * strength < SETTLED * scale
-            ):  # a stiff penalty too soon leaves a narrow, curved valley to creep along
+            # A penalty that is stiff too soon leaves a narrow, curved valley to creep along.
+            if gain * strength < SETTLED * scale:
                 strength = min(STIFFENING * strength, STRONGEST)
             path = replace(path, discrete=problem.with_strength(strength))
             self.model = quadratic(path, np.arange(self.v.size).reshape(self.v.shape)[self.block_of].T)
@@ -114,7 +114,10 @@ class Relaxation:
         return trial
 
     def _steps_on(self, found: Quadratic, least_gap: float) -> tuple[Floats, Floats, float]:
-        """The change in v, the new duals, and the last barrier."""
+        """Take a few primal-dual Newton steps on the model.
+
+        Returns the change in v, the duals and the barrier weight.
+        """
         v = self.v
         duals = self.duals
         sides = self.problem.sides
@@ -138,7 +141,7 @@ class Relaxation:
 
 
 def _affordable_unknowns(discrete: Discrete, controls: int) -> float:
-    """Each is one more history in the batch that a model simulates."""
+    """Return how many unknowns a model may have. Each adds one direction to the sensitivities."""
     points = discrete.grid.last
     with_memory = sum(discrete.by_pair[term.weights].ratio is None for term in discrete.terms)
     by_time = MAX_PRODUCTS / max(with_memory * points**2 / 2, 1)
@@ -147,7 +150,7 @@ def _affordable_unknowns(discrete: Discrete, controls: int) -> float:
 
 
 def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tuple[Floats, float]:
-    """The Cholesky factor of the matrix with its diagonal raised as far as that takes, and by how much."""
+    """Return the Cholesky factor of matrix + shift·I, and the shift, which grows until that is positive definite."""
     shift = first_try
     while shift < 1e300:
         clock.spend(len(matrix) ** 2 * (6e-9 + 1.5e-11 * len(matrix)))
@@ -159,7 +162,7 @@ def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tup
 
 
 def _solve(factor: Floats, right: Floats) -> Floats:
-    """With factor·factorᵀ. NumPy has no triangular solver, so this goes block by block."""
+    """Solve factor·factorᵀ·x = right. NumPy has no triangular solver, so this substitutes block by block."""
     x, parts = right.copy(), [slice(start, start + BLOCK) for start in range(0, len(right), BLOCK)]
     for part in parts:
         x[part] = np.linalg.solve(factor[part, part], x[part] - factor[part, : part.start] @ x[: part.start])

@@ -1,7 +1,8 @@
-"""The problem with continuous controls, and with its conditions as penalties.
+"""The continuous relaxation: the problem with continuous controls, and with its conditions as quadratic penalties.
 
-With few levels, the new controls are weights that mix each level's g and Φ. That is what a control achieves by
-chattering between levels; relaxing u itself solves another problem, and rounds worse. With many, u itself will do.
+With few levels, the new controls are weights that mix each level's g and Φ. This is outer convexification, and is what
+a control achieves by chattering between levels. Relaxing u itself would solve another problem, and round worse. With
+many levels, u itself will do.
 """
 
 from __future__ import annotations
@@ -20,17 +21,17 @@ from ...formula import Expr, Symbol
 from ..bounding.smoothness import Smoothness
 from .penalties import FEW_LEVELS, usual_sizes
 
-MAX_WEIGHTS = 8  # for levels that cannot be interpolated
+MAX_WEIGHTS = 8  # the most levels that get weights, where g is not smooth in u
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
     discrete: Discrete
-    """Its last row of `by_point` is the strength of the penalties."""
+    """The relaxed problem. The last row of its `by_point` is the strength of the penalties."""
     marks: Floats
-    """Levels × the new controls; NaN for a level that they leave out."""
+    """The relaxed controls that stand for each level, of shape (levels, controls). A level that is left out has NaN."""
     sides: Floats
-    """At each stage the new controls v keep sides·v + ends > 0."""
+    """With `ends`, the box or simplex of the relaxed controls v: at each stage, sides·v + ends > 0."""
     ends: Floats
     scale: float
     """The size of the cost."""
@@ -50,7 +51,11 @@ class Relaxed:
 @clock.uncounted()
 @np.errstate(all="ignore")
 def relaxed(discrete: Discrete, by_weights: bool) -> Relaxed:
-    """`by_weights` asks for weights even on some of many levels, which can see past a cost that is not convex in u."""
+    """Return the relaxation of a problem.
+
+    With `by_weights`, a few of the levels get weights even if there are many. That helps if the cost is not convex in
+    u.
+    """
     levels = discrete.levels
     count = levels.shape[1]
     scale, soft = _penalised(discrete)
@@ -84,7 +89,10 @@ def _mapped(discrete: Discrete, change: Callable[[Expr], Expr]) -> Discrete:
 
 
 def _mixture(formula: Expr, levels: Floats) -> Expr:
-    """Control k is the weight of level k + 1, and level 0 has the rest. A lagged control is its mean."""
+    """Return the formula as a weighted mean over the levels.
+
+    Control k becomes the weight of level k + 1, and level 0 has the rest. A lagged control becomes its weighted mean.
+    """
 
     def mixed(values: list[Expr], lag: int) -> Expr:
         weights = (fm.variable(Symbol("control", k, lag)) for k in range(len(values) - 1))
@@ -104,7 +112,10 @@ def _mixture(formula: Expr, levels: Floats) -> Expr:
 
 
 def _penalised(discrete: Discrete) -> tuple[float, Discrete]:
-    """The size of the cost, and the problem with strength × that × (each miss over its usual size)² added."""
+    """Return the size of the cost, and the problem with penalties in place of its conditions.
+
+    Each penalty is strength × the size of the cost × (the violation / its usual size)².
+    """
     scale, sizes = usual_sizes(discrete)
     tables = PointTables(discrete.grid.last + 1, discrete.by_point)
     strength, kinds = tables.unshared(np.ones(discrete.grid.last + 1)), []

@@ -11,15 +11,15 @@ from ...kernels.tree import History
 from .local_search import best_of
 from .relaxation import Relaxation, positive_factor
 
-SUM_UP_BEAM = 48
+SUM_UP_BEAM = 48  # the width of the beam in sum-up rounding
 NEIGHBOURS = 4  # other levels tried at each stage
-SETS, MOST_MOVES = 200, 6  # kept of each size; and the largest size
+SETS, MOST_MOVES = 200, 6  # the sets of changes that are kept of each size, and the most changes in a set
 
 
 class OwedScore:
     """Sum-up rounding as the score of a beam: it keeps the running sum of (wanted − taken) small.
 
-    `marks` is levels × some numbers, and `wanted` is stages × the same.
+    `marks` has a row of coordinates for each level, and `wanted` has a row of the same coordinates for each stage.
     """
 
     def __init__(self, marks: Floats, wanted: Floats) -> None:
@@ -28,18 +28,18 @@ class OwedScore:
         self._scores = np.zeros(1)
 
     def of_moves(self, stage: int, parents: Ints, levels: Ints) -> Floats:
-        """`parents` are places among the moves of the last call."""
+        """Return the scores of a stage's moves. `parents` has indices into the moves of the previous call."""
         self._owed = self._owed[parents] + self._wanted[stage] - self._marks[levels]
         self._scores = self._scores[parents] + (self._owed**2).sum(axis=1)
         return self._scores
 
     def __call__(self, block: Block) -> Floats:
-        """In a kernel's beam, it also keeps the constraints."""
+        """Score a block of a kernel's beam. A node that has broken a constraint gets inf."""
         return np.where(block.so_far < np.inf, self.of_moves(block.stage - 1, block.parents, block.levels), np.inf)
 
 
 def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
-    """By a beam that keeps only the rules, and so needs no kernel."""
+    """Return the sum-up rounding of `wanted`, by a beam that keeps only the rules, and so needs no kernel."""
     owed, modes, kept = OwedScore(marks, wanted), np.zeros(1, int), np.zeros(1, int)
     trail: list[tuple[Ints, Ints]] = []
     width = int(np.clip(2**14 // rules.degree.max(), 1, SUM_UP_BEAM))
@@ -58,7 +58,7 @@ def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
 
 
 class ModelScore:
-    """For a beam: what the model says of the levels so far, if the later controls do their best to make up for them.
+    """Scores a beam's nodes by the quadratic model, minimised over the relaxed controls of the later stages.
 
     The Hessian holds the penalties, so this looks after the end state and the constraints. It is factored as LᵀL with L
     lower triangular, and a stage's rows of L·(v − v*) are then known once that stage is.
@@ -81,7 +81,7 @@ class ModelScore:
         self._parents: Ints = np.zeros(1, int)
 
     def __call__(self, block: Block) -> Floats:
-        """It must be given each block of a beam in turn."""
+        """Score a block. This must be called on each block of the beam in turn."""
         stage, count = block.stage - 1, self._count
         kept, parents = np.unique(block.parents, return_inverse=True)
         if stage:  # only now is it known which nodes of the stage before were kept
@@ -99,9 +99,9 @@ class ModelScore:
 
 
 def recommended(model: Quadratic, marks: Floats, history: Ints) -> Ints:
-    """Stages × candidates, best first: the sets of a few changes that the model at this history likes most.
+    """Return the neighbours of a history that the quadratic model predicts to be cheapest, as columns, best first.
 
-    Two changes that each spoil the end state may cancel there, and the model knows it.
+    Each differs from it in a few stages. The model sees when two changes that each spoil the end state cancel there.
     """
     steps, count = len(history), marks.shape[1]
     distance = np.nan_to_num(np.abs(marks - marks[history][:, None]).sum(axis=2), nan=np.inf)

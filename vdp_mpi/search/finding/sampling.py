@@ -11,14 +11,14 @@ from ..jobs import checkpoint
 from .local_search import LocalSearch
 from .penalties import costs_from, energy_kernel, weighted_root
 
-BATCHES, BATCH = 4, 2048  # in the sample
-GOOD = 128  # the best of it, which are clustered
+BATCHES, BATCH = 4, 2048  # the sample has this many batches, of at most this many histories
+GOOD = 128  # this many of its best are clustered
 
 
 def basins(local: LocalSearch, weight: float) -> Ints:
-    """Return stages × histories: the best of a new sample, and then other good ones, the most isolated first.
+    """Return histories as columns: the best of a new sample, and then other good ones, the most isolated first.
 
-    `weight` is that of the constraints' violation beside the cost.
+    They are ranked by their cost plus `weight` times their violation of the constraints.
     """
     kernel, discrete = energy_kernel(local.kernel)[0], local.kernel.discrete
     root, batches, costs = weighted_root(local.kernel, weight), [], []

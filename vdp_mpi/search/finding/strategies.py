@@ -24,13 +24,13 @@ from .sampling import basins
 MENDING = 0.1  # the work of making one control admissible
 FEASIBILITY_FIRST = 1e3  # the weight of the violation, at which the cost hardly counts
 REHEATED = 0.4  # how far along its schedule a cooling from a good control begins
-CONSTANTS = 32  # at most, of the controls that stay on one level
-COARSE_UNKNOWNS = 100  # in the first relaxation of a problem that is too long to relax whole
+CONSTANTS = 32  # the most constant controls that are tried
+COARSE_UNKNOWNS = 100  # the unknowns of a first relaxation, if the problem is too long to relax whole
 MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
 
 
 def simple_controls(guess: Floats | None, local: LocalSearch, worker: Worker) -> None:
-    """The controls that stay on one level, and the guess. If none is admissible, a narrow beam."""
+    """Try the controls that stay on one level, and the guess. If none is admissible, try a narrow beam."""
     discrete = local.kernel.discrete
     count = discrete.levels.shape[1]
     constants = spread(count, CONSTANTS).astype(np.int32)
@@ -42,13 +42,13 @@ def simple_controls(guess: Floats | None, local: LocalSearch, worker: Worker) ->
 
 
 def greedy_beam(width: int, local: LocalSearch, worker: Worker) -> None:
-    """A beam that keeps the nodes that have cost least so far, and a descent from its best."""
+    """Run a beam that keeps the nodes that have cost least so far, and descend from its best."""
     if (start := local.beam(width)).cost < math.inf:
         local.descend(start)
 
 
 def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) -> None:
-    """A beam that keeps the nodes with the lowest bounds, and a descent from its best."""
+    """Run a beam that keeps the nodes with the lowest bounds, and descend from its best."""
     bound = unpacked(bounds, worker)
     start = local.beam(width, bound.lower, bound.kernel)
     if start.cost < math.inf:
@@ -56,7 +56,7 @@ def guided_beam(bounds: Parcel, width: int, local: LocalSearch, worker: Worker) 
 
 
 def anneal(start: History, known: float, work: float, local: LocalSearch, worker: Worker) -> None:
-    """One cooling, of a fresh population or of copies of `start`, which are only warmed. A descent follows."""
+    """Cool a fresh population, or reheat and cool copies of `start`, and descend from the best history found."""
     Annealing(local, start, _first_weight(known)).cool(work, REHEATED if start else 0.0)
     if local.best.history:
         local.descend(local.best)
@@ -70,7 +70,7 @@ def _first_weight(known: float) -> float:
 def first_relaxation(
     coarse: Discrete | None, guess: Floats | None, settings: Settings, local: LocalSearch, worker: Worker
 ) -> None:
-    """From the guess, or with all levels alike. A long problem is first relaxed on few blocks of stages."""
+    """Relax and round, from the guess or from the middle of the levels. A long problem starts on coarse blocks."""
     discrete = coarse or local.kernel.discrete
     problem = relaxed(discrete, False)
     finest = Relaxation(problem)
@@ -93,7 +93,7 @@ def restart(
     local: LocalSearch,
     worker: Worker,
 ) -> None:
-    """A relaxation from this history, or from one of a random sample if it is empty."""
+    """Relax and round from this history, or from one of a random sample if `start` is empty."""
     problem = relaxed(coarse or local.kernel.discrete, by_weights)
     relaxation = Relaxation(problem)
     relaxation = relaxation if relaxation.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
@@ -102,13 +102,13 @@ def restart(
 
 
 def _in_another_basin(local: LocalSearch, known: float) -> Ints:
-    """The basin of a sample's best history is mostly the one that is known."""
+    """Draw a start from a new sample. Its very best is seldom drawn, since that mostly lies in the known basin."""
     starts = basins(local, _first_weight(known))
     return starts[:, local.rng.geometric(0.6) % starts.shape[1]]
 
 
 def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
-    """A history within the rules that follows these values, controls × steps. Levels stay as they are."""
+    """Round controls of shape (controls, steps) to a history that keeps the rules. Values on a level stay there."""
     span = np.maximum(np.ptp(discrete.levels, axis=1), 1e-300)
     inside = np.clip(controls.T, discrete.levels.min(axis=1), discrete.levels.max(axis=1))
     return summed_up(discrete.rules, discrete.levels.T / span, inside / span)
@@ -117,7 +117,10 @@ def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
 def _descend_and_round(
     local: LocalSearch, relaxation: Relaxation, known: float, settings: Settings, most: float
 ) -> None:
-    """It is given up if its rounding is no better than the `known` cost, as it has then found no better basin."""
+    """Solve a relaxation with at most `most` work, round it, and improve the result.
+
+    The final descent is skipped if the rounding does not beat the `known` cost, since the basin is then no better.
+    """
     began, due = clock.spent(), settings.first_rounding
     for _ in relaxation.descend():
         if (work := clock.spent() - began) > most:
@@ -135,6 +138,7 @@ def _descend_and_round(
 
 
 def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
+    """Round a relaxation in several ways, and return the best result."""
     marks, wanted = relaxation.problem.marks, relaxation.v[relaxation.block_of]
     starts = [local.offer(summed_up(local.kernel.rules, marks, wanted))]
     if relaxation.model and relaxation.is_whole:
@@ -145,7 +149,10 @@ def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
 
 
 def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incumbent, work: float) -> Incumbent:
-    """Each round builds a model for a few changes. A long descent is cheaper by random moves, so `work` limits it."""
+    """Improve a history by the changes that a quadratic model recommends, with a new model after each.
+
+    Random moves are cheaper for a long descent, so this stops after `work`.
+    """
     simulator = Simulator(problem.with_strength(STRONGEST))
     variables = np.arange(len(current.history) * problem.marks.shape[1]).reshape(len(current.history), -1).T
     misses, end = 0, clock.spent() + work

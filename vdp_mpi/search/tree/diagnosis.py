@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import clock
-from ...arrays import Ints
+from ...arrays import Ints, spread
 from ...discrete import Discrete, Simulator
 from ...kernels import Kernel, Span, Walk
 from ...kernels.tree import History
 from ...parallel import Worker
 
-WORK = 1.0  # for the walk, and again for simulating what it finds
+WORK = 1.0  # the work allowed for the walk, and again for simulating what it finds
 SAMPLE = 32
 
 
@@ -20,7 +20,7 @@ SAMPLE = 32
 class Diagnosis:
     reason: str
     histories: list[Ints]
-    """Some of those that live longest, each continued to T with its last level."""
+    """Some of the histories that stay admissible longest, each continued to T with its last level."""
 
 
 def why_infeasible(worker: Worker) -> Diagnosis:
@@ -42,7 +42,10 @@ def _continued(history: History, steps: int) -> Ints:
 
 
 def _longest_lived(kernel: Kernel, end: float) -> tuple[list[History], bool]:
-    """Also whether the walk ended before the work counted reached `end`."""
+    """Return a sample of the histories that stay admissible longest, and whether the whole tree was walked.
+
+    The walk stops early if the count of work passes `end`.
+    """
     steps = kernel.discrete.steps
     walk = Walk(kernel, Span(), steps)
     deepest = 0
@@ -51,12 +54,11 @@ def _longest_lived(kernel: Kernel, end: float) -> tuple[list[History], bool]:
         if block.stage > deepest:
             deepest, histories = block.stage, []
         if block.stage == deepest and len(histories) < SAMPLE:
-            histories += map(block.history, np.unique(np.linspace(0, len(block) - 1, SAMPLE).astype(int)))
+            histories += map(block.history, spread(len(block), SAMPLE))
         if block.stage < steps:
             walk.open(block, np.flatnonzero(block.so_far < np.inf))
         elif len(live := block.live()):
-            spread = np.unique(np.linspace(0, len(live) - 1, SAMPLE).astype(int))
-            return [block.history(node) for node in live[spread]], True
+            return [block.history(node) for node in live[spread(len(live), SAMPLE)]], True
         if histories and clock.spent() > end:
             return histories, False
     return histories, True

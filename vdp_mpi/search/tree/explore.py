@@ -17,18 +17,22 @@ JUDGING = 3e-5, 1e-8  # the work for a block, and for each node
 
 
 class Assignment(NamedTuple):
+    """A worker's task: to walk these spans until it has done `budget` work."""
+
     spans: list[Span]
     bounds: Parcel
     cutoff: float
     budget: float
     pieces: int = 1
-    """Into how many to split what is left of an unfinished span, for other ranks to share."""
+    """The number of spans into which to cut what is left of an unfinished one, for other ranks to share."""
     sweep_from: int | None = None
-    """The stage at which whole subtrees are swept, where pruning does not pay. It goes with cheap bounds."""
+    """If pruning does not pay, the stage from which whole subtrees are swept. The bounds must then be cheap ones."""
 
 
 @dataclass
 class Explored:
+    """A worker's reply: the best history that it found, and the spans that it has not finished."""
+
     found: Incumbent = NO_INCUMBENT
     left: list[Span] = field(default_factory=list)
     nodes: int = 0
@@ -55,7 +59,10 @@ def explore(assignment: Assignment, worker: Worker) -> Explored:
 
 
 def _go_on(walk: Walk, assignment: Assignment, bound: NodeBound, own: Kernel, end: float, explored: Explored) -> None:
-    """Until the work counted reaches `end`."""
+    """Walk and prune until the span is finished or the count of work reaches `end`, and record it in `explored`.
+
+    `own` is the problem's kernel. The walk may use another, whose costs are those of a bound.
+    """
     kernel, steps, sweep_from = bound.kernel, own.discrete.steps, assignment.sweep_from
     moved = False  # a turn that only found its way back to the start would gain nothing
     for block in walk:
@@ -87,7 +94,7 @@ def _best_leaf(own: Kernel, walked: Kernel, block: Block, kept: Ints) -> Incumbe
 
 
 def _best_subtree(kernel: Kernel, block: Block, kept: Ints, cutoff: float) -> Ints:
-    """The one node to go on from, if any can beat the cutoff."""
+    """Sweep the subtrees of the kept nodes. Returns the best node's index if it beats the cutoff, and else no index."""
     kept = kept[np.argsort(block.modes[kept], kind="stable")]
     totals = block.so_far[kept] + kernel.to_go(block.stage, block.nodes, block.modes, kept)[0]
     return kept[[totals.argmin()]] if totals.min() < cutoff else kept[:0]

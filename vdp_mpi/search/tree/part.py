@@ -1,6 +1,7 @@
 """The tree as a part of the search: rounds of depth-first branch and bound, each for a higher target.
 
-What a round has not yet shown to cost at least its cutoff is a list of spans of histories, which the ranks share.
+A round drops every node whose bound reaches its cutoff, the lesser of its target and the incumbent's cost. The part of
+the tree that it has still to walk is a list of spans, which the ranks share. `targets.py` chooses the targets.
 """
 
 import math
@@ -18,7 +19,7 @@ from ..part import Instance, Part
 from .explore import Assignment, Explored, explore
 from .targets import FEW_NODES, Round, next_target
 
-LEAVES = 500  # under a node whose subtree is swept: enough to hide the walk, and few enough to stop soon
+LEAVES = 500  # the least size of a swept subtree: enough to hide the walk's cost, and few enough to stop soon
 
 
 class Tree(Part):
@@ -29,7 +30,7 @@ class Tree(Part):
         self.target = math.inf
         self.open: list[Span] = []
         self.rounds: list[Round] = []
-        """The last few, ending with this one."""
+        """The last few rounds, ending with the present one."""
         self._floor, self._refuted = known.floor, known.refuted
         self._gap_when_cut_off = math.inf
         self._budget = self._spent_on_gap = 0.0
@@ -40,7 +41,7 @@ class Tree(Part):
         return True
 
     def patience(self, failures: int) -> float:
-        """A round that is near its target's proof pays more than one that only nudges the floor."""
+        """Its credit grows with the share of the gap that finishing the round would close."""
         if self._is_sweeping or self._was_quick:
             return math.inf
         cost, floor = self.known.least_known, self.known.floor
@@ -101,7 +102,7 @@ class Tree(Part):
         return min(self.target, to_beat(self.known.least_known))
 
     def _next_target(self, rounds: list[Round]) -> float:
-        """It is no higher than is needed to come within the gap that was asked for."""
+        """Return the next round's target, which is no higher than is needed to reach the gap that was asked for."""
         cost, gap = self.known.least_known, self.instance.gap
         target = next_target(self.known.floor, cost, rounds, self.settings.round_growth)
         return min(target, cost - gap * abs(cost) * (1 - 1e-6)) if gap and cost < math.inf else target
@@ -125,9 +126,10 @@ class Tree(Part):
 
     @property
     def _is_sweeping(self) -> bool:
-        """Nobody knows beforehand whether pruning will pay. So a search gets half a sweep's work, and then sweeps.
+        """Whether the search has had half a sweep's work, and so should sweep the rest.
 
-        That way it takes at most about three times as long as the better of the two.
+        Nobody knows beforehand whether pruning will pay. This way a search takes at most about three times as long as
+        the better of the two methods.
         """
         return self.known.work > max(self._sweep[0] / 2, self.settings.before_sweep)
 

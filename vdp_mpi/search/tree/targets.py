@@ -7,16 +7,18 @@ target of inf stands for the incumbent's cost, and that round is the proof.
 import math
 
 FEW_NODES = 1e5  # a round this small takes no time, and says little about the growth
-LEAST_STRETCH = 0.3  # of the step from one round to the next
-MOST_STRETCH = 2
+LEAST_STRETCH, MOST_STRETCH = 0.3, 2  # limits on the ratio of one step between targets to the step before
 NEARLY = 1.6  # a gap under this many steps is closed at once
 
 Round = tuple[float, int]
-"""A target, and the nodes walked for it."""
+"""A round's target, and the number of nodes that it has walked."""
 
 
 def next_target(floor: float, cost: float, rounds: list[Round], growth: float) -> float:
-    """It aims at a round with `growth` times the nodes of the last."""
+    """Return a target between the lower bound `floor` and the incumbent's `cost`, or inf for the final round.
+
+    It is chosen so that the round should have about `growth` times the nodes of the last.
+    """
     gap = cost - floor
     step = _step(gap, rounds, growth)
     return floor + step if 1e-6 * gap < NEARLY * step < gap < math.inf else math.inf
