@@ -1,1 +1,4 @@
-"""Lower bounds on the cost. Multipliers are chosen by heuristics; every number that is used is rigorous."""
+"""Lower bounds on the cost, by Lagrangian relaxation. Heuristics choose the multipliers; the bounds are rigorous.
+
+Read `lure.py` first, for the form of the problem and its words, then `multipliers.py` and `lagrangian.py`.
+"""

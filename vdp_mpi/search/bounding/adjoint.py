@@ -23,13 +23,16 @@ from .resolvent import round_off_share
 class Adjoint(NamedTuple):
     multipliers: list[Multipliers]
     costate: Floats
-    """States × points."""
+    """λ, of shape (states, points)."""
     constants: Floats
-    """For each stage and T: the linear costs and Σ μ·z from there on are at least this + Σ λ·(what is known of x)."""
+    """For each stage and T, a c such that the linear costs + Σ μ·z from there on ≥ c + Σ λ·(what is known of x)."""
 
 
 def adjoint(ranges: Ranges, proposed: Sequence[Multipliers]) -> Adjoint:
-    """Only the linear terms of the arguments are taken from `proposed`, which must be plain."""
+    """Complete the proposed multipliers of the blocks' arguments to a consistent set, and return it with its co-state.
+
+    They must be linear, with no centre or scale. Those proposed for inputs and entries are ignored.
+    """
     form = ranges.form
     linear = [own.linear.copy() for own in proposed]
     coefficients = np.zeros(ranges.low.shape)
@@ -63,7 +66,7 @@ def _go_back(form: LureForm, coefficients: Floats) -> Floats:
 
 
 def _constants(ranges: Ranges, coefficients: Floats, linear: list[Floats]) -> Floats:
-    """Each point pays for the round-off in what it reads."""
+    """Return `Adjoint.constants`, lowered by a bound of the round-off in all that each point reads."""
     form, forms, magnitude = ranges.form, ranges.form.forms, ranges.magnitude
     share = 4 * round_off_share(form.discrete, form.points + len(form.roles))
     of_forms = coefficients[forms.quantities].T

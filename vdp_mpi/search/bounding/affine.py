@@ -14,7 +14,7 @@ from .cells import ROUND_OFF
 from .lure import Read, Role
 from .resolvent import Resolvent
 
-VAST = 1e150  # a part of v with no finite range counts as this wide; what depends on it at all is then given no range
+UNBOUNDED = 1e150  # a part of v with a range this wide counts as unbounded, and so does all that depends on it
 
 
 class Zonotope:
@@ -24,7 +24,7 @@ class Zonotope:
         self.generators = np.zeros((size, size))
         """Row k is part k of (1, v). Its first column is the centre, and the others go with the noise symbols."""
         self.middle, self.radius, self.norm = np.zeros((3, size))
-        """The plain range of each part, and the sum of the magnitudes in its row."""
+        """The midpoint and the radius of each part's plain range, and the 1-norm of its row of `generators`."""
         self.is_unbounded = np.zeros(size, bool)
         self.generators[0, 0] = self.middle[0] = self.norm[0] = 1.0
         self.share = ROUND_OFF + 2 * size * fm.EPSILON
@@ -61,7 +61,7 @@ class Zonotope:
 
     def define(self, columns: Ints, low: Floats, high: Floats) -> None:
         """Give these parts of v their plain ranges, and noise symbols of their own."""
-        is_unbounded = ~(high - low < VAST) | ~(np.abs(low) < VAST)
+        is_unbounded = ~(high - low < UNBOUNDED) | ~(np.abs(low) < UNBOUNDED)
         middle = np.where(is_unbounded, 0.0, low / 2 + high / 2)
         radius = np.where(is_unbounded, 0.0, high / 2 - low / 2 + ROUND_OFF * np.abs(middle))
         self.is_unbounded[columns], self.middle[columns], self.radius[columns] = is_unbounded, middle, radius

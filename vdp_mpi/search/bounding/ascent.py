@@ -21,9 +21,9 @@ from .paths import soft_minimum
 from .ranges import Ranges
 from .samples import Samples
 
-SAMPLES = 48  # of a block at a point
-ITERATIONS = 25  # at one τ
-TEMPERATURES = 0.3 * 0.3 ** np.arange(7)  # as shares of the gap for each point
+SAMPLES = 48  # for each block and point
+ITERATIONS = 25  # the most evaluations at one temperature τ
+TEMPERATURES = 0.3 * 0.3 ** np.arange(7)  # the values of τ, as shares of the gap per point
 
 
 class Ascent:
@@ -52,7 +52,7 @@ class Ascent:
             yield multipliers
 
     def _negated(self, scaled: Floats, temperature: float) -> tuple[float, Floats]:
-        """Minus the dual function, and its gradient. Both it and the unknowns are in units of τ."""
+        """Return minus the dual function, and its gradient. The function and the unknowns are both in units of τ."""
         checkpoint()
         form, automaton = self.form, self.form.automaton
         multipliers, costate, constants = adjoint(self.ranges, self._multipliers(scaled * temperature))
@@ -77,7 +77,10 @@ class Ascent:
 
 
 def _through_linear_part(form: LureForm, parts: list[Floats]) -> Floats:
-    """Return quantities × points, with v taken from the blocks that define it. `parts` is points × parts for each."""
+    """Simulate the linear part, and return every quantity at every point.
+
+    `parts` has an array of shape (points, parts) for each block. Each element of v is taken from the block defining it.
+    """
     discrete, forms, values = form.discrete, form.forms, np.zeros(form.limits.shape[1:])
     values[: form.states], values[form.with_role(Role.ONE)] = discrete.x0, 1.0
     for block, own in zip(form.blocks, parts):

@@ -25,7 +25,10 @@ Thing = TypeVar("Thing")
 
 @dataclass(frozen=True, eq=False)
 class Item:
-    """Something that a block must hold at the points marked in `at`. Its formula is 0, or true, elsewhere."""
+    """A formula that some block must hold at the points marked in `at`. Elsewhere it is 0, or true.
+
+    It defines an entry, or is a cost, or is a condition. If it is none of these, it is just an argument with a limit.
+    """
 
     formula: Expr
     at: Bools
@@ -33,7 +36,6 @@ class Item:
     """The quantity that the formula defines."""
     is_cost: bool = False
     is_condition: bool = False
-    """With none of these three, the formula is just an argument that has a limit."""
 
 
 def arguments(formula: Expr) -> frozenset[Symbol]:
@@ -80,7 +82,7 @@ class BlockMaker:
     automaton: Automaton
     tables: Tables
     inputs: dict[Expr, int]
-    """The quantity of each function of the present level."""
+    """The number of the quantity for each function of the present level."""
     opaque: Bools
 
     def of_items(self, items: Sequence[Item], points: Ints, square: Floats | None = None) -> Block:
@@ -98,7 +100,7 @@ class BlockMaker:
         return self._block(points, cost, parts | entries, entries, conditions, keyed, square)
 
     def of_levels(self) -> list[Block]:
-        """The blocks that define the inputs, at the first point of each stage."""
+        """Return the blocks that define the inputs, at the first point of each stage."""
         per_stage, levels = self.discrete.grid.per_stage, self.discrete.levels
         points, blocks = np.arange(0, self.discrete.grid.last, per_stage), []
         together: dict[frozenset[Symbol], list[Expr]] = {}
@@ -113,7 +115,10 @@ class BlockMaker:
         return blocks
 
     def _keyed_lags(self, controls: list[Symbol], points: Ints, has_arguments: bool) -> dict[int, Ints]:
-        """For each lag at which the key tells the level, that level for each key. Pairs are dear in larger blocks."""
+        """Map each lag whose level a key determines to that level for each key.
+
+        Only a block without arguments uses the previous level, since pairs would multiply the work of the others.
+        """
         keyed, previous = {0: self.automaton.level}, self.automaton.previous
         if previous is not None and not has_arguments:
             keyed |= {each.lag: previous for each in controls if is_previous(self.discrete, each.lag, points)}
@@ -129,7 +134,7 @@ class BlockMaker:
         keyed: dict[int, Ints],
         square: Floats | None,
     ) -> Block:
-        """The parts that can have no multiplier come last."""
+        """Assemble a block, with the parts that can have no multiplier last."""
         reads = sorted(parts, key=lambda read: self.opaque[read.quantity])
         outputs = [cost, *(parts[read] for read in reads)]
         controls = controls_of([*outputs, *conditions])
@@ -143,7 +148,7 @@ class BlockMaker:
         return Block(points, enclosure, tuple(reads), tuple(map(reads.index, entries)), group_of_key, square)
 
     def _choices(self, controls: list[Symbol], keyed: dict[int, Ints]) -> tuple[list[Symbol], Floats, Ints]:
-        """The symbols that are tried level by level, their values in each choice, and the group of each key."""
+        """Return the control symbols that are enumerated, their values in each choice, and the group of each key."""
         levels, keys = self.discrete.levels, len(self.automaton.level)
         chosen = [each for each in controls if each.lag in keyed]
         by_key = np.array([levels[each.number, keyed[each.lag]] for each in chosen]).reshape(-1, keys)

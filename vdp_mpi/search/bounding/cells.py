@@ -1,11 +1,12 @@
-"""Enclosures of some formulas over small boxes of their free numbers.
+"""Rigorous enclosures of some formulas, the *outputs*, over small boxes of their continuous arguments.
 
 Each output has a plain interval. Where it is smooth it also has a Taylor form in δ, the place in the box from -1 to 1:
 
     output = centre + slope·δ + δᵀ·curvature·δ ± rest
 
-The rest comes from intervals of the second derivatives, so it shrinks as the cube of the box. That matters, because
-the function to be bounded is a small difference of these outputs, and plain intervals do not see terms cancel.
+The rest comes from intervals of the second derivatives, so it shrinks as the cube of the box. That matters, because the
+function to be bounded is a small difference of these outputs, and plain intervals do not see terms cancel. An enclosure
+with Taylor forms is called *sharp*.
 """
 
 from __future__ import annotations
@@ -27,24 +28,24 @@ from .conditions import inequalities
 from .programs import IntervalProgram
 from .smoothness import Smoothness
 
-ROUND_OFF = 1e-13  # of a short sum, against the size of its terms
+ROUND_OFF = 1e-13  # bounds the error of a short sum, relative to the sum of its terms' magnitudes
 MAX_FREE = 6  # beyond this many free numbers no box is small, and Taylor forms gain nothing
-MAX_DERIVATIVES = 6_000  # operations
+MAX_DERIVATIVES = 6_000  # formulas whose derivatives have more operations than this get no Taylor forms
 
 Reader = Callable[[Symbol], Interval]
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """What the formulas read besides their free numbers and their levels."""
+    """The tables that the formulas read, as numbers and as intervals."""
 
     by_point: Floats
     intervals: dict[Symbol, Interval]
-    """At each point. That of a table of pairs holds its entries for all the later points that read it."""
+    """Each table's interval at each point. For a table of pairs it covers the entries for all the later points."""
 
     @staticmethod
     def of(discrete: Discrete, by_point: Floats, errors: dict[int, Floats]) -> Tables:
-        """The rows named in `errors` are known only to within those."""
+        """Build the intervals. The rows whose numbers are in `errors` are known only to within those errors."""
         intervals = {Symbol("point", k): fm.point(row) for k, row in enumerate(by_point)}
         for k, error in errors.items():
             intervals[Symbol("point", k)] = Interval(by_point[k] - error, by_point[k] + error, error < 0)
@@ -57,7 +58,10 @@ class Tables:
 
 
 class Boxes(NamedTuple):
-    """Each array has the boxes on its last axis."""
+    """A batch of boxes, on the last axis of each array.
+
+    Each has a point, a choice of the controls, and a lower and an upper end for each free number.
+    """
 
     points: Ints
     choices: Ints
@@ -69,10 +73,12 @@ class Boxes(NamedTuple):
 
 
 class Taylor(NamedTuple):
+    """Second-order Taylor forms of some outputs on some boxes, as in the module's formula."""
+
     centre: Floats
-    """Outputs × boxes; `rest` likewise."""
+    """It has shape (outputs, boxes), as `rest` has."""
     slope: Floats
-    """Outputs × free numbers × boxes. `curvature` has the free numbers twice."""
+    """It has shape (outputs, free numbers, boxes). `curvature` has the axis of the free numbers twice."""
     curvature: Floats
     rest: Floats
 
@@ -80,7 +86,7 @@ class Taylor(NamedTuple):
         return Taylor(*(array[..., keep] for array in self))
 
     def least(self) -> Floats:
-        """A lower bound on each box, by 2·|δ(k)·δ(l)| ≤ δ(k)² + δ(l)². Any axes may stand before the free numbers."""
+        """Return a lower bound on each box. The cross terms are bounded by 2·|δ(k)·δ(l)| ≤ δ(k)² + δ(l)²."""
         diagonal = np.einsum("...kkc->...kc", self.curvature)
         bend = diagonal + np.abs(diagonal) - np.abs(self.curvature).sum(axis=-2)
         steep = np.abs(self.slope)
@@ -89,50 +95,50 @@ class Taylor(NamedTuple):
 
 
 def _work(outputs: int, free: int, boxes: int) -> float:
-    """Of one pass over some Taylor forms."""
+    """Return the work of one pass over Taylor forms of this size."""
     return 4e-5 + 2.5e-9 * boxes * outputs * (4 + free + free**2)
 
 
 def times(weight: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
-    """weight × [low, high], where 0 × inf is 0."""
+    """Return the ends of weight × [low, high], where 0 × inf is 0."""
     ends = np.where(weight == 0, 0.0, weight * low), np.where(weight == 0, 0.0, weight * high)
     return np.fmax(np.minimum(*ends), -np.inf), np.fmin(np.maximum(*ends), np.inf)
 
 
 def magnitude(low: Any, high: Any) -> Any:
-    """Of the ends that are finite."""
+    """Return the larger of |low| and |high|, counting an end that is not finite as 0."""
     return np.maximum(*(np.where(np.isfinite(end), np.abs(end), 0.0) for end in (low, high)))
 
 
 def product_of_sizes(matrix: Floats, vector: Floats) -> Floats:
-    """matrix·vector for numbers that are not negative, where 0 × inf is 0."""
+    """Return matrix·vector for numbers that are not negative, where 0 × inf is 0."""
     return np.where((matrix == 0) | (vector == 0), 0.0, matrix * vector).sum(axis=-1)
 
 
 def least_sum(terms: Floats, axis: int, share: Any = ROUND_OFF) -> Floats:
-    """A lower bound of a sum whose terms may each be out by this share."""
+    """Return a lower bound of a sum whose terms may each have this relative error."""
     return np.fmax((terms * (1 - share * np.sign(terms))).sum(axis=axis), -np.inf)
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Boxes with the enclosures of the outputs."""
+    """The enclosures of the outputs on a batch of boxes. `low` and `high` have shape (outputs, boxes)."""
 
     low: Floats
     high: Floats
     possible: Bools
     """Whether the conditions may hold somewhere in the box."""
     taylor: Taylor | None
-    """Of the outputs that are to be sharp."""
+    """The Taylor forms of the first `Enclosure.sharp_outputs` outputs, if they were asked for."""
     margins: Taylor | None = None
-    """Of a − b for each inequality a ≤ b among the conditions."""
+    """The Taylor forms of a − b, for each inequality a ≤ b among the conditions."""
 
     def only(self, keep: Bools | Ints | slice) -> Cells:
         taylor, margins = (each and each.only(keep) for each in (self.taylor, self.margins))
         return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], taylor, margins)
 
     def extent(self) -> tuple[Floats, Floats]:
-        """The tighter of the two enclosures."""
+        """Return the lower and the upper ends of the outputs, by the tighter of the interval and the Taylor form."""
         low, high = self.low.copy(), self.high.copy()
         if self.taylor:
             centre, slope, curvature, rest = self.taylor
@@ -142,7 +148,7 @@ class Cells:
         return low, high
 
     def lowest(self, weights: Floats) -> Floats:
-        """A lower bound of weights·outputs on each box. `weights` is the sharp outputs × (boxes, or 1)."""
+        """Return a lower bound of weights·outputs on each box. `weights` has shape (sharp outputs, boxes or 1)."""
         used = np.flatnonzero(weights.any(axis=1))
         weights = weights[used]
         clock.spend(_work(len(used), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
@@ -159,8 +165,11 @@ class Cells:
         return np.fmax(least, self.least_where_admissible(combined))
 
     def least_where_admissible(self, form: Taylor) -> Floats:
-        """Where a margin is at most 0, any positive multiple of it may be added. That of Karush, Kuhn and Tucker
-        cancels the slope across the constraint, so the bound stays sharp on boxes that the constraint cuts."""
+        """Return a lower bound of a Taylor form over the part of each box where the inequalities hold.
+
+        There a margin is at most 0, so any positive multiple of it may be added. The Karush-Kuhn-Tucker multiple
+        cancels the slope across the constraint, which keeps the bound sharp on boxes that the constraint cuts.
+        """
         least = form.least()
         for margin in map(Taylor._make, zip(*self.margins)) if self.margins else ():
             clock.spend(2 * _work(1, len(form.slope), len(least)))
@@ -170,7 +179,7 @@ class Cells:
         return least
 
     def support(self, directions: Floats) -> Floats:
-        """A lower bound of direction·outputs over all the boxes, for each row of `directions`."""
+        """Return a lower bound of direction·outputs over all the boxes together, for each row of `directions`."""
         count = directions.shape[1]
         clock.spend(_work(len(directions), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
         least = least_sum(times(directions[..., None], self.low[:count], self.high[:count])[0], 1)
@@ -184,15 +193,20 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
+    """Some formulas and conditions, ready to be enclosed. Calling it on `Boxes` returns their `Cells`.
+
+    The `free` symbols range over a box. The `chosen` ones are controls, whose values the box's choice fixes.
+    """
+
     outputs: tuple[Expr, ...]
     conditions: tuple[Expr, ...]
     free: tuple[Symbol, ...]
     chosen: tuple[Symbol, ...]
     choices: Floats
-    """The chosen symbols × choices."""
+    """The values of the chosen symbols, of shape (symbols, choices)."""
     tables: Tables
     sharp_outputs: int
-    """The first so many get Taylor forms."""
+    """The number of leading outputs that get Taylor forms."""
 
     @property
     def can_be_sharp(self) -> bool:
@@ -200,12 +214,12 @@ class Enclosure:
 
     @property
     def is_linear(self) -> bool:
-        """In the free numbers, with the same slopes for every choice."""
+        """Whether the outputs are affine in the free numbers, with the same slopes for every choice."""
         return self.can_be_sharp and self.derivatives.all_are_constant
 
     @cached_property
     def _sides(self) -> tuple[Expr, ...]:
-        """Of the inequalities that the free numbers can break: all the lesser sides, and then all the greater."""
+        """The sides of the inequalities that involve free numbers: all the lesser sides, and then all the greater."""
         clauses = (clause for clause in self.conditions if not clause.symbols.isdisjoint(self.free))
         pairs = [pair for clause in clauses for pair in inequalities(clause)]
         return tuple(pair[k] for k in (0, 1) for pair in pairs)
@@ -266,7 +280,7 @@ def _program(formulas: tuple[Expr, ...]) -> IntervalProgram:
 
 
 def _middles(values: Interval) -> tuple[Floats, Floats]:
-    """With the radii, which are inf where a value may be NaN."""
+    """Return the midpoints and the radii of intervals. A radius is inf where the value may be NaN."""
     low, high, nan = values
     return low / 2 + high / 2, np.where(nan, np.inf, high / 2 - low / 2)
 
@@ -294,11 +308,11 @@ class _Derivatives:
         self.is_bilinear = self._smoothness.is_certain and all(
             number == 0 and formula.symbols.isdisjoint(free) for (number, _, _), formula in second.items()
         )
-        """For each choice, the first output is a quadratic and the others are affine."""
+        """Whether, for each choice, the first output is a quadratic and the others are affine."""
         self.size = len(self._at_centre) + len(self._second)
 
     def taylor(self, at_centres: Reader, on_boxes: Reader, radius: Floats, compiled: bool) -> tuple[Taylor, Bools]:
-        """Also where each output is smooth. Elsewhere its form means nothing."""
+        """Return the Taylor forms, and on which boxes each output is smooth. A form is valid only on those."""
         (outputs, free), count = self._shape, radius.shape[1]
         middle, doubt = _middles(self._at_centre.on(at_centres, count, compiled))
         slope = middle[outputs:].reshape(outputs, free, count) * radius

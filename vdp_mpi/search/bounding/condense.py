@@ -12,11 +12,11 @@ from ...discrete.compose import Joining
 from ...discrete.layout import Layout, read
 from ...formula import Expr, Symbol
 
-MAX_SIZE = 250  # operations in a joined point; its derivatives are many times that
+MAX_SIZE = 250  # the most operations in a joined point; its derivatives are many times that
 
 
 def condensed(discrete: Discrete) -> Discrete:
-    """With whole stages joined, or else integration steps, or else as it is."""
+    """Return the problem with each stage's points joined; failing that each integration step's; or else unchanged."""
     if not _is_ordinary(discrete):
         return discrete
     for count in discrete.grid.per_stage, discrete.grid.per_step:

@@ -12,11 +12,11 @@ from ...discrete import Discrete
 from ...formula import Expr
 from .sums import enclosed
 
-SHORT = 8  # operations
+SHORT = 8  # an implied condition is used only if it has at most this many operations
 
 
 class Limit(NamedTuple):
-    """low ≤ value ≤ high, with ends that depend on time alone."""
+    """The condition low ≤ value ≤ high, where the ends depend on time alone."""
 
     value: Expr
     low: Floats
@@ -24,7 +24,7 @@ class Limit(NamedTuple):
 
 
 def all_clauses(discrete: Discrete) -> dict[Expr, Bools]:
-    """Those that are stated and those that are implied, each with the points at which it must hold."""
+    """Return the stated and the implied clauses, each with a mask of the points at which it must hold."""
     found: dict[Expr, Bools] = {}
     for clause, at in chain(
         *(_clauses(discrete, kind) for kind in range(len(discrete.kinds))), _implied_clauses(discrete)
@@ -56,7 +56,7 @@ def _implied_clauses(discrete: Discrete) -> Iterator[tuple[Expr, Bools]]:
 
 
 def _domain(formula: Expr) -> list[Expr]:
-    """Clauses without which the formula is NaN. Only short ones are worth having."""
+    """Return short clauses that must hold for the formula not to be NaN, such as 0 ≤ x for sqrt(x)."""
 
     def hands_on_nan(part: Expr) -> bool:
         return fm.OPERATIONS[part.op].strict or part.op in ("/", "exp", "log", "tanh", "min", "max")

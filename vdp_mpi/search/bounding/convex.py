@@ -23,11 +23,11 @@ from .multipliers import Multipliers
 from .ranges import Ranges
 from .resolvent import FLOP, Resolvent, resolvent_of
 
-BLUR = 1e-3  # of an ellipsoid's shadow, which would be flat in some directions
+BLUR = 1e-3  # the projection of an ellipsoid is widened by this share of its size, since it may be flat
 
 
 def scaled_rows(resolvent: Resolvent, block: Block, multipliers: Multipliers) -> Floats:
-    """Return A: points × parts × (1, v)."""
+    """Return the block's matrices A, of shape (points, parts, the length of (1, v))."""
     rows = np.empty((*multipliers.scale.shape, resolvent.form.size))
     for k, part in enumerate(block.priced):
         rows[:, k] = resolvent.rows(part, block.points)
@@ -57,26 +57,31 @@ def gram(rows: Floats, multipliers: Multipliers) -> Floats:
 
 
 def linear_costs(resolvent: Resolvent) -> Floats:
-    """Return their sum as an affine function of v."""
+    """Return the sum of the linear costs over all points, as a row of coefficients of (1, v)."""
     form = resolvent.form
     return resolvent.rows(Read(form.linear_cost), np.arange(form.points)).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class ConvexPart:
+    """The linear costs + Σ q, written as value + ½·|L·(v − v*)|² ± error."""
+
     ranges: Ranges
     factor: Floats
-    """L."""
+    """The lower triangular factor L."""
     best: Floats
-    """(1, v*)."""
+    """The minimiser, as (1, v*)."""
     value: float
     error: float
     reach: Floats
-    """The largest |v − v*| in the ranges."""
+    """For each element of v, the largest |v − v*| within the ranges."""
 
     @staticmethod
     def of(ranges: Ranges, multipliers: Sequence[Multipliers]) -> ConvexPart:
-        """LinAlgError if H is not positive definite."""
+        """Factor and minimise the convex part of these multipliers.
+
+        Raises LinAlgError if H is not positive definite.
+        """
         from scipy import linalg
 
         form, resolvent = ranges.form, resolvent_of(ranges.form)
@@ -128,9 +133,10 @@ class ConvexPart:
         return rows @ self.best - radius, rows @ self.best + radius
 
     def with_ellipsoids(self, block: Block, multipliers: Multipliers, slack: float) -> tuple[Multipliers, Floats]:
-        """Multipliers q′ and constants c such that q − q′ + c ≤ ½·|L·(v − v*)|² at each point; `slack` sets a scale.
+        """Return multipliers q′ and constants c such that q − q′ + c ≤ ½·|L·(v − v*)|² at each point.
 
-        q − q′ + c is the shadow of that ellipsoid on y: ½·(y − y*)ᵀ·(A·H⁻¹·Aᵀ)⁻¹·(y − y*), a little blurred.
+        q − q′ + c is the projection of that ellipsoid onto y, ½·(y − y*)ᵀ·(A·H⁻¹·Aᵀ)⁻¹·(y − y*), widened a little.
+        `slack` only sets the scale of the widening.
         """
         resolvent = resolvent_of(self.ranges.form)
         assert resolvent and multipliers.quadratic is not None
@@ -150,7 +156,7 @@ class ConvexPart:
 
 
 def _drift(ranges: Ranges, block: Block, multipliers: Multipliers) -> Floats:
-    """Points × parts: how far round-off can take a history's y from A·(1, v)."""
+    """Return how far round-off can take a history's y from A·(1, v), with shape (points, parts)."""
     drift = np.array([ranges.drift[part.quantity, part.points(block.points)] for part in block.priced])
     drift = drift.reshape(multipliers.scale.shape[::-1]).T + 4 * EPSILON * np.abs(multipliers.centre)
     return np.where(multipliers.scale == 0, 0.0, drift * multipliers.scale)

@@ -1,4 +1,9 @@
-"""From a discrete problem to its Lur'e form: which atoms become inputs and entries, and which parts stay linear."""
+"""Builds the Lur'e form of a discrete problem.
+
+Each formula is split into a sum of atoms, as in `sums.py`. States stay linear, functions of the level become inputs,
+and the other atoms become entries. The nonlinear formulas are then gathered into blocks by the arguments that they
+share.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +24,8 @@ from .lure import Block, Forms, LureForm, Read, Role
 from .paths import Automaton
 from .sums import Coefficient, Sum, split
 
-FEW_LEVELS = 8  # and FEW_INPUTS over all stages: multipliers on pairs of levels are then cheap
-FEW_INPUTS = 220
+# Multipliers on pairs of levels are cheap with up to this many levels, and this many inputs over all the stages.
+FEW_LEVELS, FEW_INPUTS = 8, 220
 
 Linear = dict[Read, Coefficient]
 
@@ -119,7 +124,10 @@ class _Decomposition:
         return quantity
 
     def _add_forms(self, sums: dict[Expr, Sum]) -> dict[Expr, int]:
-        """Atoms that share arguments become one entry each, or one entry for each sum, whichever makes fewer."""
+        """Make a form of each sum, and return the quantity of each.
+
+        Nonlinear atoms that share arguments become one entry each, or one entry for each sum, whichever makes fewer.
+        """
         atoms = dict.fromkeys(atom for terms in sums.values() for atom in terms if self._is_nonlinear(atom))
         for cluster in clusters(atoms, lambda atom: atom):
             gathered = {g: own for g, terms in sums.items() if (own := self._gathered(g, terms, cluster))}
@@ -130,7 +138,7 @@ class _Decomposition:
         return {formula: self._add_form(formula, terms) for formula, terms in sums.items()}
 
     def _gathered(self, g: Expr, terms: Sum, cluster: list[Expr]) -> list[Expr]:
-        """The atoms of a sum that could be one entry.
+        """Return the atoms of a sum that could be merged into one entry.
 
         A state's own linear growth counts among them if the nonlinear atoms read that state, since they may be all
         that holds it back, and the resolvent would explode without them. So do inputs that serve just one point.
@@ -146,7 +154,10 @@ class _Decomposition:
         return own
 
     def _merged(self, terms: Sum, atoms: list[Expr]) -> Sum:
-        """The errors of the coefficients go into a second entry, which has no multiplier and counts with 0 ± 2."""
+        """Return the sum with these atoms merged into one entry.
+
+        The errors of their coefficients go into a second entry, which has no multiplier and the coefficient 0 ± 2.
+        """
         if len(atoms) == 1:
             return terms
         used = np.any([terms[atom].used for atom in atoms], axis=0)
@@ -162,10 +173,11 @@ class _Decomposition:
         return self._masked(fm.apply("*", self.tables.unshared(factor), atom), at, within, fm.ZERO)
 
     def _masked(self, formula: Expr, at: Bools, within: Bools, otherwise: Expr) -> Expr:
-        """Where it is not used, a formula may well be undefined."""
+        """Return a formula for the points `within` that is `otherwise` outside `at`, where it may be undefined."""
         return formula if (at == within).all() else fm.apply("where", self.tables.shared(at), formula, otherwise)
 
     def _whole_kinds(self, at: Bools) -> Bools:
+        """Mark all the points that are of the same kind as some point in `at`."""
         return np.isin(self.discrete.kind_of, self.discrete.kind_of[at])
 
     def _in_arguments(self, formula: Expr) -> Expr:
@@ -254,7 +266,10 @@ class _Decomposition:
         return is_affine and bool((coefficient.value >= coefficient.error).all())
 
     def _add_square(self, atom: Expr, coefficient: Coefficient) -> None:
-        """A block that has all its arguments anyway takes it in, and can then weigh it against its other formulas."""
+        """Add a convex square to the costs, as a block of its own.
+
+        If another block has all its arguments anyway, it joins that one, whose minimum is then sharper.
+        """
         used, base = coefficient.used, atom.args[0]
         nonlinear = [item for item in self.items if item.formula.args and (item.at >= used).all()]
         if any(arguments(atom) <= arguments(item.formula) for item in nonlinear):
@@ -266,7 +281,10 @@ class _Decomposition:
     # The result
 
     def _wants_pairs(self) -> bool:
-        """Rules and costs of switching tie a level to the one before. So does memory, through their product."""
+        """Whether keys should hold the previous level too.
+
+        Rules and costs of switching tie a level to the one before. So does memory, through the product of the two.
+        """
         discrete = self.discrete
         has_memory = any(discrete.by_pair[term.weights].ratio is None for term in discrete.terms)
         if (
@@ -283,7 +301,7 @@ class _Decomposition:
         )
 
     def _add_controls(self, automaton: Automaton) -> None:
-        """A control that several points read becomes an input, so that multipliers can tie those points together."""
+        """Make an input of each control that several points read, so that multipliers can tie those points together."""
         is_shared = self.discrete.grid.per_stage > 1 or automaton.previous is not None
         covered = Counter(symbol.number for formula in self.inputs for symbol in formula.symbols)
         for symbol in controls_of(item.formula for item in self.items if item.formula.uses("state") or item.entry):

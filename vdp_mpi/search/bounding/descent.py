@@ -1,6 +1,7 @@
 """Many small local minimisations at once, by projected Newton steps on finite differences. They only propose samples.
 
-Arrays of places are free numbers × points × walkers, and those of trials have the trials as a last axis.
+A *walker* is one iterate. An array of their places has shape (free numbers, points, walkers), and an array of trial
+places has a further last axis.
 """
 
 from collections.abc import Callable
@@ -13,16 +14,16 @@ from ...arrays import Floats
 from .ranges import cut
 
 ROUNDS = 2
-DIFFERENCE = 1e-4  # of a range
-LENGTHS = np.array([0.0, 1.0, 0.4, 0.1, 0.02])  # of Newton's step
+DIFFERENCE = 1e-4  # the step of the finite differences, as a share of `Box.widths`
+LENGTHS = np.array([0.0, 1.0, 0.4, 0.1, 0.02])  # the shares of Newton's step that are tried
 RANDOM_STEPS = np.array([0.3, 1, 1, 3, 10])  # in widths of the stencil; they slide along a constraint, or over a kink
 
 Objective = Callable[[Floats, bool], Floats]
-"""Of trials. If its second argument is true, it is inf where a condition is broken."""
+"""A function of trial places. If its second argument is true, it returns inf where a condition is broken."""
 
 
 class Box(NamedTuple):
-    """Each array is free numbers × points × 1."""
+    """The range of the free numbers at each point. Each array broadcasts to (free numbers, points, 1)."""
 
     low: Floats
     high: Floats
@@ -35,7 +36,7 @@ class Box(NamedTuple):
         return np.clip(trials, self.low[..., None], self.high[..., None])
 
     def widths(self, places: Floats) -> Floats:
-        """The length over which a formula is likely to change."""
+        """Return the distance over which a formula is likely to change near these places, along each axis."""
         widths = np.minimum(self.high - self.low, self.scales + np.abs(places))
         return np.where((self.low > 0) & (self.high > 100 * self.low), np.minimum(widths, 10 * places), widths)
 
@@ -44,7 +45,10 @@ class Box(NamedTuple):
 def descend(
     objective: Objective, box: Box, places: Floats, temperature: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Return lower places, and a stencil around each: on both sides of each principal axis, about τ higher."""
+    """Return places with a lower objective, and a stencil of samples around each.
+
+    The stencil lies on both sides of each principal axis, where the objective is higher by about the temperature τ.
+    """
     for _ in range(ROUNDS):
         clock.spend(6e-4 + places.size * (2e-7 + 3e-7 * len(places)))
         step, axes = _model(objective, box, places, temperature)
@@ -55,7 +59,10 @@ def descend(
 
 
 def _model(objective: Objective, box: Box, places: Floats, temperature: float) -> tuple[Floats, Floats]:
-    """Return Newton's step, and the axes as trials. Negative curvature counts as positive."""
+    """Return Newton's step, and the Hessian's principal axes scaled for the stencil.
+
+    Negative curvature counts as positive.
+    """
     count, widths = len(places), box.widths(places)
     unit, (first, second) = np.eye(count), np.triu_indices(count, 1)
     offsets = np.hstack([np.zeros((count, 1)), unit, -unit, unit[:, first] + unit[:, second]])

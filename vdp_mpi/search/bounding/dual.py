@@ -21,7 +21,7 @@ LENGTHS = 0.6 ** np.arange(4)
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor. LinAlgError if the matrix is not positive definite."""
+    """Return the lower Cholesky factor. Raises LinAlgError if the matrix is not positive definite."""
     clock.spend(1e-4 + FLOP * len(matrix) ** 3 / 2 + 4e-9 * matrix.size)
     return linalg.cholesky(matrix, lower=True, check_finite=False)
 
@@ -34,17 +34,20 @@ def _inverse(factor: Floats) -> Floats:
 
 class Dual(NamedTuple):
     mean: Floats
-    """Of (1, v)."""
+    """The mean of (1, v)."""
     root: Floats
     """The lower Cholesky factor of Σ."""
 
     @staticmethod
     def on_path(best: Floats, factor: Floats, temperature: float) -> Dual:
-        """From (1, v*) and the lower factor of H."""
+        """Return the dual point on the central path, given (1, v*) and the lower Cholesky factor of H."""
         return Dual(best, cholesky(temperature * _inverse(factor)))
 
     def moved(self, best: Floats, factor: Floats, temperature: float, change: Floats) -> Dual:
-        """Newton's step for H·mean + slope = 0 and Σ·H = τ, when the convex part's matrix is to change by this much."""
+        """Return the point after Newton's step for H·mean + slope = 0 and Σ·H = τ·I.
+
+        `change` is the coming change in the convex part's matrix. The step is shortened to keep Σ positive definite.
+        """
         clock.spend(5 * FLOP * len(change) ** 3 + 2e-8 * change.size)
         covariance, inverse = self.root @ self.root.T, _inverse(factor)
         mean = best - np.append(0.0, inverse @ (change[1:] @ self.mean))

@@ -3,7 +3,7 @@
     J = the bound + its path's reduced cost + Σ (cost − q − m) + ½·|L·(v − v*)|²,
 
 and no term is negative. So a history that beats the cutoff keeps each term below the *slack*, cutoff − bound. The last
-term confines every quantity to the shadow of an ellipsoid. The others rule out cells of a block.
+term confines every quantity to the projection of an ellipsoid. The others rule out cells of a block.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from .multipliers import Multipliers
 from .propagation import CellTest
 from .ranges import Ranges
 
-MARGIN = 1e-9  # of the sum of the minima's magnitudes: far more than the round-off in a reduced cost
+MARGIN = 1e-9  # the slack is widened by this share of Σ |m|, which is far more than a reduced cost's round-off
 
 
 @np.errstate(all="ignore")
@@ -54,13 +54,16 @@ def what_may_win(known: Ranges, bounds: Iterable[LagrangianBound], cutoff: float
 
 
 def _arguments(form: LureForm) -> list[int]:
-    """The states, and the forms that a block reads."""
+    """Return the quantities whose ranges are worth narrowing: the states, and the forms that a block reads."""
     read = {part.quantity for block in form.blocks for part in block.priced if form.roles[part.quantity] is Role.FORM}
     return [quantity for quantity in sorted({*range(form.states), *read}) if not form.opaque[quantity]]
 
 
 def _limits(form: LureForm, bound: LagrangianBound, slack: float) -> dict[int, Floats]:
-    """For each block that has arguments, points × groups: the most that cost − q can be."""
+    """For each block that has arguments, return the most that cost − q can be in a history that beats the cutoff.
+
+    Each array has shape (points, groups).
+    """
     automaton, found = form.automaton, {}
     of_keys = automaton.by_key(automaton.reduced_costs(form.stage_costs(bound.minima)[:-1]))
     of_keys = np.vstack([of_keys, np.zeros(len(automaton.level))])

@@ -35,7 +35,7 @@ FEW_ARGUMENTS = 3  # a block's minima are then quickly found
 
 @lru_cache(maxsize=2)
 def form_of(discrete: Discrete) -> LureForm:
-    """The form on which a problem is bounded: with its points joined, unless that makes the blocks too large."""
+    """Return the Lur'e form to bound a problem on. Its points are joined, unless that makes the blocks too large."""
     joined = lure_form(condensed(discrete))
     if (largest := joined.most_arguments) <= FEW_ARGUMENTS:
         return joined
@@ -44,13 +44,16 @@ def form_of(discrete: Discrete) -> LureForm:
 
 @dataclass(frozen=True, eq=False)
 class LagrangianBound(Bound):
-    """It also holds for the histories that cost exactly `cutoff`. Its lists have an item for each block."""
+    """A bound with all that proves it. Its lists have an item for each block.
+
+    Unlike a `Bound` in general, it also holds for the histories that cost exactly `cutoff`.
+    """
 
     kind: str
     """One of "plain", "linear" and "quadratic"."""
     multipliers: list[Multipliers]
     minima: list[Floats]
-    """Points × groups."""
+    """The minima m, each of shape (points, groups)."""
     range_arrays: tuple[Floats, ...]
     cutoff: float
     value: float = -np.inf
@@ -60,7 +63,10 @@ class LagrangianBound(Bound):
     def of(
         kind: str, ranges: Ranges, multipliers: Sequence[Multipliers], minima: Sequence[Floats], cutoff: float
     ) -> LagrangianBound:
-        """Linear multipliers must be those of `adjoint`. LinAlgError if quadratic ones leave H indefinite."""
+        """Compute the bound of these multipliers and minima. Linear multipliers must come from `adjoint`.
+
+        Raises LinAlgError if quadratic ones leave H indefinite.
+        """
         form = ranges.form
         share = 10 * round_off_share(form.discrete, form.points * len(form.blocks))  # of the sums that they go into
         minima = [np.fmax(own * (1 - share * np.sign(own)), -np.inf) for own in minima]
@@ -80,7 +86,7 @@ class LagrangianBound(Bound):
 
     @property
     def gains_with_depth(self) -> bool:
-        """A square that the controls can zero at the root no longer vanishes once most of them are fixed."""
+        """A quadratic bound does: a square that the controls can zero at the root grows as they become fixed."""
         return self.kind == "quadratic"
 
     def ranges(self, form: LureForm) -> Ranges:
@@ -108,12 +114,15 @@ class LagrangianBound(Bound):
 
     @np.errstate(all="ignore")
     def planes(self, kernel: Kernel) -> tuple[list[Floats] | None, Floats]:
-        """Unless it is quadratic: the cost to go is at least slope·node + offset. Returns both, for each stage."""
+        """Return slopes and offsets such that, at each stage, the cost to go is at least slope·node + offset.
+
+        The slopes are None if they are all 0. The bound must not be quadratic.
+        """
         slopes, offsets = self._planes(kernel)
         return slopes, _sum_or_impossible(form_of(kernel.discrete).cheapest_to_go(self.minima).min(axis=1), offsets)
 
     def _planes(self, kernel: Kernel) -> tuple[list[Floats] | None, Floats]:
-        """Those of the linear costs and Σ q alone."""
+        """Return the slopes and offsets of the linear costs + Σ q alone, without the minima."""
         discrete, form = kernel.discrete, form_of(kernel.discrete)
         own, constants = _linear_part(self.kind, self.ranges(form), self.multipliers)
         if not own.any():
@@ -148,7 +157,7 @@ def _linear_part(kind: str, ranges: Ranges, multipliers: Sequence[Multipliers]) 
 
 
 def _sum_or_impossible(path: Floats, rest: Floats) -> Floats:
-    """Where no path is left the bound is inf, however little is known of the rest."""
+    """Return path + rest, which is inf wherever no path is left, even if the rest is -inf or NaN."""
     return np.where(path == np.inf, np.inf, np.fmax(path + rest, -np.inf))
 
 

@@ -9,6 +9,9 @@ Every number that the bounds speak of is a *quantity*, with a value at each poin
 
 The inputs and the entries together are the vector v, and every quantity is affine in v. The cost is a sum of forms, of
 squares of forms, and of the blocks' own costs. A condition is a limit on a quantity, or else belongs to a block.
+
+The *free numbers* of a block are its continuous arguments, over whose ranges it is minimised. A *key* is what the bound
+knows of a stage's decision: the level, and perhaps the level before it. See `paths.py`.
 """
 
 from __future__ import annotations
@@ -50,19 +53,19 @@ class Block:
     """Nonlinear formulas that share their arguments, at some points of one kind.
 
     In its formulas a `state` symbol may stand for any quantity. Its *choices* are the values of the controls that it
-    reads. They fall into *groups*: those of one group agree in all that a stage's key tells.
+    reads. Each key of a stage allows one *group* of choices, which differ only in lagged controls that it leaves open.
     """
 
     points: Ints
     enclosure: Enclosure
-    """Its outputs are the block's cost and then its parts."""
+    """Encloses the block's outputs on boxes. The first output is its cost, and the others are its parts."""
     parts: tuple[Read, ...]
-    """The quantities that it ties together: its arguments, its entries, and the inputs of its controls."""
+    """The vector z of the quantities that it ties together: its arguments, its entries, and its controls' inputs."""
     entries: tuple[int, ...]
-    """The places among the parts of those that this block defines. Each part of v is defined by just one block."""
+    """The indices in `parts` of those that this block defines. Each element of v is defined by just one block."""
     group_of_key: Ints
     square: Floats | None = None
-    """If its cost is c·(its one part)² with c ≥ 0, and it has no condition: the least c at each of its points."""
+    """The least c at each point, if its cost is c·(its one part)² with c ≥ 0 and it has no condition; else None."""
 
     @property
     def free(self) -> tuple[Symbol, ...]:
@@ -79,7 +82,7 @@ class Block:
 
     @property
     def variants(self) -> int:
-        """The choices in each group. Choice number c is in group c // variants."""
+        """The number of choices in each group. Choice number c is in group c // variants."""
         return self.enclosure.choices.shape[1] // self.groups
 
 
@@ -89,7 +92,7 @@ class Forms:
 
     quantities: Ints
     reads: tuple[Read, ...]
-    """The states come first, in order."""
+    """The quantities that the forms read, each with its lag. The states come first, in order."""
     coefficients: Floats
     errors: Floats
 
@@ -99,35 +102,39 @@ class Forms:
 
     @cached_property
     def read_points(self) -> Ints:
-        """Points × reads."""
+        """The point that each read looks back to, in an array of shape (points, reads)."""
         return np.maximum(np.arange(len(self.errors))[:, None] - [read.lag for read in self.reads], 0)
 
     def place(self, quantity: int) -> int:
         return int(np.searchsorted(self.quantities, quantity))
 
     def of_reads(self, by_quantity: Array[Scalar]) -> Array[Scalar]:
-        """Turn quantities × points into points × reads."""
+        """Given an array of shape (quantities, points), return what each read sees of it, with shape
+        (points, reads).
+        """
         return by_quantity[self.read_quantities, self.read_points]
 
 
 @dataclass(frozen=True, eq=False)
 class LureForm:
+    """A discrete problem in Lur'e form. `decompose.py` builds it."""
+
     discrete: Discrete
     roles: tuple[Role, ...]
     formulas: tuple[Expr, ...]
-    """Of each quantity, in the symbols of `discrete`, and with `by_point` for its tables."""
+    """Each quantity's formula, in the symbols of `discrete`. Its `point` symbols are rows of this `by_point`."""
     by_point: Floats
     forms: Forms
     of_terms: Ints
-    """The quantity that is each term's g."""
+    """For each term, the number of the quantity that is its g."""
     linear_cost: int
     """The form that is the linear part of Φ."""
     blocks: tuple[Block, ...]
     limits: Floats
-    """Two × quantities × points: what the conditions and the levels allow each quantity."""
+    """The lower and upper limits that the conditions and the levels set, of shape (2, quantities, points)."""
     automaton: Automaton
     opaque: Bools
-    """The quantities that are not affine in v, such as a g that keeps its outer time. They get no multipliers."""
+    """Which quantities are not affine in v, such as a g that depends on the outer time. They get no multipliers."""
 
     @property
     def states(self) -> int:
@@ -139,7 +146,7 @@ class LureForm:
 
     @cached_property
     def places_of_terms(self) -> Ints:
-        """Of each term's g, among the forms."""
+        """For each term, the index of its g among the forms."""
         return np.searchsorted(self.forms.quantities, self.of_terms)
 
     @property
@@ -147,7 +154,7 @@ class LureForm:
         return max((len(block.free) for block in self.blocks), default=0)
 
     def stage_of(self, points: Ints) -> Ints:
-        """T counts with the last stage."""
+        """Return the stage of each point. The point at T counts with the last stage."""
         return np.minimum(points // self.discrete.grid.per_stage, self.discrete.steps - 1)
 
     def with_role(self, role: Role) -> Ints:
@@ -155,7 +162,10 @@ class LureForm:
 
     @cached_property
     def columns(self) -> Ints:
-        """Quantities × points: the place in (1, v) of each input and entry, in the order of time; otherwise -1."""
+        """The index in (1, v) of each input and entry, and -1 for other quantities, with shape (quantities, points).
+
+        The indices rise with time, so whatever happens at a point depends only on a leading part of v.
+        """
         is_new = np.zeros((self.points, len(self.roles)), bool)
         for block in self.blocks:
             for place in block.entries:
@@ -173,19 +183,24 @@ class LureForm:
         return int(self.columns.max()) + 1
 
     def of_columns(self, by_quantity: Floats) -> Floats:
-        """Pick from quantities × points the number for each place in (1, v), where it is first defined."""
+        """Given an array of shape (quantities, points), return its number for each element of (1, v)."""
         points, quantities = np.nonzero(self.columns.T >= 0)
         _, first = np.unique(self.columns[quantities, points], return_index=True)
         return by_quantity[quantities[first], points[first]]
 
     def stage_costs(self, by_group: list[Floats]) -> Floats:
-        """Add up one array of points × groups for each block. Returns (stages and then T) × keys."""
+        """Add up the blocks' costs, given for each as (points, groups), into an array of shape (stages + 1, keys).
+
+        The last row is for T.
+        """
         costs = np.zeros((self.discrete.steps + 1, len(self.automaton.level)))
         for block, values in zip(self.blocks, by_group):
             np.add.at(costs, block.points // self.discrete.grid.per_stage, values[:, block.group_of_key])
         return never_nan(costs)
 
     def cheapest_to_go(self, by_group: list[Floats], temperature: float = 0.0) -> Floats:
-        """Return stages × the automaton's modes: the least sum of these costs from there to the end, T included."""
+        """Return the least sum of the blocks' costs from each stage and mode of the automaton to the
+        end, T included.
+        """
         costs = self.stage_costs(by_group)
         return never_nan(self.automaton.to_go(costs[:-1], temperature) + costs[-1].min())

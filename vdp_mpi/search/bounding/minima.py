@@ -1,4 +1,4 @@
-"""m: for each point and group of a block, a lower bound of cost − q over the ranges, by branch and bound.
+"""Computes m, a lower bound of a block's cost − q for each point and group, by interval branch and bound.
 
 A box that is not settled within the budget counts with its lower end, so the answer is rigorous whenever it is given.
 """
@@ -18,30 +18,30 @@ from .ranges import Ranges, cells_of, cut, scales_of
 from .samples import values_at
 
 CHUNK = 2**12  # boxes at a time, for the cache
-MAX_OPEN = 2**17  # boxes of a block kept open; the least urgent of any more are settled as they stand
-FAR_SHORT = 5  # tolerances, on average over the points
-PROGRESS = 0.75  # twice the work must leave less than this share of the shortfall
-OVERRUN = 12  # budgets, at most
-NARROWEST = 1e-9  # of a range: a box this small is at a jump or a constraint's edge, and halving it gains nothing
+MAX_OPEN = 2**17  # the most open boxes of a block; beyond it, those with the least shortfall are settled as they are
+FAR_SHORT = 5  # the budget may be overrun while the mean shortfall is more than this many tolerances
+PROGRESS = 0.75  # an overrun ends once doubling the work leaves more than this share of the shortfall
+OVERRUN = 12  # it also ends after this many budgets
+NARROWEST = 1e-9  # a box with this share of a range is at a jump or a constraint's edge, where halving gains nothing
 
 
 class Question(NamedTuple):
-    """For one block."""
+    """A request for the minima of the block with this `number`, at some of its points."""
 
     number: int
     places: Ints
-    """Among the block's points. The arrays below are for these alone."""
+    """The indices of those points among the block's own. The arrays below cover only these."""
     multipliers: Multipliers
     tolerance: Floats
-    """Points × groups."""
+    """How far below the true minimum each bound may be, with shape (points, groups)."""
     sampled: Floats
-    """Points × groups: values that are known to be reached. They only say when to stop."""
+    """Values that cost − q is known to reach, with the same shape. They only decide when to stop."""
 
     @staticmethod
     def of(
         form: LureForm, number: int, multipliers: Multipliers, tolerance: float, sampled: Floats | None = None
     ) -> "Question":
-        """For all the points of a block. A group that the rules do not let a point reach needs no care."""
+        """Ask about all the points of a block. A group that the rules forbid at a point gets an infinite tolerance."""
         block = form.blocks[number]
         is_reached = np.zeros((block.groups, len(block.points)), bool)
         np.logical_or.at(is_reached, block.group_of_key, form.automaton.reachable[form.stage_of(block.points)].T)
@@ -56,24 +56,27 @@ class Question(NamedTuple):
 
 
 class Minima(NamedTuple):
-    """Each array ends in points × groups."""
+    """The answer to a `Question`. The last two axes of each array are the points and the groups."""
 
     least: Floats
-    """It is inf where no box can be admissible."""
+    """The lower bound m. It is inf where no box can be admissible."""
     choices: Ints
     free: Floats
-    """With `choices`, the best sample that the search met."""
+    """The free numbers of the best sample that was met. `choices` has that sample's choice."""
 
 
 def reunited(shares: Sequence[Minima]) -> Minima:
-    """Of n shares, number k holds every n-th point from the k-th on."""
+    """Join the answers of n ranks, of which number k has every n-th point from the k-th on."""
     order = np.argsort(np.concatenate([k + len(shares) * np.arange(len(own.least)) for k, own in enumerate(shares)]))
     return Minima(*(np.concatenate(arrays, axis=-2)[..., order, :] for arrays in zip(*shares)))
 
 
 @np.errstate(all="ignore")
 def minima(ranges: Ranges, questions: Sequence[Question], budget: float, compiled: bool) -> list[Minima]:
-    """Each is within its tolerance if the budget allows. One that would end far short is doubled while that pays."""
+    """Answer the questions, each to within its tolerance if the budget of work allows.
+
+    If the bounds would end far short of that, the budget is doubled for as long as doubling makes good progress.
+    """
     began, searches = clock.spent(), [_Search(ranges, question, compiled) for question in questions]
     end, earlier = began + budget / 2, np.inf
     while unsettled := [search for search in searches if search.settle()]:
@@ -89,10 +92,14 @@ def minima(ranges: Ranges, questions: Sequence[Question], budget: float, compile
 
 
 class _Search:
-    """A *task* is a point and a group, numbered in that order. A box holds the place of its point, not the point."""
+    """The branch and bound for one question.
+
+    A *task* is one minimum, for a point and a group, numbered in that order. The `points` of its boxes are indices into
+    the question's points.
+    """
 
     shortfall = 0.0
-    """By how many tolerances the open boxes hold the bound down, at an average point."""
+    """By how many tolerances the open boxes keep the bound below the best sample, averaged over the points."""
 
     def __init__(self, ranges: Ranges, question: Question, compiled: bool) -> None:
         self.block: Block = ranges.form.blocks[question.number]
@@ -115,6 +122,7 @@ class _Search:
         return boxes.points * self.block.groups + boxes.choices // self.block.variants
 
     def _bounds(self, boxes: Boxes) -> Floats:
+        """Return a lower bound on each box, and try its midpoint as a sample."""
         checkpoint(3e-4 + 2e-7 * len(boxes.points))
         points, multipliers = self.points[boxes.points], self.question.multipliers
         cells = self.block.enclosure(boxes._replace(points=points), self._is_sharp, self.compiled)
@@ -127,7 +135,7 @@ class _Search:
         return np.where(cells.possible, multipliers.lowest(cells, boxes.points), np.inf)
 
     def _widths(self) -> Floats:
-        """Of each side of each box, as a share of the range; or of its logarithm, where that says more."""
+        """Return each side of each box as a share of the range, on a logarithmic scale if the range spans decades."""
         boxes = self.boxes
         widths = np.nan_to_num((boxes.high - boxes.low) / self._units[:, boxes.points], posinf=1e300)
         if self._spans_decades.any():
@@ -136,7 +144,7 @@ class _Search:
         return widths
 
     def settle(self) -> bool:
-        """Returns whether any box is still open."""
+        """Close the boxes that need no more splitting, and return whether any is still open."""
         tasks, question = self._tasks(self.boxes), self.question
         enough = np.minimum(np.minimum(self._met, question.sampled.ravel()) - question.tolerance.ravel(), self.least)
         shortfall = np.where(question.tolerance.ravel() == np.inf, -np.inf, enough)[tasks] - self.lower
@@ -151,7 +159,7 @@ class _Search:
         return bool(len(self.lower))
 
     def split(self, end: float) -> None:
-        """Halve each box across its widest side."""
+        """Halve each box across its widest side. Once the work passes `end`, a half keeps the bound of its parent."""
         boxes, each = self.boxes, np.arange(len(self.lower))
         side = self._widths().argmax(axis=0)
         low, high = boxes.low[side, each], boxes.high[side, each]

@@ -22,9 +22,9 @@ from .lure import Block
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Of one block: q = linear·y + ½·yᵀ·quadratic·y, where y = (z − centre)·scale.
+    """One block's multipliers: at each point, q = linear·y + ½·yᵀ·quadratic·y, where y = (z − centre)·scale.
 
-    Each array is points × the parts that can have multipliers, and `quadratic` has the parts twice.
+    Each array has shape (points, the parts that can have multipliers), and `quadratic` has the last axis twice.
     """
 
     linear: Floats
@@ -34,6 +34,7 @@ class Multipliers:
 
     @staticmethod
     def plain(linear: Floats) -> Multipliers:
+        """Return the linear multipliers q = linear·z."""
         return Multipliers(linear, np.zeros(linear.shape), np.ones(linear.shape))
 
     @staticmethod
@@ -49,7 +50,7 @@ class Multipliers:
 
     @staticmethod
     def of_square(block: Block) -> Multipliers:
-        """The block's own cost, so that nothing is left of it to minimise."""
+        """Return the q that equals the cost of a convex square, which leaves nothing of the block to minimise."""
         assert block.square is not None
         zero = np.zeros((len(block.points), 1))
         return Multipliers(zero, zero, zero + 1, 2 * block.square[:, None, None])
@@ -59,11 +60,11 @@ class Multipliers:
         return Multipliers(self.linear[places], self.centre[places], self.scale[places], quadratic)
 
     def scaled(self, z: Floats) -> Floats:
-        """Return y, from points × parts × samples."""
+        """Return y for samples z of shape (points, parts, samples)."""
         return (z - self.centre[..., None]) * self.scale[..., None]
 
     def at(self, z: Floats) -> Floats:
-        """Return q, from points × parts × samples."""
+        """Return q for samples z of shape (points, parts, samples)."""
         clock.spend(2e-5 + 6e-9 * z.size)
         y, slopes = self.scaled(z), self.linear[..., None]
         if self.quadratic is not None:
@@ -71,22 +72,25 @@ class Multipliers:
         return (slopes * y).sum(axis=1)
 
     def slopes(self, y: Floats) -> Floats:
-        """Return the gradient of q in y, from points × parts."""
+        """Return the gradient of q at y, which has shape (points, parts)."""
         return self.linear if self.quadratic is None else self.linear + np.einsum("jab,jb->ja", self.quadratic, y)
 
     def recentred(self, centre: Floats, scale: Floats) -> Multipliers:
-        """The same q but for a constant, in another y."""
+        """Return the same q, up to a constant, written with another centre and scale."""
         assert self.quadratic is not None
         ratio = np.where(scale > 0, self.scale / scale, 0.0)
         linear = self.slopes((centre - self.centre) * self.scale) * ratio
         return Multipliers(linear, centre, scale, self.quadratic * ratio[:, None] * ratio[..., None])
 
     def total(self, y: Floats) -> float:
-        """Return Σ q, from points × parts."""
+        """Return the sum of q over the points at y, which has shape (points, parts)."""
         return float(((self.linear + self.slopes(y)) * y).sum() / 2)
 
     def lowest(self, cells: Cells, places: Ints) -> Floats:
-        """Return a lower bound of cost − q on each cell. `places` has one point, or one for each."""
+        """Return a lower bound of cost − q on each cell.
+
+        `places` indexes the points: one for all cells, or one each.
+        """
         if self.quadratic is None or not self.linear.size:
             return cells.lowest(np.vstack([np.ones(len(places)), -self.linear[places].T]))
         own = [
@@ -104,7 +108,10 @@ class Multipliers:
 
 
 def _composed(taylor: Taylor, linear: Floats, centre: Floats, scale: Floats, quadratic: Floats) -> Taylor:
-    """The Taylor form of cost − q. Here y = middle + slope·δ + bent, where bent = δᵀ·curvature·δ ± rest."""
+    """Return the Taylor form of cost − q, from those of the cost and the parts.
+
+    Here y = middle + slope·δ + a remainder δᵀ·curvature·δ ± rest, whose magnitude is at most `bent`.
+    """
     cost = Taylor(*(array[0] for array in taylor))
     z, slope, curvature, rest = (array[1:] for array in taylor)
     middle, rest = (z - centre) * scale, (rest + ROUND_OFF * np.abs(centre)) * scale
@@ -125,7 +132,7 @@ def _composed(taylor: Taylor, linear: Floats, centre: Floats, scale: Floats, qua
 
 
 def _by_intervals(cells: Cells, linear: Floats, centre: Floats, scale: Floats, quadratic: Floats) -> Floats:
-    """For cells on which the cost has no Taylor form, as at a pole."""
+    """Return a lower bound of cost − q by plain intervals, for cells with no useful Taylor form, as at a pole."""
     parts = slice(1, 1 + len(linear))
     low, high = ((end[parts] - centre) * scale for end in (cells.low, cells.high))
     middle, radius = low / 2 + high / 2, high / 2 - low / 2 + ROUND_OFF * np.abs(centre) * scale

@@ -15,28 +15,32 @@ from ... import clock
 from ...arrays import Bools, Floats, Ints
 from ...discrete import Rules
 
-MOST_MOVES = 4e6  # over all stages; a larger automaton is relaxed to the levels that each stage can reach
-MOST_PAIRS = 1024  # of levels, for keys that hold two
+MOST_MOVES = 4e6  # with more moves over all stages, the rules are relaxed to the levels that each stage can reach
+MOST_PAIRS = 1024  # keys hold two levels only if there are at most this many pairs
 
 
 @dataclass(frozen=True, eq=False)
 class Automaton:
-    """Its moves are sorted by source, and its paths start in mode 0."""
+    """The rules' automaton, with a key in place of a level on each move.
+
+    Move k goes from mode `source[k]` to `target[k]`. The moves are sorted by source, and paths start in mode 0.
+    """
 
     level: Ints
-    """Of each key."""
+    """The level of each key."""
     previous: Ints | None
-    """The level before, if keys hold one. At stage 0 it is the level itself, as a lag reads it."""
+    """The previous level of each key, if keys hold one. At stage 0 it equals the level, as a lagged control does."""
     source: Ints
     key: Ints
     target: Ints
     modes: int
     rules_mode: Ints | None
-    """The mode of the rules that each mode here refines; None if the rules are relaxed."""
+    """For each mode, the mode of the rules that it refines. It is None if the rules are relaxed."""
     reachable: Bools
-    """Stages × keys."""
+    """Whether each key can occur at each stage, with shape (stages, keys)."""
     entered: Ints | None = None
-    """If keys hold two levels, for each mode but the first: its mode of the rules × `level_count` + its last level."""
+    """If keys hold two levels, a sorted code for each mode after 0: its rules' mode × `level_count` + its last level.
+    """
     level_count: int = 0
 
     @staticmethod
@@ -55,7 +59,7 @@ class Automaton:
         return np.argsort(self.target, kind="stable")
 
     def to_go(self, costs: Floats, temperature: float = 0.0) -> Floats:
-        """Return the least cost from each stage and mode to the end. `costs` is stages × keys."""
+        """Return the least cost from each stage and mode to the end, for `costs` of shape (stages, keys)."""
         costs = np.where(self.reachable, costs, np.inf)
         values = np.zeros((len(costs) + 1, self.modes))
         if self.modes == 1:
@@ -68,7 +72,7 @@ class Automaton:
         return values
 
     def reduced_costs(self, costs: Floats, temperature: float = 0.0) -> Floats:
-        """Return stages × moves: by how much the cheapest path through each move exceeds the cheapest of all."""
+        """For each stage and move, return by how much the cheapest path through it exceeds the cheapest of all."""
         costs = np.where(self.reachable, costs, np.inf)[:, self.key]
         if self.modes == 1:
             return never_nan(costs - soft_minimum(costs, temperature)[:, None])
@@ -83,12 +87,14 @@ class Automaton:
         return never_nan(so_far[:, self.source] + costs + to_go[1:, self.target] - to_go[0, 0])
 
     def by_key(self, of_moves: Floats, temperature: float = 0.0) -> Floats:
-        """Return stages × keys: the minimum over the moves that have each key."""
+        """Reduce an array of shape (stages, moves) to (stages, keys), by the minimum over each key's moves."""
         order = np.argsort(self.key, kind="stable")
         return _Segments(self.key[order], len(self.level))(of_moves[:, order].T, temperature).T
 
     def at_nodes(self, values: Floats, modes: Ints, last_levels: Ints | None) -> Floats:
-        """Pick from a value for each mode here those of nodes with these modes of the rules and these last levels."""
+        """Given a value for each mode, return those of tree nodes with these modes of the rules and
+        these last levels.
+        """
         if self.rules_mode is None:
             return values
         if self.previous is None:
@@ -100,7 +106,7 @@ class Automaton:
 
 
 def _paired(rules: Rules, reachable: Bools) -> Automaton | None:
-    """Each mode but the first also holds the level that led to it."""
+    """Return the automaton whose modes also remember the last level, or None if it would be too large."""
     count = rules.level_count
     entered = np.unique(rules.target.astype(int) * count + rules.level)
     modes, last = np.append(0, entered // count), np.append(-1, entered % count)
@@ -117,12 +123,12 @@ def _paired(rules: Rules, reachable: Bools) -> Automaton | None:
 
 
 def never_nan(sums: Floats) -> Floats:
-    """inf − inf arises where a path is impossible, whatever else it costs."""
+    """Replace NaN by inf. A sum inf − inf means that a path is impossible, whatever else it costs."""
     return np.where(np.isnan(sums), np.inf, sums)
 
 
 def soft_minimum(values: Floats, temperature: float) -> Floats:
-    """Over the last axis."""
+    """Return the soft minimum over the last axis, or the plain minimum at temperature 0."""
     least = values.min(axis=-1)
     if not temperature:
         return least
@@ -131,7 +137,7 @@ def soft_minimum(values: Floats, temperature: float) -> Floats:
 
 
 class _Segments:
-    """Minima over the first axis, among the values with the same number. The numbers are sorted."""
+    """Takes soft minima over the first axis, among the values that share a number. The numbers must be sorted."""
 
     def __init__(self, numbers: Ints, count: int) -> None:
         self.numbers, self.count = numbers, count

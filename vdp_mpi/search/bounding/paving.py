@@ -1,4 +1,7 @@
-"""Cells that follow the edge of a block's conditions: a box with a corner outside is halved, unless it is ruled out."""
+"""Refines boxes along the edge of a block's conditions, as in set inversion by interval analysis.
+
+A box with an inadmissible corner is dropped if its enclosure rules it out, and halved otherwise.
+"""
 
 from itertools import product
 

@@ -1,7 +1,7 @@
 """Formulas in interval arithmetic on many boxes at once, in NumPy or in C.
 
-The C is one small machine, `intervals.c`, that runs any list of operations. So it is built once and for all, and a new
-problem compiles nothing. An operation that the machine lacks is done in NumPy, between two runs of it.
+The C is one small register machine, `intervals.c`, that runs any list of operations. So it is built only once, and a
+new problem compiles nothing. An operation that the machine lacks is done in NumPy, between two runs of it.
 """
 
 import ctypes
@@ -16,6 +16,7 @@ import numpy as np
 
 from ... import clock
 from ... import formula as fm
+from ...arrays import Floats
 from ...errors import RunError
 from ...formula import Expr, Interval, Symbol
 from ...kernels import DeferredKernel, Kernel, build
@@ -25,8 +26,8 @@ CODES = [
     "+", "-", "*", "/", "negate", "abs", "whole_power", "^", "min", "max", "where", "<", "<=", "within", "and", "or",
     "not", "floor", "ceil", "sign", "sqrt", "exp", "log", "tanh", "atan", "sinh", "erf", "sin", "cos",
 ]  # fmt: skip
-"""In the order of the `enum` in the C."""
-WORK = 4e-6, 4e-9  # of a run of the machine, and of one operation on one box
+"""The machine's operations, in the order of the `enum` in the C."""
+WORK = 4e-6, 4e-9  # the work of a call to the machine, and of one operation on one box
 
 
 @cache
@@ -37,7 +38,7 @@ def _source() -> str:
 @cache
 @clock.uncounted()
 def _machine() -> Any:
-    """None if there is no compiler."""
+    """Return the C function that runs a list of instructions, or None if it cannot be built."""
     try:
         run = build.load(_source(), False).run
     except RunError:
@@ -54,14 +55,17 @@ def _builder() -> threading.Thread:
 
 
 def may_compile(kernel: Kernel) -> bool:
-    """Whether the machine goes with this back end. One that does not wait for the compiler never waits for it."""
+    """Whether to use the C machine with this kernel. A deferred kernel uses it only once it is built."""
     if isinstance(kernel, DeferredKernel):
         return build.is_cached(_source(), False) or not _builder().is_alive()
     return isinstance(kernel, CompiledKernel)
 
 
 class IntervalProgram:
-    """Each register holds the lower ends, the upper ends, and whether NaN is possible."""
+    """Formulas compiled into instructions on registers.
+
+    A register holds three numbers for each box: the lower end, the upper end, and whether the value may be NaN.
+    """
 
     def __init__(self, outputs: Iterable[Expr]) -> None:
         outputs = list(outputs)
@@ -91,7 +95,7 @@ class IntervalProgram:
         return len(self._numpy)
 
     def on(self, value_of: Callable[[Symbol], Interval], count: int, compiled: bool) -> Interval:
-        """Returns arrays of outputs × boxes."""
+        """Enclose the outputs on `count` boxes. Each field of the result has shape (outputs, boxes)."""
         if not (compiled and self._suits_machine and _machine()):
             found = np.empty((len(self._outputs), 3, count))
             for k, value in enumerate(self._numpy.on(value_of)):
@@ -113,7 +117,7 @@ def _instruction(part: Expr, register: dict[Expr, int]) -> list[int]:
     return [CODES.index(part.op), register[part], *operands, 0, 0][:5]
 
 
-def _carry_out(run: Any, registers: np.ndarray) -> None:
+def _carry_out(run: Any, registers: Floats) -> None:
     count = registers.shape[2]
     if isinstance(run, np.ndarray):
         clock.spend(WORK[0] + WORK[1] * len(run) * count)

@@ -1,4 +1,4 @@
-"""Narrowing the ranges. A pass goes forward in time.
+"""Bound tightening: narrows the ranges by a pass forward in time.
 
 At each point it cuts each block's arguments into cells, and drops the cells that break a constraint or cannot win. What
 is left bounds the later states in these ways, and the tightest counts:
@@ -31,15 +31,18 @@ from .steps import Step
 if TYPE_CHECKING:
     from .polytope import Polytope
 
-PAVING = 8  # times as many boxes as cells may be looked at along the edges of conditions
+PAVING = 8  # the budget of boxes for `paved`, as a multiple of the number of cells
 UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
 
 CellTest = Callable[[int, int, Ints, Cells], Bools]
-"""From a block's number, a place among its points, and each cell's group: which cells may hold a winner."""
+"""Given a block's number, the index of one of its points, and cells with their groups, says which cells to keep."""
 
 
 def reachable_ranges(discrete: Discrete) -> Ranges | None:
-    """Of all admissible histories; None if there are none. The states are the first quantities."""
+    """Return ranges that hold all admissible histories, or None if it finds that there are none.
+
+    The states are the first quantities.
+    """
     if not discrete.rules.degree[0]:
         return None
     form = lure_form(discrete)
@@ -55,10 +58,10 @@ def narrowed(
     window: int = 0,
     sharp: bool = True,
 ) -> Ranges | None:
-    """One pass, within `known`, with about `cell_count` cells for a block at a point. None if no history is left.
+    """Return the ranges after one pass within `known`, or None if no history is left.
 
-    With a `window` of some points it also solves linear programmes over those. Unless it is `sharp`, it is a quick one,
-    with no Taylor forms and no paving.
+    A block is cut into about `cell_count` cells at each point. With a `window`, linear programmes over that many points
+    are solved too. If `sharp` is false the pass is a quick one, with no Taylor forms and no paving.
     """
     work = _Pass(known, cell_count, compiled, may_win)
     work.sharp = sharp
@@ -89,7 +92,7 @@ class _Pass:
         self.pending[:, :, 0] = x0[:, 0]
         self.share = float(round_off_share(form.discrete, form.points + len(self.forms.reads)))
         self.defect = self.share * 3 * np.abs(x0)
-        """The δ of `resolvent.py`."""
+        """A bound of δ, the residual and round-off in each state's equation. See `resolvent.py`."""
         self.resolvent = resolvent_of(form)
         self.zonotope = self.resolvent and Zonotope(self.resolvent)
         self.visits: list[list[tuple[int, int]]] = [[] for _ in range(form.points)]
@@ -104,7 +107,7 @@ class _Pass:
         self.early, self.late = np.flatnonzero(~reads_entry), np.flatnonzero(reads_entry)
 
     def take(self, q: int) -> bool:
-        """Returns whether any history is left at this point."""
+        """Narrow the ranges at point q and carry them forward. Returns whether any history is left."""
         self._narrow(slice(self.form.states), q, *self.pending[:, :, q])
         rows = self._states_from_zonotope(q)
         self._bound_forms(self.early, q, rows)
@@ -147,7 +150,7 @@ class _Pass:
     # Affine arithmetic
 
     def _states_from_zonotope(self, q: int) -> Floats | None:
-        """Returns the rows of the forms' reads."""
+        """Narrow the states at q by affine arithmetic, and return the forms' reads there as affine functions of v."""
         if not (self.zonotope and self.resolvent):
             self.drift[:, q] = self.reach[:, q] = np.inf
             return None
@@ -206,7 +209,10 @@ class _Pass:
     # Cells
 
     def _visit(self, number: int, place: int, rows: Floats | None, steps: list[Step]) -> bool:
-        """Returns whether any cell is left."""
+        """Cut a block into cells at one point, and narrow its parts to the cells that remain.
+
+        Returns whether any do.
+        """
         block = self.form.blocks[number]
         q = block.points[place]
         boxes = cells_of(self.ranges, block, block.points[place : place + 1], self.cell_count)
@@ -238,6 +244,7 @@ class _Pass:
     # Carrying the ranges forward
 
     def _spread(self, q: int) -> None:
+        """Add the interval of each W·g at point q to the pending sums of the later states, with its round-off."""
         later, share = slice(q + 1, None if self.discrete.grid.lasting[q] else q + 2), self.share
         for term, quantity, place in zip(self.discrete.terms, self.form.of_terms, self.form.places_of_terms):
             column = self.discrete.by_pair[term.weights].column(q)[: None if later.stop is None else 1]

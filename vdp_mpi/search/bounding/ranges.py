@@ -1,4 +1,7 @@
-"""X(j), the paper's X_rel (section 1): ranges that hold every history still in question, and their cells."""
+"""Ranges of the quantities, the paper's X_rel, which hold every history that may still beat the incumbent.
+
+This module also cuts a block's ranges into boxes.
+"""
 
 from __future__ import annotations
 
@@ -13,24 +16,24 @@ from .lure import Block, Forms, LureForm
 from .totals import snap_to_totals
 
 VAST = 1e30  # a range as wide as this is of no use to a multiplier
-MAX_CUT = 8  # free numbers whose ranges are cut
-MAX_CELLS = 2**14  # of one block at one point
+MAX_CUT = 8  # at most this many of a block's free numbers have their ranges cut
+MAX_CELLS = 2**14  # the most boxes of one block at one point
 
 
 class Ranges(NamedTuple):
-    """Each array is quantities × points."""
+    """Lower and upper bounds of every quantity. Each array has shape (quantities, points)."""
 
     form: LureForm
     low: Floats
     high: Floats
     size: Floats
-    """For the states alone: |x0| + Σ |W·g| at most, to which their round-off is in proportion."""
+    """A bound of |x0| + Σ |W·g|, to which a state's round-off is in proportion. It has rows for the states only."""
     drift: Floats
     """How far round-off can take a quantity from the affine function of v that the resolvent gives for it."""
 
     @property
     def arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """All but the form, which each rank makes for itself."""
+        """The fields to send or to save. The form is left out, since each rank builds its own."""
         return self.low, self.high, self.size, self.drift
 
     @property
@@ -39,7 +42,7 @@ class Ranges(NamedTuple):
 
     @property
     def vast_points(self) -> int:
-        """The number of points from the first at which some state's range is vast."""
+        """The number of points from the first one with a vast range of a state to the end."""
         is_narrow = ((self.high - self.low)[: self.form.states] < VAST).all(axis=0)
         return int(np.count_nonzero(~np.logical_and.accumulate(is_narrow)))
 
@@ -57,7 +60,7 @@ class Ranges(NamedTuple):
 
 @np.errstate(all="ignore")
 def anywhere(form: LureForm) -> Ranges:
-    """The limits that the conditions state outright."""
+    """Return the ranges that the conditions and the levels give directly, without following the dynamics."""
     low, high = form.limits.copy()
     for state in range(form.states):
         snap_to_totals(form.discrete, state, low[state], high[state])
@@ -77,14 +80,18 @@ def sum_of_reads(forms: Forms, which: Any, low: Floats, high: Floats) -> tuple[F
 
 @lru_cache(maxsize=256)
 def scales_of(form: LureForm, block: Block) -> Floats:
-    """For each free number: a range much wider than this is vast."""
+    """Return a typical size for each of the block's free numbers. `cut` treats a much wider range as vast."""
     of_states = 4 * np.maximum(np.abs(form.discrete.x0).max(axis=1), 1.0)
     of_quantities = np.append(of_states, np.full(len(form.roles) - form.states, of_states.max()))
     return np.array([of_quantities[each.number] if each.kind == "state" else np.inf for each in block.free])
 
 
 def cut(low: Any, high: Any, shares: Any, scale: Any) -> Floats:
-    """Places in a range: even near the scale, and ever further apart beyond it, so that a vast one is still of use."""
+    """Return the places at these shares, from 0 to 1, of the way through a range.
+
+    A narrow range is cut evenly. A vast or infinite one is cut evenly in arcsinh(x/scale), so that its cells are small
+    near 0 and grow geometrically beyond the scale.
+    """
     first, last = (np.arcsinh(np.clip(end / scale, -1e100, 1e100)) for end in (low, high))
     first, last = (
         np.where(low == -np.inf, np.minimum(last, 0) - 14, first),

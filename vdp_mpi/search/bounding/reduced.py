@@ -22,11 +22,11 @@ from .lure import Block, Read, Role
 from .multipliers import Multipliers
 from .ranges import Ranges
 
-MARGIN = 1e-9  # by which the ranges are widened, since these kernels round in their own way
+MARGIN = 1e-9  # the ranges are widened by this share of a state's size, since these kernels round in their own way
 
 
 def reduced_cost_problem(ranges: Ranges, multipliers: Sequence[Multipliers]) -> tuple[Discrete, float]:
-    """Also the number to add to its costs, to have lower bounds of J."""
+    """Return that problem, and the constant which makes its costs so far into lower bounds of J."""
     convex = ConvexPart.of(ranges, multipliers)
     return _ReducedCosts(convex, multipliers).discrete(), convex.value - 3 * convex.error
 
@@ -43,7 +43,7 @@ class _ReducedCosts:
         """The quantities in v. Each gets a state for its rows of L."""
         self.columns = columns[self.channels]
         self.factor = np.pad(convex.factor, (1, 0))
-        """Its row and column 0 stand for the points at which a channel has no part of v."""
+        """L, padded with a row and a column 0 of zeros, for the points at which a channel has no element of v."""
 
     def discrete(self) -> Discrete:
         form, original = self.form, self.form.discrete
@@ -125,7 +125,7 @@ class _ReducedCosts:
         return fm.total(parts)
 
     def _in_ranges(self) -> list[Condition]:
-        """Outside them a history cannot win."""
+        """Return conditions that keep the states in their ranges, outside which no history beats the incumbent."""
         conditions = []
         for state, margin in enumerate(MARGIN * self.ranges.size):
             ends = self._row(self.ranges.low[state] - margin), self._row(self.ranges.high[state] + margin)
@@ -134,7 +134,10 @@ class _ReducedCosts:
 
 
 def _silenced(term: Term) -> Term:
-    """Here every point counts for all later ones, if only with weight 0. A g that keeps its p may be NaN there."""
+    """Return the term with g set to 0 wherever its weight is 0, if g depends on the outer point.
+
+    In the new problem every point adds to all later ones, if only with weight 0, and such a g may be NaN there.
+    """
     if not term.g.uses("pair"):
         return term
     return replace(term, g=fm.apply("where", fm.variable(Symbol("pair", term.weights)), term.g, 0))

@@ -32,7 +32,7 @@ BATCH = 4e6  # numbers of Z at a time
 
 
 def round_off_share(discrete: Discrete, q: Ints | int) -> Floats:
-    """How far a state at point q may be from x0 + Σ W·g, as a share of the size of those terms."""
+    """Return how far a state at point q may be from x0 + Σ W·g, relative to the sum of those terms' magnitudes."""
     return np.asarray(ROUND_OFF + q * len(discrete.terms) * fm.EPSILON)
 
 
@@ -46,12 +46,12 @@ def weights(discrete: Discrete, table: int, first: int, end: int) -> Floats:
 class Resolvent:
     form: LureForm
     states: Floats
-    """X: points × states × (1, v)."""
+    """X, of shape (points, states, the length of (1, v))."""
     gains: Floats
-    """Points × states × states: |e| at a point is at most its matrix times the largest |δ| of each state so far."""
+    """A square matrix for each point. |e| there is at most that matrix times each state's largest |δ| so far."""
 
     def rows(self, read: Read, points: Ints) -> Floats:
-        """Return a quantity at these points as an affine function of v: points × (1, v)."""
+        """Return a quantity at these points as affine functions of v, each a row of coefficients of (1, v)."""
         form, points = self.form, read.points(points)
         role = form.roles[read.quantity]
         if role is Role.STATE:
@@ -71,7 +71,7 @@ class Resolvent:
 @clock.uncounted()
 @np.errstate(all="ignore")
 def resolvent_of(form: LureForm) -> Resolvent | None:
-    """None if it is too large, or if the linear part amplifies round-off beyond all use."""
+    """Return the resolvent, or None if it is too large or if the linear part amplifies round-off beyond all use."""
     size = form.points * form.states
     operations = len(form.of_terms) * form.points**2 * (size + form.size) / 3
     if max(size, form.size) * form.size > MOST_NUMBERS or operations > MOST_OPERATIONS:
@@ -82,7 +82,7 @@ def resolvent_of(form: LureForm) -> Resolvent | None:
 
 
 def _couplings(form: LureForm) -> tuple[Ints, Floats]:
-    """Return the places of the reads that are states, and points × terms × all reads: the coefficients of each g."""
+    """Return the indices of the reads that are states, and each g's coefficients, of shape (points, terms, reads)."""
     forms = form.forms
     coefficients = forms.coefficients[:, form.places_of_terms]
     return np.flatnonzero(forms.read_quantities < form.states), coefficients
@@ -91,7 +91,10 @@ def _couplings(form: LureForm) -> tuple[Ints, Floats]:
 def _substitute(
     form: LureForm, width: int, force: Callable[[int, Floats], None], with_v: bool, start: int = 0
 ) -> Floats:
-    """Return points × states × `width` solutions. `force` writes the forcing at a point; it is 0 before `start`."""
+    """Solve `width` systems by forward substitution, and return an array of shape (points, states, width).
+
+    `force(p, x)` writes the forcing at point p into x. The forcing is 0 before `start`.
+    """
     discrete, forms = form.discrete, form.forms
     of_states, coefficients = _couplings(form)
     columns = forms.of_reads(form.columns)
@@ -115,6 +118,7 @@ def _substitute(
 
 
 def _gains(form: LureForm) -> Floats | None:
+    """Return `Resolvent.gains`, or None if the residual R is too large for (I − |R|)⁻¹ to be bounded."""
     discrete, states = form.discrete, form.states
     of_states, coefficients = _couplings(form)
     sums = np.tile(np.eye(states), (form.points, 1, 1))

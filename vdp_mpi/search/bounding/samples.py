@@ -1,4 +1,4 @@
-"""Samples of a block's cost and parts, on which multipliers are tuned. They only propose."""
+"""Samples of a block's cost and parts, on which multipliers are tuned. No bound rests on them."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,20 +15,21 @@ from .lure import Block, LureForm
 from .multipliers import Multipliers
 from .ranges import Ranges, scales_of
 
-HAIR = 1e-9  # of a range, by which samples keep inside it: its very ends may break the constraint that set them
-WALKERS = 3  # in each group
-REMEMBERED = 8  # earlier places of the walkers
+HAIR = 1e-9  # samples keep this share of a range from its ends, which may break the constraint that set them
+WALKERS = 3  # the local searches in each group
+REMEMBERED = 8  # the earlier places of its walkers that a group keeps
 
 
 class Nodes(NamedTuple):
-    """What stands for a block's arguments in the soft minimum, at some multipliers and some τ."""
+    """The quadrature nodes that stand for a block's arguments in its soft minimum, at given multipliers and τ."""
 
     z: Floats
-    """Points × parts × nodes."""
+    """The parts at the nodes, of shape (points, parts, nodes)."""
     rest: Floats
-    """Points × groups × the nodes of a group: cost − q, or whatever gives each its Gibbs weight."""
+    """Each node has the Gibbs weight exp(−rest/τ). For a sample this is cost − q. Its shape is (points, groups, nodes).
+    """
     least: Floats
-    """Points × groups: the least cost − q."""
+    """The least cost − q, of shape (points, groups)."""
     barrier: float = 0.0
     """A further term of the objective, in units of τ."""
     pull: Floats | None = None
@@ -45,8 +46,8 @@ def values_at(
 ) -> tuple[Floats, Floats]:
     """Return the cost, which is inf where a sample is not admissible, and the parts that can have multipliers.
 
-    `choices` is points × samples, and `free` has the free numbers on an axis before those. The cost is shaped as
-    `choices`, and the parts are points × parts × samples.
+    `choices` has shape (points, samples), and `free` has the free numbers on an axis before those. The cost has the
+    shape of `choices`, and the parts have shape (points, parts, samples).
     """
     enclosure, count = block.enclosure, block.enclosure.sharp_outputs
 
@@ -69,7 +70,7 @@ def values_at(
 
 
 def along(form: LureForm, path: Trajectory) -> Floats:
-    """Return quantities × points on a trajectory. What is not defined at a point is 0."""
+    """Return every quantity at every point of a trajectory, with 0 where it is not defined."""
     points = np.arange(form.points)
 
     def value_of(symbol: Symbol) -> Floats:
@@ -84,7 +85,7 @@ def along(form: LureForm, path: Trajectory) -> Floats:
 
 
 class Samples:
-    """Each array has the points first, and ends in groups × samples flattened into one axis.
+    """The samples of one block. The last axis of each array has the samples of each group in turn.
 
     A group has a fixed grid, some *walkers* that follow the local minima of cost − q, a stencil around each walker that
     shows how flat its minimum is, and a memory of where the walkers have been. Its first sample has the incumbent's
@@ -104,7 +105,8 @@ class Samples:
         each = each if free < 6 else 1
         variant, *places = np.indices([block.variants, *[each] * free]).reshape(1 + free, -1)
         self._kept = len(variant) + bool(free)
-        """The memory comes after these, then the walkers, and then their stencils."""
+        """The number of fixed samples in a group. The memory comes after them, then the walkers, then their stencils.
+        """
         self.per_group = self._kept + (REMEMBERED + WALKERS * (1 + 2 * free) if free else 0)
         variants = rng.integers(block.variants, size=self.per_group)
         variants[self._kept - len(variant) : self._kept] = variant
@@ -136,12 +138,12 @@ class Samples:
         return values.reshape(*values.shape[:-1], self.block.groups, -1)
 
     def _in_groups(self, variants: Ints) -> Ints:
-        """The choices with these variants."""
+        """Return the numbers of the choices that have these variants, group by group."""
         groups = self.block.groups
         return np.arange(groups).repeat(variants.shape[-1] // groups) * self.block.variants + variants
 
     def _flat(self, places: Ints) -> Ints:
-        """From points × groups × places within the group, to points × places among all the samples."""
+        """Turn indices within each group, of shape (points, groups, count), into indices along the last axis."""
         return (places + self.per_group * np.arange(self.block.groups)[:, None]).reshape(len(places), -1)
 
     def _start_with(self, form: LureForm, path: Trajectory) -> None:
@@ -180,7 +182,11 @@ class Samples:
         self._put(self._flat(around), choices.repeat(stencil.shape[-1], 1), _merged(stencil))
 
     def _starts(self, rest: Floats, walkers: Ints, temperature: float) -> Ints:
-        """The first walker starts from the best sample. One that has met another starts anew, from any sample."""
+        """Return the sample from which each walker starts.
+
+        The first starts from the best. Each other goes on from where it is, unless it has met an earlier one, and then
+        it starts from a random sample.
+        """
         starts = walkers.copy()
         starts[..., 0] = rest.argmin(axis=2)
         values = np.take_along_axis(rest, walkers, 2)
@@ -197,7 +203,7 @@ class Samples:
             self._remember(self.by_group(self.cost - multipliers.at(self.z)), choices, free)
 
     def _remember(self, rest: Floats, choices: Ints, free: Floats) -> None:
-        """These take the places of the worst samples in the memory."""
+        """Put these samples in the place of the worst ones in the memory."""
         worst = np.argsort(-rest[..., self._kept : self._kept + REMEMBERED], axis=2)
         self._put(self._flat(self._kept + worst[..., : choices.shape[1] // self.block.groups]), choices, free)
 

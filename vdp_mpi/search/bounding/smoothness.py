@@ -32,6 +32,8 @@ def _watched_formula(part: Expr) -> Expr:
 
 
 class Smoothness:
+    """Tests on which boxes some formulas are smooth in the `free` symbols. `is_certain` means that they are on all."""
+
     def __init__(self, formulas: list[Expr], free: list[Symbol]) -> None:
         def is_fixed(part: Expr) -> bool:
             return part.symbols.isdisjoint(free)
@@ -55,7 +57,7 @@ class Smoothness:
         self._users = [np.array([part in own for own in parts]) for part in watched]
 
     def __call__(self, on_boxes: Callable[[Symbol], Interval], count: int, compiled: bool = False) -> Bools:
-        """Formulas × boxes."""
+        """Return whether each formula is smooth on each box, with shape (formulas, boxes)."""
         smooth = np.repeat(~self._never[:, None], count, axis=1)
         if not self._users:
             return smooth

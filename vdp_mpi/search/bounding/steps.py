@@ -1,4 +1,4 @@
-"""The next state in terms of the earlier ones. For any numbers a,
+"""Bounds the next state in terms of the earlier ones. For any numbers a,
 
     x(q+1) − x0(q+1) = Σ over j ≤ q of a(j)·(x(j) − x0(j)) + Σ over terms, Σ over j ≤ q of R(j)·g(j),   R = W − a·W.
 
@@ -23,20 +23,22 @@ from .cells import Cells, least_sum, product_of_sizes, times
 from .lure import Block, LureForm, Role
 from .resolvent import weights
 
-MOST_POINTS = 2_001  # for the half steps, whose work grows with the cube of the points
+MOST_POINTS = 2_001  # longer grids do without the identity for half steps, whose work grows with the cube of this
 
 
 class Identity(NamedTuple):
+    """The module's identity for one state and one choice of a."""
+
     state: int
     shares: Floats
-    """The a above, at the points that end with q."""
+    """The numbers a, for the last few points up to q. They are 0 at earlier points."""
     residuals: dict[int, Floats]
-    """The R of each of the state's terms, by its number."""
+    """The R of each of the state's terms, by the term's number."""
 
 
 @lru_cache(maxsize=2)
 def _terms_by_state(form: LureForm) -> dict[int, dict[int, int]]:
-    """For each state that is not opaque, the table of weights of each of its terms."""
+    """Map each state that is not opaque to its terms, and each of those to the number of its weights."""
     found: dict[int, dict[int, int]] = {}
     for number, term in enumerate(form.discrete.terms):
         if not form.opaque[term.state]:
@@ -47,7 +49,10 @@ def _terms_by_state(form: LureForm) -> dict[int, dict[int, int]]:
 @lru_cache(maxsize=2)
 @clock.uncounted()
 def _half_steps(form: LureForm) -> list[Identity]:
-    """Row n of each array is for the half step 2n + 1. Only a state with memory and a limit gains by them."""
+    """Return the identities for all half steps at once, with row n of each array for point 2n + 1.
+
+    Only states with memory and a limit get one, since no others gain by it.
+    """
     discrete, found = form.discrete, []
     for state, tables in _terms_by_state(form).items():
         has_memory = any(discrete.by_pair[table].ratio not in (0, 1) for table in tables.values())
@@ -66,7 +71,7 @@ def _half_steps(form: LureForm) -> list[Identity]:
 
 
 def identities(form: LureForm, q: int, span: int = 1) -> list[Identity]:
-    """Those with a(q) = ρ alone, for the state at q + span."""
+    """Return each state's identity for point q + span, with a(q) = ρ^span and all other a 0."""
     found = []
     for state, tables in _terms_by_state(form).items():
         own = {number: form.discrete.by_pair[table] for number, table in tables.items()}
@@ -77,7 +82,10 @@ def identities(form: LureForm, q: int, span: int = 1) -> list[Identity]:
 
 
 class Step:
-    """From point q to q + span, within a stage. Each block at q takes over those reads that are among its parts."""
+    """Evaluates the identities from point q to q + span, within a stage.
+
+    Call `take` for each block at q, and then `ends`, which bounds by plain intervals whatever no block has taken.
+    """
 
     def __init__(self, form: LureForm, q: int, span: int = 1) -> None:
         self.form, self.q, self.end, self.identities = form, q, q + span, identities(form, q, span)
@@ -98,6 +106,7 @@ class Step:
         self.least = np.zeros(len(self.coefficients))
 
     def take(self, block: Block, cells: Cells) -> None:
+        """Bound, cell by cell, the terms of the identities that read this block's parts, and mark them as done."""
         parts, reads = block.priced, self.form.forms.reads
         pairs = [(1 + k, reads.index(part)) for k, part in enumerate(parts) if part in reads]
         outputs, places = np.array(pairs, int).reshape(-1, 2).T

@@ -16,7 +16,7 @@ UNDERFLOW = 1e-305  # near the denormals round-off is no longer relative, so eac
 
 
 class Coefficient(NamedTuple):
-    """The formula's value is Σ c × atom for some c within `error` of `value`. Both have a number for each point."""
+    """An interval at each point. The formula's value is Σ c × atom for some c within `error` of `value`."""
 
     value: Floats
     error: Floats
@@ -59,7 +59,7 @@ def _may_split(part: Expr) -> bool:
 
 
 def enclosed(formula: Expr, by_point: Floats) -> fm.Interval:
-    """The interval of a formula of time alone, at each point."""
+    """Return the interval of a formula of time alone, at each point."""
     return fm.enclose(formula, {symbol: fm.point(by_point[symbol.number]) for symbol in formula.symbols})
 
 

@@ -12,11 +12,11 @@ from ...discrete import Discrete
 from ...formula import Symbol
 
 MAX_VALUES = 2_000
-CLOSE = 1e-14  # of a total's size: wider than its round-off in one step
+CLOSE = 1e-14  # each step widens a total by this share of its size, which is more than its round-off
 
 
 def snap_to_totals(discrete: Discrete, state: int, low: Floats, high: Floats) -> None:
-    """`low` and `high` are the state's limits at each point. They are changed in place."""
+    """Move `low` and `high`, a state's limits at each point, in to the nearest totals that it can take, in place."""
     added = _added(discrete, state)
     if added is None or not np.isfinite([low, high]).any():
         return
@@ -35,7 +35,7 @@ def snap_to_totals(discrete: Discrete, state: int, low: Floats, high: Floats) ->
 
 
 def _added(discrete: Discrete, state: int) -> list[Floats] | None:
-    """For each point, the amounts that it can add; None if they depend on more than the level and the time."""
+    """Return the amounts that each point can add to the state, or None if it is not a plain total of the levels."""
     terms = [term for term in discrete.terms if term.state == state]
     if len(terms) != 1 or not discrete.grid.lasting.all():
         return None
@@ -51,6 +51,7 @@ def _added(discrete: Discrete, state: int) -> list[Floats] | None:
 
 
 def _united(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    """Merge the intervals that overlap, and return the starts and ends in order."""
     order = np.argsort(starts)
     starts, ends = starts[order], np.maximum.accumulate(ends[order])
     is_new = np.append(True, starts[1:] > ends[:-1])
