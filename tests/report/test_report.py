@@ -7,7 +7,7 @@ from helpers.random_features import random_features
 from oracles.brute import Brute
 
 import vdp_mpi
-from vdp_mpi.analysis.observed import constraints_along, definitions_along
+from vdp_mpi.analysis.observed import constraints_along, definitions_along, tables_of
 
 TANK = {
     "horizon": 4,
@@ -47,3 +47,10 @@ def test_a_notebook_shows_the_verdict_and_the_main_plot(problem):
     result = vdp_mpi.solve(problem, backend="numpy")
     shown = result._repr_html_()
     assert f"<b>{result.status.capitalize()} over" in shown and ("<img" in shown) == (result.cost is not None)
+
+
+def test_a_plan_shows_the_users_tables_and_not_its_record_of_the_past():
+    problem = OSCILLATOR | {"controls": {"u": {"values": [0, 1], "min_dwell": 1}}, "running_cost": "price(t)*u + x"}
+    planner = vdp_mpi.Planner(problem | {"tables": {"price": {"at": [0, 9], "values": [1, 2]}}}, backend="numpy")
+    planner.advance(1)
+    assert [table.name for table in tables_of(planner.plan()._problem())] == ["price"]

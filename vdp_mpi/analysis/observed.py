@@ -124,8 +124,12 @@ def algebraic_along(problem: Problem, controls: Floats) -> dict[str, Floats]:
 
 
 def tables_of(problem: Problem) -> dict[fm.Table, bool]:
-    """Each table that is used, and whether its argument is always the time."""
+    """Return each of the user's tables that is read, and whether its argument is always the time.
+
+    The problem of a plan also has tables of its own, which hold the steps that have passed.
+    """
     found: dict[fm.Table, bool] = {}
     for table, argument in table_uses(problem):
-        found[table] = found.get(table, True) and argument in (fm.variable(fm.S), fm.variable(fm.T))
+        if table.name in problem.document.get("tables", {}):
+            found[table] = found.get(table, True) and argument in (fm.variable(fm.S), fm.variable(fm.T))
     return found
