@@ -6,6 +6,7 @@ from helpers.small_problems import HOURS, one_state
 import vdp_mpi
 
 REMEMBERING = {"states": {"x": {"initial": 0, "kernel": "1/(t - s + 2)", "integrand": "u"}}}
+AT_REST_AT_1 = {"states": {"x": REMEMBERING["states"]["x"] | {"integrand": "u - 1"}}}
 
 
 @pytest.mark.parametrize(
@@ -29,6 +30,8 @@ REMEMBERING = {"states": {"x": {"initial": 0, "kernel": "1/(t - s + 2)", "integr
         (one_state("", {"values": [0, 1], "before": "t > -9", "min_dwell": 1}) | REMEMBERING, "before"),
         (one_state("", {"values": [0, 1], "before": 1}, step_cost="u != prev(u)") | REMEMBERING, "before"),
         (one_state("", {"values": [0, 1], "before": 0, "min_dwell": 1}) | REMEMBERING, None),
+        (one_state("", {"values": [0, 1], "before": 1, "min_dwell": 1}) | AT_REST_AT_1, None),
+        (one_state("", {"values": [0, 2], "before": 2, "min_dwell": 1}) | AT_REST_AT_1, "before"),
         (one_state("u", {"values": [0, 1], "before": "t > -9", "min_dwell": 1}), None),
         (one_state("", [0], scheme="discrete") | REMEMBERING, "integrand"),
         (one_state("p(t)", [0], 24, tables={"p": HOURS | {"outside": 0}}), "never held"),

@@ -53,7 +53,8 @@ def _states_that_forget(problem: Model, control: Symbol) -> Iterator[str]:
         for term in state.terms if not (state.initial.expr.symbols or state.past_terms) else ():
             integrand = term.integrand.expr
             has_memory = (term.kernel and term.kernel.expr.uses("t")) or integrand.uses("t") or term.order % 1
-            if has_memory and control in integrand.symbols and before.expr is not fm.ZERO:
+            is_at_rest = before.expr is fm.ZERO or fm.substitute(integrand, {control: before.expr}) is fm.ZERO
+            if has_memory and control in integrand.symbols and not is_at_rest:
                 yield state.name
 
 
