@@ -94,6 +94,14 @@ def test_a_stored_result_is_whole_and_never_answers_from_another_run():
         first.query([])
 
 
+def test_a_sweep_that_would_be_cut_short_and_thrown_away_gives_way_to_a_search():
+    long = OSCILLATOR | {"steps": 22}
+    result = vdp_mpi.solve(long, time_limit=0.2, backend="numpy")
+    assert result.method == "search" and result.cost == pytest.approx(vdp_mpi.simulate(long, result.controls).cost)
+    assert vdp_mpi.solve(long, time_limit=0.2, backend="numpy", out="run").method == "full"
+    assert vdp_mpi.solve(OSCILLATOR, time_limit=60, backend="numpy").method == "full"
+
+
 def test_a_run_with_functions_resumes_and_is_reported_if_they_are_given_again_unchanged():
     def solved(far_away):
         functions = {"f": lambda x: np.where(x > 1e9, far_away, x**2)}

@@ -97,7 +97,7 @@ def solve(
         out: The run folder. An unfinished run of the same problem there goes on. By default no folder is kept.
         set: New values for parameters or top-level keys, or fixed ones for unknowns, by name.
         method: "full" sweeps every admissible history, and "search" skips those that cannot win. "auto" sweeps if
-            there are few enough.
+            there are few enough, unless the sweep may not end within `time_limit` and there is no `out` to keep it.
         time_limit: The most seconds. By default there is no limit, or 60 if "auto" picks a search.
         store_limit: The most of a sweep's value function that goes to disk: bytes, a text such as "2GB", or "all".
         grain: A stage of a sweep gets one worker for this many histories. By default its work decides.

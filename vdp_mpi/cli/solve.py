@@ -84,7 +84,8 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
     if result.interrupted and "--time-limit" in (result.reason or ""):  # the reason has its own advice
         return None
     if result.interrupted:
-        return "Run the same command again to go on, on any number of ranks."
+        sooner = " For an answer sooner, try --method search." if result.method == "full" else ""
+        return f"Run the same command again to go on, on any number of ranks.{sooner}"
     if result.status in ("optimal", "infeasible"):
         return None
     if result.cost is None:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..formula import ONE, ZERO, Expr, Kind
+from ..formula import ONE, ZERO, Expr, Kind, all_nodes
 from .grid import Grid
 from .rules import Rules
 
@@ -154,6 +154,11 @@ class Discrete:
     @property
     def constrained(self) -> bool:
         return any(kind.conditions for kind in self.kinds)
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether a Python function reads states or controls. One of time alone has become a table of numbers."""
+        return any(part.op == "call" for part in all_nodes(self.formulas))
 
     def points_of(self, kind: int) -> Ints:
         return np.flatnonzero(self.kind_of == kind)

@@ -5,7 +5,6 @@ import ctypes
 import numpy as np
 
 from .. import clock
-from .. import formula as fm
 from ..arrays import Floats, Ints
 from ..discrete.layout import Layout
 from ..errors import RunError
@@ -47,7 +46,7 @@ class CompiledKernel(Kernel):
 
     @staticmethod
     def prepare(layout: Layout) -> Source:
-        if any(expr.op == "call" for expr in fm.all_nodes(layout.discrete.formulas)):
+        if layout.discrete.calls_python:
             raise RunError("the formulas call Python functions, which cannot be compiled")
         return source_of(layout)
 

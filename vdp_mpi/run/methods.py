@@ -11,6 +11,7 @@ from ..analysis.stiffness import coarser
 from ..arrays import Floats
 from ..discrete import Discrete, count_histories, lower
 from ..errors import Stopped
+from ..kernels import BACKENDS
 from ..kernels.tree import History
 from ..older.search import migrated
 from ..older.shards import take_in_shards
@@ -29,6 +30,8 @@ IMPLICIT_STEP = 30  # explicit ones, in time
 USUAL_SUBSTEPS = 32  # in all the grids that "auto" tries
 UNROLLED_PLAN = 10**7  # histories
 AUTO_TIME_LIMIT = 60.0
+COMPILING = 2.0  # seconds for which a sweep may wait for its kernel
+SWEEP_SAFETY = 3  # on the rough guess of a sweep's time
 
 
 @dataclass
@@ -249,6 +252,15 @@ def choose_solver(options: Options, problem: Problem, histories: list[int], rank
     substeps = max(problem.substeps, USUAL_SUBSTEPS) if problem.finds_substeps else problem.substeps
     work = substeps * (IMPLICIT_STEP if problem.solves_equations else 1)
     return Sweeping if sum(histories) * work <= FULL_PER_RANK * ranks else Searching
+
+
+def sweep_may_be_lost(options: Options, discrete: Discrete, histories: list[int], ranks: int) -> bool:
+    """Return whether a sweep may meet the time limit, with no run folder to go on from. It would then leave nothing."""
+    if options.out or not options.time_limit:
+        return False
+    is_compiled = options.backend != "numpy" and not discrete.calls_python
+    seconds = sum(histories) * BACKENDS["c" if is_compiled else "numpy"].seconds_per_node(discrete) / ranks
+    return COMPILING * is_compiled + SWEEP_SAFETY * seconds > options.time_limit
 
 
 @lru_cache(maxsize=1)

@@ -28,7 +28,18 @@ from .files import write_result
 from .fingerprint import fingerprint
 from .guard import OVERTIME
 from .guess import read_guess
-from .methods import SOLVERS, Attempt, Outcome, Solver, asked_solver, choose_solver, lowered
+from .methods import (
+    SOLVERS,
+    Attempt,
+    Outcome,
+    Searching,
+    Solver,
+    Sweeping,
+    asked_solver,
+    choose_solver,
+    lowered,
+    sweep_may_be_lost,
+)
 from .options import Options
 from .record import Course, Record, Seconds
 from .substeps import with_auto_substeps
@@ -63,6 +74,8 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
             which = fingerprint(problem, folder, method, reporter)
         begun = folder.begun(which, method)
         kind = SOLVERS[begun[1].method] if begun else choose_solver(options, problem, tree.histories, team.size)
+        if not asked and kind is Sweeping and sweep_may_be_lost(options, first, tree.histories, team.size):
+            kind = Searching
         solver = kind(team, options, guess, reporter)
         limit = Limit(kind.time_limit(options), options.work_limit or math.inf, began)
         if options.method not in SOLVERS:
