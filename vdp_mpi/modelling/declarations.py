@@ -170,7 +170,8 @@ class Declarations(Source):
     def function(self, name: str, function: Callable[..., Any]) -> Callable[..., Expression]:
         """Declare a Python function that does not work on symbols, and return one that does.
 
-        It is called while the problem is solved, which costs the C kernel and the bounds, and no file can hold it.
+        No file can hold it. On states or controls it costs the C kernel and the bounds; on times alone, as in a kernel,
+        it costs neither.
         A function of plain arithmetic and NumPy needs none of this: just call it on the symbols.
 
         Args:
