@@ -38,7 +38,6 @@ def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
         if kind == "python":
             exec(text, scope)
         for command, shown in re.findall(r"^\$ (.*)\n((?!\$).*)?", text, re.MULTILINE) if kind == "console" else []:
-            command = command.replace("launch/solve", "mpirun -n 2 vdp-mpi")
             done = subprocess.run(command, shell=True, env=environment(), capture_output=True, text=True, input="")
             assert done.returncode == 0, done.stderr
             assert shown.split("(")[0].strip(" …") in done.stdout + done.stderr
