@@ -153,6 +153,12 @@ class LureForm:
     def most_arguments(self) -> int:
         return max((len(block.free) for block in self.blocks), default=0)
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether all is affine in the states, with slopes that no level changes. The relaxation in which weights mix
+        the levels is then a linear programme."""
+        return not self.opaque.any() and all(block.enclosure.is_linear for block in self.blocks)
+
     def stage_of(self, points: Ints) -> Ints:
         """Return the stage of each point. The point at T counts with the last stage."""
         return np.minimum(points // self.discrete.grid.per_stage, self.discrete.steps - 1)

@@ -135,9 +135,7 @@ class LinearMultipliers(Tuning):
     def is_due(self) -> bool:
         if not self.has_new_ranges or "quadratic" in self.known.bounds or self.obstacle():
             return False
-        blocks = self.form.blocks
-        is_best = all(block.enclosure.is_linear for block in blocks)
-        is_best |= not all(block.enclosure.can_be_sharp for block in blocks)
+        is_best = self.form.is_linear or not all(block.enclosure.can_be_sharp for block in self.form.blocks)
         against = super().against_newton(self.form)
         return is_best or (against is not None and (against != TOO_SOON or "linear" not in self.known.bounds))
 
@@ -167,7 +165,7 @@ class QuadraticMultipliers(Tuning):
 
     def patience(self, failures: int) -> float:
         """Linear multipliers already give a linear problem the bound of its relaxation."""
-        return super().patience(failures + 3 * all(block.enclosure.is_linear for block in self.form.blocks))
+        return super().patience(failures + 3 * self.form.is_linear)
 
     def is_due(self) -> bool:
         return self.has_new_ranges and not self.obstacle()

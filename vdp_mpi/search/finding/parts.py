@@ -5,12 +5,11 @@ import zlib
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import formula as fm
 from ...errors import RunError
 from ...parallel import Worker
 from ...parallel.worker import Task
@@ -22,8 +21,6 @@ from ..part import Instance, Part
 from ..settings import Settings
 from . import strategies
 from .local_search import LocalSearch
-
-LINEAR_SIZE = 1_000  # formulas with more operations than this are not tested for linearity
 
 Strategy = Callable[[LocalSearch, Worker], None]
 
@@ -147,21 +144,12 @@ class SimpleControls(Heuristic):
 class _Relaxing(Heuristic):
     def patience(self, failures: int) -> float:
         """A linear problem gets no credit, since the Lagrangian bound solves its relaxation sooner, and exactly."""
-        return 0.0 if self._is_linear else super().patience(failures)
+        ranges = self.known.ranges
+        return 0.0 if ranges and ranges.form.is_linear else super().patience(failures)
 
     def take(self, replies: dict[int, _Report]) -> int:
         self.known.relaxed_cost = min(self.known.relaxed_cost, *(each.finds.best.cost for each in replies.values()))
         return super().take(replies)
-
-    @cached_property
-    def _is_linear(self) -> bool:
-        formulas = self.instance.discrete.formulas
-        if len(fm.all_nodes(formulas)) > LINEAR_SIZE:
-            return False
-        pairs = [
-            (formula, each) for formula in formulas for each in formula.symbols if each.kind in ("state", "control")
-        ]
-        return all(fm.differentiate(*pair).only("point", "pair") for pair in pairs)
 
 
 class FirstRelaxation(_Relaxing):
