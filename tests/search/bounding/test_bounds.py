@@ -235,3 +235,16 @@ def test_a_limit_on_the_size_of_a_state_bounds_its_range():
     reach = np.minimum(np.arange(41), 3)
     assert (low[0] <= -reach).all() and (high[0] >= reach).all()
     assert high[0] - low[0] == pytest.approx(2 * reach, abs=1e-9)
+
+
+@pytest.mark.parametrize(("scheme", "key"), [("euler", "terminal_constraints"), ("midpoint", "constraints")])
+def test_an_integrand_that_is_also_constrained_keeps_its_value_where_the_constraint_does_not_apply(scheme, key):
+    states = {"x": {"initial": 0.5, "order": 0.7, "derivative": "2*u - x"}, "y": {"initial": 0, "derivative": "x - y"}}
+    problem = OSCILLATOR | {
+        "steps": 4,
+        "scheme": scheme,
+        "states": states,
+        "running_cost": "u - 3*y",
+        key: ["x - y <= 2"],
+    }
+    assert_sound(problem, true_costs(problem), 1)

@@ -66,10 +66,11 @@ class _Decomposition:
 
     def form(self) -> LureForm:
         discrete, before_end = self.discrete, np.arange(self.count) < self.discrete.grid.last
-        sums = {term.g: self._split(term.g, before_end) for term in discrete.terms}
-        limited = self._sort_conditions()
-        of_sums = self._add_forms(sums | {limit.value: terms for limit, _, terms in limited})
-        for limit, at, _ in limited:
+        needed, limited = {term.g: before_end for term in discrete.terms}, self._sort_conditions()
+        for limit, at in limited:  # one formula may be an integrand, and have several limits too
+            needed[limit.value] = needed.get(limit.value, False) | at
+        of_sums = self._add_forms({formula: self._split(formula, at) for formula, at in needed.items()})
+        for limit, at in limited:
             self._add_limit(of_sums[limit.value], limit, at)
         self.items += [self._entry_item(formula, *own) for formula, own in list(self.entries.items())]
         linear_cost = self._add_costs()
@@ -206,7 +207,7 @@ class _Decomposition:
 
     # Conditions and costs
 
-    def _sort_conditions(self) -> list[tuple[Limit, Bools, Sum]]:
+    def _sort_conditions(self) -> list[tuple[Limit, Bools]]:
         """Return the limits on forms. Those on states are recorded, and other conditions go to the blocks."""
         limited = []
         for clause, at in all_clauses(self.discrete).items():
@@ -218,11 +219,7 @@ class _Decomposition:
             else:
                 masked = self._masked(clause, at, self._whole_kinds(at), ONE)
                 self.items.append(Item(self._in_arguments(masked), at, is_condition=True))
-        needed = {
-            limit.value: np.any([at for other, at in limited if other.value is limit.value], axis=0)
-            for limit, _ in limited
-        }
-        return [(limit, at, self._split(limit.value, needed[limit.value])) for limit, at in limited]
+        return limited
 
     def _suits_a_form(self, terms: Sum) -> bool:
         """Whether a block that held this sum would have more arguments than its nonlinear atoms need."""
