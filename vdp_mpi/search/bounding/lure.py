@@ -76,6 +76,11 @@ class Block:
         """The parts that can have multipliers. They come first."""
         return self.parts[: self.enclosure.sharp_outputs - 1]
 
+    @property
+    def cuts(self) -> list[Expr]:
+        """The conditions that read its free numbers, and so may cut through their ranges."""
+        return [clause for clause in self.enclosure.conditions if not clause.symbols.isdisjoint(self.free)]
+
     @cached_property
     def groups(self) -> int:
         return int(self.group_of_key.max()) + 1
@@ -157,7 +162,7 @@ class LureForm:
     def is_linear(self) -> bool:
         """Whether all is affine in the states, with slopes that no level changes. The relaxation in which weights mix
         the levels is then a linear programme."""
-        return not self.opaque.any() and all(block.enclosure.is_linear for block in self.blocks)
+        return not self.opaque[: self.states].any() and all(block.enclosure.is_linear for block in self.blocks)
 
     def stage_of(self, points: Ints) -> Ints:
         """Return the stage of each point. The point at T counts with the last stage."""
