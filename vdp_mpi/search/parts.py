@@ -1,5 +1,6 @@
 """The parts of a search. Of two with the same claim to a turn, the earlier gets it."""
 
+from .bounding.linear import LinearProgramme
 from .bounding.positive import Logarithms
 from .bounding.tightening import BoundTightening
 from .bounding.tuning import LinearMultipliers, QuadraticMultipliers
@@ -16,6 +17,7 @@ PARTS: tuple[type[Part], ...] = (
     WarmStart,
     FirstRelaxation,
     BoundTightening,
+    LinearProgramme,
     QuadraticMultipliers,
     LinearMultipliers,
     Logarithms,

@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import clock
 from ..statistics import Bracket, gain
+from .linear import suits_simplex
 from .lure import LureForm
 from .proving import LagrangianPart
 from .ranges import VAST, Ranges
@@ -134,6 +135,8 @@ class LinearMultipliers(Tuning):
 
     def is_due(self) -> bool:
         if not self.has_new_ranges or "quadratic" in self.known.bounds or self.obstacle():
+            return False
+        if "linear" in self.known.bounds and suits_simplex(self.form):
             return False
         is_best = self.form.is_linear or not all(block.enclosure.can_be_sharp for block in self.form.blocks)
         against = super().against_newton(self.form)
