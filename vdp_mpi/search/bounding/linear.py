@@ -91,7 +91,8 @@ class LinearProgramme(LagrangianPart):
         self.prove(self.kind, ranges, solution.multipliers, gap, self.settings.minima_work if is_cut else 0.0)
         has_paid = gain(before._replace(cost=known.best.cost), Bracket.of(known)) >= self.settings.worthwhile
         known.tunings, known.idle_tunings = known.tunings + 1, 0 if has_paid else known.idle_tunings + 1
-        known.tuned_at, known.ranges_are_stale = max(known.tuned_at, self._tried_at), True
+        known.tuned_at = max(known.tuned_at, self._tried_at)
+        known.ranges_are_stale |= has_paid
         self._round(solution.shares)
 
     def _round(self, shares: Floats) -> None:

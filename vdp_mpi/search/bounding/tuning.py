@@ -38,8 +38,9 @@ class Tuning(LagrangianPart):
 
     @property
     def has_new_ranges(self) -> bool:
-        """Each pass serves one tuning."""
-        return self.known.passes > self.known.tuned_at
+        """Each pass serves one tuning. Where the simplex method has given a bound, they are all left to it."""
+        known = self.known
+        return known.passes > known.tuned_at and not ("linear" in known.bounds and suits_simplex(self.form))
 
     def obstacle(self) -> str | None:
         return self.obstacle_on(self.known.ranges) if self.known.ranges and self.known.passes else None
@@ -135,8 +136,6 @@ class LinearMultipliers(Tuning):
 
     def is_due(self) -> bool:
         if not self.has_new_ranges or "quadratic" in self.known.bounds or self.obstacle():
-            return False
-        if "linear" in self.known.bounds and suits_simplex(self.form):
             return False
         is_best = self.form.is_linear or not all(block.enclosure.can_be_sharp for block in self.form.blocks)
         against = super().against_newton(self.form)
