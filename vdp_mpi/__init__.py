@@ -1,8 +1,8 @@
 """Proven optimal control of Volterra integral equations, by dynamic programming over control histories."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from .loading import on_demand
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -16,12 +16,8 @@ __all__ = ["Model", "Planner", "Problem", "ProblemError", "Result", "load_result
 
 _HOMES = {"Model": "modelling", "Planner": "planner", "Problem": "problem", "ProblemError": "errors"}
 
-
-def __getattr__(name: str) -> Any:
-    # On demand, so that the command line can limit BLAS threads before NumPy loads.
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES.get(name, 'api')}", __name__), name)
+if not TYPE_CHECKING:  # so that the command line can limit BLAS threads before NumPy loads
+    __getattr__ = on_demand(__name__, dict.fromkeys(__all__, "api") | _HOMES)
 
 
 def __dir__() -> list[str]:

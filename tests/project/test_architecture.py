@@ -9,7 +9,7 @@ import vdp_mpi
 from vdp_mpi import search
 
 PACKAGE = ROOT / "vdp_mpi"
-SHARED = {"arrays", "clock", "errors", "progress", "system", "version"}
+SHARED = {"arrays", "clock", "errors", "loading", "progress", "system", "version"}
 LOWER = {"formula", "problem", "discrete"}
 MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "formula": set(),

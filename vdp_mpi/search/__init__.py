@@ -1,8 +1,8 @@
 """Beyond M^N: a good control first, then bounds, then the tree without the histories that cannot win."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ..loading import on_demand
 from .incumbent import Incumbent, is_within
 from .limit import Limit
 from .schedule import Schedule
@@ -51,9 +51,5 @@ _HOMES = {
     "why_infeasible": "tree.diagnosis",
 }
 
-
-def __getattr__(name: str) -> Any:
-    # On demand, since a sweep needs only the limits and the records.
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+if not TYPE_CHECKING:  # a sweep needs only the limits and the records
+    __getattr__ = on_demand(__name__, _HOMES)
