@@ -71,7 +71,7 @@ class RoundOff:
         carried = np.ones(self.path.x[:, :-1].shape)
         for state in range(len(carried)):
             terms = [term for term in discrete.terms if term.state == state]
-            ratios = {None if term.g.uses("pair") else discrete.by_pair[term.weights].ratio for term in terms}
+            ratios = {discrete.ratio_of(term) for term in terms}
             if len(ratios) == 1 and (ratio := ratios.pop()) is not None:
                 factor = np.full(carried.shape[1:], ratio)
                 for term in terms:

@@ -88,7 +88,7 @@ class Joining(Composition, ABC):
             kinds=tuple(kinds),
             kind_of=np.append(np.tile(np.minimum(np.arange(per_stage), 1), original.steps), len(kinds) - 1),
             by_point=self.tables.by_point,
-            by_pair=(Pairs(np.ones(last), -np.arange(last) - 1, 1.0), Pairs.next_only(last)),
+            by_pair=(Pairs.ones(last), Pairs.next_only(last)),
             comparisons=(),
         )
 

@@ -37,6 +37,11 @@ class Pairs:
         """Return the weights of a recurrence, x(q+1) = g(q), for this many points before T."""
         return Pairs(np.eye(1, points)[0], -np.arange(points) - 1, 0.0)
 
+    @staticmethod
+    def ones(points: int) -> "Pairs":
+        """Return the weights of a plain sum, x(q+1) = x(q) + g(q), for this many points before T."""
+        return Pairs(np.ones(points), -np.arange(points) - 1, 1.0)
+
     def column(self, q: int) -> Floats:
         """Return W[p, q] for p = q+1 to the last point."""
         start = self.offset[q]
@@ -159,6 +164,10 @@ class Discrete:
     def calls_python(self) -> bool:
         """Whether a Python function reads states or controls. One of time alone has become a table of numbers."""
         return any(part.op == "call" for part in all_nodes(self.formulas))
+
+    def ratio_of(self, term: Term) -> float | None:
+        """Return the ρ with which one running sum can stand for a term, or None if it needs its whole past."""
+        return None if term.g.uses("pair") else self.by_pair[term.weights].ratio
 
     def points_of(self, kind: int) -> Ints:
         return np.flatnonzero(self.kind_of == kind)

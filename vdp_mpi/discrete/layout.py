@@ -16,7 +16,7 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..formula import Expr, Symbol
-from .form import Condition, Discrete, PointKind, Term
+from .form import Condition, Discrete, PointKind
 from .points import PointTables
 
 ALIVE = Symbol("alive")
@@ -89,10 +89,10 @@ class Layout:
         self.discrete = discrete
         self.last = discrete.grid.last
         self.per_stage = discrete.grid.per_stage
-        running = [term for term in discrete.terms if self._ratio(term) is not None]
+        running = [term for term in discrete.terms if discrete.ratio_of(term) is not None]
         self.channels = sorted({term.state for term in discrete.terms if term not in running})
         """The states that have pending sums. Each is one *channel* of a node."""
-        self.sums = list(dict.fromkeys((term.state, self._ratio(term)) for term in running))
+        self.sums = list(dict.fromkeys((term.state, discrete.ratio_of(term)) for term in running))
         """The state and the ρ of each running sum. If ρ is None, the row holds what a point that does not last gives to
         the next point.
         """
@@ -132,9 +132,6 @@ class Layout:
     def ring_row(self, number: int, q: int) -> int:
         start, length = self.ring(number)
         return start + max(q, 0) % length
-
-    def _ratio(self, term: Term) -> float | None:
-        return None if term.g.uses("pair") else self.discrete.by_pair[term.weights].ratio
 
     def _root(self) -> Floats:
         root = np.zeros(self.rows(0))
@@ -177,7 +174,7 @@ class Layout:
         split = {state: list(parts) for state, parts in later.items()}
         for term in self.discrete.terms:
             parts = parts_of(term.g)
-            if (ratio := self._ratio(term)) is None:
+            if (ratio := self.discrete.ratio_of(term)) is None:
                 later[term.state].append(fm.apply("*", read("pair", term.weights), fm.total(parts)))
                 split[term.state] += [fm.apply("*", read("pair", term.weights), part) for part in parts]
             else:

@@ -114,7 +114,7 @@ class Simulator:
         )
         self._plain = (discrete.x0 == discrete.x0[:, :1]).all(axis=1)
         for term in discrete.terms:
-            self._plain[term.state] &= discrete.by_pair[term.weights].ratio == 1 and not term.g.uses("pair")
+            self._plain[term.state] &= discrete.ratio_of(term) == 1
 
     def __call__(self, u: Floats) -> Trajectory:
         """Simulate controls of shape (controls, points before T), with a further axis for a batch."""

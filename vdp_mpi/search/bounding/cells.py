@@ -71,6 +71,13 @@ class Boxes(NamedTuple):
     def only(self, keep: Bools | Ints | slice) -> Boxes:
         return Boxes._make(array[..., keep] for array in self)
 
+    def halved(self, sides: Ints, places: Floats) -> Boxes:
+        """Cut each box across its own side at its own place. The halves of box k are numbers 2k and 2k + 1."""
+        each = np.arange(len(self.points))
+        halves = self.only(each.repeat(2))
+        halves.high[sides, 2 * each] = halves.low[sides, 2 * each + 1] = places
+        return halves
+
 
 class Taylor(NamedTuple):
     """Second-order Taylor forms of some outputs on some boxes, as in the module's formula."""

@@ -167,10 +167,7 @@ class _Search:
         middle = np.where(is_by_ratio, np.sqrt(low) * np.sqrt(high), cut(low, high, 0.5, self._scales[side]))
         stuck = ~((middle > low) & (middle < high))
         np.minimum.at(self.least, self._tasks(boxes)[stuck], self.lower[stuck])
-        each = each[~stuck]
-        self.boxes, self.lower = boxes.only(each.repeat(2)), self.lower[each].repeat(2)
-        first = 2 * np.arange(len(each))
-        self.boxes.high[side[each], first] = self.boxes.low[side[each], first + 1] = middle[each]
+        self.boxes, self.lower = boxes.only(~stuck).halved(side[~stuck], middle[~stuck]), self.lower[~stuck].repeat(2)
         for part in _chunks(len(self.lower)):
             if clock.spent() < end:
                 self.lower[part] = np.maximum(self.lower[part], self._bounds(self.boxes.only(part)))

@@ -31,15 +31,8 @@ def paved(block: Block, boxes: Boxes, budget: float, compiled: bool) -> Boxes:
             break
         kept.append(boxes.only(is_inside))
         boxes = boxes.only(~is_inside)
-        boxes = _halved(boxes.only(block.enclosure(boxes, True, compiled).possible), units)
+        boxes = boxes.only(block.enclosure(boxes, True, compiled).possible)
+        widest = np.nan_to_num((boxes.high - boxes.low) / units).argmax(axis=0)
+        middles = np.clip(boxes.low / 2 + boxes.high / 2, boxes.low, boxes.high)
+        boxes = boxes.halved(widest, middles[widest, np.arange(len(widest))])
     return Boxes(*(np.concatenate(arrays, axis=-1) for arrays in zip(*kept, boxes)))
-
-
-def _halved(boxes: Boxes, units: np.ndarray) -> Boxes:
-    """Each across the side that is widest in these units."""
-    each = np.arange(len(boxes.points))
-    side = np.nan_to_num((boxes.high - boxes.low) / units).argmax(axis=0)
-    middle = np.clip(boxes.low / 2 + boxes.high / 2, boxes.low, boxes.high)[side, each]
-    halves = boxes.only(each.repeat(2))
-    halves.high[side, 2 * each] = halves.low[side, 2 * each + 1] = middle
-    return halves

@@ -64,7 +64,7 @@ def energy_kernel(kernel: Kernel) -> tuple[Kernel, int | None]:
         discrete,
         x0=np.vstack([discrete.x0, np.ones(points + 1)]),
         terms=(*discrete.terms, Term(state, len(discrete.by_pair), fm.ZERO)),
-        by_pair=(*discrete.by_pair, Pairs(np.ones(points), -np.arange(points) - 1, 1.0)),
+        by_pair=(*discrete.by_pair, Pairs.ones(points)),
         kinds=tuple(kinds),
     )
     found = kernel.for_another(soft)
