@@ -2,7 +2,7 @@
 
 from .algebra import addends, factor, in_terms_of_lag, regroup, total
 from .comparisons import CONDITIONS, Kind, compare, may_jump, sides_of
-from .decimals import EPSILON, decimal_sum, evenly_spaced
+from .decimals import EPSILON, UNDERFLOW, decimal_sum, evenly_spaced
 from .derivatives import differentiate
 from .equations import all_nodes, solution
 from .intervals import Interval, nonzero
@@ -38,6 +38,7 @@ __all__ = [
     "ONE",
     "OPERATIONS",
     "SAFETY",
+    "UNDERFLOW",
     "ZERO",
     "Expr",
     "FormulaError",

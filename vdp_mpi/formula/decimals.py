@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats
 
 EPSILON = 2.0**-52
+UNDERFLOW = 1e-290  # near the denormals round-off is no longer relative, so rigorous bounds allow this much on top
 SURE_DIGITS = 15  # a decimal with no more digits than this comes back from a double unchanged
 
 

@@ -6,12 +6,12 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..formula import UNDERFLOW
 from .bound import Bound
 from .bounding.ranges import Ranges
 from .incumbent import NO_INCUMBENT, TOLERANCE, Incumbent, is_within, to_beat
 
 NOTABLE = 1e-3  # of the cost
-UNDERFLOW = 1e-300  # bounds allow for it, and should not show it
 ROUND_OFF = 1e-7  # of the costs: kernels and bounds add them up in different orders
 
 _SAVED = "floor", "nodes", "met_non_finite", "work", "first_cost", "improved_at", "passes", "tunings", "refuted"
@@ -110,6 +110,7 @@ class Knowledge:
             self.refute()
         elif not self.refuted and (kind not in self.bounds or bound.value >= self.bounds[kind].value):
             self.bounds[kind] = bound
+            # A bound of 0 comes out just below it, by its allowance for underflow.
             self.floor = max(self.floor, 0.0 if -UNDERFLOW < bound.value < 0 else bound.value)
             self.offer(self.best)  # which may have been found since the cutoff was set
 

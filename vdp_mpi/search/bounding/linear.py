@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats
+from ...formula import UNDERFLOW
 from ..finding.local_search import LocalSearch
 from ..jobs import checkpoint
 from ..statistics import Bracket, gain
 from .cells import product_of_sizes
 from .conditions import inequalities
 from .lure import LureForm
-from .propagation import UNDERFLOW
 from .proving import LagrangianPart
 from .ranges import VAST, Ranges
 from .resolvent import round_off_share

@@ -24,7 +24,7 @@ from .steps import identities
 GROWTH = 0.004  # an end is tightened once it has moved out by this share of the range for each point of the window
 NEGLIGIBLE = 3e-5  # a term that varies by under this share of its row's widest is moved into the row's ends
 LARGEST = 1e13  # beyond this a range is of no use to the simplex method, and the polytope is given up
-UNDERFLOW = 1e-200
+SCALED_UNDERFLOW = 1e-200  # the allowance for underflow in the scaled variables, whose units reach down to 1e-60
 MOST_CORNERS = 3  # arguments of a block whose planes touch at every corner
 OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -202,7 +202,7 @@ class Polytope:
         terms = np.concatenate([times(y, *self._ends.T)[0], times(reduced[used], low, high)[0]])
         share = ROUND_OFF + 2 * len(terms) * fm.EPSILON
         least = least_sum(terms, 0, share) - share * sizes[used] @ np.maximum(np.abs(low), np.abs(high))
-        return float(least - UNDERFLOW) * self._units[variable]
+        return float(least - SCALED_UNDERFLOW) * self._units[variable]
 
 
 def _unit(size: Any) -> Any:

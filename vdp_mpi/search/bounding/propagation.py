@@ -18,6 +18,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...discrete import Discrete
+from ...formula import UNDERFLOW
 from ..jobs import checkpoint
 from .affine import Zonotope
 from .cells import ROUND_OFF, Cells, product_of_sizes, times
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from .polytope import Polytope
 
 PAVING = 8  # the budget of boxes for `paved`, as a multiple of the number of cells
-UNDERFLOW = 1e-290  # near the denormals, round-off is no longer relative
 
 CellTest = Callable[[int, int, Ints, Cells], Bools]
 """Given a block's number, the index of one of its points, and cells with their groups, says which cells to keep."""

@@ -10,9 +10,7 @@ import numpy as np
 
 from ... import formula as fm
 from ...arrays import Bools, Floats
-from ...formula import ONE, Expr
-
-UNDERFLOW = 1e-305  # near the denormals round-off is no longer relative, so each product counts as at least this large
+from ...formula import ONE, UNDERFLOW, Expr
 
 
 class Coefficient(NamedTuple):
@@ -112,6 +110,7 @@ def _added(first: _Partial, second: _Partial) -> _Partial:
 
 
 def _times(terms: _Partial, factor: _Scaled) -> _Partial:
+    """Multiply a sum by a coefficient. Each product's size is at least UNDERFLOW, in case it underflows."""
     product = {
         atom: (value * factor[0], size * factor[1] + UNDERFLOW * ((size > 0) & (factor[1] > 0)))
         for atom, (value, size) in terms.items()
