@@ -12,7 +12,7 @@ import pytest
 from helpers.jobs import OSCILLATOR, ask, tables, write
 
 import vdp_mpi
-from vdp_mpi.store import Table, write_pieces
+from vdp_mpi.store import StageTable, write_pieces
 
 pytestmark = pytest.mark.usefixtures("in_process")
 
@@ -25,7 +25,7 @@ def test_a_client_that_writes_back_whole_pages_spoils_no_neighbour(seed):
     value_at = int(rng.integers(100))
     size = 60 * page
     cuts = [0, *np.sort(rng.choice(np.arange(1, count), 8, replace=False)).tolist(), count]
-    table = Table("client", "run", 3, value_at, value_at + 8 * count, 1, page)
+    table = StageTable("client", "run", 3, value_at, value_at + 8 * count, 1, page)
     Path("master").write_bytes(bytes(size))
     slices, copies = [], []
     for start, stop in pairwise(cuts):

@@ -14,7 +14,7 @@ from .program import NonlinearProgram, OtherProblem
 
 
 @dataclass(frozen=True)
-class Answer:
+class Candidate:
     """An admissible control. The problem has the unknowns' values."""
 
     problem: Problem
@@ -23,7 +23,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class Polish:
-    answer: Answer | None
+    answer: Candidate | None
     """It costs no more than the start, and is the start itself if that is admissible and nothing better was found."""
     is_improved: bool
     cut_short: str | None = None
@@ -45,5 +45,5 @@ def polish(problem: Problem, discrete: Discrete, start: Floats) -> Polish:
     except OtherProblem as error:
         cut_short = f"it reached values of the unknowns that {error}"
     best = program.best
-    answer = Answer(best.case.problem, best.path) if best else None
+    answer = Candidate(best.case.problem, best.path) if best else None
     return Polish(answer, best not in (None, program.start), cut_short, can_move)

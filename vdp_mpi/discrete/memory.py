@@ -13,7 +13,7 @@ from .. import formula as fm
 from ..arrays import Floats, sums_by
 from ..formula import LAG, Expr, S, T
 from ..formula.edges import changes, indicator_of
-from ..problem import Problem, Term, limits
+from ..problem import Integral, Problem, limits
 from ..problem.present import Memory
 from .coverage import check_tables
 from .quadrature import integrate
@@ -29,7 +29,7 @@ AT_ONCE = 2**16  # pairs of a time and a cell that are integrated in one batch
 class PastIntegral:
     """One term's integral over the `past`, by adaptive quadrature between the jumps and kinks of its integrand."""
 
-    def __init__(self, problem: Problem, state: int, term: Term) -> None:
+    def __init__(self, problem: Problem, state: int, term: Integral) -> None:
         self.problem, self.state, self.term = problem, state, term
         self._kernel = fm.in_terms_of_lag(term.kernel.expr) if term.kernel else fm.ONE
 

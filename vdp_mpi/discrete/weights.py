@@ -11,7 +11,7 @@ from .. import formula as fm
 from ..arrays import Floats, Ints, sums_by
 from ..errors import ProblemError
 from ..formula import LAG, Expr, S, T
-from ..problem import Formula, Term, limits
+from ..problem import Formula, Integral, limits
 from .coverage import check_tables
 from .form import Pairs
 from .grid import Grid
@@ -45,7 +45,7 @@ class PairTables:
         self._numbers: dict[Hashable, int] = {}
         self._budget = limits.WEIGHTS
 
-    def number(self, factor: Expr, source: Formula, term: Term | None = None) -> int:
+    def number(self, factor: Expr, source: Formula, term: Integral | None = None) -> int:
         """Return the number of the table of `factor` at each (t, s), and build that table if it is new.
 
         With a `term`, each entry is multiplied by the integral of its kernel over the cell: this is product
@@ -99,7 +99,7 @@ class PairTables:
         low, high = grid.positions[p] - end, grid.positions[p] - start
         return int(lengths.sum()), offset, _Cells(offset[q] + p, p, q, low, high)
 
-    def _ratio(self, data: Floats, term: Term) -> float | None:
+    def _ratio(self, data: Floats, term: Integral) -> float | None:
         """Return ρ if the kernel is exponential, and then make its weights exactly geometric, so that
         all code agrees.
         """
@@ -117,7 +117,7 @@ class PairTables:
         return ratio
 
 
-def cell_integrals(kernel: Expr, term: Term, t: Floats, low: Floats, high: Floats, dt: float) -> Floats:
+def cell_integrals(kernel: Expr, term: Integral, t: Floats, low: Floats, high: Floats, dt: float) -> Floats:
     """Return the integral of a term's kernel, in terms of the lag, over each cell of lags from low·dt to high·dt."""
     order = term.order
     if term.kernel and term.is_step_response:

@@ -19,7 +19,7 @@ from ..discrete.coverage import check_tables
 from ..discrete.implicit import as_taken
 from ..discrete.weights import cell_integrals
 from ..formula import LAG, Expr, S, Symbol, T
-from ..problem import Problem, Term
+from ..problem import Integral, Problem
 
 
 class Shape(NamedTuple):
@@ -37,7 +37,7 @@ class Shape(NamedTuple):
 
 class Summand(NamedTuple):
     shape: Shape
-    term: Term
+    term: Integral
     parts: tuple[Expr, ...]
     """The formula of states, controls and s that each symbol `recorded` stands for."""
 

@@ -10,13 +10,13 @@ from pathlib import Path
 import h5py
 
 from ..arrays import Floats, Ints
-from ..store import RunFolder, Table, writing
+from ..store import RunFolder, StageTable, writing
 from ..sweep.ledger import Entry, recording
 
 _NAME = re.compile(r"(\d+)-(\d+)-(\d+)-([0-9a-f]{8})\.h5")
 
 
-def take_in_shards(folder: RunFolder, tables: list[Table], check: Callable[[], None]) -> int:
+def take_in_shards(folder: RunFolder, tables: list[StageTable], check: Callable[[], None]) -> int:
     """Move the slices of format 1 into the tables, one by one. Returns how many were damaged."""
     old_lines = {tuple(line.pop("shard")[:3]): line for line in folder.logged() if "shard" in line}
     damaged = 0

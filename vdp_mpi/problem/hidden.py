@@ -8,7 +8,7 @@ import numpy as np
 from .. import formula as fm
 from ..formula import Expr, FormulaError, S, Symbol
 from . import limits
-from .model import Formula, Model, State, Term
+from .model import ContinuousProblem, Formula, Integral, State
 
 
 class HiddenStates:
@@ -21,7 +21,7 @@ class HiddenStates:
         self._states: dict[tuple[object, ...], State] = {}
 
     def integral(self, of: Formula) -> Expr:
-        state = State("integral", replace(of, expr=fm.ZERO), None, (Term(of),), is_total=True)
+        state = State("integral", replace(of, expr=fm.ZERO), None, (Integral(of),), is_total=True)
         return self._total(("integral", of.expr), state)
 
     def peak(self, of: Formula) -> Expr:
@@ -30,15 +30,15 @@ class HiddenStates:
 
     def caputo(self, of: Formula, order: float) -> Expr:
         """`of` is a bare state. Its equation may not have been read yet, so `added_to` fills this one in."""
-        return self._variable(("caputo", of.expr, order), State("caputo", of, None, (Term(of, order=order),)))
+        return self._variable(("caputo", of.expr, order), State("caputo", of, None, (Integral(of, order=order),)))
 
     def has_derivative_of(self, state: int) -> bool:
         return any(key[:2] == ("caputo", fm.variable(Symbol("state", state))) for key in self._states)
 
-    def added_to(self, model: Model) -> Model:
+    def added_to(self, model: ContinuousProblem) -> ContinuousProblem:
         """One that only an unused definition names stays at 0, or it could cease to be finite and end a history."""
         zero = Formula(model.place, "0", fm.ZERO)
-        nothing = State("nothing", zero, None, (Term(zero),))
+        nothing = State("nothing", zero, None, (Integral(zero),))
         used = {
             symbol.number for formula in model.formulas for symbol in formula.expr.symbols if symbol.kind == "state"
         }

@@ -14,13 +14,13 @@ from typing import Any
 
 from .choices import settle
 from .margins import KEY, with_margins, without_margins
-from .model import Choice, Functions, Model, Written
+from .model import Choice, ContinuousProblem, Functions, Written
 from .place import Place, shown
 from .reader import model_of, read, read_file
 from .scope import Scope
 
 
-class Problem(Model):
+class Problem(ContinuousProblem):
     """A checked problem. Its interface is `from_file`, `from_dict` and `to_dict`; the fields may change."""
 
     @staticmethod

@@ -10,22 +10,22 @@ from typing import TypeVar
 from .. import formula as fm
 from ..formula import Expr
 from .contexts import TIME
-from .model import Formula, Model
+from .model import ContinuousProblem, Formula
 from .place import shown, suggest
 from .scope import Scope
 
 KEY = "constraint_margins"
 
-AnyModel = TypeVar("AnyModel", bound=Model)
+AnyProblem = TypeVar("AnyProblem", bound=ContinuousProblem)
 Compare = Callable[[str, Expr, Expr], Expr]
 
 
-def conditions_of(model: Model) -> list[Formula]:
+def conditions_of(model: ContinuousProblem) -> list[Formula]:
     at_events = [each for event in model.events for each in event.constraints]
     return [*model.constraints, *at_events, *model.terminal_constraints]
 
 
-def _mapped(model: AnyModel, change: Callable[[Formula], Formula]) -> AnyModel:
+def _mapped(model: AnyProblem, change: Callable[[Formula], Formula]) -> AnyProblem:
     return replace(
         model,
         constraints=tuple(map(change, model.constraints)),
@@ -54,7 +54,7 @@ def can_be_tightened(condition: Formula) -> bool:
     return _tightened(condition.expr, fm.ONE, lambda op, a, b: fm.apply(op, a, b)) is not condition.expr
 
 
-def with_margins(scope: Scope, model: AnyModel) -> AnyModel:
+def with_margins(scope: Scope, model: AnyProblem) -> AnyProblem:
     conditions, margins = {each.place.key: each for each in conditions_of(model)}, {}
     for number, entry in enumerate(scope.document.get(KEY, [])):
         key, place = entry["constraint"], scope.place / KEY / number
@@ -74,7 +74,7 @@ def with_margins(scope: Scope, model: AnyModel) -> AnyModel:
     return _mapped(model, tightened) if margins else model
 
 
-def without_margins(model: AnyModel) -> AnyModel:
+def without_margins(model: AnyProblem) -> AnyProblem:
     if not any(each.loose for each in conditions_of(model)):
         return model
     return _mapped(model, lambda each: replace(each, expr=each.loose or each.expr, loose=None))

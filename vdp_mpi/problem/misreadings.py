@@ -6,10 +6,10 @@ import numpy as np
 
 from .. import formula as fm
 from ..formula import Symbol
-from .model import Model
+from .model import ContinuousProblem
 
 
-def misreadings(problem: Model) -> Iterator[str]:
+def misreadings(problem: ContinuousProblem) -> Iterator[str]:
     yield from _unread_before(problem)
     yield from _missing_before(problem)
     yield from _kernel_of_a_discrete_model(problem)
@@ -18,13 +18,13 @@ def misreadings(problem: Model) -> Iterator[str]:
     yield from gaps_that_are_read(problem)
 
 
-def looked_back_at(problem: Model) -> set[Symbol]:
+def looked_back_at(problem: ContinuousProblem) -> set[Symbol]:
     """Return the states and controls that a delay reads."""
     symbols = frozenset().union(*(formula.expr.symbols for formula in problem.formulas))
     return {symbol._replace(lag=0) for symbol in symbols if symbol.lag}
 
 
-def _unread_before(problem: Model) -> Iterator[str]:
+def _unread_before(problem: ContinuousProblem) -> Iterator[str]:
     reaching_back = [term.integrand.expr for state in problem.states if state.past_terms for term in state.terms]
     read = looked_back_at(problem).union(*(integrand.symbols for integrand in reaching_back))
     has_caputo = any(state.name.startswith("caputo") for state in problem.hidden)
@@ -42,7 +42,7 @@ def _unread_before(problem: Model) -> Iterator[str]:
             )
 
 
-def _states_that_forget(problem: Model, control: Symbol) -> Iterator[str]:
+def _states_that_forget(problem: ContinuousProblem, control: Symbol) -> Iterator[str]:
     """Yield the states that remember this control through a kernel, and that its `before` would still be driving.
 
     One whose `initial` is a formula of time is taken to hold that past already.
@@ -58,7 +58,7 @@ def _states_that_forget(problem: Model, control: Symbol) -> Iterator[str]:
                 yield state.name
 
 
-def _kernel_of_a_discrete_model(problem: Model) -> Iterator[str]:
+def _kernel_of_a_discrete_model(problem: ContinuousProblem) -> Iterator[str]:
     for state in problem.states if not problem.is_continuous else ():
         for kernel in (term.kernel for term in state.terms if not term.is_step_response):
             if kernel and kernel.expr.uses("s"):
@@ -68,7 +68,7 @@ def _kernel_of_a_discrete_model(problem: Model) -> Iterator[str]:
                 )
 
 
-def _missing_before(problem: Model) -> Iterator[str]:
+def _missing_before(problem: ContinuousProblem) -> Iterator[str]:
     """prev(u) in a cost or a constraint needs none: it only makes the first step free of a switch."""
     delayed = set()
     dynamics = [*problem.dynamics, *(state.next for state in problem.states if state.next)]
@@ -84,7 +84,7 @@ def _missing_before(problem: Model) -> Iterator[str]:
             )
 
 
-def _prev_between_decisions(problem: Model) -> Iterator[str]:
+def _prev_between_decisions(problem: ContinuousProblem) -> Iterator[str]:
     """u and prev(u) stay as they are through a step. So if a condition on time excuses them, it must do so for all."""
 
     def is_condition_on_time(part: fm.Expr) -> bool:
@@ -105,7 +105,7 @@ def _prev_between_decisions(problem: Model) -> Iterator[str]:
                 break
 
 
-def _last_row_cut_short(problem: Model) -> Iterator[str]:
+def _last_row_cut_short(problem: ContinuousProblem) -> Iterator[str]:
     """A number given as `outside` takes over at the last argument, so a `hold` table's last value lasts no time."""
     times = {fm.S: np.linspace(problem.start, problem.end, 1000)}
     for table, argument in table_uses(problem):
@@ -119,7 +119,7 @@ def _last_row_cut_short(problem: Model) -> Iterator[str]:
             )
 
 
-def gaps_that_are_read(problem: Model) -> Iterator[str]:
+def gaps_that_are_read(problem: ContinuousProblem) -> Iterator[str]:
     for table, (low, high) in _arguments_asked(problem) if any(problem.gaps.values()) else ():
         slack = 1e-9 * problem.h
         read = [
@@ -140,7 +140,7 @@ def gaps_that_are_read(problem: Model) -> Iterator[str]:
             )
 
 
-def _arguments_asked(problem: Model) -> Iterator[tuple[fm.Table, tuple[float, float]]]:
+def _arguments_asked(problem: ContinuousProblem) -> Iterator[tuple[fm.Table, tuple[float, float]]]:
     """Yield each use of a table with the range of its argument, which is unlimited if a state or a control sets it."""
     start, end, h = problem.start, problem.end, problem.h
     befores = [each.before for each in problem.states] + [each.before for each in problem.controls]
@@ -160,7 +160,7 @@ def _arguments_asked(problem: Model) -> Iterator[tuple[fm.Table, tuple[float, fl
             yield part.data, (np.min(asked), np.max(asked))
 
 
-def table_uses(problem: Model) -> list[tuple[fm.Table, fm.Expr]]:
+def table_uses(problem: ContinuousProblem) -> list[tuple[fm.Table, fm.Expr]]:
     """Each table of one argument, with each argument that it is given."""
     parts = fm.nodes(formula.expr for formula in problem.every_formula)
     return [

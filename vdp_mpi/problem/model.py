@@ -44,8 +44,11 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Term:
-    """kernel × integrand. A derivative of order α has the kernel (t-s)^(α-1)/Γ(α), and no kernel means α = 1."""
+class Integral:
+    """One integral in a state's equation, of kernel × integrand.
+
+    A derivative of order α has the kernel (t-s)^(α-1)/Γ(α), and no kernel means α = 1.
+    """
 
     integrand: Formula
     kernel: Formula | None = None
@@ -59,14 +62,14 @@ class State:
     name: str
     initial: Formula
     before: Formula | None
-    terms: tuple[Term, ...]
+    terms: tuple[Integral, ...]
     next: Formula | None = None
     """In place of terms: its value at the next decision."""
     peak_of: Formula | None = None
     """In place of terms: it is the largest value of this so far."""
     is_total: bool = False
     """It is read only at T, so its integrand is needed only where the running cost is."""
-    past_terms: tuple[Term, ...] = ()
+    past_terms: tuple[Integral, ...] = ()
     """Its terms over the `past`, with `before` in place of the states and controls."""
 
 
@@ -161,7 +164,7 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class ContinuousProblem:
     """All that a document says, checked, for one Choice. So an unknown is a parameter to all the formulas."""
 
     place: Place

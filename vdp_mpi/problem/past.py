@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from .. import formula as fm
 from ..formula import Expr, S, Symbol
-from .model import Model, Term
+from .model import ContinuousProblem, Integral
 from .scope import Scope
 
 
-def with_past(scope: Scope, model: Model) -> Model:
+def with_past(scope: Scope, model: ContinuousProblem) -> ContinuousProblem:
     """Return the model with the `past_terms` of its states."""
     place = scope.place / "past"
     length = scope.positive(scope.document.get("past", 0), place, or_zero=True)
@@ -30,7 +30,7 @@ def with_past(scope: Scope, model: Model) -> Model:
     return replace(model, states=states, past=length)
 
 
-def _over_the_past(term: Term, model: Model) -> Term:
+def _over_the_past(term: Integral, model: ContinuousProblem) -> Integral:
     def known(part: Expr) -> Expr | None:
         if part.op == "delayed":
             symbol, lag = part.args[0].data, fm.rewrite(part.args[1], known)
@@ -44,7 +44,7 @@ def _over_the_past(term: Term, model: Model) -> Term:
     return replace(term, integrand=replace(term.integrand, expr=fm.rewrite(term.integrand.expr, known)))
 
 
-def _before(symbol: Symbol, term: Term, model: Model) -> Expr:
+def _before(symbol: Symbol, term: Integral, model: ContinuousProblem) -> Expr:
     owner = model.controls[symbol.number] if symbol.kind == "control" else model.all_states[symbol.number]
     if owner.before:
         return owner.before.expr

@@ -1,4 +1,4 @@
-"""A tidy document to a Model: what the values of its keys may be."""
+"""Reads a tidy document into a ContinuousProblem, and checks the values of its keys."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from .events import read_events
 from .keys import PROBLEM
 from .margins import with_margins
 from .misreadings import misreadings
-from .model import Choice, Formula, Functions, Model, State, Term, Written
+from .model import Choice, ContinuousProblem, Formula, Functions, Integral, State, Written
 from .overrides import overridden
 from .past import with_past
 from .place import Place
@@ -24,13 +24,15 @@ from .surfaces import Surface
 from .text import parse_json, read_text
 
 
-def read_file(path: Path, functions: Functions, changes: Mapping[str, Any], choice: Choice) -> Model:
+def read_file(path: Path, functions: Functions, changes: Mapping[str, Any], choice: Choice) -> ContinuousProblem:
     file, place = Place(""), Place(str(path))
     model = read(Written(parse_json(read_text(path, file), place), path.parent, {}), place, functions, changes, choice)
     return replace(model, warnings=(*file.warnings, *model.warnings))
 
 
-def read(written: Written, place: Place, functions: Functions, changes: Mapping[str, Any], choice: Choice) -> Model:
+def read(
+    written: Written, place: Place, functions: Functions, changes: Mapping[str, Any], choice: Choice
+) -> ContinuousProblem:
     document = PROBLEM.tidy(overridden(written.document, changes, place), place)
     return model_of(Scope(written._replace(document=document), place, dict(functions)), choice)
 
@@ -49,14 +51,14 @@ def _grid(scope: Scope) -> tuple[float, float, int, int]:
     return start, horizon, steps, substeps
 
 
-def model_of(scope: Scope, choice: Choice) -> Model:
+def model_of(scope: Scope, choice: Choice) -> ContinuousProblem:
     document, whole = scope.document, scope.place
     unknowns = settle(scope, choice)
     place = scope.place
     start, horizon, steps, substeps = _grid(scope)
     algebraic = _names(scope)
     scope.tolerance()
-    model = Model(
+    model = ContinuousProblem(
         whole,
         _standing_alone(scope),
         scope.written,
@@ -134,7 +136,7 @@ def _state(scope: Scope, name: str) -> State:
         order = scope.positive(entry.get("order", 1), place / "order")
         if order > 20:
             raise (place / "order").error(f"{order:g} is above 20", "Write it as several states.")
-        terms = [Term(scope.formula(entry["derivative"], place / "derivative", NOW), order=order)]
+        terms = [Integral(scope.formula(entry["derivative"], place / "derivative", NOW), order=order)]
     elif "terms" in entry:
         terms = [_term(scope, term, place / "terms" / k) for k, term in enumerate(entry["terms"])]
     else:
@@ -144,15 +146,15 @@ def _state(scope: Scope, name: str) -> State:
     return State(name, initial, before, tuple(terms), scope.optional(entry, place, "next", NOW))
 
 
-def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Term:
+def _term(scope: Scope, entry: dict[str, Any], place: Place) -> Integral:
     integrand = scope.formula(entry["integrand"], place / "integrand", INTEGRAND)
     if _singular(integrand.expr):
         place.warn(
             f'{place.key}: the integrand is infinite at s = t, and converges slowly. Move that factor to "kernel".'
         )
     if "step_response" in entry:
-        return Term(integrand, scope.optional(entry, place, "step_response", KERNEL), is_step_response=True)
-    return Term(integrand, scope.optional(entry, place, "kernel", KERNEL))
+        return Integral(integrand, scope.optional(entry, place, "step_response", KERNEL), is_step_response=True)
+    return Integral(integrand, scope.optional(entry, place, "kernel", KERNEL))
 
 
 def _singular(integrand: fm.Expr) -> bool:

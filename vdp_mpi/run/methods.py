@@ -21,7 +21,7 @@ from ..problem.model import COMPARISON_RULE
 from ..progress import Reporter, in_words
 from ..search import Limit, Mark, PartStatistics, RoundsRow, Settings, is_within
 from ..store import ArchiveWriter, RunFolder
-from ..sweep import Schedule, StageRow, Sweep, continuation
+from ..sweep import StageRow, Sweep, SweepSchedule, continuation
 from .install import backend_used, install_kernel
 from .options import Options
 
@@ -179,10 +179,10 @@ class Sweeping(Solver):
     def store_limit(self, discrete: Discrete) -> int | None:
         return self._schedule(discrete, self.options.store_limit).worthwhile_limit()
 
-    def _schedule(self, discrete: Discrete, store_limit: int | None) -> Schedule:
+    def _schedule(self, discrete: Discrete, store_limit: int | None) -> SweepSchedule:
         histories = count_histories(discrete.rules, discrete.steps)
         backend = "c" if self.backend == "auto" else self.backend  # a run may stop before it has a kernel
-        return Schedule(discrete, histories, store_limit, self.team.size, self.options.grain, backend)
+        return SweepSchedule(discrete, histories, store_limit, self.team.size, self.options.grain, backend)
 
 
 class Searching(Solver):

@@ -5,10 +5,24 @@ from .files import Piece, replace_file, write_pieces, writing
 from .folder import RunFolder, next_beside
 from .loans import borrow, lend
 from .sharing import sees
-from .tables import DamagedSlice, Stored, Table
+from .tables import DamagedSlice, StageTable, Stored
 from .writer import ArchiveWriter
 
 __all__ = [
-    "FORMAT", "Archive", "ArchiveWriter", "DamagedSlice", "Piece", "RunFolder", "Stored", "Table", "borrow",
-    "environment", "lend", "next_beside", "replace_file", "sees", "write_pieces", "writing",
+    "FORMAT",
+    "Archive",
+    "ArchiveWriter",
+    "DamagedSlice",
+    "Piece",
+    "RunFolder",
+    "StageTable",
+    "Stored",
+    "borrow",
+    "environment",
+    "lend",
+    "next_beside",
+    "replace_file",
+    "sees",
+    "write_pieces",
+    "writing",
 ]  # fmt: skip

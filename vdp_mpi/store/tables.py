@@ -38,7 +38,7 @@ def stored(run: str, stage: int, start: int, value: Floats, policy: Ints) -> Sto
     return Stored(stage, start, stop, zlib.crc32(policy.data, zlib.crc32(value.data, checksum)))
 
 
-class Table(NamedTuple):
+class StageTable(NamedTuple):
     """Where one stage lies in the file."""
 
     path: str

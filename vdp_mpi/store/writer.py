@@ -21,7 +21,7 @@ import numpy as np
 from .archive import CHECKSUMS, FORMAT, TIMINGS, Archive, environment
 from .files import write_pieces, writing
 from .folder import RunFolder
-from .tables import Stored, Table
+from .tables import StageTable, Stored
 
 
 class _Patient(io.FileIO):
@@ -91,7 +91,7 @@ class ArchiveWriter:
         self._finished = folder.path / "store.h5"
         self._layout: _Layout | None = None
 
-    def lay_out(self, histories: Sequence[int], steps: int, policy_type: np.dtype, page: int) -> list[Table]:
+    def lay_out(self, histories: Sequence[int], steps: int, policy_type: np.dtype, page: int) -> list[StageTable]:
         """Make or mend the file for these stages. Whatever its tables hold stays."""
         saved = self._folder.load("layout")
         self._layout = _Layout(**saved) if saved else self._new_layout(histories, steps, policy_type)
@@ -100,7 +100,7 @@ class ArchiveWriter:
                 self._finished.replace(self._path)
         self._put_back_layout()
         return [
-            Table(str(self._path), self._run, stage, value_at, policy_at, policy_type.itemsize, page)
+            StageTable(str(self._path), self._run, stage, value_at, policy_at, policy_type.itemsize, page)
             for stage, (value_at, policy_at) in enumerate(self._layout.offsets)
         ]
 

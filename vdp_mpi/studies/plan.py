@@ -17,7 +17,7 @@ from ..run.methods import choose_solver, lowered
 from ..run.options import Options
 from ..run.substeps import enough_for
 from ..search import reachable_ranges
-from ..sweep import Schedule, StageRow
+from ..sweep import StageRow, SweepSchedule
 from ..sweep.calibrate import Rates, calibrate
 from ..sweep.forecast import forecast, our_operations, paper_operations, steps_within, useful_ranks
 
@@ -45,7 +45,9 @@ class Plan:
     """X_rel of each state; None where the intervals show that no history is admissible."""
 
 
-def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter) -> tuple[Schedule, Rates]:
+def measure(
+    team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter
+) -> tuple[SweepSchedule, Rates]:
     """Of the largest branch, if there are unknowns."""
     discrete = lowered(max(branches(problem), key=history_count))
     histories = count_histories(discrete.rules, problem.steps)
@@ -53,7 +55,7 @@ def measure(team: Team, problem: Problem, options: Options, ranks: int, reporter
         cure = "Change `before`, the levels or the rules."
         raise (problem.place / "controls").error("no history keeps their rules", cure)
     backend = install_kernel(team, discrete, options.backend, reporter)
-    schedule = Schedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
+    schedule = SweepSchedule(discrete, histories, options.store_limit, ranks, options.grain, backend)
     schedule = replace(schedule, store_limit=schedule.worthwhile_limit())
     return schedule, team.ask([0], partial(calibrate, schedule, options.out or Path()))[0]
 
@@ -77,7 +79,7 @@ def plan(team: Team, problem: Problem, options: Options, ranks: int, reporter: R
     return plan_from(problem, options, *measure(team, problem, options, ranks, reporter))
 
 
-def plan_from(problem: Problem, options: Options, schedule: Schedule, rates: Rates) -> Plan:
+def plan_from(problem: Problem, options: Options, schedule: SweepSchedule, rates: Rates) -> Plan:
     ranks = schedule.ranks
     discrete = schedule.discrete
     histories = schedule.histories

@@ -3,6 +3,6 @@
 from .forward import continuation
 from .ledger import StageRow
 from .master import Sweep
-from .schedule import Schedule
+from .schedule import SweepSchedule
 
-__all__ = ["Schedule", "StageRow", "Sweep", "continuation"]
+__all__ = ["StageRow", "Sweep", "SweepSchedule", "continuation"]

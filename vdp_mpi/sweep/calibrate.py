@@ -12,10 +12,10 @@ from ..discrete import Rules
 from ..kernels import Block, Kernel, Span
 from ..kernels.tree import History
 from ..parallel import Worker
-from ..store import Table, writing
+from ..store import StageTable, writing
 from ..system import peak_memory
-from .schedule import FULL_VECTORS, Schedule, policy_type, ratio
-from .worker import Timers, slice_values
+from .schedule import FULL_VECTORS, SweepSchedule, policy_type, ratio
+from .worker import SliceTimers, slice_values
 
 SAMPLE_SECONDS = 0.04
 SUBTREE_SECONDS = 2e-4
@@ -55,12 +55,12 @@ def _random_history(rules: Rules, histories: list[int], stage: int, rng: np.rand
 
 
 def _timed(
-    kernel: Kernel, schedule: Schedule, stage: int, seconds_each: float, deep: bool, seconds: float
-) -> tuple[Timers, float, float]:
+    kernel: Kernel, schedule: SweepSchedule, stage: int, seconds_each: float, deep: bool, seconds: float
+) -> tuple[SliceTimers, float, float]:
     """Solve random runs of siblings at this stage. Returns the timers, the nodes passed, and the children picked."""
     rules = kernel.rules
     rng = np.random.default_rng(0)
-    timers = Timers()
+    timers = SliceTimers()
     nodes = children = 0.0
     while timers.total < seconds:
         history = _random_history(rules, schedule.histories, stage, rng)
@@ -105,7 +105,7 @@ def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
     kind, times = policy_type(level_count), []
     with writing(existing), tempfile.TemporaryDirectory(prefix=".plan-", dir=existing) as scratch:
         (file := Path(scratch, "table")).touch()
-        table = Table(str(file), "plan", 0, 0, 8 * 2**21, kind.itemsize, mmap.PAGESIZE)
+        table = StageTable(str(file), "plan", 0, 0, 8 * 2**21, kind.itemsize, mmap.PAGESIZE)
         first = 0
         for count in [mmap.PAGESIZE] * 5 + [2**19] * 3:  # whole pages, so there are no edges
             value, policy = np.ones(count), np.ones(count, kind)
@@ -119,7 +119,7 @@ def _store_rates(folder: Path, level_count: int) -> tuple[float, float, float]:
     return float(np.median(times[:5], axis=0).sum()), float(write), float(read)
 
 
-def calibrate(schedule: Schedule, folder: Path, worker: Worker) -> Rates:
+def calibrate(schedule: SweepSchedule, folder: Path, worker: Worker) -> Rates:
     kernel = worker.kernel
     histories = schedule.histories
     reached = schedule.reached
@@ -132,7 +132,7 @@ def calibrate(schedule: Schedule, folder: Path, worker: Worker) -> Rates:
     upper, nodes, children = _timed(kernel, schedule, max(schedule.deepest - 1, 0), 1e-7, False, 0.25)
     start = time.perf_counter()
     for _ in range(10):
-        slice_values(kernel, 0, Span(), 1, np.zeros(histories[1]), Timers())
+        slice_values(kernel, 0, Span(), 1, np.zeros(histories[1]), SliceTimers())
     descent = (time.perf_counter() - start) / 20
     store = _store_rates(folder, kernel.rules.level_count)
     return Rates(deep, subtree, upper.compute / nodes, upper.select / children, descent, *store, peak_memory())

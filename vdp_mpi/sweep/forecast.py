@@ -12,7 +12,7 @@ from ..kernels import Layout
 from ..parallel import TASK_SECONDS
 from .calibrate import Rates
 from .ledger import StageRow
-from .schedule import SLICE_HISTORIES, Schedule, ratio, slice_seconds
+from .schedule import SLICE_HISTORIES, SweepSchedule, ratio, slice_seconds
 
 MOST_STEPS = 1000
 SLICE_BYTES = 230  # its line in the log, and its checksum in the store
@@ -39,7 +39,7 @@ class Forecast:
         return max(shares, key=shares.__getitem__)
 
 
-def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, float, float]:
+def _stage(schedule: SweepSchedule, rates: Rates, stage: int) -> tuple[StageRow, float, float]:
     """Return the stage's predicted row, the seconds that it waits for the master, and its number of slices."""
     count = schedule.histories[stage]
     workers = schedule.workers(stage)
@@ -66,7 +66,7 @@ def _stage(schedule: Schedule, rates: Rates, stage: int) -> tuple[StageRow, floa
     )
 
 
-def forecast(schedule: Schedule, rates: Rates) -> Forecast:
+def forecast(schedule: SweepSchedule, rates: Rates) -> Forecast:
     rows, waits, slices = zip(*(_stage(schedule, rates, stage) for stage in range(schedule.deepest + 1)))
     join = FINISH + sum(slices) * TASK_SECONDS / 20
     top = sum(row.wall - wait for row, wait in zip(rows, waits) if row.workers < schedule.ranks)
@@ -74,13 +74,13 @@ def forecast(schedule: Schedule, rates: Rates) -> Forecast:
     return Forecast(list(rows), sum(row.wall for row in rows) + join, sum(waits), join, top, log)
 
 
-def useful_ranks(schedule: Schedule, rates: Rates) -> int:
+def useful_ranks(schedule: SweepSchedule, rates: Rates) -> int:
     """Return the least power of two whose time is within a tenth of the best on up to a million ranks."""
     times = {2**k: forecast(replace(schedule, ranks=2**k), rates).seconds for k in range(21)}
     return min((ranks for ranks, seconds in times.items() if seconds < 1.1 * min(times.values())), default=max(times))
 
 
-def steps_within(seconds: float, schedule: Schedule, rates: Rates) -> int:
+def steps_within(seconds: float, schedule: SweepSchedule, rates: Rates) -> int:
     """Return the most steps, up to MOST_STEPS, that can be swept in this time if the rules stay the same."""
     counts = list(
         takewhile(lambda count: count < 2**63, islice(histories_by_stage(schedule.discrete.rules), MOST_STEPS + 1))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..store import Piece, RunFolder, Stored, Table, write_pieces
+from ..store import Piece, RunFolder, StageTable, Stored, write_pieces
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Ledger:
 
 
 @contextmanager
-def recording(folder: RunFolder, table: Table) -> Iterator[Callable[[Entry, list[Piece]], None]]:
+def recording(folder: RunFolder, table: StageTable) -> Iterator[Callable[[Entry, list[Piece]], None]]:
     """Provide the function that finishes a slice of this table.
 
     It writes the slice's *edges*, its parts of the pages that it shares with its neighbours, and then logs the slice.

@@ -13,15 +13,15 @@ from pathlib import Path
 from ..errors import ProblemError, RunError
 from ..parallel import Team, Worker
 from ..progress import Reporter, in_bytes, in_time, plural
-from ..store import Archive, ArchiveWriter, DamagedSlice, Piece, RunFolder, Stored, Table, sees
+from ..store import Archive, ArchiveWriter, DamagedSlice, Piece, RunFolder, StageTable, Stored, sees
 from .ledger import Entry, Ledger, StageRow, logged, recording, strike_out
-from .schedule import FULL_VECTORS, Schedule, policy_type, slice_size
+from .schedule import FULL_VECTORS, SweepSchedule, policy_type, slice_size
 from .worker import Done, Slice, Sources, solve_slice
 
 MAX_REPAIRS = 5
 SHOW_EVERY = 0.05
 
-TakeIn = Callable[[RunFolder, list[Table], Callable[[], None]], int]
+TakeIn = Callable[[RunFolder, list[StageTable], Callable[[], None]], int]
 """A function that moves slices from an older format into the tables, and returns how many were damaged."""
 
 
@@ -54,7 +54,7 @@ def _page_if_seen(probe: Path, worker: Worker) -> int | None:
     return mmap.PAGESIZE if sees(probe, worker.stop) else None
 
 
-def _damaged(tables: list[Table], slices: list[Stored], worker: Worker) -> list[Stored]:
+def _damaged(tables: list[StageTable], slices: list[Stored], worker: Worker) -> list[Stored]:
     damaged = []
     for piece in slices:
         worker.kernel.check_stop()
@@ -67,7 +67,7 @@ class Sweep:
     def __init__(
         self,
         team: Team,
-        schedule: Schedule,
+        schedule: SweepSchedule,
         folder: RunFolder,
         writer: ArchiveWriter,
         reporter: Reporter,

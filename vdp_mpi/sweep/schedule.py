@@ -55,7 +55,7 @@ def ratio(a: int | float, b: int | float) -> float:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SweepSchedule:
     discrete: Discrete
     histories: list[int]
     """The number of histories at each stage, from 0 to N."""

@@ -11,12 +11,12 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..kernels import Block, Kernel, Span, Walk
 from ..parallel import Worker
-from ..store import Piece, Stored, Table
+from ..store import Piece, StageTable, Stored
 from .schedule import policy_type
 
 
 @dataclass
-class Timers:
+class SliceTimers:
     """Seconds of φ_eval, φ_comm and φ_sel."""
 
     compute: float = 0.0
@@ -38,7 +38,7 @@ class Timers:
 class Sources(NamedTuple):
     """The stored slices of V(i+1, ·) that a slice of V(i, ·) reads, and the number of the first child that it needs."""
 
-    table: Table
+    table: StageTable
     slices: list[Stored]
     first_child: int
 
@@ -46,7 +46,7 @@ class Sources(NamedTuple):
 class Slice(NamedTuple):
     """A worker's task: the histories numbered from `start` to `stop` - 1, at the stage of `table`."""
 
-    table: Table
+    table: StageTable
     start: int
     stop: int
     sources: Sources | None
@@ -72,7 +72,7 @@ def bellman_step(step_cost: Floats, value_next: Floats) -> tuple[Floats, Ints]:
 
 def solve_slice(piece: Slice, worker: Worker) -> Done:
     kernel, stage = worker.kernel, piece.table.stage
-    timers = Timers()
+    timers = SliceTimers()
     value_next = None
     if sources := piece.sources:
         with timers.on("comm"):
@@ -88,7 +88,7 @@ def solve_slice(piece: Slice, worker: Worker) -> Done:
 
 
 def slice_values(
-    kernel: Kernel, stage: int, span: Span, count: int, value_next: Floats | None, timers: Timers
+    kernel: Kernel, stage: int, span: Span, count: int, value_next: Floats | None, timers: SliceTimers
 ) -> tuple[Floats, Ints]:
     """Return V and the policy for the span's `count` histories. Stage N has no policy.
 
@@ -115,7 +115,7 @@ def slice_values(
     return value, policy if stage < kernel.discrete.steps else policy[:0]
 
 
-def _from_subtrees(kernel: Kernel, block: Block, timers: Timers) -> tuple[Floats, Ints]:
+def _from_subtrees(kernel: Kernel, block: Block, timers: SliceTimers) -> tuple[Floats, Ints]:
     with timers.on("select"):
         live = block.live()
     value, policy = np.full(len(block), np.inf), np.zeros(len(block), int)
@@ -123,7 +123,7 @@ def _from_subtrees(kernel: Kernel, block: Block, timers: Timers) -> tuple[Floats
     return value, policy
 
 
-def _from_store(kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: Timers) -> tuple[Floats, Ints]:
+def _from_store(kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: SliceTimers) -> tuple[Floats, Ints]:
     """Return V and the policy of the chosen nodes, given V(i+1, ·) from their first child on in `below`."""
     children = replace(block, so_far=np.where(block.so_far < np.inf, 0.0, np.inf)).children(kernel, chosen)
     with timers.on("select"):  # a history with fewer children repeats its last

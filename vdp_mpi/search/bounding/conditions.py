@@ -15,7 +15,7 @@ from .sums import enclosed
 SHORT = 8  # an implied condition is used only if it has at most this many operations
 
 
-class Limit(NamedTuple):
+class LimitCondition(NamedTuple):
     """The condition low ≤ value ≤ high, where the ends depend on time alone."""
 
     value: Expr
@@ -80,7 +80,7 @@ def inequalities(clause: Expr) -> list[tuple[Expr, Expr]]:
     return [(clause.args[0], clause.args[1])] if clause.op in ("<", "<=") else []
 
 
-def limit_of(clause: Expr, by_point: Floats) -> Limit | None:
+def limit_of(clause: Expr, by_point: Floats) -> LimitCondition | None:
     """Return the clause as a limit, if it is one. A strict inequality is relaxed."""
     values = {side for pair in inequalities(clause) for side in pair if not side.only("point")}
     if len(values) != 1:
@@ -92,5 +92,5 @@ def limit_of(clause: Expr, by_point: Floats) -> Limit | None:
         elif lesser is value and greater is not value:
             high = np.fmin(high, enclosed(greater, by_point).high)
     if value.op == "abs" and (low <= 0).all():
-        return Limit(value.args[0], -high, high)
-    return Limit(value, low, high)
+        return LimitCondition(value.args[0], -high, high)
+    return LimitCondition(value, low, high)

@@ -19,7 +19,7 @@ from ...discrete import Discrete, PointTables
 from ...formula import ONE, Expr, Symbol
 from .blocks import BlockMaker, Item, arguments, clusters, controls_of, is_previous, lagged
 from .cells import ROUND_OFF, Tables
-from .conditions import Limit, all_clauses, limit_of
+from .conditions import LimitCondition, all_clauses, limit_of
 from .lure import Block, Forms, LureForm, Read, Role
 from .paths import Automaton
 from .sums import Coefficient, Sum, split
@@ -59,7 +59,7 @@ class _Decomposition:
         self.entries: dict[Expr, tuple[int, Bools]] = {}
         """For each formula, its quantity and the points at which it is needed."""
         self.linear: dict[int, Linear] = {}
-        self.limits: list[tuple[int, Limit, Bools]] = []
+        self.limits: list[tuple[int, LimitCondition, Bools]] = []
         self.items: list[Item] = []
         self.squares: list[tuple[Item, Coefficient]] = []
         self._affine_forms: dict[Expr, int] = {}
@@ -207,7 +207,7 @@ class _Decomposition:
 
     # Conditions and costs
 
-    def _sort_conditions(self) -> list[tuple[Limit, Bools]]:
+    def _sort_conditions(self) -> list[tuple[LimitCondition, Bools]]:
         """Return the limits on forms. Those on states are recorded, and other conditions go to the blocks."""
         limited = []
         for clause, at in all_clauses(self.discrete).items():
@@ -227,7 +227,7 @@ class _Decomposition:
         has_others = any(self._is_state(atom) and atom.data not in read for atom in terms)
         return has_others and (bool(read) or not any(map(_is_input, terms)))
 
-    def _add_limit(self, quantity: int, limit: Limit, at: Bools) -> None:
+    def _add_limit(self, quantity: int, limit: LimitCondition, at: Bools) -> None:
         self.limits.append((quantity, limit, at))
         self.items.append(Item(fm.variable(Symbol("state", quantity)), at))
 
