@@ -90,7 +90,9 @@ def _combined(part: Expr, found: dict[Expr, _Partial], by_point: Floats) -> _Par
 
 def _factored(formula: Expr, terms: _Partial) -> tuple[Expr, _Scaled]:
     """Take a coefficient out of a product, so that 2·x·y and x·y share one atom."""
-    atoms = [atom for atom in terms if atom is not ONE or np.any(terms[atom][1] > 1e50 * UNDERFLOW)]
+    value, size = terms.get(ONE, (0.0, 0.0))
+    has_constant = np.any(value) or np.any(size > 1e50 * UNDERFLOW)  # or else it is only the allowance of `_times`
+    atoms = [atom for atom in terms if atom is not ONE or has_constant]
     if len(atoms) == 1 and np.all((np.abs(np.log10(terms[atoms[0]][1])) < 50) | (terms[atoms[0]][1] == 0)):
         return atoms[0], terms[atoms[0]]
     return formula, _UNIT
