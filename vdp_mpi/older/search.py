@@ -7,4 +7,5 @@ def migrated(saved: dict[str, Any] | None) -> dict[str, Any] | None:
     """They kept the tree's state beside the incumbent, and had no other parts to save."""
     if not saved or "parts" in saved:
         return saved
-    return saved | {"parts": {"tree": {key: saved[key] for key in ("target", "open", "rounds")}}}
+    tree = {key: saved[key] for key in ("target", "open", "rounds")}
+    return {key: value for key, value in saved.items() if key not in tree} | {"parts": {"tree": tree}}
