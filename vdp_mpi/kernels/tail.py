@@ -106,7 +106,8 @@ def tail_depth(layout: Layout, data: Data) -> int:
             break
         loops = _unroll(layout, data, depth + 1)
         roots = [e for loop in loops for e in (*loop.costs, loop.holds, *(x for x, _ in loop.states))]
-        if len(fm.nodes(roots)) + 3 * len({state for loop in loops for state in loop.states}) > MAX_SIZE:
+        operations = sum(len(part.args) if part.op == "pick" else 1 for part in fm.nodes(roots))
+        if operations + 3 * len({state for loop in loops for state in loop.states}) > MAX_SIZE:
             break
         depth += 1
     return depth

@@ -77,8 +77,8 @@ INLINE double modulo(double a, double b) {
   return r == 0 ? copysign(0, b) : (r < 0) != (b < 0) ? r + b : r;
 }
 
-/* `args` is a position, and then the values at 0, 1, ... */
-INLINE vec pick(int count, const vec *args) {
+/* `args` is a position, and then the values at 0, 1, ... Inlined copies of this take long to compile. */
+static __attribute__((noinline, unused)) vec pick(int count, const vec *args) {
   const vec position = args[0], *values = args + 1;
   const int last = count - 2;
   vec below, above, share;
