@@ -99,6 +99,8 @@ def _substitute(
     of_states, coefficients = _couplings(form)
     columns = forms.of_reads(form.columns)
     terms = [(k, term) for k, term in enumerate(discrete.terms) if not form.opaque[term.state]]
+    if not with_v:  # a g that reads no state then stays 0
+        terms = [(k, term) for k, term in terms if coefficients[:, k, of_states].any()]
     x, g = np.zeros((form.points, form.states, width)), np.zeros((len(discrete.terms), form.points, width))
     for first in range(start, form.points, STRIDE):
         end = min(first + STRIDE, form.points)
