@@ -1,3 +1,6 @@
+import gc
+import os
+
 import pytest
 import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which can be limited only once it is loaded)
 from threadpoolctl import threadpool_limits
@@ -8,9 +11,19 @@ from vdp_mpi.search import Knowledge
 
 @pytest.fixture(scope="session", autouse=True)
 def own_kernel_cache(tmp_path_factory):
+    """Each run of the tests starts with an empty cache, which its processes share."""
+    own = tmp_path_factory.getbasetemp()
+    of_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("VDP_MPI_CACHE", str(tmp_path_factory.mktemp("kernels")))
+        patch.setenv("VDP_MPI_CACHE", str(of_run / "kernels"))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def few_collections():
+    """The modules and the collected tests are no garbage, and need not be searched for it again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

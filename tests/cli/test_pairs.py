@@ -1,7 +1,6 @@
 """Every pair of features and options, through the command line, against brute force."""
 
 import functools
-import json
 from pathlib import Path
 
 import numpy as np
@@ -9,33 +8,37 @@ import pytest
 from helpers.jobs import ask, run, write
 from helpers.random_pairs import OPTIONS, all_pairs, covering_design, pairs_in, problem_for
 from helpers.seeds import FIRST
-from oracles.brute import Brute, every_branch, with_values
+from oracles.brute import brute_of, every_branch, with_values
 
 import vdp_mpi
+from vdp_mpi.run import polishing
 
 pytestmark = pytest.mark.usefixtures("in_process")
 DESIGN = covering_design(FIRST)
 MOST_POINTS = 24  # brute force is too slow for more
+SHORT_POLISH = {"SECONDS": 3.0, "FOR_REPLAY": 1.0}  # with so many features, a polish may run until it is stopped
+WITH_SHORT_POLISH = f"""
+import sys, vdp_mpi.cli, vdp_mpi.run.polishing
+vars(vdp_mpi.run.polishing).update({SHORT_POLISH})
+sys.exit(vdp_mpi.cli.main())
+"""
 
 
 def test_the_design_covers_every_pair():
     assert set(map(frozenset, all_pairs())) <= set().union(*map(pairs_in, DESIGN))
 
 
-@functools.cache
-def _brute(text):
-    return Brute(json.loads(text))
-
-
-def brute(problem):
-    return _brute(json.dumps(problem))
+@pytest.fixture(autouse=True)
+def short_polish(monkeypatch):
+    for name, seconds in SHORT_POLISH.items():
+        monkeypatch.setattr(polishing, name, seconds)
 
 
 def feasible_problem(choices, seed):
     """Features can meet only in a problem that has an answer, so an infeasible one is the last resort."""
     for attempt in range(4):
         problem = problem_for(choices, f"{seed} {attempt}")
-        if any(brute(branch).optimum < np.inf for branch in every_branch(problem)):
+        if any(brute_of(branch).optimum < np.inf for branch in every_branch(problem)):
             break
     return problem
 
@@ -61,10 +64,10 @@ def words_for(choices, but=()):
 def check_answer(problem, result):
     problem = problem | {"substeps": result.substeps}
     if problem["steps"] * result.substeps <= MOST_POINTS:
-        optimum = min(brute(branch).optimum for branch in every_branch(problem))
+        optimum = min(brute_of(branch).optimum for branch in every_branch(problem))
         assert result.status == ("optimal" if optimum < np.inf else "infeasible")
         if result.controls:
-            own = brute(with_values(problem, result.unknowns)).cost_of(result.controls)
+            own = brute_of(with_values(problem, result.unknowns)).cost_of(result.controls)
             assert [result.cost, own] == pytest.approx([optimum] * 2, 1e-7)
     for answer in filter(None, [result.controls and result, result.polished]):
         simulated = vdp_mpi.simulate(problem, answer.controls | answer.unknowns)
@@ -88,7 +91,9 @@ def test_features_and_options_work_in_every_pair(number):
     if choices["cut short first"]:
         code, _, err = solve("--time-limit", 1e-3)
         assert code in (0, 3, 4, 75), err
-    code, _, err = solve(ranks=2) if choices["two ranks"] else solve()
+    code, _, err = (
+        solve(ranks=2, program=("-c", WITH_SHORT_POLISH), OPENBLAS_NUM_THREADS="1") if choices["two ranks"] else solve()
+    )
     assert code in (0, 3), err
     result = vdp_mpi.load_result("run")
     assert not [text for text in result.warnings if "a fault in vdp-mpi" in text]

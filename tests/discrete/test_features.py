@@ -5,7 +5,7 @@ import pytest
 from helpers.jobs import OSCILLATOR, values
 from helpers.random_features import FEATURES, random_features
 from helpers.seeds import seeds
-from oracles.brute import Brute, every_branch, with_values
+from oracles.brute import Brute, brute_of, every_branch, with_values
 from scipy import special
 
 import vdp_mpi
@@ -18,13 +18,13 @@ SEEDS = seeds(0, len(FEATURES))
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_value_agrees_with_brute_force_in_the_sweep_the_search_and_a_query(seed):
     problem = random_features(seed)
-    optimum = min(Brute(branch).optimum for branch in every_branch(problem))
+    optimum = min(brute_of(branch).optimum for branch in every_branch(problem))
     for method, backend in ("full", "c" if seed % 3 else "numpy"), ("search", "numpy"):
         result = vdp_mpi.solve(problem, out=method, method=method, backend=backend, store_limit=200, time_limit=60)
         assert result.status == ("optimal" if optimum < np.inf else "infeasible")
         if optimum == np.inf:
             continue
-        brute = Brute(with_values(problem, result.unknowns))
+        brute = brute_of(with_values(problem, result.unknowns))
         assert [result.cost, brute.cost_of(result.controls)] == pytest.approx([optimum] * 2, 1e-7, 1e-8)
         for got, want in zip(values(method), brute.value_tables()):
             np.testing.assert_allclose(got, list(want.values()), rtol=1e-7, atol=1e-8)

@@ -37,10 +37,10 @@ def environment(**extra):
     return os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"} | extra
 
 
-def start(*args, ranks=1, prefix=(), **env):
+def start(*args, ranks=1, prefix=(), program=("-m", "vdp_mpi"), **env):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     return subprocess.Popen(
-        [*prefix, *launcher, sys.executable, "-m", "vdp_mpi", *map(str, args)],
+        [*prefix, *launcher, sys.executable, *program, *map(str, args)],
         env=environment(**env),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

@@ -406,3 +406,13 @@ class Brute:
     def cost_of(self, controls):
         match = np.all([np.isclose(self.u[name].T, row).all(axis=1) for name, row in controls.items()], axis=0)
         return self.costs.sum(axis=0)[match].min(initial=np.inf)
+
+
+@functools.lru_cache(maxsize=32)
+def _of_text(text):
+    return Brute(json.loads(text))
+
+
+def brute_of(problem):
+    """Brute(problem), computed once for a test that asks for it several times."""
+    return _of_text(json.dumps(problem))

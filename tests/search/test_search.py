@@ -122,8 +122,8 @@ def chain(initial, steps, **states):
 def test_round_off_never_empties_the_ranges(problem, scheme):
     problem = problem | {"scheme": scheme}
     ranges = reachable_ranges(lower(vdp_mpi.Problem.from_dict(problem)))
-    backend = "c" if scheme == "euler" else "numpy"
-    full, found = (vdp_mpi.solve(problem, method=way, backend=backend, store_limit=2**20) for way in ("full", "search"))
+    full = vdp_mpi.solve(problem, method="full", store_limit=2**20)
+    found = vdp_mpi.solve(problem, method="search", backend="c" if scheme == "euler" else "numpy")
     assert ranges is not None
     assert found.lower_bound <= full.cost == pytest.approx(found.cost, 1e-9)
 
