@@ -10,7 +10,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from .errors import Stopped
 
@@ -20,7 +19,7 @@ now = time.monotonic
 class _Meter(threading.local):
     work = 0.0
     deadline = math.inf
-    stops: tuple[Callable[[], Any], ...] = ()
+    stops: tuple[Callable[[], object], ...] = ()
 
 
 _meter = _Meter()
@@ -53,7 +52,7 @@ def left() -> float:
 
 
 @contextmanager
-def limit(deadline: float = math.inf, stop: Callable[[], Any] | None = None) -> Iterator[None]:
+def limit(deadline: float = math.inf, stop: Callable[[], object] | None = None) -> Iterator[None]:
     """Within this, `spend` raises Stopped after the deadline, a reading of `now`, or once `stop()` is true.
 
     Limits nest, and hold for the thread that sets them.

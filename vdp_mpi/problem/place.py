@@ -6,7 +6,6 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..errors import ProblemError
 
@@ -57,7 +56,7 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     text = {dict: "an object", list: "a list", type(None): "null"}.get(type(value)) or repr(value)
     return text if len(text) <= 60 else text[:57] + "…"
 

@@ -28,15 +28,15 @@ class Shape(Protocol):
     def schema(self) -> Schema: ...
 
 
-def spelling(key: Any) -> str:
+def spelling(key: object) -> str:
     return re.sub(r"[\s-]+", "_", str(key).strip().lower())
 
 
-def plain_name(written: Any) -> str:
+def plain_name(written: object) -> str:
     return unicodedata.normalize("NFC", str(written).strip())
 
 
-def mapping(data: Any, place: Place) -> Mapping[Any, Any]:
+def mapping(data: object, place: Place) -> Mapping[Any, Any]:
     if not isinstance(data, Mapping):
         raise place.error(f"expected an object, not {shown(data)}", 'Write {"key": value, ...}.')
     return data
@@ -122,7 +122,7 @@ class ListOf:
         return {"anyOf": [self.item.schema(), array]} if self.may_be_bare else array
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> bool:
     return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 

@@ -21,17 +21,17 @@ from ..problem.exports.timeline import Timeline
 from ..problem.surfaces import Surface
 from ..run.record import Course, Record
 from . import plots
-from .plots import BLUE, GREEN, GREY, ORANGE, RED, Figure
+from .plots import BLUE, GREEN, GREY, ORANGE, RED, Axes, Figure
 
 MOST = 24  # panels in a figure
 IN_ONE_COLUMN = 6
 FEW_POINTS = 70  # can each have a dot
-POLISHED = {"color": GREEN, "ls": "--", "label": "polished, not proven"}
+POLISHED: dict[str, Any] = {"color": GREEN, "ls": "--", "label": "polished, not proven"}
 
 
 class Panel(NamedTuple):
     title: str
-    draw: Callable[[Any], object]
+    draw: Callable[[Axes], object]
     across: str = "t"
 
 
@@ -58,11 +58,11 @@ def stack(every: list[Panel], width: float, timeline: Timeline | None = None) ->
     return figure
 
 
-def _show_timestamps(axis: Any, timeline: Timeline, width: float) -> None:
+def _show_timestamps(axis: Axes, timeline: Timeline, width: float) -> None:
     """Put the time of day under each t, and the date too where the axis covers more than a day."""
     with_dates = np.ptp(axis.get_xlim()) * UNITS[timeline.unit] > 1.2 * DAY
 
-    def label(t: float, position: int) -> str:
+    def label(t: float, position: float) -> str:
         day, _, clock = re.sub(r"[-+]\d\d:\d\d$", "", timeline.timestamp(t)).rpartition("T")
         return "\n".join(filter(None, [f"{t:g}", clock, day * bool(with_dates)]))
 
@@ -72,14 +72,14 @@ def _show_timestamps(axis: Any, timeline: Timeline, width: float) -> None:
         axis.set_xlabel(f"t, in {timeline.unit} from {timeline.timestamp(0)}")
 
 
-def _mark_events(axis: Any, problem: Problem) -> None:
+def _mark_events(axis: Axes, problem: Problem) -> None:
     steps = sorted({at for event in problem.events for at in event.at})
     if times := [problem.start + at * problem.h / problem.substeps for at in steps]:
         axis.vlines(times, 0, 1, colors=GREY, ls=":", label="event", lw=1, transform=axis.get_xaxis_transform())
 
 
 def controls(problem: Problem, result: Record, replayed: Trajectory | None) -> list[Panel]:
-    def draw(k: int, axis: Any) -> None:
+    def draw(k: int, axis: Axes) -> None:
         control = problem.controls[k]
         if result.controls:
             axis.stairs(
@@ -96,7 +96,7 @@ def controls(problem: Problem, result: Record, replayed: Trajectory | None) -> l
 
 
 def states(problem: Problem, result: Record, replayed: Trajectory | None) -> list[Panel]:
-    def draw(k: int, axis: Any) -> None:
+    def draw(k: int, axis: Axes) -> None:
         state = problem.states[k]
         if result.states:
             line = "o" if replayed is not None and len(result.times) < FEW_POINTS else "-"
@@ -115,7 +115,7 @@ def states(problem: Problem, result: Record, replayed: Trajectory | None) -> lis
     return [Panel(state.name, partial(draw, k)) for k, state in enumerate(problem.states)]
 
 
-def _band(axis: Any, times: Floats, low: Floats, high: Floats) -> None:
+def _band(axis: Axes, times: Floats, low: Floats, high: Floats) -> None:
     """One that is far wider than the path runs off the panel."""
     bottom, top = axis.get_ylim()
     least, most = bottom - (top - bottom) / 2, top + (top - bottom) / 2
@@ -125,7 +125,7 @@ def _band(axis: Any, times: Floats, low: Floats, high: Floats) -> None:
 
 
 def constraint(limited: Limited) -> Panel:
-    def draw(axis: Any) -> None:
+    def draw(axis: Axes) -> None:
         times, values = limited.quantity.times, limited.quantity.values
         axis.plot(times, values, color=BLUE, lw=1.5, ds=_joining(limited.constraint), label="value")
         for limit in limited.limits:
@@ -133,7 +133,7 @@ def constraint(limited: Limited) -> Panel:
         edges = np.concatenate([times[:1], times[:-1] / 2 + times[1:] / 2, times[-1:]])
         if len(stretches := edges[np.flatnonzero(np.diff(limited.binds, prepend=False, append=False))]):
             spans = [(start, end - start) for start, end in stretches.reshape(-1, 2)]
-            style = {"color": RED, "alpha": 0.12, "lw": 0, "label": "at its limit"}
+            style: dict[str, Any] = {"color": RED, "alpha": 0.12, "lw": 0, "label": "at its limit"}
             axis.broken_barh(spans, (0, 1), transform=axis.get_xaxis_transform(), **style)
 
     return Panel(limited.constraint.text, draw)
@@ -144,22 +144,23 @@ def _joining(formula: Formula) -> str:
 
 
 def definition(name: str, formula: Formula, series: Series) -> Panel:
-    style = {"color": BLUE, "lw": 1.5, "ds": _joining(formula)}
+    style: dict[str, Any] = {"color": BLUE, "lw": 1.5, "ds": _joining(formula)}
     return Panel(f"{name} = {formula.text}", lambda axis: axis.plot(series.times, series.values, **style))
 
 
 def table(data: Table, problem: Problem, is_of_time: bool) -> Panel:
     first, last = (problem.start, problem.end) if is_of_time else (data.at[0], data.end)
     at = np.concatenate([[first], data.at[(data.at > first) & (data.at < last)], [last]])
-    style = {"color": GREY, "lw": 1.5, "ds": "steps-post" if data.hold else "default"}
+    style: dict[str, Any] = {"color": GREY, "lw": 1.5, "ds": "steps-post" if data.hold else "default"}
     return Panel(data.name, lambda axis: axis.plot(at, data(at), **style), "t" if is_of_time else "its argument")
 
 
 def surface(data: Surface) -> Panel:
-    (first, second), style = data.at, {"color": GREY, "lw": 1, "ds": "steps-post" if data.hold else "default"}
+    first, second = data.at
+    style: dict[str, Any] = {"color": GREY, "lw": 1, "ds": "steps-post" if data.hold else "default"}
     title = f"{data.name}, for second arguments from {second[0]:g} (blue) to {second[-1]:g} (orange)"
 
-    def draw(axis: Any) -> None:
+    def draw(axis: Axes) -> None:
         lines = axis.plot(first, data.values[:, np.unique(np.linspace(0, len(second) - 1, 12).astype(int))], **style)
         lines[0].set_color(BLUE)
         lines[-1].set_color(ORANGE)
@@ -168,7 +169,7 @@ def surface(data: Surface) -> Panel:
 
 
 def course(found: Course) -> Panel:
-    def draw(axis: Any) -> None:
+    def draw(axis: Axes) -> None:
         cost, bound = (np.where(np.isfinite(each), each, np.nan) for each in (found.cost, found.lower_bound))
         axis.step(found.seconds, cost, where="post", color=BLUE, lw=1.5, label="best cost")
         axis.step(found.seconds, bound, where="post", color=ORANGE, lw=1.5, label="lower bound")
@@ -180,7 +181,7 @@ def course(found: Course) -> Panel:
 
 
 def costates(problem: Problem, times: Floats, found: Extremum) -> list[Panel]:
-    def draw(values: Floats, axis: Any) -> None:
+    def draw(values: Floats, axis: Axes) -> None:
         axis.stairs(np.nan_to_num(values, posinf=0, neginf=0), times, baseline=None, color=BLUE, lw=1.5)
 
     rows = [("H", found.hamiltonian), ("H − least H", found.excess)]

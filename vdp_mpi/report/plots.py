@@ -16,6 +16,7 @@ from ..sweep import StageRow
 
 logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home, and copes
 import matplotlib  # noqa: E402
+from matplotlib.axes import Axes as Axes  # noqa: E402
 from matplotlib.figure import Figure as Figure  # noqa: E402
 from matplotlib.ticker import MaxNLocator  # noqa: E402
 
@@ -51,14 +52,14 @@ def image(figure: Figure, kind: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def legend(figure: Figure, *axes: Any) -> None:
+def legend(figure: Figure, *axes: Axes) -> None:
     handles = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels())}
     if handles:
         columns = 4 if figure.get_figwidth() > NARROW else 2
         figure.legend(handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
 
 
-def _stage_axes(workers: Any, split: Any, stages: Sequence[StageRow]) -> None:
+def _stage_axes(workers: Axes, split: Axes, stages: Sequence[StageRow]) -> None:
     numbers = [row.stage for row in stages]
     workers.bar(numbers, [row.workers for row in stages], color=GREY)
     workers.set_ylabel("workers")
@@ -80,7 +81,7 @@ def stages(by_run: Mapping[str, Sequence[StageRow]], width: float = WIDE) -> Fig
     return figure
 
 
-def _round_axes(workers: Any, split: Any, rounds: Sequence[RoundsRow]) -> None:
+def _round_axes(workers: Axes, split: Axes, rounds: Sequence[RoundsRow]) -> None:
     parts, left = [row.part for row in rounds], np.zeros(len(rounds))
     workers.barh(parts, [row.workers for row in rounds], color=GREY)
     workers.set_xlabel("workers")

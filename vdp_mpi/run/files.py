@@ -15,14 +15,14 @@ from ..sweep import StageRow
 from .record import Record, plain
 
 
-def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[object]]) -> None:
     """Names are identifiers, so no spreadsheet can take one for a formula."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *(plain(list(row)) for row in rows)])
     replace_file(path, text.getvalue().encode(), durable=False)
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: object) -> None:
     replace_file(path, (json.dumps(plain(content), indent=1, allow_nan=False) + "\n").encode(), durable=False)
 
 

@@ -7,7 +7,6 @@ straight through with no state to put away. It pauses only at a `checkpoint`, by
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from .. import clock
 from ..errors import Stopped
@@ -16,7 +15,7 @@ _running = threading.local()
 
 
 class Job:
-    def __init__(self, compute: Callable[[], Any], stop: Callable[[], Any]) -> None:
+    def __init__(self, compute: Callable[[], object], stop: Callable[[], object]) -> None:
         """Once `stop()` is true, the computation ends with Stopped and cannot go on."""
         self.is_done = False
         self.work = 0.0
@@ -43,7 +42,7 @@ class Job:
             with suppress(Stopped):
                 self.run(0.0)
 
-    def _compute(self, compute: Callable[[], Any], stop: Callable[[], Any]) -> None:
+    def _compute(self, compute: Callable[[], object], stop: Callable[[], object]) -> None:
         self._resumed.acquire()
         _running.job = self
         try:

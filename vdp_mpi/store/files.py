@@ -50,7 +50,7 @@ def write_pieces(file: int, pieces: Iterable[Piece]) -> None:
             done += write_at(file, data[done:], at + done)
 
 
-def sealed(content: Any) -> bytes:
+def sealed(content: object) -> bytes:
     """One line of JSON with its checksum. NumPy's scalars and arrays are written as Python's."""
     text = json.dumps(content, default=lambda value: value.tolist())
     return f'{{"crc32": {zlib.crc32(text.encode())}, "content": {text}}}\n'.encode()

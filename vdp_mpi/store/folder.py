@@ -131,7 +131,7 @@ class RunFolder:
     def discard(self, name: str) -> None:
         shutil.rmtree(self.work / name, ignore_errors=True)
 
-    def save(self, name: str, content: Any) -> None:
+    def save(self, name: str, content: object) -> None:
         replace_file(self.work / f"{name}.json", sealed(content))
 
     def load(self, name: str) -> Any:
@@ -143,11 +143,11 @@ class RunFolder:
         return list(filter(None, map(_read, sorted(self.work.rglob(f"{name}.json")))))
 
     @contextmanager
-    def logging(self) -> Iterator[Callable[[Any], None]]:
+    def logging(self) -> Iterator[Callable[[object], None]]:
         """The log stays open, since on a network file system each close waits for the server."""
         with writing(self.work), (self.work / "log.jsonl").open("ab") as file:
 
-            def log(entry: Any) -> None:
+            def log(entry: object) -> None:
                 file.write(b"\n" + sealed(entry))  # a kill may have left half a line
                 file.flush()
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -106,13 +106,13 @@ def _work(outputs: int, free: int, boxes: int) -> float:
     return 4e-5 + 2.5e-9 * boxes * outputs * (4 + free + free**2)
 
 
-def times(weight: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
+def times(weight: Floats | float, low: Floats | float, high: Floats | float) -> tuple[Floats, Floats]:
     """Return the ends of weight × [low, high], where 0 × inf is 0."""
     ends = np.where(weight == 0, 0.0, weight * low), np.where(weight == 0, 0.0, weight * high)
     return np.fmax(np.minimum(*ends), -np.inf), np.fmin(np.maximum(*ends), np.inf)
 
 
-def magnitude(low: Any, high: Any) -> Any:
+def magnitude(low: Floats | float, high: Floats | float) -> Floats:
     """Return the larger of |low| and |high|, counting an end that is not finite as 0."""
     return np.maximum(*(np.where(np.isfinite(end), np.abs(end), 0.0) for end in (low, high)))
 
@@ -122,7 +122,7 @@ def product_of_sizes(matrix: Floats, vector: Floats) -> Floats:
     return np.where((matrix == 0) | (vector == 0), 0.0, matrix * vector).sum(axis=-1)
 
 
-def least_sum(terms: Floats, axis: int, share: Any = ROUND_OFF) -> Floats:
+def least_sum(terms: Floats, axis: int, share: Floats | float = ROUND_OFF) -> Floats:
     """Return a lower bound of a sum whose terms may each have this relative error."""
     return np.fmax((terms * (1 - share * np.sign(terms))).sum(axis=axis), -np.inf)
 

@@ -86,7 +86,7 @@ def scales_of(form: LureForm, block: Block) -> Floats:
     return np.array([of_quantities[each.number] if each.kind == "state" else np.inf for each in block.free])
 
 
-def cut(low: Any, high: Any, shares: Any, scale: Any) -> Floats:
+def cut(low: Floats | float, high: Floats | float, shares: Floats | float, scale: Floats | float) -> Floats:
     """Return the places at these shares, from 0 to 1, of the way through a range.
 
     A narrow range is cut evenly. A vast or infinite one is cut evenly in arcsinh(x/scale), so that its cells are small

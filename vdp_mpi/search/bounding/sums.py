@@ -102,7 +102,7 @@ def _negated(terms: _Partial) -> _Partial:
     return {atom: (-value, size) for atom, (value, size) in terms.items()}
 
 
-def _masked(terms: _Partial, kept: Any) -> _Partial:
+def _masked(terms: _Partial, kept: Bools) -> _Partial:
     return {atom: (np.where(kept, value, 0.0), np.where(kept, size, 0.0)) for atom, (value, size) in terms.items()}
 
 
