@@ -78,6 +78,11 @@ class Boxes(NamedTuple):
         halves.high[sides, 2 * each] = halves.low[sides, 2 * each + 1] = places
         return halves
 
+    def middle_and_radius(self) -> tuple[Floats, Floats]:
+        """Return those of the boxes' Taylor forms, in which a free number is middle + radius·δ."""
+        middle = self.low / 2 + self.high / 2
+        return middle, np.maximum(self.high - middle, middle - self.low) * (1 + ROUND_OFF)
+
 
 class Taylor(NamedTuple):
     """Second-order Taylor forms of some outputs on some boxes, as in the module's formula."""
@@ -91,6 +96,28 @@ class Taylor(NamedTuple):
 
     def only(self, keep: Bools | Ints | slice) -> Taylor:
         return Taylor(*(array[..., keep] for array in self))
+
+    def or_interval(self, low: Floats, high: Floats, is_kept: Bools) -> Taylor:
+        """Return these forms where they are kept, and elsewhere the interval, which is a Taylor form if a poor one."""
+        if is_kept.all():
+            return self
+        return Taylor(
+            np.where(is_kept, self.centre, low / 2 + high / 2),
+            np.where(is_kept[:, None], self.slope, 0.0),
+            np.where(is_kept[:, None, None], self.curvature, 0.0),
+            np.where(is_kept, self.rest, high / 2 - low / 2 + ROUND_OFF * magnitude(low, high)),
+        )
+
+    def combined(self, weights: Floats) -> Taylor:
+        """Return the form of weights·outputs. `weights` has shape (outputs, boxes or 1)."""
+        used = np.flatnonzero(weights.any(axis=1))
+        weights, (centre, slope, curvature, rest) = weights[used], (array[used] for array in self)
+        return Taylor(
+            (weights * centre).sum(axis=0),
+            (weights[:, None] * slope).sum(axis=0),
+            (weights[:, None, None] * curvature).sum(axis=0),
+            np.where(weights == 0, 0.0, np.abs(weights) * rest).sum(axis=0),
+        )
 
     def least(self) -> Floats:
         """Return a lower bound on each box. The cross terms are bounded by 2·|δ(k)·δ(l)| ≤ δ(k)² + δ(l)²."""
@@ -135,6 +162,8 @@ class Cells:
     high: Floats
     possible: Bools
     """Whether the conditions may hold somewhere in the box."""
+    certain: Bools
+    """Whether those hold everywhere in it of which `margins` says nothing."""
     taylor: Taylor | None
     """The Taylor forms of the first `Enclosure.sharp_outputs` outputs, if they were asked for."""
     margins: Taylor | None = None
@@ -142,7 +171,7 @@ class Cells:
 
     def only(self, keep: Bools | Ints | slice) -> Cells:
         taylor, margins = (each and each.only(keep) for each in (self.taylor, self.margins))
-        return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], taylor, margins)
+        return Cells(self.low[:, keep], self.high[:, keep], self.possible[keep], self.certain[keep], taylor, margins)
 
     def extent(self) -> tuple[Floats, Floats]:
         """Return the lower and the upper ends of the outputs, by the tighter of the interval and the Taylor form."""
@@ -157,19 +186,9 @@ class Cells:
     def lowest(self, weights: Floats) -> Floats:
         """Return a lower bound of weights·outputs on each box. `weights` has shape (sharp outputs, boxes or 1)."""
         used = np.flatnonzero(weights.any(axis=1))
-        weights = weights[used]
         clock.spend(_work(len(used), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
-        least = least_sum(times(weights, self.low[used], self.high[used])[0], 0)
-        if not self.taylor:
-            return least
-        centre, slope, curvature, rest = (array[used] for array in self.taylor)
-        combined = Taylor(
-            (weights * centre).sum(axis=0),
-            (weights[:, None] * slope).sum(axis=0),
-            (weights[:, None, None] * curvature).sum(axis=0),
-            (np.abs(weights) * rest).sum(axis=0),
-        )
-        return np.fmax(least, self.least_where_admissible(combined))
+        least = least_sum(times(weights[used], self.low[used], self.high[used])[0], 0)
+        return np.fmax(least, self.least_where_admissible(self.taylor.combined(weights))) if self.taylor else least
 
     def least_where_admissible(self, form: Taylor) -> Floats:
         """Return a lower bound of a Taylor form over the part of each box where the inequalities hold.
@@ -241,8 +260,9 @@ class Enclosure:
         low, high, nan = _program((*self.outputs, *self._sides, *self.conditions)).on(on_boxes, count, compiled)
         holds = slice(outputs + len(self._sides), None)
         possible = ((low[holds] < 0) | (high[holds] > 0) | nan[holds]).all(axis=0)
+        certain = (low[holds] > 0) & ~nan[holds]
         if not (sharp and self.can_be_sharp):
-            return Cells(low[:outputs], high[:outputs], possible, None)
+            return Cells(low[:outputs], high[:outputs], possible, certain.all(axis=0), None)
         own = np.r_[: self.sharp_outputs, outputs : holds.start]
         forms = self._taylor(boxes, on_boxes, Interval(low[own], high[own], nan[own]), compiled)
         taylor, margins = Taylor(*(array[: self.sharp_outputs] for array in forms)), None
@@ -250,23 +270,14 @@ class Enclosure:
             lesser, greater = zip(*(np.split(array[self.sharp_outputs :], 2) for array in forms))
             margins = Taylor(*(a - b for a, b in zip(lesser, greater)))._replace(rest=lesser[3] + greater[3])
             possible &= ~(margins.least() > 0).any(axis=0)
-        return Cells(low[:outputs], high[:outputs], possible, taylor, margins)
+        certain = certain[[not inequalities(clause) for clause in self.conditions]].all(axis=0)
+        return Cells(low[:outputs], high[:outputs], possible, certain, taylor, margins)
 
     def _taylor(self, boxes: Boxes, on_boxes: Reader, plain: Interval, compiled: bool) -> Taylor:
         clock.spend(2 * _work(len(plain.low), len(boxes.low), len(boxes.points)))
-        middle = boxes.low / 2 + boxes.high / 2
-        radius = np.maximum(boxes.high - middle, middle - boxes.low) * (1 + ROUND_OFF)
+        middle, radius = boxes.middle_and_radius()
         taylor, smooth = self.derivatives.taylor(self._reader(boxes, middle, middle), on_boxes, radius, compiled)
-        low, high, nan = plain
-        smooth &= ~nan & np.isfinite(taylor.rest)
-        if smooth.all():
-            return taylor
-        return Taylor(  # an interval is a Taylor form too, if a poor one
-            np.where(smooth, taylor.centre, low / 2 + high / 2),
-            np.where(smooth[:, None], taylor.slope, 0.0),
-            np.where(smooth[:, None, None], taylor.curvature, 0.0),
-            np.where(smooth, taylor.rest, high / 2 - low / 2 + ROUND_OFF * magnitude(low, high)),
-        )
+        return taylor.or_interval(plain.low, plain.high, smooth & ~plain.nan & np.isfinite(taylor.rest))
 
     def _reader(self, boxes: Boxes, low: Floats, high: Floats) -> Reader:
         def interval(symbol: Symbol) -> Interval:
