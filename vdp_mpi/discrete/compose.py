@@ -107,22 +107,31 @@ class Joining(Composition, ABC):
         return self.layout.of_level[symbol.number] if symbol.kind == "level" else super().value(symbol, q, p)
 
     def at(self, q: int, formula: Expr, p: int = 0) -> Expr:
-        """Return a formula of the move at point q, without adding rows that are 0, which would slow the bounds."""
+        """Return a formula of the move at point q, without the rows that are 0 or the branches that are never taken.
+
+        Both would slow the bounds.
+        """
 
         def placed(part: Expr) -> Expr | None:
             if part.op == "+" and any(arg.op == "variable" and arg.data.kind == "row" for arg in part.args):
                 return fm.total(self.at(q, arg) for arg in part.args)
+            if part.op == "where" and part.args[0].only("point"):
+                branch = {fm.ONE: part.args[1], fm.ZERO: part.args[2]}.get(self.at(q, part.args[0]))
+                return None if branch is None else self.at(q, branch, p)
             return self.value(part.data, q, p) if part.op == "variable" else None
 
         return fm.rewrite(formula, placed)
+
+    def conditions(self, q: int) -> list[Condition]:
+        """Return those of the move at point q, on the present rows."""
+        return [Condition(each.label, self.at(q, each.holds)) for each in self.layout.move_at(q).conditions]
 
     def _joined(self, first: int) -> PointKind:
         """Run the moves of the joined point that begins at `first`, and return its cost and conditions."""
         self.first, self.rows = first, list(self._start)
         costs, conditions = [], []
         for q in range(first, min(first + self.count, self.layout.last + 1)):
-            move = self.layout.move_at(q)
-            costs += [self.at(q, part) for part in move.costs]
-            conditions += [Condition(each.label, self.at(q, each.holds)) for each in move.conditions]
+            costs += [self.at(q, part) for part in self.layout.move_at(q).costs]
+            conditions += self.conditions(q)
             self.advance(q)
         return PointKind(fm.total(costs), tuple(conditions), first < self.layout.last)
