@@ -5,7 +5,6 @@ new problem compiles nothing. An operation that the machine lacks is done in Num
 """
 
 import ctypes
-import threading
 from collections.abc import Callable, Iterable
 from functools import cache
 from importlib import resources
@@ -17,10 +16,9 @@ import numpy as np
 from ... import clock
 from ... import formula as fm
 from ...arrays import Floats
-from ...errors import RunError
 from ...formula import Expr, Interval, Symbol
-from ...kernels import DeferredKernel, Kernel, build
-from ...kernels.compiled import CompiledKernel
+from ...kernels import Kernel
+from ..libraries import library, may_use
 
 CODES = [
     "+", "-", "*", "/", "negate", "abs", "whole_power", "^", "min", "max", "where", "<", "<=", "within", "and", "or",
@@ -36,29 +34,17 @@ def _source() -> str:
 
 
 @cache
-@clock.uncounted()
 def _machine() -> Any:
     """Return the C function that runs a list of instructions, or None if it cannot be built."""
-    try:
-        run = build.load(_source(), False).run
-    except RunError:
+    if not (built := library(_source())):
         return None
-    run.argtypes, run.restype = [ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p, ctypes.c_long], None
-    return run
-
-
-@cache
-def _builder() -> threading.Thread:
-    thread = threading.Thread(target=_machine)
-    thread.start()
-    return thread
+    built.run.argtypes, built.run.restype = [ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p, ctypes.c_long], None
+    return built.run
 
 
 def may_compile(kernel: Kernel) -> bool:
-    """Whether to use the C machine with this kernel. A deferred kernel uses it only once it is built."""
-    if isinstance(kernel, DeferredKernel):
-        return build.is_cached(_source(), False) or not _builder().is_alive()
-    return isinstance(kernel, CompiledKernel)
+    """Whether to use the C machine with this kernel."""
+    return may_use(_source(), kernel)
 
 
 class IntervalProgram:
