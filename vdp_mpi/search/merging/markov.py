@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import formula as fm
-from ...arrays import Floats, Ints
-from ...discrete import Discrete, PointKind, Term
+from ...arrays import Bools, Floats, Ints, distinct
+from ...discrete import Condition, Discrete, PointKind, Term
 from ...discrete.compose import Joining
 from ...discrete.layout import Layout, read
 from ...formula import Expr, Symbol
@@ -31,6 +31,7 @@ from .realisation import Realisation, realisation
 
 MAX_NUMBERS = 6  # in a state; the cells of more are too coarse to be of use
 MAX_SIZE = 1_000  # operations in the map
+BLUR = 1e-12  # of a number's size: the kernels round in their own way, so that of a node is known only this well
 
 
 class Reader(NamedTuple):
@@ -50,6 +51,18 @@ class Reader(NamedTuple):
         return block.modes.astype(int) * self.levels.shape[1] + last * (block.stage > 0), x
 
 
+class Graph(NamedTuple):
+    """The arcs that the rules allow. A node is a stage and a mode, numbered in that order; one last node follows T."""
+
+    stage: Ints
+    choice: Ints
+    source: Ints
+    target: Ints
+
+    def only(self, keep: Bools) -> Graph:
+        return Graph(*(array[keep] for array in self))
+
+
 @dataclass(frozen=True, eq=False)
 class Markov:
     discrete: Discrete
@@ -62,8 +75,10 @@ class Markov:
     """For each too: how far a node's pending sums may be from what its numbers say."""
     remembered: list[int]
     """The controls whose last values it reads."""
-    families: Ints
-    """For each number. Those of one realisation share a unit, and are a family."""
+    sums: list[int]
+    """The rows of a node that are its first numbers. Those of running sums that nothing reads are left out."""
+    realisations: list[Realisation]
+    """Their numbers are the last."""
 
     @cached_property
     def _last_of_level(self) -> Ints:
@@ -80,8 +95,27 @@ class Markov:
         choices = modes[places] % count * rules.level_count + levels
         return places, choices, following.astype(int) * count + self._last_of_level[levels]
 
-    def choices_at_end(self, modes: Ints) -> Ints:
-        return modes % self.readers[0].levels.shape[1] * self.discrete.rules.level_count
+    def moves_at_end(self, modes: Ints) -> tuple[Ints, Ints, Ints]:
+        """As `moves`, at T. Each mode has one move, which pays the last cost and leads to the state 0 in mode 0."""
+        choices = modes % self.readers[0].levels.shape[1] * self.discrete.rules.level_count
+        return np.arange(len(modes)), choices, np.zeros(len(modes), int)
+
+    @cached_property
+    def modes_by_stage(self) -> list[Ints]:
+        """Those that the rules can reach at each stage and at T, in order."""
+        modes = [np.zeros(1, int)]
+        for _ in range(self.discrete.steps):
+            modes.append(distinct(self.moves(modes[-1])[2]))
+        return modes
+
+    @cached_property
+    def graph(self) -> Graph:
+        arcs, first = [], 0
+        for stage, (own, following) in enumerate(pairwise([*self.modes_by_stage, np.zeros(1, int)])):
+            places, choices, modes = (self.moves if stage < self.discrete.steps else self.moves_at_end)(own)
+            arcs.append([0 * places + stage, choices, first + places, first + len(own) + following.searchsorted(modes)])
+            first += len(own)
+        return Graph(*np.concatenate(arcs, axis=1))
 
     @cached_property
     def enclosures(self) -> tuple[Enclosure, Enclosure]:
@@ -108,13 +142,31 @@ class Markov:
         room = MAX_NUMBERS - sum(ratio is not None for _, ratio in layout.sums) - len(_delays(layout))
         for k, state in enumerate(layout.channels):
             most = room - sum(each.size for each in realisations) - (len(layout.channels) - k - 1)
-            if not (found := ranges and realisation(ranges, state, most)):
+            if not (found := ranges and realisation(ranges, state, most, layout.last)):
                 return None
             realisations.append(found)
         if room < 0 or (room == MAX_NUMBERS and not realisations):
             return None
-        markov = _Stage(layout, realisations).markov()
+        return Markov.with_realisations(layout, realisations)
+
+    @staticmethod
+    def with_realisations(layout: Layout, realisations: list[Realisation]) -> Markov | None:
+        lasting = [row for row, (_, ratio) in enumerate(layout.sums) if ratio is not None]
+        markov = _Stage(layout, lasting, realisations).markov()
+        needed = [row for k, row in enumerate(lasting) if k in _needed_numbers(markov.discrete)]
+        if needed != lasting and (needed or len(markov.start) > len(lasting)):
+            markov = _Stage(layout, needed, realisations).markov()
         return markov if len(fm.nodes(markov.discrete.formulas)) <= MAX_SIZE else None
+
+
+def _needed_numbers(discrete: Discrete) -> set[int]:
+    """Return those on which a cost or a condition depends, at once or later."""
+    formulas = [each for kind in discrete.kinds for each in (kind.cost, *(own.holds for own in kind.conditions))]
+    needed: set[int] = set()
+    while new := {symbol.number for each in formulas for symbol in each.symbols if symbol.kind == "state"} - needed:
+        needed |= new
+        formulas = [discrete.terms[number].g for number in new]
+    return needed
 
 
 def _last(control: int) -> Symbol:
@@ -143,9 +195,9 @@ def _delays(layout: Layout) -> list[tuple[int, int]]:
 class _Stage(Joining):
     """A channel has a pending row for each point of the stage. Later "points" stand for the next numbers."""
 
-    def __init__(self, layout: Layout, realisations: list[Realisation]) -> None:
-        self.sums = [row for row, (_, ratio) in enumerate(layout.sums) if ratio is not None]
-        """The rows that last. What a point that does not last gives to the next is spent by the end of a stage."""
+    def __init__(self, layout: Layout, sums: list[int], realisations: list[Realisation]) -> None:
+        self.sums = sums
+        """What a point that does not last gives to the next is spent by the end of a stage, and is not among them."""
         self.delays, self.rings, self.realisations = _delays(layout), list(layout.ring_lengths), realisations
         self.firsts = np.cumsum([len(self.sums) + len(self.delays), *(each.size for each in realisations)])
         """The first number of each realisation, and then the count of all."""
@@ -159,7 +211,7 @@ class _Stage(Joining):
             self._start += self._pending_rows(channel)
 
     def _pending_rows(self, channel: int) -> list[Expr]:
-        (bases, missed), count = self.realisations[channel], self.count
+        bases, missed, count = self.realisations[channel].bases, self.realisations[channel].missed, self.count
         numbers = self.state[self.firsts[channel] : self.firsts[channel + 1]]
 
         def combination(start: Floats, factors: Floats, error: Floats) -> Expr:
@@ -176,6 +228,16 @@ class _Stage(Joining):
             errors = [np.abs(later[:, k]) @ own[count:] for own, later in zip(missed, bases[1:])]
             rows.append(combination(np.zeros(1), factors, np.append(errors, 0.0)))
         return rows
+
+    def conditions(self, q: int) -> list[Condition]:
+        """A box of a realisation's numbers holds many that no history has. The state's range rules some of them out."""
+        found = super().conditions(q)
+        for state, each in zip(self.layout.channels, self.realisations) if q < self.layout.last else ():
+            ends = each.state_range[:, q : -1 : self.count]
+            if q in (0, self.count - 1) and np.isfinite(ends).all():
+                value = self.at(q, self.layout.move_at(q).states[state])
+                found.append(Condition("its range", fm.apply("within", value, *map(self.tables.shared, ends))))
+        return found
 
     def pending_row(self, channel: int, p: int) -> int:
         return self._pending_starts[channel] + (
@@ -196,16 +258,16 @@ class _Stage(Joining):
         discrete = self.discrete(np.outer(start, np.eye(1, layout.discrete.steps + 1)))
         remembered = [symbol.number for symbol in self.rings if _is_last_level(layout, symbol)]
         readers, missed = zip(*(self._reader(stage, remembered) for stage in range(layout.discrete.steps + 1)))
-        families = np.maximum(np.searchsorted(self.firsts, np.arange(size), "right") - 1, -1)
-        families = np.where(families < 0, np.arange(size), self.firsts[families])
-        return Markov(discrete, self.errors, start, list(readers), list(missed), remembered, families)
+        return Markov(
+            discrete, self.errors, start, list(readers), list(missed), remembered, self.sums, self.realisations
+        )
 
     def _reader(self, stage: int, remembered: list[int]) -> tuple[Reader, Floats]:
         layout, q = self.layout, stage * self.count
         matrix, missed = np.zeros((len(self.state), layout.rows(stage))), np.zeros(layout.rows(stage))
         own = [*self.sums, *(layout.ring_row(ring, q - back) for ring, back in self.delays)]
         matrix[np.arange(len(own)), own] = 1.0
-        for channel, (bases, errors) in enumerate(self.realisations):
+        for channel, (bases, errors, *_) in enumerate(self.realisations):
             rows = [layout.pending_row(channel, p) for p in range(q, layout.last + 1)]
             matrix[self.firsts[channel] : self.firsts[channel + 1], rows], missed[rows] = bases[stage].T, errors[stage]
         known = matrix[:, layout.fixed :] @ layout.root[layout.fixed : layout.rows(stage)]

@@ -33,6 +33,10 @@ class Realisation(NamedTuple):
     """U. Where H has a lower rank, its last columns are 0."""
     missed: list[Floats]
     """The largest |P − U·s|."""
+    ends: Floats
+    """The least and the largest s, as one array of shape (2, stages and T, numbers)."""
+    state_range: Floats
+    """Those of the state itself, of shape (2, points)."""
 
     @property
     def size(self) -> int:
@@ -40,13 +44,18 @@ class Realisation(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def realisation(ranges: Ranges, state: int, most: int) -> Realisation | None:
-    """The one with the fewest numbers that keeps the tolerance; None if that takes more than `most`."""
+def realisation(ranges: Ranges, state: int, most: int, last: int) -> Realisation | None:
+    """The one with the fewest numbers that keeps the tolerance; None if that takes more than `most`.
+
+    `last` is the number of the last point of the problem itself, which may have more than the ranges' form.
+    """
     form, discrete = ranges.form, ranges.form.discrete
     own = [(term.weights, g) for term, g in zip(discrete.terms, form.of_terms) if term.state == state]
     if form.opaque[state] or form.points > MOST_POINTS or most < 1:
         return None
     scaled = np.array([weights(discrete, table, 0, form.points) * ranges.magnitude[g, :-1] for table, g in own])
+    integrands = [g for _, g in own]
+    shares = np.array([ranges.low[integrands], ranges.high[integrands]]) / (ranges.magnitude[integrands] + 1e-300)
     allowed = TOLERANCE * (ranges.high - ranges.low)[state].max()
     if not np.isfinite(scaled.sum() + allowed):
         return None
@@ -56,7 +65,8 @@ def realisation(ranges: Ranges, state: int, most: int) -> Realisation | None:
     for count in range(1, most + 1):
         if _missed(hankels[middle], vectors[middle][:, :count], 0.0).max() <= allowed:
             bases = [each[:, :count] for each in vectors]
-            return Realisation(bases, [_missed(*pair, start) for pair in zip(hankels, bases)])
+            missed = [_missed(*pair, start) for pair in zip(hankels, bases)]
+            return Realisation(bases, missed, _ends(hankels, bases, shares, start), _state_range(ranges, state, last))
     return None
 
 
@@ -75,3 +85,20 @@ def _missed(hankel: Floats, basis: Floats, start: float) -> Floats:
     clock.spend(5e-5 + 8e-9 * hankel.size)
     size = np.abs(hankel).sum(axis=1).max() + start
     return np.abs(hankel - basis @ (basis.T @ hankel)).sum(axis=1) + ROUND_OFF * size
+
+
+def _ends(hankels: list[Floats], bases: list[Floats], shares: Floats, start: float) -> Floats:
+    """`shares` has the ends of each integrand at each point, in the units of the matrices' columns."""
+    ends = []
+    for hankel, basis in zip(hankels, bases):
+        low, high = shares[..., : hankel.shape[1] // shares.shape[1]].reshape(2, -1)
+        numbers, size = basis.T @ hankel, np.abs(hankel).sum(axis=1).max() + start
+        reach = np.abs(numbers) @ (high - low) / 2 + ROUND_OFF * size * np.abs(basis).sum(axis=0)
+        ends.append(numbers @ (low + high) / 2 + np.multiply.outer([-1, 1], reach))
+    return np.stack(ends, axis=1)
+
+
+def _state_range(ranges: Ranges, state: int, last: int) -> Floats:
+    found, pad = np.multiply.outer([-np.inf, np.inf], np.ones(last + 1)), ROUND_OFF * ranges.size[state]
+    found[:, :: last // (ranges.form.points - 1)] = ranges.low[state] - pad, ranges.high[state] + pad
+    return found
