@@ -21,7 +21,7 @@ MAY_IMPORT = dict.fromkeys(SHARED, frozenset()) | {
     "parallel": {"kernels"},
     "store": set(),
     "sweep": {"formula", "discrete", "kernels", "parallel", "store"},
-    "search": {"formula", "discrete", "kernels", "parallel"},
+    "search": {"formula", "discrete", "kernels", "parallel", "store"},
     "analysis": LOWER,
     "older": LOWER | {"store", "sweep", "analysis"},
     "run": LOWER | {"older", "kernels", "parallel", "store", "sweep", "search", "analysis"},

@@ -212,6 +212,7 @@ class Searching(Solver):
         coarse = coarser(attempt.problem, discrete)
         settings = Settings().for_a_plan(limit.length(team.size)) if options.is_plan else Settings()
         instance = Instance(team.worker.kernel, team.size, options.gap, options.seed, self.guess, coarse, settings)
+        instance = replace(instance, folder=folder.work / "diagram")
         search = Search(team, instance, self.reporter, saved, partial(folder.save, "search"))
         known = search.known
         known.rival = rival

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,6 +37,8 @@ class Instance:
     coarse: Discrete | None = None
     """The problem with fewer substeps, for relaxations."""
     settings: Settings = field(default_factory=Settings)
+    folder: Path | None = None
+    """A place in the run's folder, which need not exist yet, for what is too large to hold or to send."""
     courier: Courier = field(default_factory=Courier)
 
     @property
