@@ -2,6 +2,9 @@
 
 import json
 import random
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -19,10 +22,15 @@ from vdp_mpi.progress import Reporter
 from vdp_mpi.search import Instance, Limit, Search, Settings
 from vdp_mpi.search.bounding.lagrangian import lagrangian
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
-from vdp_mpi.search.merging.diagram import Diagram, TooLarge
+from vdp_mpi.search.merging import bellman, compiled, slabs
+from vdp_mpi.search.merging.diagram import Diagram, first_generation, slabs_of
+from vdp_mpi.search.merging.layers import Unbounded
 from vdp_mpi.search.merging.markov import Markov
-from vdp_mpi.search.merging.part import Diagrams, outer_bounds
-from vdp_mpi.search.merging.planes import bound_of
+from vdp_mpi.search.merging.outer import outer_bounds
+from vdp_mpi.search.merging.part import Diagrams
+from vdp_mpi.search.merging.patches import ReducedProblem
+from vdp_mpi.search.merging.planes import DiagramBound
+from vdp_mpi.search.merging.shelving import left_in
 
 SEEDS = seeds(0, 12)
 
@@ -54,29 +62,51 @@ def tied_problem(seed):
     }
 
 
-@np.errstate(all="ignore")
-def assert_diagrams_are_sound(problem, costs, seed):
-    """At every node, on coarse lattices and on each refinement of them."""
+SHORT_SLABS = Settings(shortest_slab=2, least_slab_work=1e-9, few_boxes=2)
+
+
+def begun(problem, costs, seed, share=0.5):
+    """Return a worker and a first diagram, whose cutoff this share of the histories beat. Most are in C."""
     team = equipped(problem, "c" if seed % 20 == 0 else "numpy")[0]
     admissible = sorted(Incumbent(cost, history) for history, cost in costs.items() if cost < np.inf)
-    best = admissible[len(admissible) // 2] if admissible else NO_INCUMBENT
-    cutoff, slack = best.cost + 1e-6 * (1 + abs(best.cost)), 1e-8 * (1 + abs(min(costs.values())))
-    known = tightened(team, best._replace(cost=cutoff), seed % 3)
-    kernel, markov = team.worker.kernel, Markov.of(team.worker.kernel.layout, known.ranges)
-    if not markov:
+    best = admissible[int(share * len(admissible))] if admissible else NO_INCUMBENT
+    cutoff = best.cost + 1e-6 * (1 + abs(best.cost))
+    known, kernel = tightened(team, best._replace(cost=cutoff), seed % 3), team.worker.kernel
+    if not (markov := Markov.of(kernel.layout, known.ranges)):
+        return team.worker, None
+    reduced = ReducedProblem(markov, outer_bounds(kernel, markov, lagrangian(known.bounds.values())))
+    try:
+        layers = first_generation(reduced, seed // 3 % 3 < 2)
+    except Unbounded:
+        return team.worker, None
+    assert layers or not admissible
+    return team.worker, layers and Diagram(
+        layers, cutoff, SHORT_SLABS, lambda tasks: [t(team.worker) for t in tasks]
+    )
+
+
+@np.errstate(all="ignore")
+@patch.object(slabs, "OVERLAP", 1)
+def assert_diagrams_are_sound(problem, costs, seed, refinements=9, share=None):
+    """At every node, with coarse boxes and with finer ones. With an odd seed each pass is cut into three slabs."""
+    worker, diagram = begun(problem, costs, seed, [0.5, 0.02][seed // 2 % 2] if share is None else share)
+    if not diagram:
         return None
-    outer = outer_bounds(kernel, markov, lagrangian(known.bounds.values()))
-    diagram = None
-    for width in 12, 40, 10_000:
-        try:
-            diagram = Diagram(markov, outer, cutoff, width, diagram)
-        except TooLarge:
-            continue
-        assert diagram.value <= min(costs.values()) + slack
-        if not diagram.layers:
-            assert not admissible
-            return None
-        assert worst_excess(kernel, bound_of(diagram, 10**6), costs) <= slack
+    slack = 1e-8 * (1 + abs(min(costs.values())))
+    with tempfile.TemporaryDirectory() as place:
+        if seed % 2:
+            diagram.shelve(Path(place), 3)
+        for refinement in range(refinements):
+            diagram.go_back(np.inf)
+            if diagram.value < diagram.cutoff:
+                diagram.go_forward(np.inf)
+            assert diagram.value <= min(costs.values()) + slack
+            if diagram.value >= diagram.cutoff:
+                break
+            if refinement % 4 == 0:
+                bound = DiagramBound.of(diagram.layers, diagram.value, diagram.cutoff)
+                assert worst_excess(worker.kernel, bound, costs) <= slack
+            diagram.refine()
     return diagram
 
 
@@ -86,9 +116,9 @@ def test_a_kernel_that_is_two_running_sums_takes_two_numbers_and_loses_nothing(k
     problem = {"horizon": 4, "steps": 8, "scheme": scheme, "controls": {"u": {"values": [0, 1]}}}
     problem["states"] = {"x": {"initial": "cos(t)", "kernel": kernel, "integrand": "u - x^2/4"}}
     costs = true_costs(problem := problem | {"running_cost": "(x - 0.8)^2", "step_cost": "0.02*(u != prev(u))"})
-    diagram = assert_diagrams_are_sound(problem, costs, 1)
-    assert len(diagram.markov.start) == 2
-    assert diagram.value == pytest.approx(min(costs.values()), 1e-7)
+    diagram = assert_diagrams_are_sound(problem, costs, 1, refinements=30, share=0)
+    assert diagram.layers.problem.size == 2
+    assert diagram.value == pytest.approx(min(costs.values()), abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", seeds(9000, 4))
@@ -120,11 +150,13 @@ def test_a_diagram_bounds_every_node_with_events_and_hidden_states(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_diagram_that_is_wide_enough_finds_the_optimum_and_proves_it(seed):
+def test_a_diagram_that_is_fine_enough_finds_the_optimum_and_proves_it(seed):
     brute = Brute(problem := tied_problem(seed))
     team = equipped(problem)[0]
     known = tightened(team, NO_INCUMBENT, 1)
-    take_step(Diagrams(Instance(team.worker.kernel), known), team.worker)
+    part = Diagrams(Instance(team.worker.kernel), known)
+    while part.applies() and not known.proven:
+        take_step(part, team.worker)
     assert [known.best.cost, known.floor] == pytest.approx([brute.optimum] * 2, 1e-7, 1e-7)
 
 
@@ -136,9 +168,9 @@ def test_a_merge_never_changes_what_is_admissible_at_any_scale(seed):
 
 @pytest.mark.parametrize("seed", SEEDS[::3])
 def test_problems_with_many_ties_agree_with_brute_force_in_cost_and_in_query(seed):
-    """The first search has narrow diagrams, and its tree waits for them."""
+    """The first search has coarse diagrams, and its tree waits for them."""
     brute = Brute(problem := tied_problem(seed))
-    settings = Settings(first_width=14, most_arcs=[8e6, 100][seed % 2], tree_after_bound=0, before_sweep=9)
+    settings = Settings(few_boxes=1, most_bytes_held=[2e8, 2e4][seed % 2], tree_after_bound=0, before_sweep=9)
     team = equipped(problem)[0]
     search = Search(team, Instance(team.worker.kernel, settings=settings), Reporter())
     search.run(Limit(work=20))
@@ -159,3 +191,71 @@ def test_a_day_in_quarter_hours_is_proven_at_the_cost_that_a_mixed_integer_solve
     want = optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=[needs, feeder], options={"mip_rel_gap": 0})
     result = vdp_mpi.solve(problem, work_limit=60)
     assert (result.status, result.cost) == ("optimal", pytest.approx(want.fun))
+
+
+def converter(steps):
+    """The first steps of the built-in converter, whose 27 modes soon make a diagram large."""
+    problem = json.loads((ROOT / "vdp_mpi/examples/switching.json").read_text())
+    return problem | {"horizon": f"2*pi*{steps}/200", "steps": steps}
+
+
+@pytest.mark.parametrize("seed", range(8))
+@np.errstate(all="ignore")
+def test_c_and_numpy_give_the_same_planes_and_arrivals(seed):
+    problem, costs = first_admissible([tied_problem, charging][seed % 4 == 3], seed)
+    diagram = begun(problem, costs, 1)[1]
+    for _ in range(3):
+        diagram.go_back(np.inf)
+        diagram.go_forward(np.inf)
+        diagram.refine()
+    diagram.go_back(np.inf)
+    for stage in range(diagram.layers.problem.steps):
+        found, following = [], diagram.layers.boxes("values", stage + 1)
+        for recursion in bellman, compiled:
+            layer = diagram.layers.layer(stage, diagram.layers.boxes("values", stage))
+            recursion.backward(layer, following, refits=False)
+            arrivals = recursion.forward(layer, following, np.inf, np.inf)
+            found.append(
+                [layer.boxes["offset"], layer.boxes["floor"], *(arrivals[k] for k in ("low", "high", "so_far"))]
+            )
+        for in_numpy, in_c in zip(*found):
+            assert in_numpy == pytest.approx(in_c, rel=1e-7, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_slabs_cover_the_stages_and_are_as_even_as_their_least_length_allows(seed):
+    rng = np.random.default_rng(seed)
+    work, count, shortest = rng.random(rng.integers(1, 90)), rng.integers(1, 9), rng.choice([1, 10])
+    found = slabs_of(work, count, shortest)
+    assert [stage for slab in found for stage in slab] == list(range(len(work)))
+    assert len(found) == max(min(count, len(work) // shortest), 1)
+    assert len(found) == 1 or min(map(len, found)) >= shortest
+    assert shortest > 1 or max(work[slab].sum() for slab in found) < work.sum() / len(found) + 2
+
+
+@np.errstate(all="ignore")
+def test_a_later_sitting_takes_up_a_shelved_diagram_unless_a_file_is_damaged(tmp_path):
+    problem, costs = first_admissible(charging, 0)
+    worker, diagram = begun(problem, costs, 1)
+    diagram.shelve(tmp_path, 1)
+    for _ in range(4):
+        diagram.go_back(np.inf)
+        diagram.go_forward(np.inf)
+        diagram.refine()
+    diagram.go_back(np.inf)  # whose files the next sitting does not want
+    layers, cutoff = left_in(tmp_path, worker.kernel.layout, True)
+    resumed = Diagram(layers, cutoff, SHORT_SLABS, None)
+    resumed.go_back(np.inf)
+    assert (resumed.value, resumed.cutoff) == (diagram.value, diagram.cutoff)
+    damaged = layers.shelf.folder / slabs.name_of(layers.generation, "layer", 2)
+    damaged.write_bytes(damaged.read_bytes()[:-9] + b"\xff" * 9)
+    assert left_in(tmp_path, worker.kernel.layout, True) is None
+
+
+def test_a_search_goes_on_without_its_diagram_where_the_folder_cannot_hold_it(tmp_path):
+    (tmp_path / "file").touch()
+    team, settings = equipped(converter(30), "c")[0], Settings(shelved_work=0)
+    search = Search(team, Instance(team.worker.kernel, settings=settings, folder=tmp_path / "file/diagram"), Reporter())
+    search.run(Limit(work=3))
+    notes = {row.name: row.note for row in search.statistics()}
+    assert "folder cannot hold it" in notes["diagrams"] and search.known.floor > 0

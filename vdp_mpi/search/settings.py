@@ -15,7 +15,8 @@ CREDITS = {
     "quadratic multipliers": 2.0,
     "relaxed incumbent": 12.0,
     "restarts": 1.5,
-    "diagrams": 1.0,
+    "quadratic value functions": 20.0,  # one step, of a few dozen Newton steps
+    "diagrams": 8.0,
     "annealing": 4.0,
 }
 
@@ -124,6 +125,8 @@ class Settings:
     """In the largest array of a Newton step, which is then 200 MB."""
     newton_steps: float = 5.0
     """A Newton step cannot be paused, so a path waits until the search has had the work of this many."""
+    interior_steps: float = 80.0
+    """Quadratic value functions pay only near the end of their path, so they wait for the work of this many steps."""
     minima_share: float = 0.01
     """What the proof of the minima may give away."""
     minima_work: float = 0.25
@@ -133,11 +136,27 @@ class Settings:
 
     # Decision diagrams
 
-    first_width: int = 3_000
-    """The arcs in a stage of the first diagram. They treble from one to the next, and fewer take no less time."""
-    most_arcs: float = 8e6
-    """In a diagram. Two of them, the last and the next, take about 500 MB."""
-    most_planes: int = 500_000
+    cut_share: float = 0.3
+    """The share of the boxes that a refinement cuts in two. Fewer are better chosen, but take more passes."""
+    few_boxes: int = 30
+    """So many in a stage are cut in any case, since fewer take no less time."""
+    diagram_gain: float = 0.015
+    """A diagram's step has failed unless it closes this much of the diagram's own gap."""
+    first_closeness: float = 0.15
+    """A diagram's credit is multiplied by the gap as a share of its own gap; by this while it has none."""
+    diagram_trial: float = 1.5
+    """Its steps do not fail before it has had this much work, since coarse boxes gain nothing for a while."""
+    shelved_work: float = 2e-3
+    """A diagram moves to the run's folder, and is shared, once a refinement takes this much work for each stage."""
+    least_slab_work: float = 0.01
+    """A pass gets one worker for each so much work."""
+    shortest_slab: int = 20
+    """In stages. A system needs about so many to forget, and shorter slabs would lose at their joints."""
+    most_bytes_held: float = 2e8
+    """In the layers that a rank holds at one time. With their copies they take about three times that."""
+    most_bytes_shelved: float = 1e9
+    """In a diagram, for each rank. The folder holds two of them, and at most half of the disk's free space."""
+    most_planes: int = 200_000
     """A diagram with more boxes than this is not sent to the ranks, and so does not prune the tree."""
 
     # The tree

@@ -1,299 +1,161 @@
-"""A relaxed decision diagram: Bellman's recursion over cells of the state, in interval arithmetic.
+"""A relaxed decision diagram: Bellman's recursion over boxes of the state, in place of histories.
 
-Going forward, the histories of a stage that share a cell and a mode of the rules are merged into the box that holds
-them all. Nothing is rounded to the cell, so histories with the same sums merge exactly, and no merge changes what
-is admissible: a box only ever allows more. Going back, each box gets a plane that lies under the cost to go,
+At each stage some boxes hold every history that may still beat the cutoff. A box only ever allows more than its
+histories do, so the recursion over the boxes bounds V from below. A *refinement* is three passes over the stages: one
+back, which gives the bound; one forward, which prunes; and one that cuts the boxes that matter most.
 
-    V(i, x) ≥ offset + slope·x,     offset = the least of Φ + V(i+1, ·) − slope·x over the box and its moves.
-
-With the slope of the best move, a box gives away only the square of its size. What each move costs above the plane is
-its *excess*. A history costs V(0) plus its excesses, so a box that cannot be reached cheaply is left out of the next,
-finer diagram.
+This is the master's side. It splits each pass into slabs of equal work, for as many workers as the pass can feed.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Bools, Floats, Ints
-from ..bounding.cells import ROUND_OFF, Boxes, Cells
+from ...arrays import Floats
+from ...parallel.worker import Task
+from ...store.shelf import FolderShelf, MemoryShelf
+from ..bounding.cells import ROUND_OFF
 from ..jobs import checkpoint
-from .lattice import Lattice, Pieces, finest_sides, power_of_two
-from .markov import Markov
+from ..settings import Settings
+from .layers import first_layers
+from .patches import ReducedProblem
+from .shelving import Ticket, mark_latest, shelved
+from .slabs import Census, Joint, Layers, Pruning, name_of
+
+SAMPLE = 20_000  # priorities, from which the threshold is found
+SETTLED = 0.02  # of the gap: what the joints between the slabs may lose together
+UNSETTLED = 0.15  # if they lose more than this, there are fewer slabs from then on
+RESOLUTION = 1e-7  # of the bound: round-off keeps a diagram from closing a gap much smaller than this
+STALLED = 0.01  # a refinement that closes less of the gap has stalled
+
+InParallel = Callable[[Sequence[Task[Any]]], list[Any]]
+"""It runs tasks on as many ranks, and returns their replies in order."""
 
 
-@dataclass(frozen=True)
-class OuterBounds:
-    """What other bounds know, by stage. Each array is stages × the state's numbers, except `offsets`."""
-
-    low: Floats
-    high: Floats
-    slopes: Floats
-    offsets: Floats
-    """The cost to go is at least offset + slope·x."""
-
-
-@dataclass
-class Layer:
-    """The boxes of one stage, in the order of their keys, and the arcs that lead to them."""
-
-    lattice: Lattice
-    keys: Ints
-    modes: Ints
-    low: Floats
-    high: Floats
-    lagrangian: Floats
-    """The least cost so far, with the outer's slope·x."""
-    arc_moves: Ints
-    arc_boxes: Ints
-    move_boxes: Ints
-    """For each move, the box of the stage before that makes it. `move_choices` has its choice in the enclosure."""
-    move_choices: Ints
-    offset: Floats = field(init=False)
-    slope: Floats = field(init=False)
-    arc_excess: Floats = field(init=False)
-    excess: Floats = field(init=False)
-    """The least excess with which each box can be reached."""
-
-    def find(self, keys: Ints) -> tuple[Ints, Bools]:
-        boxes = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return boxes, self.keys[boxes] == keys
+def slabs_of(work: Floats, count: int, shortest: int) -> list[range]:
+    """Cut the stages, which have this work, into at most `count` slabs of about equal work and at least this length."""
+    count = max(min(count, len(work) // shortest), 1)
+    done, cuts = np.append(0.0, np.cumsum(work)), [0]
+    for left in range(count, 1, -1):
+        even = np.abs(done - done[cuts[-1]] - (done[-1] - done[cuts[-1]]) / left).argmin()
+        cuts.append(int(np.clip(even, cuts[-1] + shortest, len(work) - (left - 1) * shortest)))
+    return [range(first, last) for first, last in pairwise([*cuts, len(work)])]
 
 
-class TooLarge(Exception):
-    """The boxes have grown without bound, or the rules alone tell too many of them apart."""
+def first_generation(problem: ReducedProblem, is_compiled: bool) -> Layers | None:
+    """Return layers with one box for each mode, in memory; None if no history gets through them."""
+    shelf = MemoryShelf()
+    for stage, layer in enumerate(first_layers(problem, is_compiled)):
+        checkpoint()
+        shelf.put(name_of(0, "layer", stage), *layer)
+    return Layers(problem, shelf, 0, is_compiled) if len(shelf.held) > problem.steps else None
 
 
 class Diagram:
-    """It holds every history that costs less than `cutoff`, in about `width` arcs a stage.
+    """Call `go_back`, `go_forward` and `refine` in turn. With shelved layers they raise OSError."""
 
-    An `exact` one merges only histories with the same future, and is TooLarge if that takes more.
-    """
-
-    @np.errstate(all="ignore")
-    def __init__(
-        self,
-        markov: Markov,
-        outer: OuterBounds,
-        cutoff: float,
-        width: int,
-        coarser: Diagram | None,
-        exact: bool = False,
-        compiled: bool = False,
-    ) -> None:
-        self.markov, self.outer = markov, outer
-        self.cutoff, self.width = cutoff, width
-        self.exact, self.compiled = exact, compiled
-        self.steps = markov.discrete.steps
-        self.size = len(markov.start)
-        self.origin: Floats = coarser.origin if coarser else _origin(markov, outer)
-        self._coarseness = 0
-        self.value = cutoff
-        """No history costs less."""
-        self.layers = [self._root()]
-        for stage in range(self.steps):
-            checkpoint()
-            if (layer := self._next_layer(stage, coarser)) is None:
-                self.layers = []
-                return
-            self.layers.append(layer)
-        for stage in range(self.steps, -1, -1):
-            checkpoint(8e-4 + 2.5e-7 * self.size * len(self.layers[stage].arc_moves))
-            self._go_back(stage)
-        self.at_root = float(self.cost_to_go(0, np.zeros(1, int), markov.start[:, None])[0])
-        self.at_root -= ROUND_OFF * float(np.abs(self.layers[0].slope[:, 0]) @ np.abs(markov.start))
-        self.value = min(self.at_root, cutoff)
-        self._add_up_excess()
+    def __init__(self, layers: Layers, cutoff: float, settings: Settings, in_parallel: InParallel) -> None:
+        self.layers, self.settings, self._in_parallel = layers, settings, in_parallel
+        self.cutoff = cutoff
+        """The boxes hold every history that costs less."""
+        self.value = -math.inf
+        """No history costs less, by the last pass."""
+        self.workers = 1
+        """The ranks that can read the layers."""
+        stages = layers.problem.steps + 1
+        self.boxes, self.sizes = stages, np.zeros(stages)
+        self._work = {name: np.zeros(stages) for name in ("go_back", "go_forward", "refine")}
+        """For each stage, in the last pass of each kind."""
+        self._most_slabs, self._is_stalled = stages, True
 
     @property
-    def arcs(self) -> int:
-        return sum(len(layer.arc_moves) for layer in self.layers)
+    def work(self) -> float:
+        """That of the last refinement."""
+        return float(sum(each.sum() for each in self._work.values()))
 
-    def cost_to_go(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        """A lower bound for each state; inf for one through which no history can beat the cutoff."""
-        layer = self.layers[stage]
-        boxes, found = layer.find(layer.lattice.keys(modes, x))
-        return np.where(found, layer.offset[boxes] + (layer.slope[:, boxes] * x).sum(axis=0), np.inf)
+    def shelve(self, place: Path, ranks: int) -> None:
+        """Move the layers into this place if they are not there yet, and share them if all these ranks can see it."""
+        if isinstance(self.layers.shelf, MemoryShelf):
+            self.layers = shelved(self.layers, place)
+        try:
+            self._each(Layers.boxes, [("layer", 0)] * min(ranks, len(self.sizes)))
+            self.workers = ranks
+        except OSError:
+            self.workers = 1
 
-    def _root(self) -> Layer:
-        start, zero = self.markov.start[:, None], np.zeros(1, int)
-        pieces = Pieces(zero, zero, start, start)
-        lattice = Lattice.over(pieces, self.origin, finest_sides(pieces, self.origin, 1))
-        lagrangian = self.outer.slopes[0] @ start - ROUND_OFF * np.abs(self.outer.slopes[0]) @ np.abs(start)
-        return Layer(
-            lattice, lattice.keys(zero, start), zero, start, start, lagrangian, zero[:0], zero[:0], zero[:0], zero[:0]
-        )
+    def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> list[Any]:
+        """Call a method of the layers with each of these arguments, on as many ranks."""
+        layers = self.layers
+        if len(arguments) <= 1:
+            return [method(layers, *own) for own in arguments]
+        assert isinstance(layers.shelf, FolderShelf)
+        ticket = Ticket(layers.shelf, layers.generation, layers.is_compiled)
+        replies = self._in_parallel([partial(ticket.run, method, own) for own in arguments])
+        for error in replies:
+            if isinstance(error, OSError):
+                raise error
+        return replies
 
-    def _cells(self, stage: int, boxes: Ints, choices: Ints) -> Cells:
-        layer, enclosure = self.layers[stage], self.markov.enclosures[stage == self.steps]
-        low, high = layer.low[:, boxes], layer.high[:, boxes]
-        return enclosure(
-            Boxes(np.full(len(boxes), stage), choices, low, high), _is_wide(low, high).any(), self.compiled
-        )
-
-    def _weights(self, own: Floats, following: Floats) -> Floats:
-        """For Φ − own·x + following·(the next state)."""
-        own, following = np.broadcast_arrays(own, following)
-        return np.vstack([np.ones(own.shape[1]), -own, following])
-
-    # Forward
-
-    def _next_layer(self, stage: int, coarser: Diagram | None) -> Layer | None:
-        layer, outer = self.layers[stage], self.outer
-        boxes, choices, modes = self.markov.moves(layer.modes)
-        clock.spend(1e-3 + (5e-8 + 2e-7 * self.size) * len(boxes))
-        cells = self._cells(stage, boxes, choices)
-        lagrangian = layer.lagrangian[boxes] + cells.lowest(self._weights(*outer.slopes[stage : stage + 2, :, None]))
-        lagrangian -= ROUND_OFF * np.abs(np.nan_to_num(lagrangian, posinf=0))
-        low, high = (end[1 + self.size :] for end in cells.extent())
-        low, high = np.fmax(low, outer.low[stage + 1, :, None]), np.fmin(high, outer.high[stage + 1, :, None])
-        kept = np.flatnonzero(
-            cells.possible & (low <= high).all(axis=0) & ~(lagrangian + outer.offsets[stage + 1] >= self.cutoff)
-        )
-        pieces = Pieces(np.arange(len(kept)), modes[kept], low[:, kept], high[:, kept])
-        if coarser:
-            pieces = coarser.within_reach(stage + 1, pieces, self.cutoff)
-        if not len(pieces.moves):
-            return None
-        if not np.abs([pieces.low, pieces.high]).max() < 1e100:
-            raise TooLarge
-        lattice, pieces, keys = self._in_cells(pieces, coarser.layers[stage + 1].lattice.sides if coarser else np.inf)
-        is_first = np.diff(keys, prepend=-1) > 0
-        firsts = np.flatnonzero(is_first)
-        return Layer(
-            lattice,
-            keys[firsts],
-            pieces.modes[firsts],
-            np.minimum.reduceat(pieces.low, firsts, axis=1),
-            np.maximum.reduceat(pieces.high, firsts, axis=1),
-            np.minimum.reduceat(lagrangian[kept][pieces.moves], firsts),
-            arc_moves=pieces.moves.astype(np.int32),
-            arc_boxes=(np.cumsum(is_first) - 1).astype(np.int32),
-            move_boxes=boxes[kept].astype(np.int32),
-            move_choices=choices[kept].astype(np.uint16),
-        )
-
-    def within_reach(self, stage: int, pieces: Pieces, cutoff: float) -> Pieces:
-        """The parts of these boxes through which a history may still beat the cutoff."""
-        layer = self.layers[stage]
-        pieces, keys = layer.lattice.split(pieces)
-        boxes, found = layer.find(keys)
-        low, high = np.maximum(pieces.low, layer.low[:, boxes]), np.minimum(pieces.high, layer.high[:, boxes])
-        too_dear = self.at_root + layer.excess[boxes] >= cutoff + ROUND_OFF * self.steps * abs(self.at_root)
-        return pieces._replace(low=low, high=high).only(np.flatnonzero(found & ~too_dear & (low <= high).all(axis=0)))
-
-    def _in_cells(self, pieces: Pieces, coarsest: Floats | float) -> tuple[Lattice, Pieces, Ints]:
-        """On the finest lattice that keeps within the width, in the order of their keys."""
-        finest = finest_sides(pieces, self.origin, self.markov.mode_count)
-        span = np.maximum(pieces.high.max(axis=1, keepdims=True) - pieces.low.min(axis=1, keepdims=True), finest)
-        for family in np.unique(self.markov.families):
-            span[self.markov.families == family] = span[self.markov.families == family].max()
-        most = len(span) * int(np.log2(span / finest).max() + 1)
-        if self.exact and (pieces.high - pieces.low > finest).any():
-            raise TooLarge
-        finest = np.maximum(finest, 0.3 * np.median(pieces.high - pieces.low, axis=1, keepdims=True))
-
-        def attempt(halvings: int) -> tuple[Lattice, Pieces, Ints] | None:
-            """The numbers of the state are halved in turn."""
-            each = (halvings + np.arange(len(span))[:, None]) // len(span)
-            sides = np.minimum(power_of_two(np.maximum(span / 2.0**each, finest)), np.maximum(coarsest, finest))
-            lattice = Lattice.over(pieces, self.origin, sides)
-            if halvings and lattice.count_pieces(pieces) > 2 * max(self.width, len(pieces.moves)):
-                return None
-            parts, keys = lattice.split(pieces)
-            clock.spend(3e-4 + (6e-8 + 6e-8 * self.size) * len(keys))
-            order = np.argsort(keys)
-            boxes = np.count_nonzero(np.diff(keys[order])) + 1
-            arcs_next = boxes * len(keys) / len(self.layers[-1].keys)
-            if arcs_next > (self.width if halvings else 20 * self.width):
-                return None
-            return lattice, parts.only(order), keys[order]
-
-        halvings, step = (most if self._coarseness == 0 else min(self._coarseness + 1, most)), 1
-        while (found := attempt(halvings)) is None:
-            if halvings == 0 or self.exact:
-                raise TooLarge
-            halvings = max(min(halvings - step, len(span) + 2 * self.width.bit_length()), 0)
-        self._coarseness = 0 if halvings == most else halvings
+    def _pass(self, method: Callable[..., list[Census]], slabs: list[range], *arguments: Any) -> list[Census]:
+        work = self._work[method.__name__]
+        by_slab = self._each(method, [(slab, *arguments) for slab in slabs])
+        found = [census for own in by_slab for census in own]
+        work[: len(found)] = [census.work for census in found]
         return found
 
-    # Back
+    def _slabs(self, name: str, most: int, shortest: int) -> list[range]:
+        work = self._work[name]
+        return slabs_of(work, min(self.workers, most, int(work.sum() / self.settings.least_slab_work)), shortest)
 
-    def _go_back(self, stage: int) -> None:
-        layer = self.layers[stage]
-        count, nothing = len(layer.keys), np.zeros((self.size, 1))
-        if stage == self.steps:
-            boxes = np.arange(count)
-            cells = self._cells(stage, boxes, self.markov.choices_at_end(layer.modes))
-            offsets, slopes = np.where(cells.possible, 0.0, np.inf), nothing
-        else:
-            following = self.layers[stage + 1]
-            boxes = following.move_boxes[following.arc_moves]
-            cells = self._cells(stage, following.move_boxes, following.move_choices).only(following.arc_moves)
-            offsets, slopes = following.offset[following.arc_boxes], following.slope[:, following.arc_boxes]
-        layer.slope = self._slopes(stage, cells, boxes, offsets, slopes)
+    def go_back(self, cutoff: float) -> None:
+        """Find `value`, for the histories that cost less than this."""
+        self.cutoff, before, problem = min(self.cutoff, cutoff), self.value, self.layers.problem
+        gap = self.cutoff - before
+        slabs = self._slabs("go_back", self._most_slabs if gap < math.inf else 1, self.settings.shortest_slab)
+        self._pass(Layers.go_back, slabs)
+        joints: list[Joint] = self._each(Layers.settle, [(slab, SETTLED * gap / len(slabs)) for slab in slabs[:-1]])
+        self._is_settled, self._rises = np.zeros(len(self.sizes), bool), np.zeros(len(self.sizes))
+        for slab, joint in zip(slabs, joints):
+            self._is_settled[joint.stage + 1 : slab.stop] = True
+            self._rises[: joint.stage + 1] += joint.rise - ROUND_OFF * abs(joint.rise) * math.isfinite(joint.rise)
+        lost = sum(joint.loss for joint in joints)
+        self._most_slabs = len(slabs) + len(slabs) // 2 + 1 if lost <= UNSETTLED * gap else max(2 * len(slabs) // 3, 1)
+        root, start = self.layers.boxes("values", 0)[0], problem.markov.start
+        plane = root["offset"] + root["slope"] @ start - ROUND_OFF * np.abs(root["slope"]) @ np.abs(start)
+        terms = np.array([np.fmax(plane, root["floor"]), self._rises[0], problem.at_start])
+        self._size = float(np.abs(terms[np.isfinite(terms)]).sum())
+        value = math.inf if math.inf in terms else np.fmax(terms.sum() - ROUND_OFF * self._size, -math.inf)
+        self.value = min(float(value), self.cutoff)
+        self._is_stalled = not self.value - before > STALLED * gap
 
-        def by_arc() -> Floats:
-            values = offsets + cells.lowest(self._weights(layer.slope[:, boxes], slopes))
-            return np.where(offsets == np.inf, np.inf, np.fmax(values * (1 - ROUND_OFF * np.sign(values)), -np.inf))
+    def go_forward(self, scale: float) -> None:
+        """Prune the boxes, and find which to cut. A gap wider than `scale` counts as that."""
+        gap = self.cutoff - self.value
+        self._gap = min(gap, scale) if min(gap, scale) < math.inf else self._size or 1.0
+        most_excess = gap + ROUND_OFF * len(self.sizes) * (self._size + gap)
+        every = self.boxes // SAMPLE + 1
+        pruning = Pruning(self._is_settled, self._rises, self.cutoff, most_excess, self._gap, self._is_stalled, every)
+        slabs = self._slabs("go_forward", self._most_slabs, self.settings.shortest_slab)
+        found = self._pass(Layers.go_forward, slabs, pruning)
+        if not all(census.boxes for census in found):
+            self.value = self.cutoff
+            return
+        self.boxes = sum(census.boxes for census in found)
+        share = max(self.settings.cut_share, self.settings.few_boxes * len(self.sizes) / self.boxes)
+        sample = np.concatenate([[0.0], *(census.priorities for census in found)])
+        self._threshold = float(np.quantile(sample, 1 - min(share, 1.0), method="lower"))
+        self.is_exhausted = self._is_stalled and (gap < RESOLUTION * self._size or not sample.any())
+        """Whether no box can be cut or enclosed anew."""
 
-        values = by_arc()
-        layer.offset = np.full(count, np.inf)
-        np.minimum.at(layer.offset, boxes, values)
-        # Where the other bounds know better, their plane stands in.
-        slope, offset = self.outer.slopes[stage, :, None], self.outer.offsets[stage]
-        is_worse = layer.offset + ((layer.slope - slope) * (layer.low + layer.high) / 2).sum(axis=0) < offset
-        if is_worse.any():
-            layer.slope[:, is_worse] = slope
-            values = by_arc()
-            layer.offset = np.full(count, np.inf)
-            np.minimum.at(layer.offset, boxes, values)
-            layer.offset[is_worse] = np.maximum(layer.offset[is_worse], offset)
-        if stage < self.steps:
-            following.arc_excess = np.where(values == np.inf, np.inf, values - layer.offset[boxes])
-            following.arc_excess = np.fmax(following.arc_excess, -np.inf)
-
-    def _slopes(self, stage: int, cells: Cells, boxes: Ints, offsets: Floats, slopes: Floats) -> Floats:
-        """For each box, the gradient of the arc that is best for its centre. Any other would be valid too."""
-        layer = self.layers[stage]
-        found = np.zeros(layer.low.shape)
-        if not cells.taylor:
-            return found
-        weights = np.broadcast_to(self._weights(np.zeros((self.size, 1)), slopes), cells.low.shape)
-        at_centre = offsets + (weights * cells.taylor.centre).sum(axis=0)
-        is_taken = np.ones(len(boxes), bool)
-        if stage < self.steps:  # a neighbour's plane may be lower there, and has the wrong slope
-            following, image = self.layers[stage + 1], cells.taylor.centre[1 + self.size :]
-            is_taken = (
-                following.lattice.keys(following.modes[following.arc_boxes], image)
-                == following.keys[following.arc_boxes]
-            )
-        for arcs in np.flatnonzero(~is_taken), np.flatnonzero(is_taken):
-            least = np.full(len(layer.keys), np.inf)
-            np.fmin.at(least, boxes[arcs], at_centre[arcs])
-            best = arcs[(at_centre[arcs] == least[boxes[arcs]]) & np.isfinite(at_centre[arcs])]
-            found[:, boxes[best]] = (weights[:, None, best] * cells.taylor.slope[..., best]).sum(axis=0)
-        found = np.where(_is_wide(layer.low, layer.high), 2 * found / (layer.high - layer.low), 0.0)
-        return np.nan_to_num(found, posinf=0, neginf=0)
-
-    def _add_up_excess(self) -> None:
-        self.layers[0].excess = np.zeros(1)
-        for layer, following in zip(self.layers, self.layers[1:]):
-            reached = layer.excess[following.move_boxes[following.arc_moves]] + following.arc_excess
-            following.excess = np.minimum.reduceat(reached, np.flatnonzero(np.diff(following.arc_boxes, prepend=-1)))
-            following.excess = np.fmax(following.excess * (1 - ROUND_OFF * np.sign(following.excess)), -np.inf)
-
-
-def _is_wide(low: Floats, high: Floats) -> Bools:
-    """Wider than round-off. A plane over a box that is not would only bring round-off of its own."""
-    return high - low > 1e-9 * np.maximum(np.abs(low), np.abs(high))
-
-
-def _origin(markov: Markov, outer: OuterBounds) -> Floats:
-    """Not a round number, so that the sums that a schedule reaches do not lie on the walls of cells."""
-    ends = np.abs(np.vstack([outer.low, outer.high, markov.start]))
-    size = np.median(np.where(ends < 1e100, ends, 0.0), axis=0)
-    return -np.where(size > 0, size, 1e-3)[:, None] / np.pi
+    def refine(self) -> None:
+        found = self._pass(Layers.refine, self._slabs("refine", len(self.sizes), 1), self._threshold, self._gap)
+        self.sizes = np.array([census.size for census in found])
+        self.layers = replace(self.layers, generation=self.layers.generation + 1)
+        if isinstance(self.layers.shelf, FolderShelf):
+            mark_latest(self.layers.shelf, self.layers.generation, self.cutoff)

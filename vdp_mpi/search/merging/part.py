@@ -1,139 +1,176 @@
-"""Decision diagrams as a part of the search: finer and finer ones, each within what the last left open."""
+"""A decision diagram as a part of the search."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from ... import clock
-from ...arrays import Floats
-from ...kernels import Block, Kernel
-from ..bounding.lagrangian import LagrangianBound, form_of, lagrangian
+from ...parallel.worker import Task
+from ...store.shelf import FolderShelf
+from ..bound import RootBound
+from ..bounding.lagrangian import lagrangian
 from ..bounding.programs import may_compile
 from ..finding.local_search import LocalSearch
 from ..incumbent import to_beat
 from ..knowledge import Knowledge
+from ..libraries import may_use
 from ..part import BoundingPart, Instance
-from .diagram import Diagram, OuterBounds, TooLarge
+from .compiled import source
+from .diagram import Diagram, first_generation
+from .layers import Unbounded
 from .markov import Markov
-from .planes import bound_of
+from .outer import outer_bounds
+from .patches import ReducedProblem
+from .planes import DiagramBound, Planes
+from .shelving import discard, left_in
 
-GROWTH = 3
-EXACT_PEAK = 2  # an exact diagram is narrow at both ends, so its widest stage may be this many times the usual
-SHRUNK = 0.7  # what has failed is tried again once the gap is down to this share
-BEAM = 512
+GROWTH = 1.5  # a step ends when the diagram's work has grown by this, or its gap has halved
+BEAM = 64
 
 
 class Diagrams(BoundingPart):
-    """A step is one diagram, and a beam that follows it to a control."""
+    """A step is some refinements, and a beam that follows the diagram to a control."""
 
     name = "diagrams"
 
     def __init__(self, instance: Instance, known: Knowledge) -> None:
         super().__init__(instance, known)
         self._diagram: Diagram | None = None
-        self._width = self.settings.first_width
-        self._widest = int(max(self.settings.most_arcs / instance.discrete.steps, self._width))
-        self._gap_when_inexact: float | None = None
-        self._gap_when_stuck: float | None = None
+        self._end: str | None = None
+        """Why the diagram can be refined no further."""
+        self._begun_at = math.inf
+        """The gap of the linear bound when the diagram began, or failed to."""
+        self._work, self._failures, self._best = 0.0, 0, -math.inf
 
     @cached_property
-    def markov(self) -> Markov | None:
-        return Markov.of(self.instance.kernel.layout, self.known.ranges)
+    def _has_short_memory(self) -> bool:
+        return Markov.of(self.instance.kernel.layout, self.known.ranges) is not None
 
     @property
-    def _gap(self) -> float:
-        return self.known.best.cost - self.known.floor
+    def _linear_gap(self) -> float:
+        values = [bound.value for bound in lagrangian(self.known.bounds.values()) if not bound.is_dear]
+        return self.known.best.cost - max(values, default=-math.inf)
 
-    def _has_shrunk(self, earlier: float | None) -> bool:
-        return earlier is None or self._gap < SHRUNK * earlier
+    @property
+    def _own_gap(self) -> float:
+        return self.known.best.cost - self._best
+
+    @property
+    def _is_outdated(self) -> bool:
+        """Whether the linear bound has become so much better that a new diagram, which builds on it, will be too."""
+        return self._linear_gap < min(self._begun_at, math.inf if self._end else self._own_gap) / 2
 
     def is_due(self) -> bool:
-        """A diagram builds on the ranges and on the linear bound."""
         has_outer_bounds = self.known.passes > 0 and "plain" in self.known.bounds
-        return has_outer_bounds and self.markov is not None and self._has_shrunk(self._gap_when_stuck)
+        return has_outer_bounds and self._has_short_memory and (not self._end or self._is_outdated)
+
+    def patience(self, failures: int) -> float:
+        """It pays only once it has caught up with the floor. So its own progress counts, and how far it lags."""
+        own_gap, gap = self._own_gap, self.known.best.cost - self.known.floor
+        closeness = min(gap / own_gap, 1.0) if 0 < own_gap < math.inf else self.settings.first_closeness
+        credit = super().patience(self._failures)
+        return credit * closeness if credit < math.inf else credit
 
     def obstacle(self) -> str | None:
-        if self.known.passes and self.markov is None:
+        if self.known.passes and not self._has_short_memory:
             return "the memory is more than a few running sums"
-        return None if self._has_shrunk(self._gap_when_stuck) else "no finer one fits"
+        return self._end
 
     def step(self) -> None:
-        assert self.markov
-        known, kernel, gap = self.known, self.instance.kernel, self._gap
-        outer = outer_bounds(kernel, self.markov, lagrangian(known.bounds.values()))
-        cutoff = to_beat(known.best.cost)
         try:
-            diagram = self._exact(outer, cutoff) or Diagram(
-                self.markov, outer, cutoff, self._width, self._diagram, False, may_compile(kernel)
-            )
-        except TooLarge:
-            self._gap_when_stuck = self._gap
-            return
-        known.offer_bound(self.name, bound_of(diagram, self.settings.most_planes))
-        if diagram.layers:
-            self._diagram = diagram
-            known.offer(LocalSearch(kernel, 0).beam(BEAM, lambda block: _score(diagram, block)))
-        has_paid = self._gap < (1 - self.settings.much_better) * gap
-        self._gap_when_stuck = None if diagram.layers and (has_paid or self._width < self._widest) else self._gap
-        self._width = min(GROWTH * self._width, self._widest)
+            if self._diagram is None or self._is_outdated:
+                self._begin()
+            if self._diagram:
+                self._refine(self._diagram)
+        except Unbounded:
+            self._end = "the boxes of the states blow up"
+        except OSError as error:
+            self._end = f"the run's folder cannot hold it ({error.strerror or error})"
+        if self._end:
+            self._diagram = None
+            if self.instance.folder:
+                discard(self.instance.folder)
 
-    def _exact(self, outer: OuterBounds, cutoff: float) -> Diagram | None:
-        """It ends the search if it fits, and soon shows if it does not."""
-        assert self.markov
-        if not self._has_shrunk(self._gap_when_inexact):
-            return None
-        try:
-            return Diagram(
-                self.markov,
-                outer,
-                cutoff,
-                EXACT_PEAK * self._widest,
-                self._diagram,
-                True,
-                may_compile(self.instance.kernel),
-            )
-        except TooLarge:
-            self._gap_when_inexact = self._gap
-            return None
+    @property
+    def _is_compiled(self) -> bool:
+        kernel = self.instance.kernel
+        return may_compile(kernel) and (not self._diagram or may_use(source(self._diagram.layers.problem.size), kernel))
 
-    def saved(self) -> int:
-        """A diagram is too large to save. The next sitting begins one step coarser than the last diagram."""
-        return max(self._width // GROWTH**2, self.settings.first_width)
+    def _begin(self) -> None:
+        """The first diagram of a sitting is that of the last, unless it was pruned by a control that has been lost."""
+        known, kernel, folder = self.known, self.instance.kernel, self.instance.folder
+        is_first, cutoff = self._begun_at == math.inf and not self._diagram, to_beat(known.best.cost)
+        self._diagram, self._end, self._begun_at = None, None, self._linear_gap
+        if is_first and folder and (left := left_in(folder, kernel.layout, False)) and left[1] >= cutoff:
+            self._diagram = Diagram(left[0], cutoff, self.settings, self._on_ranks)
+            return self._diagram.shelve(folder, self.instance.ranks)
+        self._work, self._failures, self._best = 0.0, 0, -math.inf
+        if not (markov := Markov.of(kernel.layout, known.ranges)):
+            raise Unbounded
+        problem = ReducedProblem(markov, outer_bounds(kernel, markov, lagrangian(known.bounds.values())))
+        may_use(source(problem.size), kernel)  # so that it is built meanwhile
+        if layers := first_generation(problem, self._is_compiled):
+            self._diagram = Diagram(layers, cutoff, self.settings, self._on_ranks)
+        else:
+            known.offer_bound(self.name, RootBound(cutoff, cutoff))
 
-    def restore(self, saved: int) -> None:
-        self._width = saved
+    def _on_ranks(self, tasks: Sequence[Task[Any]]) -> list[Any]:
+        return self.in_parallel(lambda ranks: list(tasks))
 
+    def _refine(self, diagram: Diagram) -> None:
+        known, before, gap, enough = self.known, self._best, self._own_gap, GROWTH * self._work
+        is_last = False
+        while not (is_last or self._end):
+            diagram.layers = replace(diagram.layers, is_compiled=self._is_compiled)
+            diagram.go_back(to_beat(known.best.cost))
+            if self._offer(diagram):
+                return
+            diagram.go_forward(known.scale)
+            if self._offer(diagram):
+                return
+            self._work += diagram.work
+            self._end = "no box can be cut" if diagram.is_exhausted else self._lack_of_room(diagram)
+            if is_last := self._work > enough or self._own_gap < gap / 2 or bool(self._end):
+                self._put_to_use(diagram)
+            if not self._end:
+                diagram.refine()
+                self._shelve_if_large(diagram)
+        has_paid = self._best - before >= self.settings.diagram_gain * self._own_gap
+        self._failures = 0 if has_paid else self._failures + (self._work > self.settings.diagram_trial)
 
-def _score(diagram: Diagram, block: Block) -> Floats:
-    """Of histories with the same future, only the cheapest gets a finite score."""
-    modes, x = diagram.markov.readers[block.stage](block)
-    clock.spend(3e-4 + 1e-7 * x.size)
-    score = block.so_far + diagram.cost_to_go(block.stage, modes, x)
-    future = np.vstack([x.astype(np.float32), modes])
-    order = np.lexsort((score, *future))
-    score[order[1:][(np.diff(future[:, order]) == 0).all(axis=0)]] = np.inf
-    return score
+    def _offer(self, diagram: Diagram) -> bool:
+        """Return whether the search needs no more."""
+        self._best = max(self._best, diagram.value)
+        self.known.offer_bound(self.name, RootBound(diagram.value, diagram.cutoff))
+        return diagram.value >= diagram.cutoff
 
+    def _put_to_use(self, diagram: Diagram) -> None:
+        """Follow it to a control, and let it judge nodes, unless other bounds are far better."""
+        known, layers = self.known, diagram.layers
+        if not known.best.cost - diagram.value > 2 * (known.best.cost - known.floor):
+            search = LocalSearch(self.instance.kernel, 0)
+            known.offer(search.beam(BEAM, lambda block: Planes.of(layers, block.stage).score(block)))
+            if diagram.boxes <= self.settings.most_planes:
+                known.offer_bound("planes of a diagram", DiagramBound.of(layers, diagram.value, diagram.cutoff))
 
-def outer_bounds(kernel: Kernel, markov: Markov, bounds: Iterable[LagrangianBound]) -> OuterBounds:
-    """From the best linear bound, and from the narrowest ranges."""
-    layout, bounds = kernel.layout, list(bounds)
-    of_nodes, offsets = max((each for each in bounds if not each.is_dear), key=lambda each: each.value).planes(kernel)
-    slopes = np.zeros((len(offsets), len(markov.start)))
-    for stage, (slope, reader, missed) in enumerate(zip(of_nodes or (), markov.readers, markov.missed)):
-        slopes[stage], pending = reader.matrix @ slope, slice(layout.fixed, len(slope))
-        offsets[stage] += slope[pending] @ layout.root[pending] - 2 * np.abs(slope) @ missed
-    low, high = np.full(slopes.shape, -math.inf), np.full(slopes.shape, math.inf)
-    form = form_of(layout.discrete)
-    stages = slice(None, None, form.discrete.grid.per_stage)
-    owners = [state for state, ratio in layout.sums if ratio is not None]
-    for k, state in enumerate(owners):
-        if owners.count(state) == 1 and state not in layout.channels:
-            base = layout.base[state, :: layout.per_stage]
-            for ranges in (bound.ranges(form) for bound in bounds):
-                blur = 1e-13 * np.abs(base) + 1e-14 * ranges.size[state, stages]
-                low[:, k] = np.fmax(low[:, k], ranges.low[state, stages] - base - blur)
-                high[:, k] = np.fmin(high[:, k], ranges.high[state, stages] - base + blur)
-    return OuterBounds(low, high, slopes, offsets)
+    def _shelve_if_large(self, diagram: Diagram) -> None:
+        folder, is_shelved = self.instance.folder, isinstance(diagram.layers.shelf, FolderShelf)
+        if folder and not is_shelved and diagram.work > self.settings.shelved_work * len(diagram.sizes):
+            diagram.shelve(folder, self.instance.ranks)
+
+    def _lack_of_room(self, diagram: Diagram) -> str | None:
+        settings, shelf, size = self.settings, diagram.layers.shelf, diagram.sizes.sum()
+        if not isinstance(shelf, FolderShelf):
+            return "no finer one fits in memory" if size > settings.most_bytes_held else None
+        if diagram.sizes.max() > settings.most_bytes_held / 2:
+            return "no finer layer fits in memory"
+        is_full = size > min(settings.most_bytes_shelved * self.instance.ranks, shelf.free_bytes() / 4)
+        return "no finer one fits in the run's folder" if is_full else None
+
+    def saved(self) -> dict[str, Any]:
+        """A large diagram is in the run's folder already. A small one is soon made again."""
+        return {"work": self._work, "failures": self._failures, "best": self._best}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._work, self._failures, self._best = saved["work"], saved["failures"], saved["best"]

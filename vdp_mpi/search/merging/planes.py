@@ -1,4 +1,4 @@
-"""What a diagram says of the cost to go, without its arcs: a plane over each box. It judges the nodes of the tree."""
+"""What a diagram says of the cost to go, without its moves. It judges the nodes of the tree and of a beam."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,40 +6,57 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats, Ints
+from ...arrays import Floats
 from ...kernels import Block, Kernel
-from ..bound import Bound, NodeBound, RootBound
-from .diagram import Diagram
-from .lattice import Lattice
-from .markov import Reader
-
-BLUR = 1e-12  # of a state's size: the kernels round in their own way, so a node this near a wall may lie beyond it
+from ..bound import Bound, NodeBound
+from .markov import BLUR, Reader
+from .records import Records
+from .slabs import Layers, recursion
 
 
-class _Planes(NamedTuple):
+class Planes(NamedTuple):
+    """Those of one stage."""
+
     reader: Reader
-    lattice: Lattice
-    keys: Ints
-    offset: Floats
-    slope: Floats
+    boxes: Records
+    costate: Floats
+    """λ, which the reduced costs leave out."""
+    is_compiled: bool
+
+    @staticmethod
+    def of(layers: Layers, stage: int) -> "Planes":
+        problem = layers.problem
+        boxes = layers.boxes("reached", stage)
+        return Planes(problem.markov.readers[stage], boxes, problem.outer.slopes[stage], layers.is_compiled)
 
     def cost_to_go(self, block: Block) -> Floats:
+        """Return a lower bound for each node; inf for one through which no history can beat the cutoff."""
         modes, x = self.reader(block)
-        clock.spend(1.5e-4 + (5e-8 + 3e-8 * len(x)) * len(block))
-        blur = BLUR * (np.abs(x) + np.abs(self.lattice.origin))
-        keys = self.lattice.keys(modes, x - blur)
-        boxes = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        slope = self.slope[:, boxes]
-        value = np.fmax(self.offset[boxes] + (slope * x - np.abs(slope) * blur).sum(axis=0), -np.inf)
-        value = np.where(self.keys[boxes] == keys, value, np.inf)
-        return np.where(keys == self.lattice.keys(modes, x + blur), value, -np.inf)
+        clock.spend(1e-4 + 2e-8 * x.size)
+        blur = BLUR * (np.abs(x.T) + np.abs(self.reader.known))
+        reduced: Floats = recursion(len(x), self.is_compiled).judge(self.boxes, modes, x.T, blur)
+        return np.fmax(reduced + self.costate @ x - blur @ np.abs(self.costate), -np.inf)
+
+    def score(self, block: Block) -> Floats:
+        """Return the bound of each node, for a beam. Of nodes with the same future, only the cheapest gets one."""
+        modes, x = self.reader(block)
+        clock.spend(2e-4 + 1e-7 * x.size)
+        score, future = block.so_far + self.cost_to_go(block), np.vstack([x.astype(np.float32), modes])
+        order = np.lexsort((score, *future))
+        score[order[1:][(np.diff(future[:, order]) == 0).all(axis=0)]] = np.inf
+        return score
 
 
 @dataclass(frozen=True, eq=False)
 class DiagramBound(Bound):
     value: float
     cutoff: float = np.inf
-    stages: tuple[_Planes, ...] = ()
+    stages: tuple[Planes, ...] = ()
+
+    @staticmethod
+    def of(layers: Layers, value: float, cutoff: float) -> "DiagramBound":
+        """The layers must have had their forward pass."""
+        return DiagramBound(value, cutoff, tuple(Planes.of(layers, stage) for stage in range(layers.problem.steps + 1)))
 
     @property
     def is_dear(self) -> bool:
@@ -47,13 +64,3 @@ class DiagramBound(Bound):
 
     def at_nodes(self, kernel: Kernel) -> NodeBound:
         return NodeBound(kernel, lambda block: block.so_far + self.stages[block.stage].cost_to_go(block))
-
-
-def bound_of(diagram: Diagram, most_planes: int) -> Bound:
-    if not 0 < sum(len(layer.keys) for layer in diagram.layers) <= most_planes:
-        return RootBound(diagram.value, diagram.cutoff)
-    stages = (
-        _Planes(reader, layer.lattice, layer.keys, layer.offset, layer.slope)
-        for reader, layer in zip(diagram.markov.readers, diagram.layers)
-    )
-    return DiagramBound(diagram.value, diagram.cutoff, tuple(stages))
