@@ -8,6 +8,7 @@ from .dead_end import DeadEnd
 from .finding.parts import Beams, Coolings, FirstRelaxation, FromIncumbent, Restarts, SimpleControls
 from .finding.warm_start import WarmStart
 from .merging.part import Diagrams
+from .merging.quadratic import QuadraticValueFunctions
 from .part import Part
 from .tree.part import Tree
 
@@ -18,6 +19,7 @@ PARTS: tuple[type[Part], ...] = (
     FirstRelaxation,
     BoundTightening,
     LinearProgramme,
+    QuadraticValueFunctions,
     QuadraticMultipliers,
     LinearMultipliers,
     Logarithms,
