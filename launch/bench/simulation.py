@@ -118,7 +118,7 @@ def _tree(ranks: int) -> Document:
     with tempfile.TemporaryDirectory(dir=RESULTS) as place, RunFolder(Path(place)) as folder, simulated_time() as clock:
         folder.open("tree", "search", None)
         cluster, began = Cluster(ranks, kernel, clock), clock.now()
-        search = Search(cluster, Instance(kernel, ranks), Reporter(), alone.known.saved(), save, [Tree])
+        search = Search(cluster, Instance(kernel), Reporter(), alone.known.saved(), save, [Tree])
         search.known.bounds = alone.known.bounds
         with patch("vdp_mpi.kernels.tree.BLOCK", TREE_BLOCK):
             search.run(Limit(TREE_SECONDS))

@@ -80,9 +80,7 @@ def begun(problem, costs, seed, share=0.5):
     except Unbounded:
         return team.worker, None
     assert layers or not admissible
-    return team.worker, layers and Diagram(
-        layers, cutoff, SHORT_SLABS, lambda tasks: [t(team.worker) for t in tasks]
-    )
+    return team.worker, layers and Diagram(layers, cutoff, SHORT_SLABS, lambda tasks: [t(team.worker) for t in tasks])
 
 
 @np.errstate(all="ignore")

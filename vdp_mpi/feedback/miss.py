@@ -42,7 +42,7 @@ def with_nearest_miss(
     install_kernel(team, soft, options.backend, reporter, at_once=bool(options.time_limit), unrolls=False)
     limit = _limit(options, began)
     settings = Settings().for_a_plan(limit.length(team.size))
-    instance = Instance(team.worker.kernel, team.size, seed=options.seed, guess=start, settings=settings)
+    instance = Instance(team.worker.kernel, seed=options.seed, guess=start, settings=settings)
     search = Search(team, instance, reporter)
     search.run(limit)
     best = search.known.best

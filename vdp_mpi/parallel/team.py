@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping, Set
 from concurrent import futures
 from dataclasses import dataclass
 from enum import Enum
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ..errors import ProblemError, RunError, Stopped
 from .messages import Channel, pause
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 
 Outcome = TypeVar("Outcome")
 TASK_SECONDS = 1e-4  # the master's time to hand out one task and to take its reply
+
+
+class Host(NamedTuple):
+    name: str
+    cores: int
 
 
 class _Order(Enum):
@@ -61,6 +66,8 @@ class Team:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.worker = worker or Worker()
+        self.hosts: list[Host] = []
+        """That of each rank, once the leader has asked."""
         self._receivers: dict[int, Callable[[int, Any], None]] = {}
         self._channel = Channel(comm, local or {}) if comm is not None and comm.size > 1 else None
         self._thread = futures.ThreadPoolExecutor(1)
@@ -83,6 +90,18 @@ class Team:
             self._thread.shutdown()
             if self._channel:
                 self._channel.close()
+
+    def by_host(self) -> dict[Host, list[int]]:
+        found: dict[Host, list[int]] = {}
+        for rank, host in enumerate(self.hosts):
+            found.setdefault(host, []).append(rank)
+        return found
+
+    def with_cores(self) -> list[int]:
+        """Return the ranks, but only one for each core of a host that has more than two for each."""
+        hosts = self.by_host().items()
+        crowded = {rank for host, ranks in hosts if len(ranks) > 2 * host.cores for rank in ranks[host.cores :]}
+        return [rank for rank in range(self.size) if rank not in crowded]
 
     @property
     def idle(self) -> list[int]:

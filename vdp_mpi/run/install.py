@@ -1,5 +1,6 @@
 """Put one kernel on every rank. The master generates it, one rank on each host builds it, and all share any failure."""
 
+import os
 import platform
 from functools import partial
 from typing import Any
@@ -8,12 +9,13 @@ from ..discrete import Discrete
 from ..errors import RunError, Stopped
 from ..kernels import BACKENDS, DeferredKernel, Kernel, Layout
 from ..parallel import Team, Worker
+from ..parallel.team import Host
 from ..parallel.worker import within_limit
 from ..progress import Reporter
 
 
-def _host(worker: Worker) -> str:
-    return platform.node()
+def _host(worker: Worker) -> Host:
+    return Host(platform.node(), os.cpu_count() or 1)
 
 
 def _install(kind: type[Kernel], layout: Layout, plan: Any, worker: Worker) -> None:
@@ -25,10 +27,8 @@ def install_kernel(
 ) -> str:
     """Returns the back end that every worker now has. With `at_once`, `auto` does not wait for the compiler."""
     layout, everyone = Layout(discrete, unrolls), range(team.size)
-    first_on_host: dict[str, int] = {}
-    for rank, host in enumerate(team.ask(everyone, _host)):
-        first_on_host.setdefault(host, rank)
-    builders = set(first_on_host.values())
+    team.hosts = team.ask(everyone, _host)
+    builders = {ranks[0] for ranks in team.by_host().values()}
     names = list(BACKENDS) if backend == "auto" else [backend]
     for name in names:
         try:

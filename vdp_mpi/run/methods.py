@@ -209,10 +209,9 @@ class Searching(Solver):
 
         team, options, discrete = self.team, self.options, attempt.discrete
         saved = migrated(folder.load("search"))
-        coarse = coarser(attempt.problem, discrete)
+        coarse, place = coarser(attempt.problem, discrete), folder.work / "diagram"
         settings = Settings().for_a_plan(limit.length(team.size)) if options.is_plan else Settings()
-        instance = Instance(team.worker.kernel, team.size, options.gap, options.seed, self.guess, coarse, settings)
-        instance = replace(instance, folder=folder.work / "diagram")
+        instance = Instance(team.worker.kernel, options.gap, options.seed, self.guess, coarse, settings, place)
         search = Search(team, instance, self.reporter, saved, partial(folder.save, "search"))
         known = search.known
         known.rival = rival

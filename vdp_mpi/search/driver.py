@@ -6,7 +6,7 @@ on counted work alone, and not on which rank is quickest.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -75,7 +75,10 @@ class Search:
     ) -> None:
         """It goes on from what `save` was last given, if that is handed in as `saved`."""
         saved = saved or {}
-        self.team, self.instance, self.reporter = team, instance, reporter
+        self.team, self.reporter = team, reporter
+        self._ranks = team.with_cores()
+        """A round waits for all its tasks, so ranks that had to share cores would only slow the part that leads."""
+        self.instance = instance = replace(instance, ranks=len(self._ranks))
         self.known = Knowledge.restored(saved)
         self.schedule = Schedule(instance.settings, saved.get("schedule"))
         self.parts = [part(instance, self.known) for part in parts]
@@ -135,11 +138,11 @@ class Search:
         settings, ranked = self.instance.settings, self.schedule.ranked(part for part in self.parts if part.applies())
         if self.schedule.rate(ranked[0]) == math.inf:
             del ranked[1:]
-        elif bounding := [part for part in ranked[: self.team.size] if isinstance(part, BoundingPart)]:
+        elif bounding := [part for part in ranked[: len(self._ranks)] if isinstance(part, BoundingPart)]:
             ranked.sort(key=lambda part: part is not bounding[0])
         turns: list[Turn] = []
-        free = [*range(1, self.team.size), 0]
-        budget = max(self.schedule.budget, settings.over_messages * self.team.size * TASK_SECONDS)
+        free = [*self._ranks[1:], 0]
+        budget = max(self.schedule.budget, settings.over_messages * len(free) * TASK_SECONDS)
         for part in ranked:
             if free and (tasks := part.turn(budget, free)):
                 if not turns:

@@ -28,7 +28,6 @@ class Instance:
     """What a search is given."""
 
     kernel: Kernel
-    ranks: int = 1
     gap: float = 0.0
     """It ends once the bound is within this share of the cost."""
     seed: int = 0
@@ -39,6 +38,8 @@ class Instance:
     settings: Settings = field(default_factory=Settings)
     folder: Path | None = None
     """A place in the run's folder, which need not exist yet, for what is too large to hold or to send."""
+    ranks: int = 1
+    """Those that work in the search. The driver sets it."""
     courier: Courier = field(default_factory=Courier)
 
     @property

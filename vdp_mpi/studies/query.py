@@ -162,7 +162,7 @@ def _by_search(team: Team, result: Record, rest: Problem, limit: Limit, reporter
     discrete = lower(rest)
     guess = np.array(list(result.controls.values()))[:, -rest.steps :] if result.controls else None
     install_kernel(team, discrete, _backend(result), reporter, at_once=True)
-    search = Search(team, Instance(team.worker.kernel, team.size, guess=guess), reporter)
+    search = Search(team, Instance(team.worker.kernel, guess=guess), reporter)
     search.run(limit)
     (value, history), floor = search.known.best, search.known.floor
     if value < math.inf:
