@@ -76,6 +76,7 @@ class NewtonSystem:
             0,
             *accumulate(family.points * family.parts + family.knots * len(family.first) for family in own),
         ]
+        self._basis_by_stage: list[tuple[Ints, Floats]] = []
         self._rows = np.vstack([family.rows.transpose(1, 0, 2).reshape(-1, form.size) for family in own])[:, 1:]
 
     def direction(
@@ -183,27 +184,27 @@ class NewtonSystem:
     def _between_stages(self, by_key: _ByKey, moves: Floats) -> Floats:
         """Return the covariances of the unknowns' features at each stage with those at all later ones."""
         automaton, (values, features) = self.form.automaton, by_key
-        modes, stages = automaton.modes, np.arange(len(moves))[:, None]
+        modes, stages, count = automaton.modes, np.arange(len(moves))[:, None], self._unknowns[-1]
 
         def gathered(rows: Ints, columns: Ints, width: int) -> Floats:
             found = np.zeros((len(moves), modes, width))
             np.add.at(found, (stages, rows, columns), moves)
             return found
 
-        def of_unknowns(by_mode: Floats) -> sparse.spmatrix:
-            columns, width = np.repeat(features, modes, axis=0), features.shape[1]
-            entries = by_mode.ravel(), columns.ravel(), np.arange(len(columns) + 1) * width
-            return sparse.csr_matrix(entries, (len(columns), self._features[-1])) @ self.basis
-
         onward = gathered(automaton.source, automaton.target, modes)
         chances = onward.sum(axis=2, keepdims=True) + 1e-200
-        arriving = of_unknowns(gathered(automaton.target, automaton.key, values.shape[1]) @ values)
-        leaving = of_unknowns(gathered(automaton.source, automaton.key, values.shape[1]) @ values / chances)
-        ahead = leaving.toarray().reshape(len(moves), modes, -1)  # the mean of all later features, from each mode
-        for i in reversed(range(len(moves) - 1)):
-            ahead[i] += onward[i] / chances[i] @ ahead[i + 1]
-        clock.spend(ahead.size * (4e-9 + 2 * FLOP * modes + 4e-10 * features.shape[1]) + 4e-9 * ahead.shape[2] ** 2)
-        return arriving[:-modes].T @ ahead[1:].reshape(-1, ahead.shape[2])
+        arriving = gathered(automaton.target, automaton.key, values.shape[1]) @ values
+        leaving = gathered(automaton.source, automaton.key, values.shape[1]) @ values / chances
+        self._basis_by_stage = self._basis_by_stage or [_dense_columns(self.basis[own]) for own in features]
+        between = np.zeros((count, count))
+        ahead = np.zeros((modes, count))  # the mean of all later features, from each mode
+        for i, (unknowns, basis) in reversed(list(enumerate(self._basis_by_stage))):
+            between[unknowns] += (arriving[i] @ basis).T @ ahead
+            ahead = onward[i] / chances[i] @ ahead
+            ahead[:, unknowns] += leaving[i] @ basis
+            clock.spend(4e-5 + count * (modes + len(unknowns)) * (1e-9 + 2 * FLOP * modes))
+        clock.spend(4e-9 * between.size)
+        return between
 
     def _as_multipliers(self, step: Floats, multipliers: list[Multipliers], mean: Floats) -> list[Multipliers]:
         changes = list(multipliers)
@@ -275,6 +276,12 @@ def _by_feature(blocks: Floats) -> sparse.spmatrix:
     columns = np.broadcast_to(np.arange(features) * points + np.arange(points)[:, None], (features, points, features))
     starts = np.arange(points * features + 1) * features
     return sparse.csr_matrix((blocks.transpose(1, 0, 2).ravel(), columns.ravel(), starts))
+
+
+def _dense_columns(matrix: sparse.spmatrix) -> tuple[Ints, Floats]:
+    """Return the numbers of its columns that are not all 0, and those columns."""
+    used = np.unique(matrix.indices)
+    return used, matrix[:, used].toarray()
 
 
 def _products(left: Floats, right: Floats) -> Floats:
