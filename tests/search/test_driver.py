@@ -14,6 +14,8 @@ from oracles.brute import Brute
 import vdp_mpi
 from vdp_mpi import clock
 from vdp_mpi.kernels import Span, Walk, tree
+from vdp_mpi.parallel import Team
+from vdp_mpi.parallel.team import Host
 from vdp_mpi.progress import Reporter
 from vdp_mpi.search import Incumbent, Instance, Knowledge, Limit, Search, Settings
 from vdp_mpi.search.bound import Bound, NodeBound
@@ -207,3 +209,9 @@ def test_asking_the_parts_questions_does_not_change_the_course_of_a_search():
 
     asked = course_of(True)
     assert asked == course_of(False) and any(name.strip() == "quadratic multipliers" for name, _ in asked)
+
+
+def test_a_crowded_host_searches_on_one_rank_for_each_core():
+    team = Team()
+    team.size, team.hosts = 13, [Host("a", 2)] * 5 + [Host("b", 2)] * 4 + [Host("c", 8)] * 4
+    assert team.with_cores() == [0, 1, *range(5, 13)]

@@ -1,6 +1,7 @@
 """Merging histories that have the same future."""
 
 import json
+import os
 import random
 import tempfile
 from pathlib import Path
@@ -9,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from helpers.bounds import equipped, first_admissible, take_step, tightened, true_costs, worst_excess
-from helpers.jobs import ROOT
+from helpers.jobs import ROOT, finish, kill, start, wait_for, write
 from helpers.random_feedback import charging, renewal
 from helpers.seeds import seeds
 from helpers.wide_problems import wide_problem
@@ -257,3 +258,24 @@ def test_a_search_goes_on_without_its_diagram_where_the_folder_cannot_hold_it(tm
     search.run(Limit(work=3))
     notes = {row.name: row.note for row in search.statistics()}
     assert "folder cannot hold it" in notes["diagrams"] and search.known.floor > 0
+
+
+def test_a_diagram_that_two_ranks_share_outlives_a_kill_and_goes_on_with_three():
+    command = write(converter(45)), "--out", "run", "--backend", "c", "--work-limit", 200
+    job = start(*command, ranks=2)
+    wait_for(
+        lambda: (
+            list(Path("run/unfinished/diagram").glob("*/latest.json")) and Path("run/unfinished/search.json").exists()
+        ),
+        job,
+    )
+    kill(job)
+    (latest,) = Path("run/unfinished/diagram").glob("*/latest.json")
+    generation = json.loads(latest.read_text())["content"][0]
+    job = start(*command, "--json", ranks=3)
+    wait_for(lambda: not latest.parent.exists(), job)
+    taken_up = [name for _, _, names in os.walk("run/unfinished/diagram") for name in names]
+    assert f"{generation}-layer-7" in taken_up or f"{generation + 1}-layer-7" in taken_up
+    result = json.loads(finish(job)[1])
+    assert result["status"] == "optimal" and not Path("run/unfinished").exists()
+    assert max(row["most_workers"] for row in result["rounds"] if row["part"] == "diagrams") > 1

@@ -142,8 +142,12 @@ class Settings:
     """So many in a stage are cut in any case, since fewer take no less time."""
     diagram_gain: float = 0.015
     """A diagram's step has failed unless it closes this much of the diagram's own gap."""
-    first_closeness: float = 0.15
-    """A diagram's credit is multiplied by the gap as a share of its own gap; by this while it has none."""
+    diagram_wait: float = 12.0
+    """A diagram's credit grows in proportion to the search's work, up to this."""
+    least_ripeness: float = 0.15
+    """It starts at this share."""
+    inexact_memory: float = 0.15
+    """It is multiplied by this if the state's numbers miss some of the memory, since such a diagram seldom closes."""
     diagram_trial: float = 1.5
     """Its steps do not fail before it has had this much work, since coarse boxes gain nothing for a while."""
     shelved_work: float = 2e-3

@@ -84,9 +84,10 @@ class Markov:
     def _last_of_level(self) -> Ints:
         return np.unique(self.discrete.levels[self.remembered], axis=1, return_inverse=True)[1].ravel()
 
-    @property
-    def mode_count(self) -> int:
-        return len(self.discrete.rules.degree) * self.readers[0].levels.shape[1]
+    @cached_property
+    def is_inexact(self) -> bool:
+        """Whether the numbers miss more of the memory than round-off."""
+        return any(max(own.max() for own in each.missed) > 1e-8 * np.abs(each.ends).max() for each in self.realisations)
 
     def moves(self, modes: Ints) -> tuple[Ints, Ints, Ints]:
         """Every move out of these modes: its place in `modes`, its choice in the enclosure, and its next mode."""

@@ -26,6 +26,7 @@ from .planes import DiagramBound, Planes
 from .shelving import discard, left_in
 
 GROWTH = 1.5  # a step ends when the diagram's work has grown by this, or its gap has halved
+AHEAD = 8
 BEAM = 64
 
 
@@ -42,10 +43,13 @@ class Diagrams(BoundingPart):
         self._begun_at = math.inf
         """The gap of the linear bound when the diagram began, or failed to."""
         self._work, self._failures, self._best = 0.0, 0, -math.inf
+        self._outlook = 1.0
+        """The share of its own gap that would be left after AHEAD times the work, at the rate of the last step."""
 
     @cached_property
-    def _has_short_memory(self) -> bool:
-        return Markov.of(self.instance.kernel.layout, self.known.ranges) is not None
+    def _first_markov(self) -> Markov | None:
+        """None unless the memory is short."""
+        return Markov.of(self.instance.kernel.layout, self.known.ranges)
 
     @property
     def _linear_gap(self) -> float:
@@ -62,18 +66,27 @@ class Diagrams(BoundingPart):
         return self._linear_gap < min(self._begun_at, math.inf if self._end else self._own_gap) / 2
 
     def is_due(self) -> bool:
-        has_outer_bounds = self.known.passes > 0 and "plain" in self.known.bounds
-        return has_outer_bounds and self._has_short_memory and (not self._end or self._is_outdated)
+        """A diagram builds on the ranges and on a linear bound. A short search does not repay realising a kernel."""
+        known = self.known
+        is_early = self.instance.kernel.layout.channels and known.work < self.settings.diagram_wait / 2
+        if is_early or not known.passes or "plain" not in known.bounds:
+            return False
+        return self._first_markov is not None and (not self._end or self._is_outdated)
 
     def patience(self, failures: int) -> float:
-        """It pays only once it has caught up with the floor. So its own progress counts, and how far it lags."""
-        own_gap, gap = self._own_gap, self.known.best.cost - self.known.floor
-        closeness = min(gap / own_gap, 1.0) if 0 < own_gap < math.inf else self.settings.first_closeness
+        """It pays only once it has caught up with the floor. So its own progress counts, and how far it lags.
+
+        Multipliers are quicker where they work, so its credit grows with the search.
+        """
+        settings, own_gap, gap = self.settings, self._own_gap * self._outlook, self.known.best.cost - self.known.floor
+        share = gap / own_gap if gap < own_gap < math.inf else 1.0
+        share *= min(max(self.known.work / settings.diagram_wait, settings.least_ripeness), 1.0)
+        share *= settings.inexact_memory if self._first_markov and self._first_markov.is_inexact else 1.0
         credit = super().patience(self._failures)
-        return credit * closeness if credit < math.inf else credit
+        return credit * share if credit < math.inf else credit
 
     def obstacle(self) -> str | None:
-        if self.known.passes and not self._has_short_memory:
+        if self.known.passes and not self._first_markov:
             return "the memory is more than a few running sums"
         return self._end
 
@@ -106,8 +119,8 @@ class Diagrams(BoundingPart):
             self._diagram = Diagram(left[0], cutoff, self.settings, self._on_ranks)
             return self._diagram.shelve(folder, self.instance.ranks)
         self._work, self._failures, self._best = 0.0, 0, -math.inf
-        if not (markov := Markov.of(kernel.layout, known.ranges)):
-            raise Unbounded
+        markov = Markov.of(kernel.layout, known.ranges) or self._first_markov  # narrower ranges leave less error
+        assert markov
         problem = ReducedProblem(markov, outer_bounds(kernel, markov, lagrangian(known.bounds.values())))
         may_use(source(problem.size), kernel)  # so that it is built meanwhile
         if layers := first_generation(problem, self._is_compiled):
@@ -119,7 +132,7 @@ class Diagrams(BoundingPart):
         return self.in_parallel(lambda ranks: list(tasks))
 
     def _refine(self, diagram: Diagram) -> None:
-        known, before, gap, enough = self.known, self._best, self._own_gap, GROWTH * self._work
+        known, before, gap, work = self.known, self._best, self._own_gap, self._work
         is_last = False
         while not (is_last or self._end):
             diagram.layers = replace(diagram.layers, is_compiled=self._is_compiled)
@@ -131,11 +144,13 @@ class Diagrams(BoundingPart):
                 return
             self._work += diagram.work
             self._end = "no box can be cut" if diagram.is_exhausted else self._lack_of_room(diagram)
-            if is_last := self._work > enough or self._own_gap < gap / 2 or bool(self._end):
+            if is_last := self._work > GROWTH * work or self._own_gap < gap / 2 or bool(self._end):
                 self._put_to_use(diagram)
             if not self._end:
                 diagram.refine()
                 self._shelve_if_large(diagram)
+        if 0 < work < self._work and 0 < self._own_gap <= gap < math.inf:
+            self._outlook = (self._own_gap / gap) ** (math.log(AHEAD) / math.log(self._work / work))
         has_paid = self._best - before >= self.settings.diagram_gain * self._own_gap
         self._failures = 0 if has_paid else self._failures + (self._work > self.settings.diagram_trial)
 

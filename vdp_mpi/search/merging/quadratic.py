@@ -22,6 +22,7 @@ from ...discrete import Simulator
 from ...kernels import Block, Kernel
 from ..bound import Bound, NodeBound
 from ..bounding.cells import ROUND_OFF, Boxes, Enclosure
+from ..bounding.lagrangian import form_of
 from ..bounding.programs import may_compile
 from ..part import BoundingPart
 from .markov import BLUR, Graph, Markov, Reader
@@ -136,6 +137,9 @@ class QuadraticValueFunctions(BoundingPart):
     @cached_property
     def markov(self) -> Markov | None:
         """None unless the programme applies and fits."""
+        blocks = [block.enclosure for block in form_of(self.instance.discrete).blocks if not block.enclosure.conditions]
+        if not all(each.can_be_sharp and each.derivatives.is_bilinear for each in blocks):  # which is known by now
+            return None
         markov = Markov.of(self.instance.kernel.layout, self.known.ranges)
         if not (markov and is_linear_quadratic(markov)):
             return None

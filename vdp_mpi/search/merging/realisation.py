@@ -23,6 +23,7 @@ from ..bounding.resolvent import FLOP, weights
 MOST_POINTS = 520  # the work grows with their cube
 SKETCH = 12  # random combinations of H's columns, from which its singular vectors are found
 TOLERANCE = 2e-3  # of the state's range, for what the numbers miss
+EXACT = 1e-9  # likewise, for what is mere round-off
 ROUND_OFF = 1e-12
 
 
@@ -56,18 +57,25 @@ def realisation(ranges: Ranges, state: int, most: int, last: int) -> Realisation
     scaled = np.array([weights(discrete, table, 0, form.points) * ranges.magnitude[g, :-1] for table, g in own])
     integrands = [g for _, g in own]
     shares = np.array([ranges.low[integrands], ranges.high[integrands]]) / (ranges.magnitude[integrands] + 1e-300)
-    allowed = TOLERANCE * (ranges.high - ranges.low)[state].max()
-    if not np.isfinite(scaled.sum() + allowed):
+    middle = discrete.steps // 2
+    spread = (ranges.high - ranges.low)[state, : (middle + 1) * discrete.grid.per_stage + 1].max()
+    if not np.isfinite(scaled.sum() + spread):
         return None
     hankels = [np.hstack([*scaled[:, q:, :q]]) for q in range(0, form.points, discrete.grid.per_stage)]
-    vectors, middle = [_left_vectors(each, most) for each in hankels], len(hankels) // 2
-    start = np.abs(discrete.x0[state]).max()
-    for count in range(1, most + 1):
-        if _missed(hankels[middle], vectors[middle][:, :count], 0.0).max() <= allowed:
-            bases = [each[:, :count] for each in vectors]
-            missed = [_missed(*pair, start) for pair in zip(hankels, bases)]
-            return Realisation(bases, missed, _ends(hankels, bases, shares, start), _state_range(ranges, state, last))
-    return None
+    if not (count := _fewest_numbers(hankels[middle], most, spread)):
+        return None
+    bases, start = [_left_vectors(each, count) for each in hankels], np.abs(discrete.x0[state]).max()
+    missed = [_missed(*pair, start) for pair in zip(hankels, bases)]
+    return Realisation(bases, missed, _ends(hankels, bases, shares, start), _state_range(ranges, state, last))
+
+
+def _fewest_numbers(hankel: Floats, most: int, spread: float) -> int:
+    """Return 0 if `most` do not keep the tolerance. One more is taken if it makes the realisation exact."""
+    vectors = _left_vectors(hankel, most)
+    errors = np.array([_missed(hankel, vectors[:, :count], 0.0).max() for count in range(1, most + 1)])
+    for count in np.flatnonzero(errors <= TOLERANCE * spread)[:1] + 1:
+        return int(count + (errors[count - 1] > EXACT * spread >= errors[: count + 1].min()))
+    return 0
 
 
 def _left_vectors(hankel: Floats, count: int) -> Floats:

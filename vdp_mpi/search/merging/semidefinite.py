@@ -13,9 +13,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, sums_by
 from ..bounding.resolvent import FLOP
 from ..jobs import checkpoint
 
@@ -75,20 +74,23 @@ class InteriorPoint:
             checkpoint(work)
             try:
                 self._step(margins)
-            except linalg.LinAlgError:  # round-off has the last word
+            except np.linalg.LinAlgError:  # round-off has the last word
                 return
             yield
 
     def _step(self, margins: Floats) -> None:
+        from scipy import linalg  # only now, since it is slow to load
+
         slack, moments, unit = self._slack, self._moments, np.eye(self.values.shape[1])
         residual = self.arcs.slack(self.values) - margins[:, None, None] * unit - slack
         inverse = np.linalg.inv(slack)
-        factor, roots = self._newton_factor(inverse), [np.linalg.inv(np.linalg.cholesky(x)) for x in (slack, moments)]
+        factor = linalg.cholesky_banded(self._newton_matrix(inverse), overwrite_ab=True, lower=True, check_finite=False)
+        roots = [np.linalg.inv(np.linalg.cholesky(each)) for each in (slack, moments)]
 
         def direction(product: Floats) -> tuple[Floats, Floats, Floats]:
             """Return the changes of P, S and M that aim at M·S = product."""
             pull = np.einsum("auij,aij->au", self._changes, (product - moments @ residual) @ inverse)
-            right = self._objective + np.bincount(self._unknowns.ravel(), pull.ravel())
+            right = self._objective + sums_by(self._unknowns.ravel(), pull.ravel())
             solution = linalg.cho_solve_banded((factor, True), right[: factor.shape[1]], check_finite=False)
             step = np.append(solution, np.zeros(len(self._basis))).reshape(self._nodes, -1)
             of_slack = residual + np.einsum("auij,au->aij", self._changes, step.ravel()[self._unknowns])
@@ -104,20 +106,18 @@ class InteriorPoint:
         self.values = self.values + primal * of_values
         self._slack, self._moments = slack + primal * of_slack, moments + dual * of_moments
 
-    def _newton_factor(self, inverse: Floats) -> Floats:
-        """Return the Cholesky factor of Newton's matrix, in LAPACK's lower band form."""
+    def _newton_matrix(self, inverse: Floats) -> Floats:
+        """Return it in LAPACK's lower band form."""
         flat = len(inverse), self._unknowns.shape[1], -1
         pushed = self._moments[:, None] @ self._changes @ inverse[:, None]
         blocks = self._changes.reshape(flat) @ _transposed(pushed.reshape(flat))
         below, beside = np.tril_indices(self._unknowns.shape[1])
         rows, columns = self._unknowns[:, below], self._unknowns[:, beside]
         count, width = self._objective.size, int((rows - columns).max()) + 1
-        entries = np.bincount(
-            (columns * width + rows - columns).ravel(), blocks[:, below, beside].ravel(), count * width
-        )
+        entries = sums_by((columns * width + rows - columns).ravel(), blocks[:, below, beside].ravel(), count * width)
         band = entries.reshape(count, width)[: -len(self._basis)].T
         band[0] *= 1 + 1e-12
-        return linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+        return band
 
 
 def _transposed(matrices: Floats) -> Floats:
