@@ -148,8 +148,10 @@ class Settings:
     """It starts at this share."""
     inexact_memory: float = 0.15
     """It is multiplied by this if the state's numbers miss some of the memory, since such a diagram seldom closes."""
+    diagram_impatience: float = 0.8
+    """In place of `impatience`, since its bound stands still until the boxes are smaller than a step of the state."""
     diagram_trial: float = 1.5
-    """Its steps do not fail before it has had this much work, since coarse boxes gain nothing for a while."""
+    """Its steps do not fail before it has had this much work."""
     shelved_work: float = 2e-3
     """A diagram moves to the run's folder, and is shared, once a refinement takes this much work for each stage."""
     least_slab_work: float = 0.01

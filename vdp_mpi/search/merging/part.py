@@ -82,7 +82,8 @@ class Diagrams(BoundingPart):
         share = gap / own_gap if gap < own_gap < math.inf else 1.0
         share *= min(max(self.known.work / settings.diagram_wait, settings.least_ripeness), 1.0)
         share *= settings.inexact_memory if self._first_markov and self._first_markov.is_inexact else 1.0
-        credit = super().patience(self._failures)
+        share *= settings.diagram_impatience**self._failures
+        credit = super().patience(0)
         return credit * share if credit < math.inf else credit
 
     def obstacle(self) -> str | None:
