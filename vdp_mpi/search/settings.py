@@ -16,7 +16,7 @@ CREDITS = {
     "relaxed incumbent": 12.0,
     "restarts": 1.5,
     "quadratic value functions": 20.0,  # one step, of a few dozen Newton steps
-    "diagrams": 8.0,
+    "diagrams": 12.0,
     "annealing": 4.0,
 }
 
@@ -144,9 +144,9 @@ class Settings:
     """A diagram's step has failed unless it closes this much of the diagram's own gap."""
     diagram_wait: float = 12.0
     """A diagram's credit grows in proportion to the search's work, up to this."""
-    least_ripeness: float = 0.15
+    least_ripeness: float = 0.1
     """It starts at this share."""
-    inexact_memory: float = 0.15
+    inexact_memory: float = 0.1
     """It is multiplied by this if the state's numbers miss some of the memory, since such a diagram seldom closes."""
     diagram_impatience: float = 0.8
     """In place of `impatience`, since its bound stands still until the boxes are smaller than a step of the state."""

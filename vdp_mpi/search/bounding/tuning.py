@@ -166,8 +166,15 @@ class QuadraticMultipliers(Tuning):
         return min(self.settings.first_unknowns * 2 ** min(self._paths, 20), self.settings.most_unknowns)
 
     def patience(self, failures: int) -> float:
-        """Linear multipliers already give a linear problem the bound of its relaxation."""
-        return super().patience(failures + 3 * self.form.is_linear)
+        """Linear multipliers already give a linear problem the bound of its relaxation.
+
+        Once they have a bound, their credit also shrinks as a bound of another kind leaves it behind.
+        """
+        known, credit = self.known, super().patience(failures + 3 * self.form.is_linear)
+        gaps = {kind: known.best.cost - bound.value for kind, bound in known.bounds.items()}
+        if credit < np.inf and 0 < min(gaps.values(), default=0) < gaps.get(self.kind, 0) < np.inf:
+            return credit * min(gaps.values()) / gaps[self.kind]
+        return credit
 
     def is_due(self) -> bool:
         return self.has_new_ranges and not self.obstacle()
