@@ -115,7 +115,7 @@ def test_a_kernel_that_is_two_running_sums_takes_two_numbers_and_loses_nothing(k
     problem = {"horizon": 4, "steps": 8, "scheme": scheme, "controls": {"u": {"values": [0, 1]}}}
     problem["states"] = {"x": {"initial": "cos(t)", "kernel": kernel, "integrand": "u - x^2/4"}}
     costs = true_costs(problem := problem | {"running_cost": "(x - 0.8)^2", "step_cost": "0.02*(u != prev(u))"})
-    diagram = assert_diagrams_are_sound(problem, costs, 1, refinements=30, share=0)
+    diagram = assert_diagrams_are_sound(problem, costs, [1, 2][scheme == "euler"], refinements=30, share=0)
     assert diagram.layers.problem.size == 2
     assert diagram.value == pytest.approx(min(costs.values()), abs=1e-7)
 
@@ -123,7 +123,7 @@ def test_a_kernel_that_is_two_running_sums_takes_two_numbers_and_loses_nothing(k
 @pytest.mark.parametrize("seed", seeds(9000, 4))
 def test_a_diagram_bounds_every_node_where_its_numbers_miss_some_of_the_memory(seed):
     problem, costs = first_admissible([renewal, charging][seed % 2], seed)
-    diagram = assert_diagrams_are_sound(problem, costs, 3 * seed + 1)
+    diagram = assert_diagrams_are_sound(problem, costs, 3 * seed + 1 + seed // 2 % 2)
     assert diagram or seed % 2 == 0  # an epidemic's ranges may blow up
 
 

@@ -27,7 +27,8 @@ def outer_bounds(kernel: Kernel, markov: Markov, bounds: Iterable[LagrangianBoun
     layout, bounds = kernel.layout, list(bounds)
     of_nodes, offsets = max((each for each in bounds if not each.is_dear), key=lambda each: each.value).planes(kernel)
     ends = _ranges_of_sums(layout, bounds)
-    slopes, left_out = np.zeros((len(offsets), len(markov.start))), np.setdiff1d(range(len(layout.sums)), markov.sums)
+    slopes = np.zeros((len(offsets), len(markov.start)))
+    left_out = np.setdiff1d(np.arange(len(layout.sums)), np.array(markov.sums, int))
     for stage, (slope, reader, missed) in enumerate(zip(of_nodes or (), markov.readers, markov.missed)):
         slopes[stage], pending = reader.matrix @ slope, slice(layout.fixed, len(slope))
         offsets[stage] += slope[pending] @ layout.root[pending] - 2 * np.abs(slope) @ missed
