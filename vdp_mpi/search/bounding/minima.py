@@ -155,7 +155,8 @@ class _Search:
         self.boxes, self.lower = self.boxes.only(is_open), self.lower[is_open]
         worst = np.zeros(question.tolerance.shape)
         np.maximum.at(worst.ravel(), tasks[is_open], shortfall[is_open])
-        self.shortfall = float(np.nan_to_num(worst / question.tolerance).max(axis=1).mean())
+        by_point = np.nan_to_num(worst / question.tolerance).max(axis=1)
+        self.shortfall = float(by_point.mean()) if len(by_point) else 0.0  # a rank may have no point of a block
         return bool(len(self.lower))
 
     def split(self, end: float) -> None:
