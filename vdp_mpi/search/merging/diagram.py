@@ -30,7 +30,7 @@ from .slabs import Census, Joint, Layers, Pruning, name_of
 
 SAMPLE = 20_000  # priorities, from which the threshold is found
 SETTLED = 0.05  # of the gap: what the joints between the slabs may lose together
-UNSETTLED = 0.2  # if they lose more than this, there are fewer slabs from then on
+UNSETTLED = 0.2  # if they lose more than this, there are fewer slabs in the next pass
 RESOLUTION = 1e-7  # of the bound: round-off keeps a diagram from closing a gap much smaller than this
 STALLED = 0.01  # a refinement that closes less of the gap has stalled
 

@@ -73,8 +73,9 @@ def priorities(boxes: Records, gap: float, steps: int, is_stalled: bool) -> Floa
 
     The losses are estimated at one point of a box, and may miss a jump. So when the bound stalls, every box has some.
     """
-    loss = np.fmin(np.fmax(boxes["loss"], boxes["doubt"] * ~_is_wide(boxes).any(axis=1)) / gap, 1.0)
-    can_gain = _is_wide(boxes).any(axis=1) | (boxes["doubt"] > POINT * gap)
+    can_be_cut = _is_wide(boxes).any(axis=1)
+    loss = np.fmin(np.fmax(boxes["loss"], boxes["doubt"] * ~can_be_cut) / gap, 1.0)
+    can_gain = can_be_cut | (boxes["doubt"] > POINT * gap)
     is_wanted = can_gain & (is_stalled | (loss > SLIGHT / steps))
     jitter = 1 + 1e-3 * (np.arange(len(boxes)) * 0.618 % 1)  # so that a threshold can part equals
     return is_wanted * jitter * (loss + SLIGHT / steps) ** POWER / (boxes["excess"] / gap + NEAR)

@@ -26,7 +26,7 @@ from .planes import DiagramBound, Planes
 from .shelving import discard, left_in
 
 GROWTH = 1.5  # a step ends when the diagram's work has grown by this, or its gap has halved
-AHEAD = 8
+AHEAD = 8  # its claim to turns rests on the gap that it would have after this many times the work
 BEAM = 64
 
 

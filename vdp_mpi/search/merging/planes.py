@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...kernels import Block, Kernel
 from ..bound import Bound, NodeBound
 from .markov import BLUR, Reader
@@ -31,7 +31,9 @@ class Planes(NamedTuple):
 
     def cost_to_go(self, block: Block) -> Floats:
         """Return a lower bound for each node; inf for one through which no history can beat the cutoff."""
-        modes, x = self.reader(block)
+        return self._at(*self.reader(block))
+
+    def _at(self, modes: Ints, x: Floats) -> Floats:
         clock.spend(1e-4 + 2e-8 * x.size)
         blur = BLUR * (np.abs(x.T) + np.abs(self.reader.known))
         reduced: Floats = recursion(len(x), self.is_compiled).judge(self.boxes, modes, x.T, blur)
@@ -41,7 +43,7 @@ class Planes(NamedTuple):
         """Return the bound of each node, for a beam. Of nodes with the same future, only the cheapest gets one."""
         modes, x = self.reader(block)
         clock.spend(2e-4 + 1e-7 * x.size)
-        score, future = block.so_far + self.cost_to_go(block), np.vstack([x.astype(np.float32), modes])
+        score, future = block.so_far + self._at(modes, x), np.vstack([x.astype(np.float32), modes])
         order = np.lexsort((score, *future))
         score[order[1:][(np.diff(future[:, order]) == 0).all(axis=0)]] = np.inf
         return score

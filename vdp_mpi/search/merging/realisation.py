@@ -73,9 +73,11 @@ def _fewest_numbers(hankel: Floats, most: int, spread: float) -> int:
     """Return 0 if `most` do not keep the tolerance. One more is taken if it makes the realisation exact."""
     vectors = _left_vectors(hankel, most)
     errors = np.array([_missed(hankel, vectors[:, :count], 0.0).max() for count in range(1, most + 1)])
-    for count in np.flatnonzero(errors <= TOLERANCE * spread)[:1] + 1:
-        return int(count + (errors[count - 1] > EXACT * spread >= errors[: count + 1].min()))
-    return 0
+    if not (is_enough := errors <= TOLERANCE * spread).any():
+        return 0
+    count = int(is_enough.argmax()) + 1
+    is_exact = errors <= EXACT * spread
+    return count + 1 if count < most and is_exact[count] and not is_exact[count - 1] else count
 
 
 def _left_vectors(hankel: Floats, count: int) -> Floats:
