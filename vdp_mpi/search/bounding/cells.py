@@ -11,10 +11,8 @@ with Taylor forms is called *sharp*.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +23,12 @@ from ...arrays import Bools, Floats, Ints
 from ...discrete import Discrete
 from ...formula import Expr, Interval, Symbol
 from .conditions import inequalities
+from .derivatives import Derivatives, Reader, derivatives_of
 from .programs import IntervalProgram
-from .smoothness import Smoothness
+from .taylor import ROUND_OFF, Taylor
 
-ROUND_OFF = 1e-13  # bounds the error of a short sum, relative to the sum of its terms' magnitudes
 MAX_FREE = 6  # beyond this many free numbers no box is small, and Taylor forms gain nothing
 MAX_DERIVATIVES = 6_000  # formulas whose derivatives have more operations than this get no Taylor forms
-
-Reader = Callable[[Symbol], Interval]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,50 +80,6 @@ class Boxes(NamedTuple):
         return middle, np.maximum(self.high - middle, middle - self.low) * (1 + ROUND_OFF)
 
 
-class Taylor(NamedTuple):
-    """Second-order Taylor forms of some outputs on some boxes, as in the module's formula."""
-
-    centre: Floats
-    """It has shape (outputs, boxes), as `rest` has."""
-    slope: Floats
-    """It has shape (outputs, free numbers, boxes). `curvature` has the axis of the free numbers twice."""
-    curvature: Floats
-    rest: Floats
-
-    def only(self, keep: Bools | Ints | slice) -> Taylor:
-        return Taylor(*(array[..., keep] for array in self))
-
-    def or_interval(self, low: Floats, high: Floats, is_kept: Bools) -> Taylor:
-        """Return these forms where they are kept, and elsewhere the interval, which is a Taylor form if a poor one."""
-        if is_kept.all():
-            return self
-        return Taylor(
-            np.where(is_kept, self.centre, low / 2 + high / 2),
-            np.where(is_kept[:, None], self.slope, 0.0),
-            np.where(is_kept[:, None, None], self.curvature, 0.0),
-            np.where(is_kept, self.rest, high / 2 - low / 2 + ROUND_OFF * magnitude(low, high)),
-        )
-
-    def combined(self, weights: Floats) -> Taylor:
-        """Return the form of weights·outputs. `weights` has shape (outputs, boxes or 1)."""
-        used = np.flatnonzero(weights.any(axis=1))
-        weights, (centre, slope, curvature, rest) = weights[used], (array[used] for array in self)
-        return Taylor(
-            (weights * centre).sum(axis=0),
-            (weights[:, None] * slope).sum(axis=0),
-            (weights[:, None, None] * curvature).sum(axis=0),
-            np.where(weights == 0, 0.0, np.abs(weights) * rest).sum(axis=0),
-        )
-
-    def least(self) -> Floats:
-        """Return a lower bound on each box. The cross terms are bounded by 2·|δ(k)·δ(l)| ≤ δ(k)² + δ(l)²."""
-        diagonal = np.einsum("...kkc->...kc", self.curvature)
-        bend = diagonal + np.abs(diagonal) - np.abs(self.curvature).sum(axis=-2)
-        steep = np.abs(self.slope)
-        dip = np.where(steep < 2 * bend, -(steep**2) / (4 * bend), bend - steep).sum(axis=-2)
-        return np.fmax(self.centre + dip - self.rest, -np.inf)
-
-
 def _work(outputs: int, free: int, boxes: int) -> float:
     """Return the work of one pass over Taylor forms of this size."""
     return 4e-5 + 2.5e-9 * boxes * outputs * (4 + free + free**2)
@@ -137,11 +89,6 @@ def times(weight: Floats | float, low: Floats | float, high: Floats | float) -> 
     """Return the ends of weight × [low, high], where 0 × inf is 0."""
     ends = np.where(weight == 0, 0.0, weight * low), np.where(weight == 0, 0.0, weight * high)
     return np.fmax(np.minimum(*ends), -np.inf), np.fmin(np.maximum(*ends), np.inf)
-
-
-def magnitude(low: Floats | float, high: Floats | float) -> Floats:
-    """Return the larger of |low| and |high|, counting an end that is not finite as 0."""
-    return np.maximum(*(np.where(np.isfinite(end), np.abs(end), 0.0) for end in (low, high)))
 
 
 def product_of_sizes(matrix: Floats, vector: Floats) -> Floats:
@@ -168,6 +115,8 @@ class Cells:
     """The Taylor forms of the first `Enclosure.sharp_outputs` outputs, if they were asked for."""
     margins: Taylor | None = None
     """The Taylor forms of a − b, for each inequality a ≤ b among the conditions."""
+    causes: Floats | None = None
+    """How much of each Taylor form's rest each side of the box causes, as outputs × free numbers × boxes."""
 
     def only(self, keep: Bools | Ints | slice) -> Cells:
         taylor, margins = (each and each.only(keep) for each in (self.taylor, self.margins))
@@ -196,16 +145,20 @@ class Cells:
         There a margin is at most 0, so any positive multiple of it may be added. The Karush-Kuhn-Tucker multiple
         cancels the slope across the constraint, which keeps the bound sharp on boxes that the constraint cuts.
         """
-        least = form.least()
+        least = form.least_of_one()
         for margin in map(Taylor._make, zip(*self.margins)) if self.margins else ():
             clock.spend(2 * _work(1, len(form.slope), len(least)))
             multiple = -(form.slope * margin.slope).sum(axis=0) / (margin.slope**2).sum(axis=0)
             shifted = Taylor(*(own + np.fmax(multiple, 0.0) * other for own, other in zip(form, margin)))
-            least = np.fmax(least, shifted.least())
+            least = np.fmax(least, shifted.least_of_one())
         return least
 
     def support(self, directions: Floats) -> Floats:
         """Return a lower bound of direction·outputs over all the boxes together, for each row of `directions`."""
+        return self.lowest_along(directions).min(axis=1)
+
+    def lowest_along(self, directions: Floats) -> Floats:
+        """Return a lower bound of direction·outputs, of shape (directions, boxes)."""
         count = directions.shape[1]
         clock.spend(_work(len(directions), self.taylor.slope.shape[1] if self.taylor else 0, len(self.possible)))
         least = least_sum(times(directions[..., None], self.low[:count], self.high[:count])[0], 1)
@@ -214,7 +167,7 @@ class Cells:
             directions, (centre, slope, curvature, rest) = directions[:, used], (each[used] for each in self.taylor)
             centre, slope, curvature = (np.tensordot(directions, each, 1) for each in (centre, slope, curvature))
             least = np.fmax(least, Taylor(centre, slope, curvature, np.abs(directions) @ rest).least())
-        return least.min(axis=1)
+        return least
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,8 +204,8 @@ class Enclosure:
         return tuple(pair[k] for k in (0, 1) for pair in pairs)
 
     @property
-    def derivatives(self) -> _Derivatives:
-        return _derivatives((*self.outputs[: self.sharp_outputs], *self._sides), self.free)
+    def derivatives(self) -> Derivatives:
+        return derivatives_of((*self.outputs[: self.sharp_outputs], *self._sides), self.free)
 
     def __call__(self, boxes: Boxes, sharp: bool, compiled: bool = False) -> Cells:
         count, outputs = len(boxes.points), len(self.outputs)
@@ -264,20 +217,39 @@ class Enclosure:
         if not (sharp and self.can_be_sharp):
             return Cells(low[:outputs], high[:outputs], possible, certain.all(axis=0), None)
         own = np.r_[: self.sharp_outputs, outputs : holds.start]
-        forms = self._taylor(boxes, on_boxes, Interval(low[own], high[own], nan[own]), compiled)
+        forms, causes = self._taylor(boxes, on_boxes, Interval(low[own], high[own], nan[own]), compiled)
         taylor, margins = Taylor(*(array[: self.sharp_outputs] for array in forms)), None
         if self._sides:
             lesser, greater = zip(*(np.split(array[self.sharp_outputs :], 2) for array in forms))
             margins = Taylor(*(a - b for a, b in zip(lesser, greater)))._replace(rest=lesser[3] + greater[3])
             possible &= ~(margins.least() > 0).any(axis=0)
         certain = certain[[not inequalities(clause) for clause in self.conditions]].all(axis=0)
-        return Cells(low[:outputs], high[:outputs], possible, certain, taylor, margins)
+        return Cells(low[:outputs], high[:outputs], possible, certain, taylor, margins, causes[: self.sharp_outputs])
 
-    def _taylor(self, boxes: Boxes, on_boxes: Reader, plain: Interval, compiled: bool) -> Taylor:
+    def plain(self, boxes: Boxes, compiled: bool) -> Interval:
+        """Return the plain intervals of the sharp outputs, whatever the conditions say."""
+        program = _program(self.outputs[: self.sharp_outputs])
+        return program.on(self._reader(boxes, boxes.low, boxes.high), len(boxes.points), compiled)
+
+    def with_slopes(self, boxes: Boxes, compiled: bool) -> tuple[Interval, Interval]:
+        """Return those, and the intervals of their slopes as outputs × free numbers × boxes.
+
+        The slopes of an output are infinite on a box where it may jump, or be undefined.
+        """
+        derivatives, count = derivatives_of(self.outputs[: self.sharp_outputs], self.free), len(boxes.points)
+        return derivatives.with_slopes(self._reader(boxes, boxes.low, boxes.high), count, compiled)
+
+    def _taylor(self, boxes: Boxes, on_boxes: Reader, plain: Interval, compiled: bool) -> tuple[Taylor, Floats]:
         clock.spend(2 * _work(len(plain.low), len(boxes.low), len(boxes.points)))
         middle, radius = boxes.middle_and_radius()
-        taylor, smooth = self.derivatives.taylor(self._reader(boxes, middle, middle), on_boxes, radius, compiled)
-        return taylor.or_interval(plain.low, plain.high, smooth & ~plain.nan & np.isfinite(taylor.rest))
+        taylor, smooth, causes = self.derivatives.taylor(
+            self._reader(boxes, middle, middle), on_boxes, radius, compiled
+        )
+        is_kept = smooth & ~plain.nan & np.isfinite(taylor.rest)
+        if not self.derivatives.is_bilinear:  # then a form is exact but for round-off
+            is_kept &= ~(taylor.rest > (plain.high - plain.low) / 2)
+        causes = np.where(smooth[:, None] & np.isfinite(causes), causes, 0.0)
+        return taylor.or_interval(plain.low, plain.high, is_kept), causes
 
     def _reader(self, boxes: Boxes, low: Floats, high: Floats) -> Reader:
         def interval(symbol: Symbol) -> Interval:
@@ -295,51 +267,3 @@ class Enclosure:
 @lru_cache(maxsize=256)
 def _program(formulas: tuple[Expr, ...]) -> IntervalProgram:
     return IntervalProgram(formulas)
-
-
-def _middles(values: Interval) -> tuple[Floats, Floats]:
-    """Return the midpoints and the radii of intervals. A radius is inf where the value may be NaN."""
-    low, high, nan = values
-    return low / 2 + high / 2, np.where(nan, np.inf, high / 2 - low / 2)
-
-
-@lru_cache(maxsize=256)
-def _derivatives(outputs: tuple[Expr, ...], free: tuple[Symbol, ...]) -> _Derivatives:
-    return _Derivatives(outputs, free)
-
-
-class _Derivatives:
-    def __init__(self, outputs: tuple[Expr, ...], free: tuple[Symbol, ...]) -> None:
-        self._shape = len(outputs), len(free)
-        first = [fm.differentiate(output, symbol) for output in outputs for symbol in free]
-        second = {
-            (number, k, m): fm.differentiate(first[number * len(free) + k], free[m])
-            for number in range(len(outputs))
-            for k, m in combinations_with_replacement(range(len(free)), 2)
-        }
-        second = {place: formula for place, formula in second.items() if formula is not fm.ZERO}
-        self._places = list(second)
-        self._at_centre = IntervalProgram([*outputs, *first])
-        self._second = IntervalProgram(second.values())
-        self._smoothness = Smoothness(list(outputs), list(free))
-        self.all_are_constant = all(each.only("point") for each in first) and self._smoothness.is_certain
-        self.is_bilinear = self._smoothness.is_certain and all(
-            number == 0 and formula.symbols.isdisjoint(free) for (number, _, _), formula in second.items()
-        )
-        """Whether, for each choice, the first output is a quadratic and the others are affine."""
-        self.size = len(self._at_centre) + len(self._second)
-
-    def taylor(self, at_centres: Reader, on_boxes: Reader, radius: Floats, compiled: bool) -> tuple[Taylor, Bools]:
-        """Return the Taylor forms, and on which boxes each output is smooth. A form is valid only on those."""
-        (outputs, free), count = self._shape, radius.shape[1]
-        middle, doubt = _middles(self._at_centre.on(at_centres, count, compiled))
-        slope = middle[outputs:].reshape(outputs, free, count) * radius
-        rest = doubt[:outputs] + (doubt[outputs:].reshape(outputs, free, count) * radius).sum(axis=1)
-        curvature = np.zeros((outputs, free, free, count))
-        for (number, k, m), second, doubt in zip(self._places, *_middles(self._second.on(on_boxes, count, compiled))):
-            area = radius[k] * radius[m]
-            curvature[number, k, m] = curvature[number, m, k] = second * area / 2
-            rest[number] += doubt * area * (0.5 if k == m else 1)
-        size = np.abs(middle[:outputs]) + np.abs(slope).sum(axis=1) + np.abs(curvature).sum(axis=(1, 2)) + rest
-        taylor = Taylor(middle[:outputs], slope, curvature, rest + ROUND_OFF * size)
-        return taylor, self._smoothness(on_boxes, count, compiled)

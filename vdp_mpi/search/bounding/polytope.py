@@ -16,10 +16,11 @@ from scipy import sparse
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ..jobs import checkpoint
-from .cells import ROUND_OFF, Boxes, Cells, least_sum, magnitude, times
+from .cells import Boxes, Cells, least_sum, times
 from .lure import Block, Role
 from .ranges import Ranges
 from .steps import identities
+from .taylor import ROUND_OFF, magnitude
 
 GROWTH = 0.004  # an end is tightened once it has moved out by this share of the range for each point of the window
 NEGLIGIBLE = 3e-5  # a term that varies by under this share of its row's widest is moved into the row's ends

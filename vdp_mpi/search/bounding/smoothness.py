@@ -34,7 +34,9 @@ def _watched_formula(part: Expr) -> Expr:
 class Smoothness:
     """Tests on which boxes some formulas are smooth in the `free` symbols. `is_certain` means that they are on all."""
 
-    def __init__(self, formulas: list[Expr], free: list[Symbol]) -> None:
+    def __init__(self, formulas: list[Expr], free: list[Symbol], allows_kinks: bool = False) -> None:
+        """With `allows_kinks` the test is for continuity, and for slopes whose intervals hold those of every piece."""
+
         def is_fixed(part: Expr) -> bool:
             return part.symbols.isdisjoint(free)
 
@@ -51,6 +53,8 @@ class Smoothness:
         self._never = np.array([any(map(is_never_smooth, own)) for own in parts])
         watched = [part for part in fm.nodes(formulas, is_leaf) if not is_fixed(part)]
         watched = [part for part in watched if not is_fixed(fm.piece_of(part) or fm.ZERO)]
+        if allows_kinks:
+            watched = [part for part in watched if part.op == "table" or fm.joint_of(part) is not fm.Joint.KINK]
         self._program = IntervalProgram(map(_watched_formula, watched))
         self._breaks = [_breaks(part.data) if part.op == "table" else None for part in watched]
         self.is_certain = not watched and not self._never.any()

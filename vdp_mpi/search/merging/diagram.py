@@ -20,7 +20,7 @@ import numpy as np
 from ...arrays import Floats
 from ...parallel.worker import Task
 from ...store.shelf import FolderShelf, MemoryShelf
-from ..bounding.cells import ROUND_OFF
+from ..bounding.taylor import ROUND_OFF
 from ..jobs import checkpoint
 from ..settings import Settings
 from .layers import first_layers

@@ -10,7 +10,8 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Floats, Ints
-from ..bounding.cells import ROUND_OFF, Boxes, Cells, Taylor, magnitude
+from ..bounding.cells import Boxes, Cells
+from ..bounding.taylor import ROUND_OFF, Taylor, magnitude
 from .markov import Markov
 from .outer import OuterBounds
 from .records import MARGINS, Records, move_type, patch_type, taken

@@ -21,9 +21,10 @@ from ...arrays import Floats, Ints
 from ...discrete import Simulator
 from ...kernels import Block, Kernel
 from ..bound import Bound, NodeBound
-from ..bounding.cells import ROUND_OFF, Boxes, Enclosure
+from ..bounding.cells import Boxes, Enclosure
 from ..bounding.lagrangian import form_of
 from ..bounding.programs import may_compile
+from ..bounding.taylor import ROUND_OFF
 from ..part import BoundingPart
 from .markov import BLUR, Graph, Markov, Reader
 from .semidefinite import Arcs, InteriorPoint, step_work
