@@ -14,6 +14,7 @@ from ..jobs import checkpoint
 from .cells import Boxes
 from .lure import Block, LureForm
 from .multipliers import Multipliers
+from .pieces import in_pieces
 from .ranges import Ranges, cells_of, cut, scales_of
 from .samples import values_at
 
@@ -22,6 +23,7 @@ MAX_OPEN = 2**17  # the most open boxes of a block; beyond it, those with the le
 FAR_SHORT = 5  # the budget may be overrun while the mean shortfall is more than this many tolerances
 PROGRESS = 0.75  # an overrun ends once doubling the work leaves more than this share of the shortfall
 OVERRUN = 12  # it also ends after this many budgets
+EVEN = 0.3  # the share of a shortfall that is put down to the widest side, when the side to cut is chosen
 NARROWEST = 1e-9  # a box with this share of a range is at a jump or a constraint's edge, where halving gains nothing
 
 
@@ -104,55 +106,73 @@ class _Search:
     def __init__(self, ranges: Ranges, question: Question, compiled: bool) -> None:
         self.block: Block = ranges.form.blocks[question.number]
         self.question, self.compiled, self.points = question, compiled, self.block.points[question.places]
+        self._pieces = (
+            in_pieces(ranges, self.block, self.points, compiled) if (question.tolerance < np.inf).any() else self.block
+        )
+        """The boxes' choices are this block's."""
+        self._switches = self._pieces.variants // self.block.variants
         low, high = ranges.of_free(self.block, self.points)
         self._is_sharp = bool((question.tolerance < np.inf).any())
         self._scales = scales_of(ranges.form, self.block)
         self._units = np.where(high > low, np.minimum(high - low, 1e3 * self._scales[:, None]), np.inf)
         self._spans_decades = (low > 0) & (high > 1e3 * low) & (high < np.inf)
-        boxes = cells_of(ranges, self.block, self.points, 1)
+        boxes = cells_of(ranges, self._pieces, self.points, 1)
         self.boxes = boxes._replace(points=np.searchsorted(self.points, boxes.points))
         self.least, self._met = np.full((2, question.tolerance.size), np.inf)
-        self._choices = self.boxes.choices[:: self.block.variants].copy()
-        self._free = (self.boxes.low / 2 + self.boxes.high / 2)[:, :: self.block.variants].copy()
-        self.lower = np.empty(len(self.boxes.points))
+        self._choices = self.boxes.choices[:: self._pieces.variants] // self._switches
+        self._free = (self.boxes.low / 2 + self.boxes.high / 2)[:, :: self._pieces.variants].copy()
+        self.lower, self._sides = np.empty(len(self.boxes.points)), np.empty(len(self.boxes.points), int)
+        """For each open box, its lower bound and the side across which it is best cut."""
         for part in _chunks(len(self.lower)):
-            self.lower[part] = self._bounds(self.boxes.only(part))
+            self.lower[part], self._sides[part] = self._bounds(self.boxes.only(part))
 
     def _tasks(self, boxes: Boxes) -> Ints:
-        return boxes.points * self.block.groups + boxes.choices // self.block.variants
+        return boxes.points * self.block.groups + boxes.choices // self._pieces.variants
 
-    def _bounds(self, boxes: Boxes) -> Floats:
-        """Return a lower bound on each box, and try its midpoint as a sample."""
-        checkpoint(3e-4 + 2e-7 * len(boxes.points))
+    def _bounds(self, boxes: Boxes) -> tuple[Floats, Ints]:
+        """Return a lower bound on each box and its side to cut, or -1 if none. Try its midpoint as a sample."""
+        checkpoint(4e-4 + (2e-7 + 1.5e-7 * len(boxes.low)) * len(boxes.points))
         points, multipliers = self.points[boxes.points], self.question.multipliers
-        cells = self.block.enclosure(boxes._replace(points=points), self._is_sharp, self.compiled)
-        middle = boxes.low / 2 + boxes.high / 2
-        cost, z = values_at(self.block, points, boxes.choices[:, None], middle[:, :, None])
+        cells = self._pieces.enclosure(boxes._replace(points=points), self._is_sharp, self.compiled)
+        middle, choices = boxes.low / 2 + boxes.high / 2, boxes.choices // self._switches
+        cost, z = values_at(self.block, points, choices[:, None], middle[:, :, None])
         values, tasks = (cost - multipliers.only(boxes.points).at(z))[:, 0], self._tasks(boxes)
         np.fmin.at(self._met, tasks, values)
         best = np.flatnonzero((values == self._met[tasks]) & (values < np.inf))
-        self._choices[tasks[best]], self._free[:, tasks[best]] = boxes.choices[best], middle[:, best]
-        return np.where(cells.possible, multipliers.lowest(cells, boxes.points), np.inf)
+        self._choices[tasks[best]], self._free[:, tasks[best]] = choices[best], middle[:, best]
+        lower, scores = np.where(cells.possible, multipliers.lowest(cells, boxes.points), np.inf), self._widths(boxes)
+        if not len(scores):
+            return lower, np.full(len(lower), -1)
+        is_wide = scores > NARROWEST
+        if cells.taylor and len(scores) > 1:
+            causes = np.nan_to_num(multipliers.causes(cells, boxes.points), nan=0.0)
+            scores = scores / scores.max(axis=0) * np.clip(self._enough()[tasks] - lower, 1e-300, 1e100) * EVEN + causes
+        return lower, np.where(is_wide.any(axis=0), np.where(is_wide, scores, -1.0).argmax(axis=0), -1)
 
-    def _widths(self) -> Floats:
+    def _widths(self, boxes: Boxes) -> Floats:
         """Return each side of each box as a share of the range, on a logarithmic scale if the range spans decades."""
-        boxes = self.boxes
         widths = np.nan_to_num((boxes.high - boxes.low) / self._units[:, boxes.points], posinf=1e300)
         if self._spans_decades.any():
             ratios = np.where(self._spans_decades[:, boxes.points], np.log(boxes.high / boxes.low) / 5, 0.0)
             widths = np.maximum(widths, ratios)
         return widths
 
+    def _enough(self) -> Floats:
+        """Return, for each task, the lower bound at which a box needs no more splitting."""
+        sampled, tolerance = self.question.sampled.ravel(), self.question.tolerance.ravel()
+        return np.where(
+            tolerance == np.inf, -np.inf, np.minimum(np.minimum(self._met, sampled) - tolerance, self.least)
+        )
+
     def settle(self) -> bool:
         """Close the boxes that need no more splitting, and return whether any is still open."""
         tasks, question = self._tasks(self.boxes), self.question
-        enough = np.minimum(np.minimum(self._met, question.sampled.ravel()) - question.tolerance.ravel(), self.least)
-        shortfall = np.where(question.tolerance.ravel() == np.inf, -np.inf, enough)[tasks] - self.lower
-        is_open = (shortfall > 0) & (self._widths().max(axis=0, initial=0.0) > NARROWEST)
+        shortfall = self._enough()[tasks] - self.lower
+        is_open = (shortfall > 0) & (self._sides >= 0)
         if np.count_nonzero(is_open) > MAX_OPEN:
             is_open[np.argsort(np.where(is_open, -shortfall, np.inf))[MAX_OPEN:]] = False
         np.minimum.at(self.least, tasks[~is_open], self.lower[~is_open])
-        self.boxes, self.lower = self.boxes.only(is_open), self.lower[is_open]
+        self.boxes, self.lower, self._sides = self.boxes.only(is_open), self.lower[is_open], self._sides[is_open]
         worst = np.zeros(question.tolerance.shape)
         np.maximum.at(worst.ravel(), tasks[is_open], shortfall[is_open])
         by_point = np.nan_to_num(worst / question.tolerance).max(axis=1)
@@ -160,18 +180,19 @@ class _Search:
         return bool(len(self.lower))
 
     def split(self, end: float) -> None:
-        """Halve each box across its widest side. Once the work passes `end`, a half keeps the bound of its parent."""
-        boxes, each = self.boxes, np.arange(len(self.lower))
-        side = self._widths().argmax(axis=0)
-        low, high = boxes.low[side, each], boxes.high[side, each]
+        """Halve each open box. Once the work passes `end`, a half keeps the bound of its parent."""
+        boxes, side = self.boxes, self._sides
+        low, high = (each[side, np.arange(len(side))] for each in (boxes.low, boxes.high))
         is_by_ratio = self._spans_decades[side, boxes.points] & (high > 4 * low)
         middle = np.where(is_by_ratio, np.sqrt(low) * np.sqrt(high), cut(low, high, 0.5, self._scales[side]))
         stuck = ~((middle > low) & (middle < high))
         np.minimum.at(self.least, self._tasks(boxes)[stuck], self.lower[stuck])
-        self.boxes, self.lower = boxes.only(~stuck).halved(side[~stuck], middle[~stuck]), self.lower[~stuck].repeat(2)
+        self.boxes = boxes.only(~stuck).halved(side[~stuck], middle[~stuck])
+        self.lower, self._sides = self.lower[~stuck].repeat(2), side[~stuck].repeat(2)
         for part in _chunks(len(self.lower)):
             if clock.spent() < end:
-                self.lower[part] = np.maximum(self.lower[part], self._bounds(self.boxes.only(part)))
+                lower, self._sides[part] = self._bounds(self.boxes.only(part))
+                self.lower[part] = np.maximum(self.lower[part], lower)
 
     def result(self) -> Minima:
         np.minimum.at(self.least, self._tasks(self.boxes), self.lower)

@@ -9,15 +9,16 @@ dual of a semidefinite relaxation.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ... import clock
 from ...arrays import Floats, Ints
-from .cells import ROUND_OFF, Cells, Taylor, least_sum
+from .cells import Cells, least_sum
 from .lure import Block
+from .taylor import ROUND_OFF, Taylor
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,12 @@ class Multipliers:
         return Multipliers.plain(np.zeros((len(block.points), len(block.priced))))
 
     @staticmethod
+    def zero(block: Block) -> Multipliers:
+        """Return the quadratic q that is 0 and reads no part."""
+        zero = np.zeros((len(block.points), len(block.priced)))
+        return Multipliers(zero, zero, zero, zero[..., None] * zero[:, None])
+
+    @staticmethod
     def restored(saved: dict[str, list[Any]]) -> Multipliers:
         arrays = {name: np.array(each) for name, each in saved.items()}
         if "quadratic" in arrays:  # lists forget the shape of an empty array
@@ -58,6 +65,13 @@ class Multipliers:
     def only(self, places: Ints | slice) -> Multipliers:
         quadratic = None if self.quadratic is None else self.quadratic[places]
         return Multipliers(self.linear[places], self.centre[places], self.scale[places], quadratic)
+
+    def plus(self, other: Multipliers, share: float) -> Multipliers:
+        """Return q + share·(the other q). Both are quadratic, in the same y."""
+        assert self.quadratic is not None and other.quadratic is not None
+        return replace(
+            self, linear=self.linear + share * other.linear, quadratic=self.quadratic + share * other.quadratic
+        )
 
     def scaled(self, z: Floats) -> Floats:
         """Return y for samples z of shape (points, parts, samples)."""
@@ -85,6 +99,13 @@ class Multipliers:
     def total(self, y: Floats) -> float:
         """Return the sum of q over the points at y, which has shape (points, parts)."""
         return float(((self.linear + self.slopes(y)) * y).sum() / 2)
+
+    def causes(self, cells: Cells, places: Ints) -> Floats:
+        """Estimate how much each side of each cell takes from `lowest`, as free numbers × cells."""
+        assert cells.taylor and cells.causes is not None
+        own = self.only(places)
+        weights = np.abs(own.slopes((cells.taylor.centre[1:].T - own.centre) * own.scale)) * own.scale
+        return cells.causes[0] + np.einsum("ca,akc->kc", weights, cells.causes[1:])
 
     def lowest(self, cells: Cells, places: Ints) -> Floats:
         """Return a lower bound of cost − q on each cell.
