@@ -56,4 +56,26 @@ def clutch(seed):
     return _common(rng) | {"states": states, "running_cost": rng.choice(["-u*(v/k)^2", "(z/k)^2 + 0.1*u*v/k"])}
 
 
-KINDS = [renewal, harvest, charging, clutch]
+def population(seed):
+    """Ordinary states that must keep their signs, fed by a state with memory, through kinks, jumps and hidden poles."""
+    rng = random.Random(seed)
+    smooth = ["0.5*u*x", "u*x*k/(x + k)", "0.3*x*log(x/k + 1)", "0.3*x*delayed(u, 1)"]
+    kinked = ["min(u*k, x)/2", "0.4*max(x - y*k, 0)", "0.2*abs(x - k*y)"]
+    loss = rng.choice([*smooth, *kinked, "0.2*k*(x > 0.7*k)", "0.1*k*tanh(k/(x - 0.8*k))", "0.1*k*floor(2*x/k)"])
+    gain = rng.choice(["(1 - y)/(1 + exp(9*(1 - x/k)))", "u*(1 - y) - y*x/k/4", "max(x/k, y) - y", "-y^2*u"])
+    births = rng.choice(["x*exp(-x/k)", "x*y", "min(x, k)*(1 - y)"])
+    states = {
+        "born": {
+            "initial": 0,
+            "kernel": rng.choice(["(t-s)*exp(s-t)", "(t-s > 1)/2", "exp(s-t)"]),
+            "integrand": births,
+        },
+        "x": {"initial": "k", "derivative": f"a*born - 0.3*x - {loss}"},
+        "y": {"initial": 0.2, "derivative": f"0.6*({gain})"},
+    }
+    cost = rng.choice(["abs(x/k - y)", "max(x/k, 2*y) - u*y", "min(x/k, y)*x/k", "(x/k - 0.6)^2 - y"])
+    problem = _common(rng) | {"states": states, "running_cost": f"{cost} + 0.1*u"}
+    return problem | rng.choice([{}, {}, {"constraints": ["x <= k*(1.6 - 0.3*u)"]}])
+
+
+KINDS = [renewal, harvest, charging, clutch, population]

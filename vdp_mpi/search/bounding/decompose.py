@@ -18,11 +18,12 @@ from ...arrays import Bools, Floats
 from ...discrete import Discrete, PointTables
 from ...formula import ONE, Expr, Symbol
 from .blocks import BlockMaker, Item, arguments, clusters, controls_of, is_previous, lagged
-from .cells import ROUND_OFF, Tables
+from .cells import Tables
 from .conditions import LimitCondition, all_clauses, limit_of
 from .lure import Block, Forms, LureForm, Read, Role
 from .paths import Automaton
 from .sums import Coefficient, Sum, split
+from .taylor import ROUND_OFF
 
 # Multipliers on pairs of levels are cheap with up to this many levels, and this many inputs over all the stages.
 FEW_LEVELS, FEW_INPUTS = 8, 220
@@ -81,7 +82,9 @@ class _Decomposition:
         blocks = self._blocks(BlockMaker(discrete, automaton, tables, self.inputs, opaque))
         of_terms = np.array([of_sums[term.g] for term in discrete.terms], int)
         described = tuple(self.roles), tuple(self.formulas), self.tables.by_point, self._forms()
-        return LureForm(discrete, *described, of_terms, linear_cost, blocks, self._limits(automaton), automaton, opaque)
+        of_keys = self._inputs_by_key(automaton)
+        limits = self._limits(of_keys, automaton)
+        return LureForm(discrete, *described, of_terms, linear_cost, blocks, limits, of_keys, automaton, opaque)
 
     # Quantities
 
@@ -326,7 +329,11 @@ class _Decomposition:
                 coefficients[:, k, place[read]], errors[:, k, place[read]] = value, error + ROUND_OFF * np.abs(value)
         return Forms(np.array(list(self.linear)), reads, coefficients, errors)
 
-    def _limits(self, automaton: Automaton) -> Floats:
+    def _inputs_by_key(self, automaton: Automaton) -> dict[int, Floats]:
+        levels = {Symbol("control", k): fm.point(row[automaton.level]) for k, row in enumerate(self.discrete.levels)}
+        return {quantity: np.array(fm.enclose(formula, levels)[:2]) for formula, quantity in self.inputs.items()}
+
+    def _limits(self, of_keys: dict[int, Floats], automaton: Automaton) -> Floats:
         limits = np.multiply.outer([-np.inf, np.inf], np.ones((len(self.roles), self.count)))
         limits[:, self.one.quantity] = 1.0
         for quantity, (_, low, high), at in self.limits:
@@ -334,10 +341,8 @@ class _Decomposition:
             limits[1, quantity, at] = np.minimum(limits[1, quantity], high)[at]
         for quantity, at in self.entries.values():
             limits[:, quantity, ~at] = 0.0
-        levels = {Symbol("control", k): fm.point(row[automaton.level]) for k, row in enumerate(self.discrete.levels)}
         stages = np.minimum(np.arange(self.count) // self.discrete.grid.per_stage, self.discrete.steps - 1)
-        for formula, quantity in self.inputs.items():
-            low, high, _ = fm.enclose(formula, levels)
+        for quantity, (low, high) in of_keys.items():
             limits[0, quantity] = np.where(automaton.reachable, low, np.inf).min(axis=1)[stages]
             limits[1, quantity] = np.where(automaton.reachable, high, -np.inf).max(axis=1)[stages]
         return limits

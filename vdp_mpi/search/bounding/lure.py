@@ -85,6 +85,10 @@ class Block:
     def groups(self) -> int:
         return int(self.group_of_key.max()) + 1
 
+    def weights_of_groups(self, of_keys: Floats) -> Floats:
+        """Add up an array of shape (points, keys) into one of shape (points, groups)."""
+        return of_keys @ (self.group_of_key[:, None] == np.arange(self.groups))
+
     @property
     def variants(self) -> int:
         """The number of choices in each group. Choice number c is in group c // variants."""
@@ -137,6 +141,8 @@ class LureForm:
     blocks: tuple[Block, ...]
     limits: Floats
     """The lower and upper limits that the conditions and the levels set, of shape (2, quantities, points)."""
+    of_keys: dict[int, Floats]
+    """For each input, the ends of its value for each key, of shape (2, keys)."""
     automaton: Automaton
     opaque: Bools
     """Which quantities are not affine in v, such as a g that depends on the outer time. They get no multipliers."""

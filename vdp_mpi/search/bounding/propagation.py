@@ -20,19 +20,21 @@ from ...arrays import Bools, Floats, Ints
 from ...discrete import Discrete
 from ...formula import UNDERFLOW
 from ..jobs import checkpoint
-from .affine import Zonotope
-from .cells import ROUND_OFF, Cells, product_of_sizes, times
+from .affine import Affine, Zonotope
+from .cells import Cells, product_of_sizes, times
+from .cover import Cover
 from .decompose import lure_form
 from .lure import Block, Role
 from .paving import paved
 from .ranges import Ranges, anywhere, cells_of, sum_of_reads
 from .resolvent import resolvent_of, round_off_share
 from .steps import Step
+from .taylor import ROUND_OFF
 
 if TYPE_CHECKING:
     from .polytope import Polytope
 
-PAVING = 8  # the budget of boxes for `paved`, as a multiple of the number of cells
+PAVING = 4  # the budget of boxes for `paved`, as a multiple of the number of cells
 
 CellTest = Callable[[int, int, Ints, Cells], Bools]
 """Given a block's number, the index of one of its points, and cells with their groups, says which cells to keep."""
@@ -70,7 +72,7 @@ def narrowed(
 
         work.polytope = Polytope(work.ranges, window, work.share, compiled)
     for q in range(known.form.points):
-        checkpoint(4.5e-4 + (3e-5 + 2e-8 * known.form.points) * len(known.form.of_terms))
+        checkpoint(8e-4 + (3e-5 + 2e-8 * known.form.points) * len(known.form.of_terms))
         if not work.take(q):
             return None
     return work.ranges
@@ -101,7 +103,8 @@ class _Pass:
             if has_entries or block.enclosure.conditions or (may_win and block.free and block.square is None):
                 for place, q in enumerate(block.points):
                     self.visits[q].append((number, place))
-        self._unfinished: list[Step] = []
+        self._covers: list[list[Cover]] = []
+        """Of the blocks at each point of the present integration step so far."""
         self.inputs, self.entries = form.with_role(Role.INPUT), form.with_role(Role.ENTRY)
         reads_entry = self.forms.errors[:, :, np.isin(self.forms.read_quantities, self.entries)].any(axis=(0, 2))
         self.early, self.late = np.flatnonzero(~reads_entry), np.flatnonzero(reads_entry)
@@ -109,36 +112,28 @@ class _Pass:
     def take(self, q: int) -> bool:
         """Narrow the ranges at point q and carry them forward. Returns whether any history is left."""
         self._narrow(slice(self.form.states), q, *self.pending[:, :, q])
-        rows = self._states_from_zonotope(q)
-        self._bound_forms(self.early, q, rows)
+        reads = self._states_from_zonotope(q)
+        self._bound_forms(self.early, q, reads)
         if self.polytope:
             if q:
                 self.polytope.add_step(q - 1)
             self.polytope.add_forms(self.early, q)
             self.polytope.tighten(q)
-        steps = [Step(self.form, q, span) for span in self._spans(q)]
+        self._covers.append([])
         for number, place in self.visits[q]:
-            if not ((self.low[:, q] <= self.high[:, q]).all() and self._visit(number, place, rows, steps)):
+            if not ((self.low[:, q] <= self.high[:, q]).all() and self._visit(number, place, reads)):
                 return False
-        self._bound_forms(np.arange(len(self.forms.quantities)), q, rows)
+        self._bound_forms(np.arange(len(self.forms.quantities)), q, reads)
         if not (self.low[:, q] <= self.high[:, q]).all():
             return False
         if self.polytope:
             self.polytope.add_forms(self.late, q)
-        if steps:
+        if q < self.discrete.grid.last:
             self._spread(q)
-            for step in (each for each in (*self._unfinished, *steps) if each.end == q + 1):
-                for state, low, high in step.ends(self.low, self.high, self.size, self.share):
-                    self._narrow(state, q + 1, low - UNDERFLOW, high + UNDERFLOW)
-            self._unfinished = steps[1:]
+            low, high = Step(self.form, q, self._covers).ends(self.ranges, self.share)
+            self._narrow(slice(self.form.states), q + 1, low - UNDERFLOW, high + UNDERFLOW)
+            self._covers = [] if self.discrete.grid.lasting[q] else self._covers
         return True
-
-    def _spans(self, q: int) -> list[int]:
-        if q == self.discrete.grid.last:
-            return []
-        enclosures = (self.form.blocks[number].enclosure for number, _ in self.visits[q])
-        is_tied = not self.discrete.grid.lasting[q] and any(each.conditions and each.chosen for each in enclosures)
-        return [1, 2] if is_tied else [1]
 
     def _narrow(self, quantities: Any, q: int, low: Any, high: Any) -> None:
         self.low[quantities, q] = np.fmax(self.low[quantities, q], low)
@@ -149,7 +144,7 @@ class _Pass:
 
     # Affine arithmetic
 
-    def _states_from_zonotope(self, q: int) -> Floats | None:
+    def _states_from_zonotope(self, q: int) -> Affine | None:
         """Narrow the states at q by affine arithmetic, and return the forms' reads there as affine functions of v."""
         if not (self.zonotope and self.resolvent):
             self.drift[:, q] = self.reach[:, q] = np.inf
@@ -158,31 +153,32 @@ class _Pass:
         if q % self.discrete.grid.per_stage == 0 and q < self.discrete.grid.last:
             self.zonotope.define(self.form.columns[self.inputs, q], self.low[self.inputs, q], self.high[self.inputs, q])
         self.defect[:, q] = np.maximum(self.defect[:, q], self.defect[:, max(q - 1, 0)])
-        rows = self.zonotope.rows_of_reads(q)
-        low, high, size = self.zonotope.extent(rows[states])
+        reads = self.zonotope.of_reads(q)
+        low, high, size = self.zonotope.extent(Affine(*(each[states] for each in reads)))
         drift = np.where(self.form.opaque[states], np.inf, product_of_sizes(self.resolvent.gains[q], self.defect[:, q]))
         self.drift[states, q] = drift = drift + UNDERFLOW
         self._narrow(states, q, low - drift, high + drift)
         self.reach[states, q] = size + drift
-        return rows
+        return reads
 
-    def _bound_forms(self, places: Ints, q: int, rows: Floats | None) -> None:
+    def _bound_forms(self, places: Ints, q: int, reads: Affine | None) -> None:
         forms, quantities = self.forms, self.forms.quantities[places]
         coefficients, errors = forms.coefficients[q, places], forms.errors[q, places]
-        reads = forms.read_quantities, forms.read_points[q]
-        self._narrow(quantities, q, *sum_of_reads(forms, (q, places), self.low[reads], self.high[reads]))
-        if self.zonotope and rows is not None:
+        at = forms.read_quantities, forms.read_points[q]
+        self._narrow(quantities, q, *sum_of_reads(forms, (q, places), self.low[at], self.high[at]))
+        if self.zonotope and reads:
             others = slice(self.form.states, None)
             self.reach[others, q] = self._magnitude(others, q)
-            error = product_of_sizes(errors, self.reach[reads])
-            self.drift[quantities, q] = drift = product_of_sizes(np.abs(coefficients), self.drift[reads]) + error
+            error = product_of_sizes(errors, self.reach[at])
+            self.drift[quantities, q] = drift = product_of_sizes(np.abs(coefficients), self.drift[at]) + error
             self.drift[self.form.opaque, q] = np.inf
             drift = self.drift[quantities, q]
-            low, high, _ = self.zonotope.extent(coefficients @ rows)
+            self.zonotope.refresh(reads, q)
+            low, high, _ = self.zonotope.extent(reads.combined(coefficients))
             self._narrow(quantities, q, low - drift, high + drift)
-            self._errors, self._sizes = error, product_of_sizes(np.abs(coefficients), self.reach[reads])
+            self._errors, self._sizes = error, product_of_sizes(np.abs(coefficients), self.reach[at])
 
-    def _tie_entries(self, block: Block, q: int, cells: Cells, rows: Floats) -> None:
+    def _tie_entries(self, block: Block, q: int, cells: Cells, reads: Affine) -> None:
         """Fit each entry with a plane in the block's other parts, by least squares over the cells."""
         assert self.zonotope
         places = [k for k in block.entries if not self.form.opaque[block.parts[k].quantity]]
@@ -201,14 +197,15 @@ class _Pass:
         directions = np.zeros((len(places), 1 + count))
         directions[np.arange(len(places)), np.add(places, 1)], directions[:, np.add(others, 1)] = 1.0, -slopes
         low, high = cells.support(np.vstack([directions, -directions])).reshape(2, -1)
-        parts = np.array([self.zonotope.row(block.parts[k], q, rows) for k in others])
+        self.zonotope.refresh(reads, q)
+        planes = self.zonotope.of_parts([block.parts[k] for k in others], q, reads).combined(slopes)
         drift = [self.drift[block.parts[k].quantity, max(q - block.parts[k].lag, 0)] for k in others]
-        for column, slope, least, most, pad in zip(columns, slopes, low, -high, np.abs(slopes) @ drift):
-            self.zonotope.tie(column, slope @ parts, np.abs(slope) @ np.abs(parts), least - pad, most + pad)
+        pads = np.abs(slopes) @ drift
+        self.zonotope.tie(columns, planes, low - pads, pads - high)
 
     # Cells
 
-    def _visit(self, number: int, place: int, rows: Floats | None, steps: list[Step]) -> bool:
+    def _visit(self, number: int, place: int, reads: Affine | None) -> bool:
         """Cut a block into cells at one point, and narrow its parts to the cells that remain.
 
         Returns whether any do.
@@ -231,12 +228,12 @@ class _Pass:
         if not keep.any():
             return False
         if not keep.all():
-            cells, low, high = cells.only(keep), low[:, keep], high[:, keep]
+            boxes, cells, low, high = boxes.only(keep), cells.only(keep), low[:, keep], high[:, keep]
         self._narrow(quantities, points, low.min(axis=1), high.max(axis=1))
-        if rows is not None:
-            self._tie_entries(block, q, cells, rows)
-        for step in steps if block.entries or block.enclosure.conditions else ():
-            step.take(block, cells)
+        if reads:
+            self._tie_entries(block, q, cells, reads)
+        if block.entries or block.enclosure.conditions:
+            self._covers[-1].append(Cover(block, boxes, cells, self.compiled))
         if self.polytope:
             self.polytope.add_planes(block, q, cells)
         return True

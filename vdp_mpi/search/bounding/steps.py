@@ -2,28 +2,34 @@
 
     x(q+1) − x0(q+1) = Σ over j ≤ q of a(j)·(x(j) − x0(j)) + Σ over terms, Σ over j ≤ q of R(j)·g(j),   R = W − a·W.
 
-The parts at j = q are bounded cell by cell, which keeps the tie between a state and its own g. Two choices of a leave
-little in the rest of the sum:
+The parts at the latest points are bounded cell by cell and level by level, which keeps the tie between a state and its
+own g. These choices of a leave little in the rest of the sum:
 
 - a(q) = ρ alone, the ratio by which the weights fall from one point to the next;
-- at a half step of the midpoint scheme, those a at the whole steps that leave only the latest g of the state's first
-  term. Constraints hold only at whole steps, so otherwise the range of a state with memory would feed on itself there.
-
-The first also serves for both halves of such a step at once, where a constraint ties the level to the state.
+- for the end of a midpoint step, a(q) = α at its middle and a(q−1) = ρ·(ρ − α) at its start. α just makes up for how
+  steeply g falls with the state, so both points' parts rise with it, and are least for the same history;
+- for the middle of such a step, those a at the whole steps that leave only the latest g of the state's first term.
+  Constraints hold only at whole steps, so otherwise the range of a state with memory would feed on itself there.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import clock
-from ...arrays import Floats
-from .cells import Cells, least_sum, product_of_sizes, times
-from .lure import Block, LureForm, Role
+from ...arrays import Floats, Ints
+from .cells import least_sum, product_of_sizes, times
+from .cover import Cover
+from .lure import Block, LureForm, Read
+from .ranges import Ranges
 from .resolvent import weights
 
 MOST_POINTS = 2_001  # longer grids do without the identity for half steps, whose work grows with the cube of this
+
+STEEP = 0.05  # an α up to this loses too little to be worth a second identity
+MARGIN = 1.1  # α is this many times what the estimated slope needs
 
 
 class Identity(NamedTuple):
@@ -70,71 +76,150 @@ def _half_steps(form: LureForm) -> list[Identity]:
     return found
 
 
-def identities(form: LureForm, q: int, span: int = 1) -> list[Identity]:
-    """Return each state's identity for point q + span, with a(q) = ρ^span and all other a 0."""
-    found = []
-    for state, tables in _terms_by_state(form).items():
-        own = {number: form.discrete.by_pair[table] for number, table in tables.items()}
-        ratio = min(1.0, *(1.0 if pairs.ratio is None else pairs.ratio for pairs in own.values())) ** span
-        residuals = {k: pairs.row(q + span) - ratio * np.append(pairs.row(q), [0.0] * span) for k, pairs in own.items()}
-        found.append(Identity(state, np.array([ratio]), residuals))
-    return found
+def identities(form: LureForm, q: int) -> list[Identity]:
+    """Return each state's identity for point q + 1, with a(q) = ρ and all other a 0."""
+    return [_identity(form, state, q + 1, [_ratio(form, state)]) for state in _terms_by_state(form)]
+
+
+def _ratio(form: LureForm, state: int) -> float:
+    ratios = (form.discrete.by_pair[table].ratio for table in _terms_by_state(form)[state].values())
+    return min(1.0, *(1.0 if ratio is None else ratio for ratio in ratios))
+
+
+def _identity(form: LureForm, state: int, end: int, shares: list[float]) -> Identity:
+    residuals = {}
+    for number, table in _terms_by_state(form)[state].items():
+        pairs = form.discrete.by_pair[table]
+        residuals[number] = pairs.row(end)
+        for point, share in enumerate(shares, end - len(shares)):
+            residuals[number][:point] -= share * pairs.row(point)
+    return Identity(state, np.array(shares), residuals)
+
+
+def _across_a_step(form: LureForm, state: int, q: int, covers: Sequence[Cover]) -> list[Identity]:
+    """Return the state's identities for the end of the midpoint step whose middle is q, and has these covers.
+
+    One has the α that the steepest level needs. If another level needs much less, a second has that. The last has
+    α = ρ, and so passes on whatever the costs have ruled out at the middle.
+    """
+    forms, ratio, added = form.forms, _ratio(form, state), np.zeros(len(form.forms.reads))
+    for number, table in _terms_by_state(form)[state].items():
+        added += form.discrete.by_pair[table].nearest[q] * forms.coefficients[q, form.places_of_terms[number]]
+    slopes = np.full(len(form.automaton.level), added[state])
+    for cover in covers:
+        weights, (outputs, places) = np.zeros(1 + len(cover.block.priced)), _among_reads(form, cover.block)
+        weights[outputs] = np.where(places == state, 0.0, added[places])
+        slopes += cover.least_slopes(weights, Read(state))
+    shares = np.clip(-MARGIN * slopes, 0.0, ratio)
+    shares = [shares.max(), shares.min()] if 2 * shares.min() < shares.max() > STEEP else [shares.max()]
+    return [_identity(form, state, q + 1, [ratio * (ratio - share), share]) for share in sorted({*shares, ratio})]
+
+
+@lru_cache(maxsize=256)
+def _among_reads(form: LureForm, block: Block) -> Ints:
+    """Return two rows: the block's outputs that the forms read, and their places among the reads."""
+    pairs = [(1 + k, form.forms.reads.index(part)) for k, part in enumerate(block.priced) if part in form.forms.reads]
+    return np.array(pairs, int).reshape(-1, 2).T
 
 
 class Step:
-    """Evaluates the identities from point q to q + span, within a stage.
+    """Evaluates the identities for point q + 1."""
 
-    Call `take` for each block at q, and then `ends`, which bounds by plain intervals whatever no block has taken.
-    """
-
-    def __init__(self, form: LureForm, q: int, span: int = 1) -> None:
-        self.form, self.q, self.end, self.identities = form, q, q + span, identities(form, q, span)
-        for state, shares, residuals in () if form.discrete.grid.lasting[q] or span > 1 else _half_steps(form):
+    def __init__(self, form: LureForm, q: int, covers: Sequence[Sequence[Cover]]) -> None:
+        """`covers` has those of the blocks at q; and before them those at q − 1, if q is the middle of a step."""
+        self.form, self.end, span = form, q + 1, len(covers)
+        self.first = self.end - span
+        if span > 1:
+            self.identities = [
+                each for state in _terms_by_state(form) for each in _across_a_step(form, state, q, covers[-1])
+            ]
+        else:
+            self.identities = identities(form, q)
+        for state, shares, residuals in () if form.discrete.grid.lasting[q] else _half_steps(form):
             residuals = {number: each[q // 2, : q + 1] for number, each in residuals.items()}
             self.identities.append(Identity(state, shares[q // 2, : q + 1], residuals))
-        forms, places = form.forms, form.places_of_terms
+        forms, places, latest = form.forms, form.places_of_terms, slice(self.first, self.end)
         coefficients, self.errors = np.zeros((2, len(self.identities), span, len(forms.reads)))
         for row, (state, shares, residuals) in enumerate(self.identities):
-            coefficients[row, 0, state] = shares[-1]
+            coefficients[row, :, state] = shares[-span:]
             for number, residual in residuals.items():
-                coefficients[row] += residual[q:, None] * forms.coefficients[q : self.end, places[number]]
-                self.errors[row] += 2 * np.abs(residual[q:, None]) * forms.errors[q : self.end, places[number]]
-        if span > 1:  # an input keeps its value
-            held = [form.roles[quantity] is Role.INPUT and not lag for quantity, lag in forms.reads]
-            coefficients[:, 0, held], coefficients[:, 1:, held] = coefficients[..., held].sum(axis=1), 0.0
-        self.coefficients = np.vstack([coefficients, -coefficients]).reshape(-1, span * len(forms.reads))
-        self.least = np.zeros(len(self.coefficients))
+                coefficients[row] += residual[latest, None] * forms.coefficients[latest, places[number]]
+                self.errors[row] += 2 * np.abs(residual[latest, None]) * forms.errors[latest, places[number]]
+        self.coefficients = np.vstack([coefficients, -coefficients])
+        self.least = np.zeros((len(self.coefficients), len(form.automaton.level)))
+        """For each key, the least of the terms that have been taken out of `coefficients`."""
+        for point, own in enumerate(covers):
+            for cover in own:
+                self._take(cover, self.coefficients[:, point])
+        self._take_inputs()
 
-    def take(self, block: Block, cells: Cells) -> None:
+    def _take(self, cover: Cover, coefficients: Floats) -> None:
         """Bound, cell by cell, the terms of the identities that read this block's parts, and mark them as done."""
-        parts, reads = block.priced, self.form.forms.reads
-        pairs = [(1 + k, reads.index(part)) for k, part in enumerate(parts) if part in reads]
-        outputs, places = np.array(pairs, int).reshape(-1, 2).T
-        rows = np.flatnonzero(self.coefficients[:, places].any(axis=1))
+        outputs, places = _among_reads(self.form, cover.block)
+        rows = np.flatnonzero(coefficients[:, places].any(axis=1))
         if len(rows):
-            directions = np.zeros((len(rows), 1 + len(parts)))
-            directions[:, outputs] = self.coefficients[rows][:, places]
-            self.least[rows] += cells.support(directions)
-            self.coefficients[:, places] = 0.0
+            directions = np.zeros((len(rows), 1 + len(cover.block.priced)))
+            directions[:, outputs] = coefficients[rows][:, places]
+            self.least[rows] += cover.least_by_key(directions)
+            coefficients[:, places] = 0.0
 
-    def ends(self, low: Floats, high: Floats, size: Floats, share: float) -> list[tuple[int, float, float]]:
-        """Return states with a lower and an upper bound at the end, from the ranges so far.
+    def _take_inputs(self) -> None:
+        for place, (quantity, lag) in enumerate(self.form.forms.reads):
+            if not lag and quantity in self.form.of_keys:
+                clock.spend(2e-5 + 1e-8 * self.least.size)
+                self.least += times(self.coefficients[..., place].sum(axis=1)[:, None], *self.form.of_keys[quantity])[0]
+                self.coefficients[..., place] = 0.0
 
-        A state's round-off is at most `share` times its `size`.
+    def ends(self, ranges: Ranges, share: float) -> tuple[Floats, Floats]:
+        """Return a lower and an upper bound of each state at the end. What no block has taken counts by its range.
+
+        A state's round-off is at most `share` times its size.
         """
-        form, q, end, found = self.form, self.q, self.end, []
-        reads = np.tile(form.forms.read_quantities, end - q), form.forms.read_points[q:end].ravel()
-        latest = self.least + least_sum(times(self.coefficients, low[reads], high[reads])[0], 1)
-        errors = product_of_sizes(
-            self.errors.reshape(-1, len(reads[0])), np.maximum(np.abs(low[reads]), np.abs(high[reads]))
+        form, first, end = self.form, self.first, self.end
+        reads = form.forms.read_quantities, form.forms.read_points[first:end]
+        low, high = ranges.low[reads], ranges.high[reads]
+        of_reads = least_sum(times(self.coefficients, low, high)[0], 1)
+        for state in _terms_by_state(form) if end - first > 1 else ():
+            if len(rows := np.flatnonzero(self.coefficients[..., state].all(axis=1))):
+                together = self._at_both_points(state, self.coefficients[rows, :, state], ranges, share)
+                of_reads[rows, state] = np.fmax(of_reads[rows, state], together)
+        sizes = np.maximum(np.abs(low), np.abs(high)).ravel()
+        errors = product_of_sizes(self.errors.reshape(len(self.errors), len(sizes)), sizes)
+        earlier = np.array([self._earlier(each, ranges, share) for each in self.identities]).reshape(-1, 2).T - errors
+        by_key = np.fmax(self.least + (least_sum(of_reads, 1) + earlier.ravel())[:, None], -np.inf)
+        by_key[self.least == np.inf] = np.inf
+        best = np.full((2, form.states, by_key.shape[1]), -np.inf)
+        for own, (state, _, _) in zip(by_key.reshape(2, -1, by_key.shape[1]).swapaxes(0, 1), self.identities):
+            np.maximum(best[:, state], own, out=best[:, state])
+        least = best[..., form.automaton.reachable[first // form.discrete.grid.per_stage]].min(axis=2, initial=np.inf)
+        return least[0], -least[1]
+
+    def _earlier(self, identity: Identity, ranges: Ranges, share: float) -> tuple[float, float]:
+        """Return lower bounds of the identity's terms before the latest points, and of their negative."""
+        (state, shares, residuals), (form, low, high, size, _), first = identity, ranges, self.first
+        x0, points = form.discrete.x0[state], slice(self.end - len(shares), self.end)
+        ends = np.full(2, x0[self.end] - shares @ x0[points])
+        if points.start < first:
+            older = slice(points.start, first)
+            ends += np.sum(times(shares[: first - self.end], low[state, older], high[state, older]), axis=1)
+        for number, residual in residuals.items():
+            g = form.of_terms[number]
+            ends += np.sum(times(residual[:first], low[g, :first], high[g, :first]), axis=1)
+        pad = 4 * share * (size[state, self.end] + product_of_sizes(np.abs(shares), size[state, points]))
+        return ends[0] - pad, -ends[1] - pad
+
+    def _at_both_points(self, state: int, coefficients: Floats, ranges: Ranges, share: float) -> Floats:
+        """Bound combinations of a state at the start and the middle of a step, from the sums that it is at both.
+
+        A state that feeds another comes with opposite signs at the two, so its ranges alone would lose its sign.
+        """
+        form, points = self.form, slice(self.first, self.end)
+        least = (
+            coefficients @ form.discrete.x0[state, points]
+            - 4 * share * np.abs(coefficients) @ ranges.size[state, points]
         )
-        for row, (state, shares, residuals) in enumerate(self.identities):
-            x0, points = form.discrete.x0[state], slice(q + 1 - len(shares), q + 1)
-            own = times(shares[:-1], low[state, points][:-1], high[state, points][:-1])
-            earlier = np.sum(own, axis=1) + (x0[end] - shares @ x0[points])
-            for number, residual in residuals.items():
-                g = form.of_terms[number]
-                earlier += np.sum(times(residual[:q], low[g, :q], high[g, :q]), axis=1)
-            pad = errors[row] + 4 * share * (size[state, end] + product_of_sizes(np.abs(shares), size[state, points]))
-            found.append((state, latest[row] + earlier[0] - pad, earlier[1] - latest[len(self.identities) + row] + pad))
-        return found
+        for number, table in _terms_by_state(form)[state].items():
+            pairs, g = form.discrete.by_pair[table], form.of_terms[number]
+            combined = coefficients @ [np.append(pairs.row(self.first), 0.0), pairs.row(self.first + 1)]
+            least += times(combined, ranges.low[g, : self.first + 1], ranges.high[g, : self.first + 1])[0].sum(axis=1)
+        return least
