@@ -21,8 +21,8 @@ from ... import clock
 from ... import formula as fm
 from ...arrays import Floats, Ints
 from ...discrete import Discrete
-from .cells import ROUND_OFF
 from .lure import LureForm, Read, Role
+from .taylor import ROUND_OFF
 
 FLOP = 2e-11  # the work of one operation in a product of matrices
 MOST_NUMBERS = 2.5e7  # in X, which then takes 200 MB
@@ -43,12 +43,13 @@ def weights(discrete: Discrete, table: int, first: int, end: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Resolvent:
+class Response:
+    """The states' coefficients for some elements of (1, v)."""
+
     form: LureForm
+    columns: range
     states: Floats
-    """X, of shape (points, states, the length of (1, v))."""
-    gains: Floats
-    """A square matrix for each point. |e| there is at most that matrix times each state's largest |δ| so far."""
+    """Those columns of X, of shape (points, states, columns)."""
 
     def rows(self, read: Read, points: Ints) -> Floats:
         """Return a quantity at these points as affine functions of v, each a row of coefficients of (1, v)."""
@@ -56,15 +57,38 @@ class Resolvent:
         role = form.roles[read.quantity]
         if role is Role.STATE:
             return self.states[points, read.quantity]
-        rows = np.zeros((len(points), form.size))
+        rows = np.zeros((len(points), len(self.columns)))
         if role is Role.FORM:
             coefficients = form.forms.coefficients[points, form.forms.place(read.quantity)]
             for k in np.flatnonzero(coefficients.any(axis=0)):
                 rows += coefficients[:, k, None] * self.rows(form.forms.reads[k], points)
         else:
-            columns = form.columns[read.quantity, points]
-            rows[np.flatnonzero(columns >= 0), columns[columns >= 0]] = 1.0
+            columns = form.columns[read.quantity, points] - self.columns.start
+            own = np.flatnonzero((columns >= 0) & (columns < len(self.columns)))
+            rows[own, columns[own]] = 1.0
         return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Resolvent(Response):
+    """The response to all of (1, v)."""
+
+    gains: Floats
+    """A square matrix for each point. |e| there is at most that matrix times each state's largest |δ| so far."""
+
+
+def response_to(form: LureForm, columns: range) -> Response:
+    """Return it from the resolvent, or by a substitution of its own where the whole resolvent is too large."""
+    if resolvent := resolvent_of(form):
+        return Response(form, columns, resolvent.states[..., columns.start : columns.stop])
+    clock.spend(len(form.of_terms) * form.points * (1e-5 + FLOP * form.points * len(columns)))
+    return Response(form, columns, _states(form, columns))
+
+
+def _states(form: LureForm, columns: range) -> Floats:
+    forcing = form.discrete.x0 * (0 in columns)
+    start = int(np.argmax(form.columns.max(axis=0) >= columns.start))
+    return _substitute(form, len(columns), lambda p, x: np.copyto(x[:, 0], forcing[:, p]), columns, start)
 
 
 @lru_cache(maxsize=2)
@@ -76,9 +100,8 @@ def resolvent_of(form: LureForm) -> Resolvent | None:
     operations = len(form.of_terms) * form.points**2 * (size + form.size) / 3
     if max(size, form.size) * form.size > MOST_NUMBERS or operations > MOST_OPERATIONS:
         return None
-    states = _substitute(form, form.size, lambda p, x: np.copyto(x[:, 0], form.discrete.x0[:, p]), with_v=True)
-    gains = _gains(form)
-    return Resolvent(form, states, gains) if gains is not None and np.isfinite(states).all() else None
+    states, gains = _states(form, range(form.size)), _gains(form)
+    return Resolvent(form, range(form.size), states, gains) if gains is not None and np.isfinite(states).all() else None
 
 
 def _couplings(form: LureForm) -> tuple[Ints, Floats]:
@@ -88,18 +111,17 @@ def _couplings(form: LureForm) -> tuple[Ints, Floats]:
     return np.flatnonzero(forms.read_quantities < form.states), coefficients
 
 
-def _substitute(
-    form: LureForm, width: int, force: Callable[[int, Floats], None], with_v: bool, start: int = 0
-) -> Floats:
+def _substitute(form: LureForm, width: int, force: Callable[[int, Floats], None], of_v: range, start: int) -> Floats:
     """Solve `width` systems by forward substitution, and return an array of shape (points, states, width).
 
-    `force(p, x)` writes the forcing at point p into x. The forcing is 0 before `start`.
+    `force(p, x)` writes the forcing at point p into x. The elements `of_v` of (1, v) force one system each too.
+    All forcing is 0 before `start`.
     """
     discrete, forms = form.discrete, form.forms
     of_states, coefficients = _couplings(form)
-    columns = forms.of_reads(form.columns)
+    columns = forms.of_reads(form.columns) - of_v.start
     terms = [(k, term) for k, term in enumerate(discrete.terms) if not form.opaque[term.state]]
-    if not with_v:  # a g that reads no state then stays 0
+    if not of_v:  # a g that reads no state then stays 0
         terms = [(k, term) for k, term in terms if coefficients[:, k, of_states].any()]
     x, g = np.zeros((form.points, form.states, width)), np.zeros((len(discrete.terms), form.points, width))
     for first in range(start, form.points, STRIDE):
@@ -113,8 +135,8 @@ def _substitute(
                 x[p, term.state] += past[k][p - first] + tables[term.weights][p - first, first:p] @ g[k, first:p]
             read = x[forms.read_points[p, of_states], forms.read_quantities[of_states]]
             g[:, p] = coefficients[p][:, of_states] @ read
-            if with_v:
-                own = np.flatnonzero(columns[p] >= 0)
+            if of_v:
+                own = np.flatnonzero((columns[p] >= 0) & (columns[p] < width))
                 np.add.at(g[:, p].T, columns[p, own], coefficients[p].T[own])
     return x
 
@@ -133,7 +155,7 @@ def _gains(form: LureForm) -> Floats | None:
                 if p < first + width:
                     x[:, (p - first) * states :][:, :states] = np.eye(states)
 
-            responses = _substitute(form, width * states, impulses, False, first)
+            responses = _substitute(form, width * states, impulses, range(0), first)
             sums += np.abs(responses).reshape(form.points, states, width, states).sum(axis=2)
     sums *= 1 + 2 * form.points * fm.EPSILON
     # |R| ≤ share·(I + |K|)·|Z|, here with each block of states summed over time and at its largest.
