@@ -6,8 +6,9 @@ At a temperature τ > 0 the minimum becomes the soft minimum −τ·log Σ exp(�
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,6 +56,16 @@ class Automaton:
         return Automaton(levels, None, rules.source, rules.level, rules.target, modes, np.arange(modes), reachable)
 
     @cached_property
+    def relaxed(self) -> Automaton:
+        """The automaton of one mode, in which any key may follow any other."""
+        keys = np.arange(len(self.level))
+        return (
+            self
+            if self.modes == 1
+            else replace(self, source=0 * keys, key=keys, target=0 * keys, modes=1, rules_mode=None)
+        )
+
+    @cached_property
     def _by_target(self) -> Ints:
         return np.argsort(self.target, kind="stable")
 
@@ -91,6 +102,31 @@ class Automaton:
         order = np.argsort(self.key, kind="stable")
         return _Segments(self.key[order], len(self.level))(of_moves[:, order].T, temperature).T
 
+    def gibbs(self, costs: Floats, temperature: float) -> Floats:
+        """Return the Gibbs weight of each key, at each stage and at T."""
+        return self._flows(gibbs_weights(self.reduced_costs(costs, temperature) / temperature)).of_keys
+
+    def cautious_flows(self, costs: Floats, temperature: float) -> Flows:
+        """Return those of paths that also take dear moves, with the weights of a logarithmic barrier.
+
+        A soft minimum does not feel a path until a step has gone far past it. These flows let Newton's matrix do so.
+        """
+        slack = np.maximum(self.reduced_costs(costs, temperature) / temperature, 0.0)
+        if self.modes == 1:  # each block's own samples see to it
+            return self._flows(gibbs_weights(slack))
+        moves, chances = gibbs_weights(slack) + 1 / (1 + slack) ** 2, np.eye(1, self.modes)[0]
+        for own in moves:
+            clock.spend(1e-5 + 2e-8 * len(own))
+            own *= (chances / (np.bincount(self.source, own, self.modes) + 1e-100))[self.source]
+            chances = np.bincount(self.target, own, self.modes)
+        return self._flows(moves)
+
+    def _flows(self, moves: Floats) -> Flows:
+        of_keys = np.zeros((len(self.level), len(moves) + 1))
+        np.add.at(of_keys[:, :-1], self.key, moves.T)
+        of_keys[0, -1] = 1.0
+        return Flows(self, moves, of_keys.T)
+
     def at_nodes(self, values: Floats, modes: Ints, last_levels: Ints | None) -> Floats:
         """Given a value for each mode, return those of tree nodes with these modes of the rules and
         these last levels.
@@ -103,6 +139,16 @@ class Automaton:
             return _Segments(self.rules_mode, self.rules_mode.max() + 1)(values, 0.0)[modes]
         assert self.entered is not None
         return values[1 + np.searchsorted(self.entered, modes.astype(int) * self.level_count + last_levels)]
+
+
+class Flows(NamedTuple):
+    """The chances that a random path takes each move, and each key."""
+
+    automaton: Automaton
+    of_moves: Floats
+    """Stages × moves."""
+    of_keys: Floats
+    """Stages and T × keys."""
 
 
 def _paired(rules: Rules, reachable: Bools) -> Automaton | None:
@@ -127,12 +173,17 @@ def never_nan(sums: Floats) -> Floats:
     return np.where(np.isnan(sums), np.inf, sums)
 
 
+def gibbs_weights(slack: Floats) -> Floats:
+    """Return exp(−slack), with 0 for what is negligible, since subnormal numbers are very slow."""
+    return np.where(slack < 200, np.exp(-np.minimum(slack, 200)), 0.0)
+
+
 def soft_minimum(values: Floats, temperature: float) -> Floats:
     """Return the soft minimum over the last axis, or the plain minimum at temperature 0."""
     least = values.min(axis=-1)
     if not temperature:
         return least
-    total = np.exp((least[..., None] - values) / temperature).sum(axis=-1)
+    total = np.exp(np.maximum((least[..., None] - values) / temperature, -200)).sum(axis=-1)
     return np.where(np.isfinite(least), least - temperature * np.log(total), least)
 
 
