@@ -25,9 +25,7 @@ from vdp_mpi.search.bounding.tightening import BoundTightening
 from vdp_mpi.search.bounding.tuning import LinearMultipliers, QuadraticMultipliers
 from vdp_mpi.search.incumbent import NO_INCUMBENT, Incumbent
 
-QUICK = Settings(
-    minima_work=0.02, relearnings=0, newton_steps=0, first_unknowns=200, samples_at_a_point=(40, 40), first_cells=2e3
-)
+QUICK = Settings(minima_work=0.02, relearnings=0, least_cells=8, samples_at_a_point=(40, 40), first_cells=2e3)
 
 
 def true_costs(problem):

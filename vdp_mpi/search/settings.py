@@ -105,7 +105,9 @@ class Settings:
     cells_by_work: float = 3e4
     """The cells of a block in a pass over the ranges, for each unit of work that the search has had."""
     first_cells: float = 1e4
-    most_cells: float = 3e5
+    most_cells: float = 1.5e5
+    least_cells: float = 120.0
+    """For a block at a point. Fewer take no less time."""
     windows: tuple[int, ...] = (24, 192)
     """Where ranges stay vast, passes with linear programmes over so many points follow."""
     cells_with_programmes: float = 500.0
@@ -118,17 +120,14 @@ class Settings:
     """The least and the most."""
     reheating: float = 1.0
     """A path starts from the last one, where τ for each block and point came to this share of the gap that is left."""
-    first_unknowns: int = 600
-    """The second-order multipliers on the first central path. They double from path to path."""
-    most_unknowns: int = 2400
-    newton_numbers: float = 2.5e7
-    """In the largest array of a Newton step, which is then 200 MB."""
-    newton_steps: float = 5.0
-    """A Newton step cannot be paused, so a path waits until the search has had the work of this many."""
+    factored_numbers: float = 1.3e7
+    """In the largest array in the proof of a quadratic bound, which is then 100 MB."""
     interior_steps: float = 80.0
     """Quadratic value functions pay only near the end of their path, so they wait for the work of this many steps."""
     minima_share: float = 0.01
     """What the proof of the minima may give away."""
+    passing_proofs: float = 5.0
+    """A proof on the way, which will soon be outdone, may give away this many times as much."""
     minima_work: float = 0.25
     """The work for that proof, or this share of the tuning's if that is more."""
     proof_every: float = 1.0

@@ -20,7 +20,7 @@ from helpers.bounds import (
 )
 from helpers.jobs import OSCILLATOR
 from helpers.random_features import random_features
-from helpers.random_feedback import KINDS, clutch, harvest
+from helpers.random_feedback import KINDS, clutch, harvest, population
 from helpers.random_problems import random_problem
 from helpers.seeds import seeds
 from helpers.wide_problems import wide_problem
@@ -87,10 +87,10 @@ def test_tuned_and_random_multipliers_are_sound_at_wide_scales(seed):
     assert_sound(*first_admissible(wide_problem, seed, exact_costs), seed)
 
 
-@pytest.mark.parametrize("seed", seeds(3000, 4))
-def test_they_are_sound_for_growth_harvests_poles_and_clutches(seed):
-    kinds = assert_sound(*first_admissible(KINDS[seed % 4], seed), seed)
-    assert "quadratic" in kinds or KINDS[seed % 4] is harvest  # whose cost may have a pole in the ranges
+@pytest.mark.parametrize("seed", seeds(3000, 5))
+def test_they_are_sound_for_growth_harvests_poles_clutches_and_kinks(seed):
+    kinds = assert_sound(*first_admissible(KINDS[seed % 5], seed), seed)
+    assert "quadratic" in kinds or KINDS[seed % 5] in (harvest, population)  # which may have a pole in the ranges
 
 
 def test_closed_forms_give_multipliers_that_hold_on_any_ranges():
@@ -100,7 +100,7 @@ def test_closed_forms_give_multipliers_that_hold_on_any_ranges():
     wide = narrow._replace(low=narrow.low.copy(), high=narrow.high.copy())
     wide.low[:2], wide.high[:2] = -100 * narrow.magnitude[:2].max(), 100 * narrow.magnitude[:2].max()
     with np.errstate(all="ignore"):
-        tuner = Tuner(wide, Simulator(wide.form.discrete)(wide.form.discrete.held(np.array(best.history))), 40, 200, 0)
+        tuner = Tuner(wide, Simulator(wide.form.discrete)(wide.form.discrete.held(np.array(best.history))), 40, True, 0)
         tuner.start(abs(best.cost))
         list(tuner.path(lambda: best.cost))
         bound = bound_for(LagrangianBound("quadratic", [], [], wide.arrays, np.inf), wide.form, tuner.multipliers)
@@ -206,12 +206,12 @@ def test_a_linear_quadratic_problem_gets_the_cost_of_its_continuous_control():
     assert 0.499 < value <= 0.5
 
 
-def test_without_newtons_method_linear_multipliers_come_near_the_relaxation():
+def test_on_a_grid_too_long_for_quadratic_ones_linear_multipliers_come_near_the_relaxation():
     problem = {"horizon": 1, "steps": 40, "states": {"x": {"initial": 1, "derivative": "u"}}, "scheme": "midpoint"}
     problem |= {"controls": {"u": {"min": -1, "max": 1, "levels": 5}}, "running_cost": "u^2", "terminal_cost": "x^2"}
     team = equipped(problem)[0]
     known = tightened(team, Incumbent(0.5, (1,) * 40), turns=1)
-    part = LinearMultipliers(Instance(team.worker.kernel, settings=replace(QUICK, newton_numbers=1)), known)
+    part = LinearMultipliers(Instance(team.worker.kernel, settings=replace(QUICK, factored_numbers=1)), known)
     assert part.is_due()
     take_step(part, team.worker)
     assert 0.495 < known.floor <= 0.5

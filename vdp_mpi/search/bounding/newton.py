@@ -1,62 +1,49 @@
-"""Tuning quadratic multipliers. The bound is concave in them, and we follow the central path of
+"""Tunes multipliers by an interior point method. All of this is heuristic.
 
-    the least of the convex part + (τ/2)·log det H + the soft minimum of Σ (cost − q), at temperature τ
+The bound is concave in the multipliers. We follow the maximum of its smoothed form in `objective.py`, the *central
+path*, by damped Newton steps as the temperature τ falls. The gradient is a difference of moments of each block's y:
+those of a Gaussian v with mean v* and covariance τ·H⁻¹, less those of the samples under their Gibbs weights.
 
-by damped Newton steps as τ falls. Its gradient is a difference of moments of each block's y: those of a Gaussian v with
-mean v* and covariance τ·H⁻¹, less those of the samples under their Gibbs weights. All of this is heuristic.
+Under rules, a small change of the multipliers can switch the cheapest path for the whole horizon, and Newton's method
+crawls. So the first path is followed with the rules relaxed, and its end is then followed again with them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from ... import clock
 from ...arrays import Floats
 from ...discrete import Trajectory
 from ..jobs import checkpoint
-from .convex import gram, linear_costs, scaled_rows
-from .dual import Dual, cholesky
-from .gaussians import Gaussians, suits_gaussians
-from .lure import Block, Read
+from .gaussians import Gaussians
 from .minima import Minima
+from .moments import Moments
 from .multipliers import Multipliers
-from .newton_system import Family, NewtonSystem
-from .paths import soft_minimum
+from .objective import Objective, Point
 from .ranges import Ranges
-from .resolvent import resolvent_of
-from .samples import Nodes, Samples
+from .samples import Samples
 
+# A *unit* is τ for each block and point. It is about what the smoothing gives away.
 COOLING = 3  # τ falls by this, and only on the path: leaving it early stalls for good
-END = 0.1  # the path ends when τ for each block and point comes to this share of the gap that is left
-NEAR = 2.0  # on the path, the foreseen gain is under this many τ for each block and point, times the step's length
-SAMPLING_TOLERANCE = 0.3  # the samples are good enough once an exchange lowers the estimate by under this many
+END = 0.1  # the path ends when a unit comes to this share of the gap that is left
+WITH_RULES = 0.2  # it is taken up again with the rules where a unit is this share of that gap
+STALLED = 0.01  # at its end, steps go on while the last few have each closed this share of that gap
+NEAR = 2.0  # on the path, the foreseen gain is under this many units, times the step's length
+SAMPLING_TOLERANCE = 0.3  # the samples are good enough once an exchange lowers the estimate by under this many units
+MOST_STEPS = 20  # at one τ; three times as many while closed forms still need their prior
 FIRST = 0.05  # the quadratic terms start at this many τ, since they grow more easily than they shrink
-MOST_STEPS = 20  # at one τ
-TO_EDGE = 0.85  # a step goes at most this share of the way to a singular H, near which Newton's method crawls
-SHORT = 0.05  # after a step as short as this the dual mean is no longer trusted
 WARMTH = 20  # a path with closed forms starts where τ is this many times the costs' concavity
 DEPTH = 30  # and any path where the least cost of a block is at most this many τ below its usual cost
-RIDGE = 1e-7  # multipliers on an identity, such as g = x + u, would grow without end
-
-
-@dataclass(frozen=True)
-class _Point:
-    """The objective at some multipliers. Each list has an item for each family."""
-
-    multipliers: list[Multipliers]
-    matrix: Floats
-    """The convex part is ½·(1, v)ᵀ·matrix·(1, v)."""
-    factor: Floats
-    best: Floats
-    """(1, v*)."""
-    nodes: list[Nodes]
-    convex: float
+RIDGE = 1e-7  # for `Objective.ridge`, against the size of a block's costs
+TO_EDGE = 0.9  # a step goes at most this share of the way to a singular H, near which Newton's method crawls
+GROWTH = 8  # a step is at most this many times as long as the last
+STIFFENING = 0.05, 0.03  # at most this share of the gain, and this many τ, for `_stiffened`
+DAMPING = 1e-3, 0.1  # the first and the largest, for `_damp`
 
 
 class Waypoint(NamedTuple):
@@ -67,159 +54,140 @@ class Waypoint(NamedTuple):
 
 
 class Tuner:
-    def __init__(self, ranges: Ranges, path: Trajectory | None, samples: int, unknowns: int, seed: int) -> None:
-        """There will be about this many samples of a block at a point, and this many second-order unknowns in all.
+    def __init__(self, ranges: Ranges, path: Trajectory | None, samples: int, with_products: bool, seed: int) -> None:
+        """There will be about this many samples of a block at a point.
 
-        With none of those, the quadratic terms only keep H definite, and fade with τ. That tunes linear multipliers.
+        Without products, the quadratic terms only keep H definite, and fade with τ. That tunes linear multipliers.
         """
-        self.form, rng, resolvent = ranges.form, np.random.default_rng(seed), resolvent_of(ranges.form)
-        assert resolvent
-        self.ranges, self._resolvent = ranges, resolvent
-        self._exact = np.zeros((self.form.size, self.form.size))
-        self._exact[0] = linear_costs(resolvent)
-        self._linear_spread = np.abs(self._exact[0]) @ self.form.of_columns(ranges.high - ranges.low) / 2
-        self._exact[:, 0] += self._exact[0]
-        self.samples: dict[int, Samples | Gaussians] = {}
-        self._start: list[Multipliers] = []
-        rows = []
-        for number, block in enumerate(self.form.blocks):
-            if block.square is not None:
-                self._exact += gram(scaled_rows(resolvent, block, own := Multipliers.of_square(block)), own)
-            elif not any(each.uses("pair") for each in block.enclosure.outputs):
-                if unknowns and path and suits_gaussians(ranges, block, path):
-                    self.samples[number] = Gaussians(ranges, block, path)
-                else:
-                    self.samples[number] = Samples(ranges, block, samples, path, rng)
-                self._start.append(_standardised(self.samples[number], ranges))
-                rows.append(scaled_rows(resolvent, block, self._start[-1]))
-        self.system = NewtonSystem(
-            self.form, [Family(self.form.blocks[k], own, unknowns > 0) for k, own in zip(self.samples, rows)], unknowns
-        )
-        self.count = sum(len(own.linear) for own in self._start if own.linear.size) or 1
-        self.temperature, self.steps, self._length = 1.0, 0, 1.0
+        self.ranges, self.form = ranges, ranges.form
+        self.objective = Objective(ranges, path, samples, with_products, seed)
+        self.samples, self.system = self.objective.samples, self.objective.system
+        self.count = sum(len(own.scale) for own in self.objective.scales if own.scale.size) or 1
+        self.steps, self._length = 0, 1.0
+        self._damping = [np.full(len(own.scale), DAMPING[0]) for own in self.objective.scales]
         self.waypoints: list[Waypoint] = []
 
     def start(self, gap: float, earlier: Waypoint | None = None) -> None:
         """`gap` is the size of what there is to gain, or inf. A point of an earlier path saves the way to there."""
+        objective, space = self.objective, self.objective.space
+        spreads = [np.std(own.cost, axis=1, where=np.isfinite(own.cost)) for own in self.samples.values()]
         if not gap < np.inf:
-            gap = sum(np.std(own.cost, axis=1, where=np.isfinite(own.cost)).sum() for own in self.samples.values())
-            gap = float(gap + self._linear_spread) or 1.0
+            slopes = np.concatenate([each.slope[each.known :] for each in space.segments]) / space.units[1:]
+            widths = self.form.of_columns(self.ranges.high - self.ranges.low)[1:]
+            gap = float(sum(own.sum() for own in spreads) + np.abs(slopes) @ widths / 2) or 1.0
+        self._smallest_gain = 1e-7 * gap
+        objective.ridge = RIDGE / max([gap / self.count, *(own.mean() for own in spreads)])
+        if earlier:
+            moved = [own.recentred(new.centre, new.scale) for own, new in zip(earlier.multipliers, objective.scales)]
+            return self._begin(Waypoint(earlier.temperature, moved))
         concavities = [WARMTH * own.concavity for own in self.samples.values() if isinstance(own, Gaussians)]
         depths = [own.depth / DEPTH for own in self.samples.values() if isinstance(own, Samples)]
-        self.temperature = max([gap / self.count, *concavities, *depths])
-        self._smallest_gain = 1e-7 * gap
-        multipliers = [
-            replace(own, quadratic=FIRST * self.temperature * np.eye(own.scale.shape[1]) * (own.scale > 0)[:, None])
-            for own in self._start
-        ]
-        if earlier:
-            self.temperature = earlier.temperature
-            multipliers = [own.recentred(new.centre, new.scale) for own, new in zip(earlier.multipliers, self._start)]
-        spreads = [np.std(own.cost, axis=1, where=np.isfinite(own.cost)).mean() for own in self.samples.values()]
-        self._ridge = RIDGE / max([gap / self.count, *spreads])
-        self._begin(multipliers)
+        temperature, objective.automaton = max([gap / self.count, *concavities, *depths]), self.form.automaton.relaxed
+        self._begin(Waypoint(temperature, objective.first_multipliers(FIRST * temperature)))
+
+    @property
+    def unit(self) -> float:
+        return self.objective.temperature * self.count
 
     @property
     def multipliers(self) -> list[Multipliers]:
         """For every block of the form."""
-        tuned = dict(zip(self.samples, self._now.multipliers))
-        return [
-            Multipliers.of_square(block) if block.square is not None else tuned.get(number) or _none(block)
-            for number, block in enumerate(self.form.blocks)
+        found = [
+            Multipliers.of_square(block) if block.square is not None else Multipliers.zero(block)
+            for block in self.form.blocks
         ]
+        for number, own in zip(self.samples, self._now.multipliers):
+            found[number] = own
+        return found
 
-    def relaxed(self, quantity: int) -> Floats:
-        """Its value at each point, at v*."""
-        return self._resolvent.rows(Read(quantity), np.arange(self.form.points)) @ self._now.best
+    @property
+    def tangents(self) -> list[Multipliers]:
+        """Linear multipliers for every block of the form: the gradients of q at v*."""
+        found = [Multipliers.none(block) for block in self.form.blocks]
+        quadratics = dict(zip(self.samples, self._now.multipliers)) | self.objective.squares
+        for (number, own), y in zip(quadratics.items(), self.objective.space.y(self._now.best)):
+            found[number] = Multipliers.plain(own.slopes(y) * own.scale)
+        return found
+
+    @property
+    def relaxed(self) -> Floats:
+        """(1, v*)."""
+        return self.objective.space.v(self._now.best)
 
     @property
     def sampled_minima(self) -> list[Floats]:
         """Points × groups for every block of the form."""
-        return self._minima(self._now.nodes, 0.0)
-
-    @property
-    def estimate(self) -> float:
-        """The bound, if the samples held every minimum."""
-        return self._now.convex + self._least(self._now.nodes, 0.0)
-
-    @property
-    def tangents(self) -> list[Multipliers]:
-        """Linear multipliers for every block: the gradients of q at v*."""
-        found = []
-        for block, own in zip(self.form.blocks, self.multipliers):
-            y = scaled_rows(self._resolvent, block, own) @ self._now.best
-            found.append(Multipliers.plain(own.slopes(y) * own.scale))
-        return found
+        return self.objective.minima(self._now, 0.0)
 
     def path(self, incumbent_cost: Callable[[], float]) -> Iterator[None]:
         """Follow it to its end. It yields whenever the samples are fresh, and the estimate is thus of some worth."""
-        self._exchange()
+
+        def left() -> float:
+            return incumbent_cost() - self.estimate if incumbent_cost() < np.inf else abs(self.estimate)
+
         while True:
-            yield from self._centre()
-            self.waypoints.append(Waypoint(self.temperature, self._now.multipliers))
-            best_cost = incumbent_cost()
-            left = best_cost - self.estimate if best_cost < np.inf else abs(self.estimate)
-            if not self.temperature * self.count > max(END * left, self._smallest_gain):  # NaN ends it too
-                return
-            self.temperature /= COOLING
-            self._length = 1 / 4
-            self._refresh()
-            if not self.system.has_products:
-                self._fade()
-            else:
-                self._shrink()
             self._exchange()
+            yield from self._centre()
+            self.waypoints.append(Waypoint(self.objective.temperature, self._now.multipliers))
+            if self.unit > max(END * left(), self._smallest_gain):
+                self._cool()
+                continue
+            yield from self._polish(lambda: max(STALLED * left(), self._smallest_gain))
+            if self.objective.automaton is self.form.automaton:
+                return
+            self.waypoints[-1] = Waypoint(self.objective.temperature, self._now.multipliers)
+            self.objective.automaton = self.form.automaton
+            self.reheat(WITH_RULES * left())
 
     def reheat(self, loss: float) -> None:
-        """Go back along the path, since new samples have lowered the estimate by this much."""
+        """Go back along the path, to where a unit is at least this."""
         warm = [each for each in self.waypoints if each.temperature * self.count >= loss] or self.waypoints[:1]
-        self.temperature, multipliers = warm[-1]
-        self._begin(multipliers)
-
-    def _begin(self, multipliers: list[Multipliers]) -> None:
-        self._now, self._length = self._at(multipliers, self._exact + self._gram(multipliers)), 1.0
-        self._dual = Dual.on_path(self._now.best, self._now.factor, self.temperature)
-
-    def _shrink(self) -> None:
-        """While τ dwarfs the costs, the multipliers on the path are in proportion to it."""
-        now = self._now
-        for share in 1 / COOLING, COOLING**-0.5:
-            multipliers = [_moved(own, own, share - 1) for own in now.multipliers]
-            with suppress(linalg.LinAlgError):
-                point = self._at(multipliers, self._exact + share * (now.matrix - self._exact))
-                self._now = max(self._now, point, key=self._objective)
-
-    def _fade(self) -> None:
-        """Shrink the quadratic terms as τ has shrunk, about v*."""
-        multipliers = []
-        for own, family in zip(self._now.multipliers, self.system.families):
-            assert own.quadratic is not None
-            faded = replace(own, quadratic=own.quadratic / COOLING)
-            y = family.rows @ self._now.best
-            multipliers.append(replace(faded, linear=own.linear + own.slopes(y) - faded.slopes(y)))
-        self._now = self._at(multipliers, self._exact + self._gram(multipliers))
+        self._begin(warm[-1])
 
     def learn(self, minima: dict[int, Minima]) -> None:
         """Take in the samples at which the true minima of these blocks were found."""
         for (number, samples), own in zip(self.samples.items(), self._now.multipliers):
             if isinstance(samples, Samples):
                 samples.add(own, minima[number].choices, minima[number].free)
-        self._refresh()
+        self._move_to(self.objective.refreshed(self._now))
 
-    def _refresh(self) -> None:
-        """The samples or τ have changed."""
-        self._now = replace(self._now, nodes=self._nodes(self._now.multipliers))
+    def _begin(self, waypoint: Waypoint) -> None:
+        self.objective.temperature, self._length = waypoint.temperature, 1.0
+        self._move_to(self.objective.at(waypoint.multipliers))
+
+    def _move_to(self, point: Point) -> None:
+        self._now, self.estimate = point, self.objective.estimate(point)
+
+    def _cool(self) -> None:
+        """Lower τ, and the multipliers with it as far as they only served the barrier."""
+        objective, now = self.objective, self._now
+        objective.temperature /= COOLING
+        if not self.system.has_products:  # the quadratic terms shrink about v*
+            return self._move_to(objective.at(list(map(_faded, now.multipliers, objective.space.y(now.best)))))
+        points = [objective.refreshed(now)]
+        for share in 1 / COOLING, COOLING**-0.5:  # while τ dwarfs the costs, the path is in proportion to it
+            with suppress(np.linalg.LinAlgError):
+                points.append(objective.at([own.plus(own, share - 1) for own in now.multipliers]))
+        self._move_to(max(points, key=objective.value))
 
     def _centre(self) -> Iterator[None]:
         """Reach the path at this temperature, with samples that no longer flatter the bound."""
-        unit = self.temperature * self.count
-        for _ in range(MOST_STEPS):
-            checkpoint()
-            on_path = self._step() < NEAR * unit * self._length
-            fall = self._exchange()
+        for step in range(1, 3 * MOST_STEPS):
+            gain, fall = self._step()
             yield
+            is_near = gain < NEAR * self.unit * self._length and not fall > SAMPLING_TOLERANCE * self.unit
             has_prior = any(isinstance(own, Gaussians) and own.has_prior for own in self.samples.values())
-            if on_path and not has_prior and not fall > SAMPLING_TOLERANCE * unit:
+            if (is_near or step >= MOST_STEPS) and not has_prior:
+                return
+
+    def _polish(self, worthwhile: Callable[[], float]) -> Iterator[None]:
+        """Go on at this temperature while that pays. Damped steps can seem to be on the path when they are not."""
+        estimates = [self.estimate]
+        for _ in range(2 * MOST_STEPS):
+            self._step()
+            yield
+            estimates = [*estimates[-3:], self.estimate]
+            if not estimates[-1] - estimates[0] > (len(estimates) - 1) * worthwhile():
                 return
 
     def _exchange(self) -> float:
@@ -230,90 +198,90 @@ class Tuner:
             if isinstance(samples, Gaussians):
                 samples.lower_prior(own, self._length / 3)
             else:
-                samples.exchange(own, self.temperature)
-        self._refresh()
+                samples.exchange(own, self.objective.temperature)
+        self._move_to(self.objective.refreshed(self._now))
         return before - self.estimate
 
-    def _gram(self, multipliers: Sequence[Multipliers]) -> Floats:
-        matrices = (gram(family.rows, own) for family, own in zip(self.system.families, multipliers) if own.linear.size)
-        return sum(matrices, np.zeros(self._exact.shape))
+    def _step(self) -> tuple[float, float]:
+        """Take one damped step, and exchange the samples.
 
-    def _nodes(self, multipliers: Sequence[Multipliers]) -> list[Nodes]:
-        return [samples.nodes(own, self.temperature) for samples, own in zip(self.samples.values(), multipliers)]
-
-    def _minima(self, nodes: list[Nodes], temperature: float) -> list[Floats]:
-        minima = [np.zeros((len(block.points), block.groups)) for block in self.form.blocks]
-        for number, own in zip(self.samples, nodes):
-            clock.spend(4e-5 + 8e-9 * own.rest.size)
-            minima[number] = soft_minimum(own.rest, temperature) if temperature else own.least
-        return minima
-
-    def _least(self, nodes: list[Nodes], temperature: float) -> float:
-        return float(self.form.cheapest_to_go(self._minima(nodes, temperature), temperature)[0, 0])
-
-    def _at(self, multipliers: list[Multipliers], matrix: Floats) -> _Point:
-        """LinAlgError if they are outside the barrier."""
-        factor = cholesky(matrix[1:, 1:])
-        best = np.append(1.0, -linalg.cho_solve((factor, True), matrix[1:, 0], check_finite=False))
-        return _Point(multipliers, matrix, factor, best, self._nodes(multipliers), float(matrix[0] @ best) / 2)
-
-    def _objective(self, point: _Point) -> float:
-        size = sum(np.square(own.quadratic).sum() for own in point.multipliers if own.quadratic is not None)
-        barrier = self.temperature * (np.log(np.diag(point.factor)).sum() + sum(own.barrier for own in point.nodes))
-        return float(point.convex + barrier + self._least(point.nodes, self.temperature) - self._ridge * size / 4)
-
-    def _step(self) -> float:
-        """One damped step. Returns the gain that Newton's model foresaw, or 0 if there was none to be had."""
-        now, self.steps = self._now, self.steps + 1
-        if self._length < SHORT or not self.system.has_products:
-            self._dual = self._dual._replace(mean=now.best)
-        costs = self.form.stage_costs(self._minima(now.nodes, self.temperature))[:-1]
-        changes, gain = self.system.direction(
-            now.multipliers, now.factor, now.best, self._dual, now.nodes, costs, self.temperature, self._ridge
-        )
-        change = self._gram(changes)
+        Returns the gain that Newton's model foresaw, or 0 if none was to be had; and the fall in the exchange.
+        """
+        start, self.steps = self._now, self.steps + 1
+        changes, gain, moments = self._direction()
         if self.system.has_products:
-            self._dual = self._dual.moved(now.best, now.factor, self.temperature, change)
-        return gain if self._advance(changes, change, gain) else 0.0
+            means, variances = self.objective.space.y(start.best), [each.variances for each in moments]
+            changes = _stiffened(changes, means, variances, gain, self.objective.temperature)
+        has_moved, end = self._advance(changes, gain), self._now
+        fall = self._exchange()
+        self._damp(start, end, [each.groups for each in moments])
+        return gain * has_moved, fall
 
-    def _advance(self, changes: list[Multipliers], change: Floats, gain: float) -> bool:
+    def _direction(self) -> tuple[list[Multipliers], float, list[Moments]]:
+        """Return Newton's step, the gain that it foresees, and the moments of each block's samples."""
+        objective, now, temperature = self.objective, self._now, self.objective.temperature
+        costs, means = self.form.stage_costs(objective.minima(now, temperature))[:-1], objective.space.y(now.best)
+        of_keys, flows = (
+            objective.automaton.gibbs(costs, temperature),
+            objective.automaton.cautious_flows(costs, temperature),
+        )
+        moments = self.system.moments(now.multipliers, means, now.nodes, of_keys, temperature)
+        ridges = [objective.ridge * temperature + own for own in self._damping]
+        step = self.system.direction(
+            now.multipliers, now.convex, means, moments, flows, temperature, objective.ridge, ridges
+        )
+        return *step, moments
+
+    def _advance(self, changes: list[Multipliers], gain: float) -> bool:
         """Go along this direction, by backtracking. Returns whether that was of any use."""
-        now, before = self._now, self._objective(self._now)
-        for length in min(4 * self._length, 1) * 0.5 ** np.arange(12):
-            multipliers = [_moved(own, step, length) for own, step in zip(now.multipliers, changes)]
-            with suppress(linalg.LinAlgError):
-                cholesky((TO_EDGE * now.matrix + length * change)[1:, 1:])
-                point = self._at(multipliers, now.matrix + length * change)
-                if self._objective(point) > before + 0.1 * length * gain:
-                    self._now, self._length = point, length
+        objective, now = self.objective, self._now
+        before, change = objective.value(now), objective.matrices(changes)
+        for length in min(GROWTH * self._length, 1) * 0.5 ** np.arange(12):
+            checkpoint()
+            with suppress(np.linalg.LinAlgError):
+                objective.check_barrier(*now.moved(changes, change, length / TO_EDGE))
+                point = objective.at(*now.moved(changes, change, length))
+                if objective.value(point) > before + 0.1 * length * gain:
+                    self._length = length
+                    self._move_to(point)
                     return True
-        self._length = SHORT / 2
+        self._length = 1 / GROWTH**2
         return False
 
+    def _damp(self, start: Point, end: Point, groups: list[Floats]) -> None:
+        """Damp the next steps, as Levenberg and Marquardt do, near the points at which this one outran the samples.
 
-def _none(block: Block) -> Multipliers:
-    zero = np.zeros((len(block.points), len(block.priced)))
-    return Multipliers(zero, zero, zero, zero[..., None] * zero[:, None])
+        There the new samples have lowered the minimum by more than τ. The damping is the curvature that explains that.
+        """
+        temperature = self.objective.temperature
+        for k, (before, after) in enumerate(zip(start.multipliers, end.multipliers)):
+            assert before.quadratic is not None and after.quadratic is not None
+            falls = np.nan_to_num(end.nodes[k].least - self._now.nodes[k].least, nan=0.0, posinf=0.0, neginf=0.0)
+            excess = np.maximum((falls * groups[k]).sum(axis=1) / temperature - 1, 0.0)
+            moved = np.square((after.quadratic - before.quadratic) / temperature).sum(axis=(1, 2))
+            needed = np.minimum(excess / (moved + 1e-9), DAMPING[1])
+            self._damping[k] = self._damping[k] / 2 + np.convolve(needed, np.full(5, 1 / 5))[2:-2]
 
 
-def _moved(multipliers: Multipliers, change: Multipliers, length: float) -> Multipliers:
-    assert multipliers.quadratic is not None and change.quadratic is not None
-    linear, quadratic = multipliers.linear + length * change.linear, multipliers.quadratic + length * change.quadratic
-    return replace(multipliers, linear=linear, quadratic=quadratic)
+def _faded(multipliers: Multipliers, y: Floats) -> Multipliers:
+    """Return them with quadratic terms that have shrunk as τ has, and the same slopes at y."""
+    assert multipliers.quadratic is not None
+    faded = replace(multipliers, quadratic=multipliers.quadratic / COOLING)
+    return replace(faded, linear=multipliers.linear + multipliers.slopes(y) - faded.slopes(y))
 
 
-def _standardised(samples: Samples | Gaussians, ranges: Ranges) -> Multipliers:
-    """No multipliers yet, but the centre and the scale that give y a mean of 0 and a spread of 1 over the samples."""
-    good = np.isfinite(samples.cost)[:, None]
-    centre, spread = np.mean(samples.z, axis=2, where=good), np.std(samples.z, axis=2, where=good)
-    usual, largest = np.median(spread, axis=0), np.abs(samples.z).max(axis=(0, 2), initial=0.0)
-    usual = np.where(usual > 1e-6 * largest, usual, 1e-2 * largest)
-    if isinstance(samples, Samples):  # an equality leaves no spread, but the quantity has one at other points
-        widths = np.median((ranges.high - ranges.low)[[part.quantity for part in samples.block.priced]], axis=1)
-        usual = np.maximum(usual, np.where(widths < np.inf, 1e-2 * widths, 0.0))
-    scale = 1 / np.maximum(spread, 0.05 * np.where(usual > 1e-150, usual, 1.0))
-    if isinstance(samples, Gaussians):  # so that knots can hold an identity such as w² = w·x exactly
-        scale[:] = np.median(scale, axis=0)
-    has_lag = np.array([part.lag > 0 for part in samples.block.priced], bool)
-    scale[np.ix_(samples.block.points == 0, has_lag)] = 0.0  # a kernel has nothing on record at point 0
-    return Multipliers(np.zeros(scale.shape), centre, scale)
+def _stiffened(
+    changes: list[Multipliers], means: list[Floats], variances: list[Floats], gain: float, temperature: float
+) -> list[Multipliers]:
+    """Add a little of |y − its value at v*|² to every q.
+
+    A slow mode of the linear part has but one term in the barrier, against the pull of all the points. So Newton's
+    steps would flatten H along it, and then be very short. This stiffens such modes much, and the others hardly at all.
+    """
+    weights = [(own.scale > 0) / (1 + variance) for own, variance in zip(changes, variances)]
+    loss = sum((weight * variance).sum() for weight, variance in zip(weights, variances)) / 2
+    size = min(STIFFENING[0] * abs(gain) / loss, STIFFENING[1] * temperature)
+    return [
+        own.plus(replace(own, linear=-weight * mean, quadratic=weight[..., None] * np.eye(mean.shape[1])), size)
+        for own, weight, mean in zip(changes, weights, means)
+    ]

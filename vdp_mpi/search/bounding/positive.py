@@ -24,10 +24,11 @@ from ...formula import Symbol
 from ..bound import RootBound
 from .decompose import lure_form
 from .lagrangian import LagrangianBound
+from .lure import Read
 from .programs import may_compile
 from .propagation import narrowed
 from .ranges import Ranges, anywhere
-from .resolvent import weights
+from .resolvent import response_to, weights
 from .samples import along
 from .tuning import Tuning
 
@@ -115,8 +116,11 @@ class Logarithms(Tuning):
         if ranges is None or self.obstacle_on(ranges) or not (tuner := self.tune(ranges)):
             self._checked = original, []
             return
+        response = response_to(ranges.form, range(ranges.form.size))
         for k, g in zip(origins, ranges.form.of_terms[len(self.form.of_terms) :]):
-            self._reference[k] = np.exp(np.minimum(tuner.relaxed(g), -np.log(TINY)))
+            self._reference[k] = np.exp(
+                np.minimum(response.rows(Read(g), np.arange(ranges.form.points)) @ tuner.relaxed, -np.log(TINY))
+            )
 
     def offer(self, bound: LagrangianBound) -> None:
         self.known.offer_bound(self.name, RootBound(bound.value, bound.cutoff))

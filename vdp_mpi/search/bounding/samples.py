@@ -16,8 +16,9 @@ from .multipliers import Multipliers
 from .ranges import Ranges, scales_of
 
 HAIR = 1e-9  # samples keep this share of a range from its ends, which may break the constraint that set them
+SCATTERED = 0.5  # a block of several arguments also has random samples, this many for each one of its grid
 WALKERS = 3  # the local searches in each group
-REMEMBERED = 8  # the earlier places of its walkers that a group keeps
+REMEMBERED = 16  # the earlier places of its walkers that a group keeps
 
 
 class Nodes(NamedTuple):
@@ -87,9 +88,9 @@ def along(form: LureForm, path: Trajectory) -> Floats:
 class Samples:
     """The samples of one block. The last axis of each array has the samples of each group in turn.
 
-    A group has a fixed grid, some *walkers* that follow the local minima of cost − q, a stencil around each walker that
-    shows how flat its minimum is, and a memory of where the walkers have been. Its first sample has the incumbent's
-    arguments, if there is one. So no estimate exceeds the incumbent's cost.
+    A group has a fixed grid, random samples between its points, some *walkers* that follow the local minima of cost −
+    q, a stencil around each walker that shows how flat its minimum is, and a memory of where the walkers have been. Its
+    first sample has the incumbent's arguments, if there is one. So no estimate exceeds the incumbent's cost.
     """
 
     def __init__(
@@ -104,7 +105,8 @@ class Samples:
         each = max(int((count / block.groups / block.variants) ** (1 / free)), 3 if free < 3 else 2) if free else 1
         each = each if free < 6 else 1
         variant, *places = np.indices([block.variants, *[each] * free]).reshape(1 + free, -1)
-        self._kept = len(variant) + bool(free)
+        scattered = int(SCATTERED * count / block.groups) if free > 1 else 0
+        self._kept = len(variant) + bool(free) + scattered
         """The number of fixed samples in a group. The memory comes after them, then the walkers, then their stencils.
         """
         self.per_group = self._kept + (REMEMBERED + WALKERS * (1 + 2 * free) if free else 0)
@@ -112,7 +114,7 @@ class Samples:
         variants[self._kept - len(variant) : self._kept] = variant
         shares = np.clip(rng.uniform(-0.1, 1.1, (free, 1, self.per_group)), 0, 1)
         if each > 1:
-            shares[:, 0, 1 : self._kept] = np.array(places) / (each - 1)
+            shares[:, 0, self._kept - len(variant) : self._kept] = np.array(places) / (each - 1)
         self.choices = self._in_groups(np.tile(variants, (len(block.points), block.groups)))
         self.free = np.tile(self._box.at(shares), block.groups)
         if path and free:

@@ -75,7 +75,7 @@ class BoundTightening(LagrangianPart):
             return self.offer(_roughest(known.ranges))
         cells = np.clip(settings.cells_by_work * known.work, settings.first_cells, settings.most_cells) / form.points
         window = self._windows[self._programmes] if self._wants_programmes else 0
-        cells = max(cells, settings.cells_with_programmes) if window else cells
+        cells = max(cells, settings.cells_with_programmes if window else settings.least_cells)
         cutoff, before = known.cutoff, known.ranges.vast_points
         within, may_win = what_may_win(known.ranges, lagrangian(known.bounds.values()), cutoff)
         ranges = narrowed(within, cells, may_compile(self.instance.kernel), may_win, window)
