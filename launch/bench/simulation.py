@@ -18,7 +18,7 @@ import numpy as np
 from vdp_mpi import Problem
 from vdp_mpi.clock import spend
 from vdp_mpi.discrete import lower
-from vdp_mpi.kernels import Block, Kernel
+from vdp_mpi.kernels import Kernel, NodeBlock
 from vdp_mpi.parallel import Team
 from vdp_mpi.progress import Reporter
 from vdp_mpi.run.install import install_kernel
@@ -48,7 +48,7 @@ NODE_SECONDS = 2e-4
 
 def _subtree_seconds(kernel: Kernel, stage: int) -> list[float]:
     """For each history under this stage, measured several times."""
-    block, samples = Block.at(kernel, (0,) * stage), []
+    block, samples = NodeBlock.at(kernel, (0,) * stage), []
     for _ in range(8):
         began = time.perf_counter()
         kernel.to_go(stage, block.nodes, block.modes, np.zeros(FULL_VECTORS, int))

@@ -18,7 +18,7 @@ from helpers.seeds import seeds
 from vdp_mpi import Problem, ProblemError, solve
 from vdp_mpi import formula as fm
 from vdp_mpi.discrete import lower
-from vdp_mpi.kernels import BACKENDS, Block, Layout
+from vdp_mpi.kernels import BACKENDS, Layout, NodeBlock
 from vdp_mpi.problem.forms import FORMS
 from vdp_mpi.problem.keys import ALL_KEYS
 from vdp_mpi.problem.schemes import SCHEMES
@@ -116,7 +116,7 @@ def test_formulas():
             continue
         for backend in list(BACKENDS.values())[rng.random() > 0.1 :]:
             kernel = backend(layout, backend.prepare(layout), np.zeros(1, np.int32))
-            root = Block.at(kernel)
+            root = NodeBlock.at(kernel)
             if not kernel.to_go(0, root.nodes, root.modes, root.live())[0][0] > -np.inf:
                 with pytest.raises(ProblemError, match="more than a double"):
                     solve(problem)

@@ -9,7 +9,7 @@ from helpers.seeds import seeds
 
 from vdp_mpi.search import Instance
 from vdp_mpi.search.merging.quadratic import QuadraticValueFunctions
-from vdp_mpi.search.merging.semidefinite import Arcs, InteriorPoint
+from vdp_mpi.search.merging.semidefinite import ArcMatrices, InteriorPoint
 
 
 def switched_problem(seed):
@@ -56,7 +56,7 @@ def test_with_one_arc_in_a_stage_the_programme_gives_the_cost_of_the_one_history
     z, total = np.array([1.0, 0, 0]), 0.0
     for own, step in zip(cost, onward):
         z, total = step @ z, total + z @ own @ z
-    solver = InteriorPoint(Arcs(np.arange(steps), np.arange(steps) + 1, cost, onward))
+    solver = InteriorPoint(ArcMatrices(np.arange(steps), np.arange(steps) + 1, cost, onward))
     for _ in solver.steps(np.zeros(steps)):
         if solver.duality_gap < 1e-7:
             break

@@ -4,9 +4,9 @@ from ..discrete.layout import Layout
 from .compiled import CompiledKernel
 from .deferred import DeferredKernel
 from .kernel import Kernel
-from .tree import Block, Span, Walk, costs_of
+from .tree import NodeBlock, Span, Walk, costs_of
 from .vectorised import NumpyKernel
 
 BACKENDS: dict[str, type[Kernel]] = {"c": CompiledKernel, "numpy": NumpyKernel}  # `auto` takes the first that works
 
-__all__ = ["BACKENDS", "Block", "DeferredKernel", "Kernel", "Layout", "Span", "Walk", "costs_of"]
+__all__ = ["BACKENDS", "DeferredKernel", "Kernel", "Layout", "NodeBlock", "Span", "Walk", "costs_of"]

@@ -30,7 +30,7 @@ class Span(NamedTuple):
 
 
 @dataclass(eq=False)
-class Block:
+class NodeBlock:
     """Some nodes of one stage, in lexicographic order, each with its cost so far and its mode of the rules.
 
     Node k is the child of node `parents[k]` of the block `above`, by the level `levels[k]`.
@@ -40,7 +40,7 @@ class Block:
     nodes: Floats
     so_far: Floats
     modes: Ints
-    above: Block | None = None
+    above: NodeBlock | None = None
     parents: Ints = field(default_factory=lambda: np.zeros(0, int))
     levels: Ints = field(default_factory=lambda: np.zeros(0, int))
     at_first: bool = True
@@ -48,13 +48,13 @@ class Block:
     at_last: bool = True
 
     @staticmethod
-    def at(kernel: Kernel, history: History = ()) -> Block:
+    def at(kernel: Kernel, history: History = ()) -> NodeBlock:
         """Return a block with just the node of this history. Costs and histories below it count from there."""
         nodes, cost = kernel.layout.root[:, None], np.zeros(1)
         if history:
             nodes, cost = kernel.advance(0, nodes, cost, np.zeros(1, int), np.array(history)[:, None])
         mode = np.array(kernel.rules.modes_along(history)[-1:], np.int32)
-        return Block(len(history), nodes, np.where(cost < np.inf, 0.0, np.inf), mode)
+        return NodeBlock(len(history), nodes, np.where(cost < np.inf, 0.0, np.inf), mode)
 
     def __len__(self) -> int:
         return len(self.so_far)
@@ -74,7 +74,7 @@ class Block:
             nodes, block = block.parents[nodes], block.above
         return np.array(levels[::-1], np.int32)
 
-    def children(self, kernel: Kernel, chosen: Ints, span: Span = Span()) -> Block:  # noqa: B008
+    def children(self, kernel: Kernel, chosen: Ints, span: Span = Span()) -> NodeBlock:  # noqa: B008
         """Return the block of those children of the chosen nodes that lie in the span. `chosen` must be sorted."""
         places, levels, modes = kernel.rules.moves(self.modes[chosen])
         parents, i = chosen[places], self.stage
@@ -91,7 +91,7 @@ class Block:
         parents, levels, modes = (array[slice(*keep)] for array in (parents, levels, modes))
         clock.spend(MOVING[0] + MOVING[1] * len(parents))
         nodes, so_far = kernel.advance(i, self.nodes, self.so_far, parents, levels[None])
-        return Block(i + 1, nodes, so_far, modes, self, parents, levels, at_first, at_last)
+        return NodeBlock(i + 1, nodes, so_far, modes, self, parents, levels, at_first, at_last)
 
     def live(self) -> Ints:
         """Return the numbers of the nodes that have broken no constraint, with equal modes together."""
@@ -111,18 +111,18 @@ class Walk:
         self.kernel, self.span = kernel, span
         numbers = sum(kernel.layout.rows(stage) + 4 for stage in range(deepest + 1))
         self.size = max(min(BLOCK, MEMORY // numbers), 32)
-        self._stack: list[tuple[Block, Ints]] = []
-        self._before_block: list[tuple[Block, Ints]] = []
+        self._stack: list[tuple[NodeBlock, Ints]] = []
+        self._before_block: list[tuple[NodeBlock, Ints]] = []
 
-    def open(self, block: Block, chosen: Ints | None = None) -> None:
+    def open(self, block: NodeBlock, chosen: Ints | None = None) -> None:
         """Have the walk visit the children of the chosen nodes, or of all the block's nodes."""
         chosen = np.arange(len(block)) if chosen is None else chosen
         if len(chosen):
             self._stack.append((block, chosen))
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[NodeBlock]:
         rules = self.kernel.rules
-        yield Block.at(self.kernel)
+        yield NodeBlock.at(self.kernel)
         while self._stack:
             self._before_block = self._stack.copy()
             block, chosen = self._stack.pop()

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..kernels import Block, Kernel
+from ..kernels import Kernel, NodeBlock
 from ..parallel import Worker
 
 
 class NodeBound(NamedTuple):
     kernel: Kernel
     """The kernel whose nodes it judges. If that is not the worker's own, its costs are not J."""
-    lower: Callable[[Block], Floats]
+    lower: Callable[[NodeBlock], Floats]
     """For each node, a lower bound of J over its continuations; inf or NaN if none is in question."""
 
 

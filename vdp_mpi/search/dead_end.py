@@ -5,7 +5,7 @@ A measurement that lies beyond a constraint leaves a plan in that case, and its 
 
 import math
 
-from ..kernels import Block
+from ..kernels import NodeBlock
 from .part import BoundingPart
 
 MOST_NODES = 2048  # in a stage
@@ -23,7 +23,7 @@ class DeadEnd(BoundingPart):
 
     def step(self) -> None:
         kernel, self._is_done = self.instance.kernel, True
-        block = Block.at(kernel)
+        block = NodeBlock.at(kernel)
         while len(live := block.live()):
             if block.stage == kernel.discrete.steps or len(live) * kernel.rules.degree.max() > MOST_NODES:
                 return

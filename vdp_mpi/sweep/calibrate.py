@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..discrete import Rules
-from ..kernels import Block, Kernel, Span
+from ..kernels import Kernel, NodeBlock, Span
 from ..kernels.tree import History
 from ..parallel import Worker
 from ..store import StageTable, writing
@@ -91,7 +91,7 @@ def _subtree_rate(kernel: Kernel, histories: list[int], stage: int) -> float:
     nodes = 0
     copies = np.zeros(8 * FULL_VECTORS, int)
     while seconds < 4 * SAMPLE_SECONDS:
-        block = Block.at(kernel, _random_history(kernel.rules, histories, stage, rng))
+        block = NodeBlock.at(kernel, _random_history(kernel.rules, histories, stage, rng))
         start = time.perf_counter()
         kernel.to_go(stage, block.nodes, block.modes, copies)
         seconds += time.perf_counter() - start

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Ints
-from ..kernels import Block, Kernel
+from ..kernels import Kernel, NodeBlock
 from ..kernels.tree import BLOCK, History
 from ..parallel import Worker
 from ..store import Archive
@@ -36,7 +36,7 @@ def _some_way_down(kernel: Kernel, history: History) -> tuple[float, History]:
 
     It branches until there are enough histories to fill the vectors, solves their subtrees, and takes the best.
     """
-    block = Block.at(kernel, history)
+    block = NodeBlock.at(kernel, history)
     live: Ints
     while block.stage < kernel.discrete.steps and 0 < len(live := np.flatnonzero(block.so_far < np.inf)) < 256:
         if len(live) > 1 and kernel.rules.degree[block.modes[live]].sum() > BLOCK:

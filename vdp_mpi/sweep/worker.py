@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..kernels import Block, Kernel, Span, Walk
+from ..kernels import Kernel, NodeBlock, Span, Walk
 from ..parallel import Worker
 from ..store import Piece, StageTable, Stored
 from .schedule import policy_type
@@ -115,7 +115,7 @@ def slice_values(
     return value, policy if stage < kernel.discrete.steps else policy[:0]
 
 
-def _from_subtrees(kernel: Kernel, block: Block, timers: SliceTimers) -> tuple[Floats, Ints]:
+def _from_subtrees(kernel: Kernel, block: NodeBlock, timers: SliceTimers) -> tuple[Floats, Ints]:
     with timers.on("select"):
         live = block.live()
     value, policy = np.full(len(block), np.inf), np.zeros(len(block), int)
@@ -123,7 +123,9 @@ def _from_subtrees(kernel: Kernel, block: Block, timers: SliceTimers) -> tuple[F
     return value, policy
 
 
-def _from_store(kernel: Kernel, block: Block, chosen: Ints, below: Floats, timers: SliceTimers) -> tuple[Floats, Ints]:
+def _from_store(
+    kernel: Kernel, block: NodeBlock, chosen: Ints, below: Floats, timers: SliceTimers
+) -> tuple[Floats, Ints]:
     """Return V and the policy of the chosen nodes, given V(i+1, ·) from their first child on in `below`."""
     children = replace(block, so_far=np.where(block.so_far < np.inf, 0.0, np.inf)).children(kernel, chosen)
     with timers.on("select"):  # a history with fewer children repeats its last

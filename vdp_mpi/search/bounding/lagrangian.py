@@ -18,7 +18,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Floats
 from ...discrete import Discrete
-from ...kernels import Block, Kernel
+from ...kernels import Kernel, NodeBlock
 from ..bound import Bound, NodeBound
 from .adjoint import adjoint
 from .condense import condensed
@@ -102,7 +102,7 @@ class LagrangianBound(Bound):
             slopes, offsets = self._planes(kernel)
         to_go = _sum_or_impossible(form.cheapest_to_go(self.minima), offsets[:, None])
 
-        def lower(block: Block) -> Floats:
+        def lower(block: NodeBlock) -> Floats:
             last_levels = block.levels if len(block.levels) == len(block) else None
             ahead = form.automaton.at_nodes(to_go[block.stage], block.modes, last_levels)
             if slopes is None:

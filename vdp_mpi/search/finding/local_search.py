@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints, distinct
 from ...discrete import Simulator, worst_miss
 from ...discrete.simulate import finite
-from ...kernels import Block, Kernel, Layout, costs_of
+from ...kernels import Kernel, Layout, NodeBlock, costs_of
 from ...kernels.tree import History
 from ..incumbent import NO_INCUMBENT, Finds, Incumbent
 from ..jobs import checkpoint
@@ -35,7 +35,7 @@ def best_of(score: Floats, modes: Ints, width: int) -> Ints:
     return np.sort(order[np.lexsort((score[order], place))[:width]])
 
 
-def _without_twins(block: Block, layout: Layout, count: int) -> Floats:
+def _without_twins(block: NodeBlock, layout: Layout, count: int) -> Floats:
     """Return the cost so far for the best `count` nodes, and inf for the rest and for any that a better node resembles.
 
     Two nodes are alike if they have one mode, and their present states fall in one cell of a grid. Their futures are
@@ -107,7 +107,7 @@ class LocalSearch:
         return current
 
     def beam(
-        self, width: int, score: Callable[[Block], Floats] | None = None, kernel: Kernel | None = None
+        self, width: int, score: Callable[[NodeBlock], Floats] | None = None, kernel: Kernel | None = None
     ) -> Incumbent:
         """Run a beam search, which keeps the best `width` histories of each stage, and return the best that it reaches.
 
@@ -115,7 +115,7 @@ class LocalSearch:
         `kernel`.
         """
         kernel = kernel or self.kernel
-        block, chosen = Block.at(kernel), np.zeros(1, int)
+        block, chosen = NodeBlock.at(kernel), np.zeros(1, int)
         width = int(np.clip(self.largest_batch * 4 // kernel.rules.degree.max(), 1, width))
         while block.stage < kernel.discrete.steps and len(chosen):
             checkpoint(SELECTING[0] + SELECTING[1] * len(block))

@@ -6,7 +6,7 @@ from ... import clock
 from ...arrays import Floats, Ints
 from ...discrete import Rules
 from ...discrete.quadratic import Quadratic
-from ...kernels import Block
+from ...kernels import NodeBlock
 from ...kernels.tree import History
 from .local_search import best_of
 from .relaxation import Relaxation, positive_factor
@@ -33,7 +33,7 @@ class OwedScore:
         self._scores = self._scores[parents] + (self._owed**2).sum(axis=1)
         return self._scores
 
-    def __call__(self, block: Block) -> Floats:
+    def __call__(self, block: NodeBlock) -> Floats:
         """Score a block of a kernel's beam. A node that has broken a constraint gets inf."""
         return np.where(block.so_far < np.inf, self.of_moves(block.stage - 1, block.parents, block.levels), np.inf)
 
@@ -80,7 +80,7 @@ class ModelScore:
         self._scores = np.zeros(1)
         self._parents: Ints = np.zeros(1, int)
 
-    def __call__(self, block: Block) -> Floats:
+    def __call__(self, block: NodeBlock) -> Floats:
         """Score a block. This must be called on each block of the beam in turn."""
         stage, count = block.stage - 1, self._count
         kept, parents = np.unique(block.parents, return_inverse=True)

@@ -22,7 +22,7 @@ from ...discrete import Condition, Discrete, PointKind, Term
 from ...discrete.compose import Joining
 from ...discrete.layout import Layout, read
 from ...formula import Expr, Symbol
-from ...kernels import Block
+from ...kernels import NodeBlock
 from ..bounding.blocks import MOST_CHOICES
 from ..bounding.cells import Enclosure, Tables
 from ..bounding.conditions import conjuncts
@@ -44,7 +44,7 @@ class Reader(NamedTuple):
     levels: Floats
     """Those rows × the values that they can have."""
 
-    def __call__(self, block: Block) -> tuple[Ints, Floats]:
+    def __call__(self, block: NodeBlock) -> tuple[Ints, Floats]:
         last = (block.nodes[self.rows, None] == self.levels[..., None]).all(axis=0).argmax(axis=0)
         used = np.flatnonzero(self.matrix.any(axis=0))
         x = self.matrix[:, used] @ block.nodes[used] - self.known[:, None]

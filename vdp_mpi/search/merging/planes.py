@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Floats, Ints
-from ...kernels import Block, Kernel
+from ...kernels import Kernel, NodeBlock
 from ..bound import Bound, NodeBound
 from .markov import BLUR, Reader
 from .records import Records
@@ -29,7 +29,7 @@ class Planes(NamedTuple):
         boxes = layers.boxes("reached", stage)
         return Planes(problem.markov.readers[stage], boxes, problem.outer.slopes[stage], layers.is_compiled)
 
-    def cost_to_go(self, block: Block) -> Floats:
+    def cost_to_go(self, block: NodeBlock) -> Floats:
         """Return a lower bound for each node; inf for one through which no history can beat the cutoff."""
         return self._at(*self.reader(block))
 
@@ -39,7 +39,7 @@ class Planes(NamedTuple):
         reduced: Floats = recursion(len(x), self.is_compiled).judge(self.boxes, modes, x.T, blur)
         return np.fmax(reduced + self.costate @ x - blur @ np.abs(self.costate), -np.inf)
 
-    def score(self, block: Block) -> Floats:
+    def score(self, block: NodeBlock) -> Floats:
         """Return the bound of each node, for a beam. Of nodes with the same future, only the cheapest gets one."""
         modes, x = self.reader(block)
         clock.spend(2e-4 + 1e-7 * x.size)

@@ -19,7 +19,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Floats, Ints
 from ...discrete import Simulator
-from ...kernels import Block, Kernel
+from ...kernels import Kernel, NodeBlock
 from ..bound import Bound, NodeBound
 from ..bounding.cells import Boxes, Enclosure
 from ..bounding.lagrangian import form_of
@@ -27,7 +27,7 @@ from ..bounding.programs import may_compile
 from ..bounding.taylor import ROUND_OFF
 from ..part import BoundingPart
 from .markov import BLUR, Graph, Markov, Reader
-from .semidefinite import Arcs, InteriorPoint, step_work
+from .semidefinite import ArcMatrices, InteriorPoint, step_work
 
 TOLERANCE = 0.01  # the programme is solved once its duality gap is this share of the gap that is left
 MOST_NUMBERS = 1e7  # in the largest array of a step
@@ -49,7 +49,7 @@ class QuadraticValues(Bound):
     def at_nodes(self, kernel: Kernel) -> NodeBound:
         return NodeBound(kernel, lambda block: block.so_far + self._to_go(block))
 
-    def _to_go(self, block: Block) -> Floats:
+    def _to_go(self, block: NodeBlock) -> Floats:
         reader, own_modes, values, centre, radius = self.stages[block.stage]
         modes, x = reader(block)
         clock.spend(6e-5 + (1e-8 + 3e-9 * values[0].size) * len(block))
@@ -92,10 +92,10 @@ class Inequalities:
             self._matrices(end, graph.only(is_last), compiled),
         )
         source, target, cost, onward, self._cost_error, self._map_error = map(np.concatenate, zip(*parts))
-        self.arcs = Arcs(source, target, cost, onward)
+        self.arcs = ArcMatrices(source, target, cost, onward)
 
     def _matrices(self, enclosure: Enclosure, graph: Graph, compiled: bool) -> tuple[Any, ...]:
-        """Return the fields of `Arcs` for the possible arcs, and their errors as shares of |z|² and of |z|."""
+        """Return the fields of `ArcMatrices` for the possible arcs, and their errors as shares of |z|² and of |z|."""
         cells = enclosure(self._boxes.only(graph.stage)._replace(choices=graph.choice), True, compiled)
         assert cells.taylor
         graph, (centre, slope, curvature, rest) = graph.only(cells.possible), cells.taylor.only(cells.possible)

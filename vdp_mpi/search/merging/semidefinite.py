@@ -23,7 +23,7 @@ TO_EDGE = 0.9  # a step goes at most this share of the way to a singular matrix
 MOST_STEPS = 60
 
 
-class Arcs(NamedTuple):
+class ArcMatrices(NamedTuple):
     """Nodes are numbered stage by stage, from the root. The last node stands for the end, and its P is 0."""
 
     source: Ints
@@ -46,7 +46,7 @@ def step_work(source: Ints, target: Ints, size: int) -> float:
 
 
 class InteriorPoint:
-    def __init__(self, arcs: Arcs) -> None:
+    def __init__(self, arcs: ArcMatrices) -> None:
         self.arcs, size = arcs, arcs.cost.shape[1]
         self._nodes = int(arcs.target.max()) + 1
         rows, columns = np.triu_indices(size)

@@ -8,7 +8,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Ints
 from ...errors import Stopped
-from ...kernels import Block, Kernel, Span, Walk, costs_of
+from ...kernels import Kernel, NodeBlock, Span, Walk, costs_of
 from ...parallel import Worker
 from ..bound import NodeBound, Parcel, unpacked
 from ..incumbent import NO_INCUMBENT, Incumbent, to_beat
@@ -85,7 +85,7 @@ def _go_on(walk: Walk, assignment: Assignment, bound: NodeBound, own: Kernel, en
             break
 
 
-def _best_leaf(own: Kernel, walked: Kernel, block: Block, kept: Ints) -> Incumbent:
+def _best_leaf(own: Kernel, walked: Kernel, block: NodeBlock, kept: Ints) -> Incumbent:
     if walked is own:
         costs = block.so_far[kept] + own.to_go(block.stage, block.nodes, 0 * block.modes, kept)[0]
     else:
@@ -93,7 +93,7 @@ def _best_leaf(own: Kernel, walked: Kernel, block: Block, kept: Ints) -> Incumbe
     return Incumbent(float(costs.min()), block.history(kept[costs.argmin()])) if costs.min() < np.inf else NO_INCUMBENT
 
 
-def _best_subtree(kernel: Kernel, block: Block, kept: Ints, cutoff: float) -> Ints:
+def _best_subtree(kernel: Kernel, block: NodeBlock, kept: Ints, cutoff: float) -> Ints:
     """Sweep the subtrees of the kept nodes. Returns the best node's index if it beats the cutoff, and else no index."""
     kept = kept[np.argsort(block.modes[kept], kind="stable")]
     totals = block.so_far[kept] + kernel.to_go(block.stage, block.nodes, block.modes, kept)[0]
