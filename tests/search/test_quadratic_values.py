@@ -40,7 +40,7 @@ def test_quadratic_value_functions_bound_every_node(seed):
     problem, costs = first_admissible(switched_problem, seed)
     team, discrete = equipped(problem)
     known = tightened(team, middling(discrete, costs, seed), 1)
-    known.floor, known.work = -np.inf, np.inf
+    known.floor, known.work = -np.inf, 1e9
     part = QuadraticValueFunctions(Instance(team.worker.kernel), known)
     assert part.applies()
     take_step(part, team.worker)

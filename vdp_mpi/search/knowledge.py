@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..formula import UNDERFLOW
+from ..kernels import Layout
 from .bound import Bound
 from .bounding.ranges import Ranges
 from .incumbent import NO_INCUMBENT, TOLERANCE, Incumbent, is_within, to_beat
+from .merging.markov import Markov
 
 NOTABLE = 1e-3  # of the cost
 ROUND_OFF = 1e-7  # of the costs: kernels and bounds add them up in different orders
@@ -35,6 +37,10 @@ class Knowledge:
     """Whether a better incumbent or new multipliers could narrow them."""
     passes: int = 0
     """Over the ranges."""
+    markov: Markov | None = None
+    """The problem as a map of a few numbers, once a part has asked for it, and if its memory is that short."""
+    markov_at: int = -1
+    """The pass on whose ranges it was last sought."""
     tuned_at: int = 0
     """The pass on whose ranges the last tuning began."""
     tunings: int = 0
@@ -94,6 +100,12 @@ class Knowledge:
             parts.append(f"gap {cost - floor:.4g}")
         return f"{', '.join(parts)}; {self.nodes:,} nodes"
 
+    def seek_markov(self, layout: Layout) -> Markov | None:
+        """Call it within a step. Only the realisation of a kernel rests on the ranges, and gains by narrower ones."""
+        if self.markov_at < 0 or (layout.channels and self.markov_at < self.passes):
+            self.markov, self.markov_at = Markov.of(layout, self.ranges) or self.markov, self.passes
+        return self.markov
+
     def offer(self, found: Incumbent) -> None:
         if not found.cost < math.inf:
             return
@@ -117,4 +129,4 @@ class Knowledge:
     def refute(self) -> None:
         """Drop all that may rest on a false bound."""
         self.refuted += 1
-        self.floor, self.bounds, self.ranges = -math.inf, {}, None
+        self.floor, self.bounds, self.ranges, self.markov = -math.inf, {}, None, None

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from ...parallel.worker import Task
@@ -28,6 +27,7 @@ from .shelving import discard, left_in
 GROWTH = 1.5  # a step ends when the diagram's work has grown by this, or its gap has halved
 AHEAD = 8  # its claim to turns rests on the gap that it would have after this many times the work
 BEAM = 64
+LONG_MEMORY = "the memory is more than a few running sums"
 
 
 class Diagrams(BoundingPart):
@@ -45,11 +45,6 @@ class Diagrams(BoundingPart):
         self._work, self._failures, self._best = 0.0, 0, -math.inf
         self._outlook = 1.0
         """The share of its own gap that would be left after AHEAD times the work, at the rate of the last step."""
-
-    @cached_property
-    def _first_markov(self) -> Markov | None:
-        """None unless the memory is short."""
-        return Markov.of(self.instance.kernel.layout, self.known.ranges)
 
     @property
     def _linear_gap(self) -> float:
@@ -71,7 +66,7 @@ class Diagrams(BoundingPart):
         is_early = self.instance.kernel.layout.channels and known.work < self.settings.diagram_wait / 2
         if is_early or not known.passes or "plain" not in known.bounds:
             return False
-        return self._first_markov is not None and (not self._end or self._is_outdated)
+        return not self._end or (self._end != LONG_MEMORY and self._is_outdated)
 
     def patience(self, failures: int) -> float:
         """It pays only once it has caught up with the floor. So its own progress counts, and how far it lags.
@@ -81,15 +76,17 @@ class Diagrams(BoundingPart):
         settings, own_gap, gap = self.settings, self._own_gap * self._outlook, self.known.best.cost - self.known.floor
         share = gap / own_gap if gap < own_gap < math.inf else 1.0
         share *= min(max(self.known.work / settings.diagram_wait, settings.least_ripeness), 1.0)
-        share *= settings.inexact_memory if self._first_markov and self._first_markov.is_inexact else 1.0
+        share *= settings.inexact_memory if self.known.markov and self.known.markov.is_inexact else 1.0
         share *= settings.diagram_impatience**self._failures
         credit = super().patience(0)
         return credit * share if credit < math.inf else credit
 
     def obstacle(self) -> str | None:
-        if self.known.passes and not self._first_markov:
-            return "the memory is more than a few running sums"
-        return self._end
+        """A short search may end before any part has looked at the memory."""
+        known, layout = self.known, self.instance.kernel.layout
+        if self._end or not known.passes:
+            return self._end
+        return None if known.markov or Markov.of(layout, known.ranges) else LONG_MEMORY
 
     def step(self) -> None:
         try:
@@ -120,8 +117,9 @@ class Diagrams(BoundingPart):
             self._diagram = Diagram(left[0], cutoff, self.settings, self._on_ranks)
             return self._diagram.shelve(folder, self.instance.ranks)
         self._work, self._failures, self._best = 0.0, 0, -math.inf
-        markov = Markov.of(kernel.layout, known.ranges) or self._first_markov  # narrower ranges leave less error
-        assert markov
+        if not (markov := known.seek_markov(kernel.layout)):
+            self._end = LONG_MEMORY
+            return None
         problem = ReducedProblem(markov, outer_bounds(kernel, markov, lagrangian(known.bounds.values())))
         may_use(source(problem.size), kernel)  # so that it is built meanwhile
         if layers := first_generation(problem, self._is_compiled):

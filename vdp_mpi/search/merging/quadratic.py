@@ -74,6 +74,16 @@ def is_linear_quadratic(markov: Markov) -> bool:
     return is_bilinear and not all(each.is_linear for each in enclosures)
 
 
+def _work_of_a_step(markov: Markov | None) -> float:
+    """Return that of one step of the interior point method; inf unless the programme applies and fits."""
+    if not (markov and is_linear_quadratic(markov)):
+        return np.inf
+    arcs = markov.discrete.steps * len(markov.moves(max(markov.modes_by_stage, key=len))[0])
+    if arcs * (len(markov.start) + 2) ** 4 > MOST_NUMBERS:
+        return np.inf
+    return step_work(markov.graph.source, markov.graph.target, len(markov.start) + 1)
+
+
 class Inequalities:
     """Bellman's inequalities about a path, which is the state's numbers × (the stages and T)."""
 
@@ -130,39 +140,33 @@ class Inequalities:
 
 
 class QuadraticValueFunctions(BoundingPart):
-    """Its one step solves the programme."""
+    """Its first step learns whether the programme applies, and how dear it is. That step or the next solves it."""
 
     name = "quadratic value functions"
-    _is_done = False
+    _due_at = 0.0
+    """The work that the search must have had; inf once there is nothing to do."""
 
     @cached_property
-    def markov(self) -> Markov | None:
-        """None unless the programme applies and fits."""
+    def _has_bilinear_blocks(self) -> bool:
         blocks = [block.enclosure for block in form_of(self.instance.discrete).blocks if not block.enclosure.conditions]
-        if not all(each.can_be_sharp and each.derivatives.is_bilinear for each in blocks):  # which is known by now
-            return None
-        markov = Markov.of(self.instance.kernel.layout, self.known.ranges)
-        if not (markov and is_linear_quadratic(markov)):
-            return None
-        arcs = markov.discrete.steps * len(markov.moves(max(markov.modes_by_stage, key=len))[0])
-        return markov if arcs * (len(markov.start) + 2) ** 4 <= MOST_NUMBERS else None
-
-    @cached_property
-    def _step_work(self) -> float:
-        assert self.markov
-        return step_work(self.markov.graph.source, self.markov.graph.target, len(self.markov.start) + 1)
+        return all(each.can_be_sharp and each.derivatives.is_bilinear for each in blocks)
 
     def is_due(self) -> bool:
         known = self.known
-        if self._is_done or not (known.passes and known.best.history and self.markov):
-            return False
-        return known.work > self.settings.interior_steps * self._step_work
+        return bool(known.passes and known.best.history and known.work >= self._due_at and self._has_bilinear_blocks)
 
     def step(self) -> None:
-        assert self.markov
-        known, discrete = self.known, self.markov.discrete
+        if not self._due_at:
+            markov = self.known.seek_markov(self.instance.kernel.layout)
+            self._due_at = self.settings.interior_steps * _work_of_a_step(markov)
+        if self.known.markov and self.known.work >= self._due_at:
+            self._solve(self.known.markov)
+            self._due_at = np.inf
+
+    def _solve(self, markov: Markov) -> None:
+        known, discrete = self.known, markov.discrete
         path = Simulator(discrete)(discrete.held(np.array(known.best.history))).x
-        inequalities = Inequalities(self.markov, path, may_compile(self.instance.kernel))
+        inequalities = Inequalities(markov, path, may_compile(self.instance.kernel))
         if np.isfinite(inequalities.arcs.cost.sum() + inequalities.arcs.map.sum()):
             solver, margins = InteriorPoint(inequalities.arcs), np.zeros(len(inequalities.arcs.source))
             for _ in solver.steps(margins):
@@ -172,4 +176,3 @@ class QuadraticValueFunctions(BoundingPart):
                 left = known.best.cost - solver.values[0, 0, 0]
                 if solver.duality_gap < TOLERANCE * min(left, known.best.cost - known.floor) or known.proven:
                     break
-        self._is_done = True
