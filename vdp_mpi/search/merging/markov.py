@@ -154,15 +154,16 @@ class Markov:
     def with_realisations(layout: Layout, realisations: list[Realisation]) -> Markov | None:
         lasting = [row for row, (_, ratio) in enumerate(layout.sums) if ratio is not None]
         markov = _Stage(layout, lasting, realisations).markov()
-        needed = [row for k, row in enumerate(lasting) if k in _needed_numbers(markov.discrete)]
+        needed = [row for k, row in enumerate(lasting) if k in _needed_numbers(markov.discrete, len(lasting))]
         if needed != lasting and (needed or len(markov.start) > len(lasting)):
             markov = _Stage(layout, needed, realisations).markov()
         return markov if len(fm.nodes(markov.discrete.formulas)) <= MAX_SIZE else None
 
 
-def _needed_numbers(discrete: Discrete) -> set[int]:
-    """Return those on which a cost or a condition depends, at once or later."""
+def _needed_numbers(discrete: Discrete, sums: int) -> set[int]:
+    """Return those on which a cost or a condition depends, or a number after these sums, since those are all kept."""
     formulas = [each for kind in discrete.kinds for each in (kind.cost, *(own.holds for own in kind.conditions))]
+    formulas += [term.g for term in discrete.terms[sums:]]
     needed: set[int] = set()
     while new := {symbol.number for each in formulas for symbol in each.symbols if symbol.kind == "state"} - needed:
         needed |= new
