@@ -30,17 +30,17 @@ RULE void ends_of(const Line *line, const Part *part, double *low, double *high)
     *low = centre - reach, *high = centre + reach;
 }
 
-RULE double spread_of(const Line *line) {
+RULE double spread_of(const double *slope) {
     double spread = 0;
-    EACH(j) spread += fabs(line->slope[j]);
+    EACH(j) spread += fabs(slope[j]);
     return spread;
 }
 
-RULE int is_vague(const Line *line) { return line->rest > VAGUE * spread_of(line) + 1e-10 * fabs(line->centre); }
+RULE int is_vague(const Line *line) { return line->rest > VAGUE * spread_of(line->slope) + 1e-10 * fabs(line->centre); }
 
 RULE double miss_of(const Line *line, const double *anchor, double low, double high) {
     double value = line->centre + dot(line->slope, anchor);
-    return greater(greater(low - value, value - high) / (spread_of(line) + line->rest), 0);
+    return greater(greater(low - value, value - high) / (spread_of(line->slope) + line->rest), 0);
 }
 
 /* Returns whether any of the part is left. */
@@ -95,7 +95,7 @@ RULE int step_of(const Move *move, const Frame *frame, const double *anchor, Ste
     for (const Row *row = move->margins; row < move->margins + MARGINS && row->high > 0; row++) {
         Line margin = line_of(row, frame);
         if (!narrow(part, &margin, -INF, 0)) return 0;
-        step->is_doubtful |= margin.centre + spread_of(&margin) + margin.rest > 0 && is_vague(&margin);
+        step->is_doubtful |= margin.centre + spread_of(margin.slope) + margin.rest > 0 && is_vague(&margin);
         step->miss += miss_of(&margin, anchor, -INF, 0);
     }
     EACH(k) {

@@ -4,31 +4,17 @@ compiled.py puts the constants, boxes.h and arcs.h before this. Each function th
 work, or -1 if memory ran out. */
 
 typedef struct { Piece piece; double least, value; float curved[N], doubt; } Arc;
-typedef struct { Arc *each; long count, room, best; } Arcs;
+/* The arcs of a box. Those that were left out cost at least `beyond`. The best is of the patch's move `lead`. */
+typedef struct { Arc *each; long count, room, best, lead; double beyond; } Arcs;
 
-/* Returns the least of the first so many arcs less slope·δ, and says which arc has it. */
-static double least_of(Arcs *arcs, long count, const double *slope, Arc **active) {
+/* Returns the least of the arcs less slope·δ, and says which arc has it. */
+static double least_of(const Arcs *arcs, const double *slope, const Arc **active) {
     double least = INF;
-    for (Arc *arc = arcs->each; arc < arcs->each + count; arc++) {
-        arc->value = lowest(&arc->piece, slope);
-        if (arc->value < least) least = arc->value, *active = arc;
+    for (const Arc *arc = arcs->each; arc < arcs->each + arcs->count; arc++) {
+        double own = lowest(&arc->piece, slope);
+        if (own < least) least = own, *active = arc;
     }
     return least;
-}
-
-/* Moves to the front the best arc, and those that come near enough to it to bear on the slope. Returns their count. */
-RULE long rivals_of(Arcs *arcs) {
-    Arc *each = arcs->each, best = each[arcs->best];
-    double bar = best.value;
-    EACH(j) bar += fabs(best.piece.slope[j]) + best.piece.bend[j];
-    each[arcs->best] = each[0], each[0] = best;
-    long count = 1;
-    for (long k = 1; k < arcs->count; k++)
-        if (!(each[k].least > bar)) {
-            Arc rival = each[k];
-            each[k] = each[count], each[count++] = rival;
-        }
-    return count;
 }
 
 RULE double size_of_plane(const Box *box, const Frame *frame) {
@@ -42,37 +28,29 @@ RULE void set_offset(Box *box, const Frame *frame, double at_middle) {
     box->offset = greater(at_middle - dot(box->slope, frame->middle) - ROUND_OFF * size, -INF);
 }
 
-/* Shares the loss among the axes, by the arcs that hold the plane down. */
-static void set_blame(Box *box, const Arcs *arcs, const Arc *active, const double *slope) {
-    double weights = 0, blame[N] = {0}, doubt = 0, loss = lesser(box->loss, 1e30);
-    for (const Arc *arc = arcs->each; arc < arcs->each + arcs->count; arc++) {
-        double weight = arc == active ? 1 : 1 - (arc->value - active->value) / (0.3 * loss);
-        if (!(weight > 0)) continue;
-        weights += weight, doubt += weight * arc->doubt;
-        EACH(j) {
-            double tilt = fabs(arc->piece.slope[j] - slope[j]), jump = loss * (1 - arc->piece.part.radius[j]);
-            blame[j] += weight * (tilt + arc->curved[j] + jump);
-        }
+/* Shares the loss among the axes, by the arc that holds the plane down. */
+RULE void set_blame(Box *box, const Arc *active, const double *slope) {
+    EACH(j) {
+        double jump = lesser(box->loss, 1e30) * (1 - active->piece.part.radius[j]);
+        box->blame[j] = fabs(active->piece.slope[j] - slope[j]) + active->curved[j] + jump;
     }
-    EACH(j) box->blame[j] = blame[j] / weights;
-    box->doubt = doubt / weights;
+    box->doubt = active->doubt;
 }
 
 RULE double gradient_of(const Arc *arc, const double *anchor, int j) {
     return arc->piece.slope[j] + 2 * arc->piece.bend[j] * anchor[j];
 }
 
-static void fit(Box *box, const Frame *frame, const double *anchor, Arcs *arcs) {
-    long rivals = rivals_of(arcs);
-    Arc *best = arcs->each, *active = best;
-    double at_anchor = best->value, slope[N] = {0}, trial[N], value = least_of(arcs, rivals, slope, &active);
+static void fit(Box *box, const Frame *frame, const double *anchor, const Arcs *arcs) {
+    const Arc *best = arcs->each + arcs->best, *active = best;
+    double at_anchor = best->value, slope[N] = {0}, trial[N], value = least_of(arcs, slope, &active);
     for (int attempt = 0; attempt < SLOPES; attempt++) {
         if (attempt == 0) EACH(j) trial[j] = box->slope[j] * frame->radius[j];
         if (attempt == 1) EACH(j) trial[j] = gradient_of(best, anchor, j);
         if (attempt == 2) EACH(j) trial[j] = slope[j];
         if (attempt >= 2) EACH(j) trial[j] += (gradient_of(active, anchor, j) - trial[j]) / attempt;
-        Arc *now = best;
-        double found = least_of(arcs, rivals, trial, &now) + dot(trial, anchor);
+        const Arc *now = best;
+        double found = least_of(arcs, trial, &now) + dot(trial, anchor);
         if (attempt > 1 || found > value) active = now;
         if (found > value) {
             value = found;
@@ -81,12 +59,13 @@ static void fit(Box *box, const Frame *frame, const double *anchor, Arcs *arcs) 
     }
     EACH(j) box->slope[j] = frame->radius[j] > 0 ? slope[j] / frame->radius[j] : 0;
     EACH(j) slope[j] = box->slope[j] * frame->radius[j];
-    set_offset(box, frame, least_of(arcs, arcs->count, slope, &active));
+    set_offset(box, frame, lesser(least_of(arcs, slope, &active), arcs->beyond - spread_of(slope)));
     box->loss = value > -INF ? greater(at_anchor - greater(value, box->floor), 0) : INF;
-    set_blame(box, arcs, active, slope);
+    set_blame(box, active, slope);
 }
 
 RULE void shrink(Box *box, const Frame *frame, const Arcs *arcs) {
+    if (arcs->beyond < INF) return; /* the arcs that were left out may start anywhere */
     EACH(j) {
         double low = 1, high = -1, middle = frame->middle[j], radius = frame->radius[j];
         for (const Arc *arc = arcs->each; arc < arcs->each + arcs->count; arc++) {
@@ -124,15 +103,20 @@ RULE void set_sensitivity(Box *box, const Frame *frame, const Step *step, const 
     }
 }
 
-/* Collects the arcs of a box, and sets its floor. */
-RULE long gather(Box *box, const Frame *frame, const double *anchor, const Move *move, const Move *end,
-                 const Index *index, int refits, Arcs *arcs) {
-    double nearest = INF;
-    long work = 0;
-    arcs->count = arcs->best = 0, box->floor = INF;
-    for (Step step; move < end; move++) {
+/* Collects the arcs of a box, and sets its floor. With `refits` it leaves out those that exceed the best by twice its
+variation over the box. It begins with the move that was best for the last box, which is a neighbour. */
+RULE long gather(Box *box, const Frame *frame, const double *anchor, const Move *moves, long count, Index *index,
+                 int refits, Arcs *arcs) {
+    double nearest = INF, bar = INF;
+    long work = 0, first = arcs->lead < count ? arcs->lead : 0;
+    arcs->count = arcs->best = 0, box->floor = arcs->beyond = INF;
+    for (long k = 0; k < count; k++) {
+        const Move *move = moves + (k == 0 ? first : k == first ? 0 : k);
+        Step step;
         if (!step_of(move, frame, anchor, &step)) continue;
-        int hits = meeting(index, move->mode, step.low, step.high);
+        double room = lesser(bar - step.least + ROUND_OFF * (fabs(bar) + fabs(step.least)), INF);
+        int hits = meeting(index, move->mode, step.low, step.high, room);
+        if (index->has_left_out) arcs->beyond = lesser(bar, arcs->beyond);
         work += 2 + hits;
         if (arcs->count + hits > arcs->room) {
             Arc *larger = realloc(arcs->each, (arcs->room = 2 * (arcs->count + hits)) * sizeof(Arc));
@@ -149,10 +133,15 @@ RULE long gather(Box *box, const Frame *frame, const double *anchor, const Move 
             EACH(j) arc->curved[j] = step.curved[j];
             if (!refits || (nearest == 0 && arc->least > arcs->each[arcs->best].value)) continue;
             double miss = estimate(arc, move, frame, &step, target, anchor);
-            if (miss < nearest || (miss == nearest && arc->value < arcs->each[arcs->best].value))
-                nearest = miss, arcs->best = arc - arcs->each, set_sensitivity(box, frame, &step, target);
+            if (miss < nearest || (miss == nearest && arc->value < arcs->each[arcs->best].value)) {
+                nearest = miss, arcs->best = arc - arcs->each, arcs->lead = move - moves;
+                set_sensitivity(box, frame, &step, target);
+            }
         }
+        const Arc *best = arcs->each + arcs->best;
+        if (nearest == 0) bar = best->value + 2 * (spread_of(best->piece.slope) + spread_of(best->piece.bend));
     }
+    box->floor = lesser(box->floor, arcs->beyond);
     return work;
 }
 
@@ -166,12 +155,12 @@ long backward(Box *boxes, long count, const Patch *patches, const Move *moves, c
         Frame frame = frame_of(box, patch);
         double anchor[N], slope[N];
         EACH(j) anchor[j] = box->anchor[j], slope[j] = box->slope[j] * frame.radius[j];
-        long own = gather(box, &frame, anchor, moves + patch->first, moves + patch->last, &index, refits, &arcs);
+        long own = gather(box, &frame, anchor, moves + patch->first, patch->last - patch->first, &index, refits, &arcs);
         work = own < 0 ? own : work + own;
-        Arc *active;
+        const Arc *active;
         if (own < 0 || !arcs.count) box->offset = INF;
         else if (refits) fit(box, &frame, anchor, &arcs), shrink(box, &frame, &arcs);
-        else set_offset(box, &frame, least_of(&arcs, arcs.count, slope, &active));
+        else set_offset(box, &frame, least_of(&arcs, slope, &active));
     }
     free(index.forks), free(arcs.each);
     return work;
@@ -216,7 +205,7 @@ long forward(const Box *boxes, long count, const Patch *patches, const Move *mov
             double so_far = box->so_far + step.least - ROUND_OFF * (fabs(box->so_far) + fabs(step.least));
             so_far = greater(so_far, -INF);
             if (so_far >= most_so_far) continue;
-            int hits = meeting(&index, move->mode, step.low, step.high);
+            int hits = meeting(&index, move->mode, step.low, step.high, INF);
             work += 2 + hits;
             for (int hit = 0; hit < hits; hit++) {
                 const Box *target = following + index.found[hit];
@@ -243,7 +232,7 @@ long judge(const Box *boxes, long count, const long *modes, const double *states
         double low[N], high[N];
         EACH(j) low[j] = x[j] - blur[j], high[j] = x[j] + blur[j];
         values[k] = INF;
-        for (int hit = meeting(&index, modes[k], low, high) - 1; hit >= 0; hit--) {
+        for (int hit = meeting(&index, modes[k], low, high, INF) - 1; hit >= 0; hit--) {
             const Box *box = boxes + index.found[hit];
             double plane = box->offset + dot(box->slope, x) - dot_of_sizes(box->slope, blur);
             values[k] = lesser(values[k], greater(plane, box->floor));

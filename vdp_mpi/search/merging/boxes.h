@@ -35,11 +35,11 @@ RULE double dot_of_sizes(const double *a, const double *b) {
 }
 
 /* A bounding interval hierarchy for each mode, with a fork for each wall. The branch ~k is box k. */
-typedef struct { double left_high, right_low; int axis, left, right; } Fork;
-typedef struct { const Box *boxes; Fork *forks; int *roots, *stack, *found, modes; } Index;
+typedef struct { double left_high, right_low, floor; int axis, left, right; } Fork;
+typedef struct { const Box *boxes; Fork *forks; int *roots, *stack, *found, modes, has_left_out; } Index;
 enum { NOTHING = 0x7fffffff };
 
-/* Returns the branch that holds these boxes, and gives their hull. */
+/* Returns the branch that holds these boxes, and gives their hull. Its fork also gets their least floor. */
 static int branch_of(Index *index, int first, int last, double *low, double *high) {
     const Box *boxes = index->boxes;
     if (first == last) {
@@ -47,11 +47,12 @@ static int branch_of(Index *index, int first, int last, double *low, double *hig
         return ~first;
     }
     int oldest = first;
-    for (int k = first; k < last; k++) oldest = boxes[k].wall < boxes[oldest].wall ? k : oldest;
-    double right_low[N], right_high[N];
+    double right_low[N], right_high[N], floor = boxes[last].floor;
+    for (int k = first; k < last; k++)
+        oldest = boxes[k].wall < boxes[oldest].wall ? k : oldest, floor = lesser(boxes[k].floor, floor);
     int axis = boxes[oldest].wall % N, left = branch_of(index, first, oldest, low, high);
     int right = branch_of(index, oldest + 1, last, right_low, right_high);
-    index->forks[oldest] = (Fork){high[axis], right_low[axis], axis, left, right};
+    index->forks[oldest] = (Fork){high[axis], right_low[axis], floor, axis, left, right};
     EACH(j) low[j] = lesser(low[j], right_low[j]), high[j] = greater(high[j], right_high[j]);
     return oldest;
 }
@@ -70,23 +71,26 @@ static Index index_of(const Box *boxes, long count) {
     return index;
 }
 
-/* Puts the boxes of this mode that meet the given one into index->found, in order, and returns their count. */
-RULE int meeting(const Index *index, int mode, const double *low, const double *high) {
-    int waiting = 0, count = 0;
+/* Puts the boxes of this mode that meet the given one into index->found, in order, and returns their count. Those with
+a floor above the bar are left out, and index->has_left_out says whether there may be any. */
+RULE int meeting(Index *index, int mode, const double *low, const double *high, double bar) {
+    int waiting = 0, count = 0, is_partial = 0;
     if (mode < index->modes && index->roots[mode] != NOTHING) index->stack[waiting++] = index->roots[mode];
     while (waiting) {
         int branch = index->stack[--waiting], meets = 1;
         while (branch >= 0 && meets) {
             const Fork *fork = index->forks + branch;
+            int is_dear = fork->floor > bar;
             int left = low[fork->axis] <= fork->left_high, right = high[fork->axis] >= fork->right_low;
-            index->stack[waiting] = fork->right, waiting += left & right;
-            branch = left ? fork->left : fork->right, meets = left | right;
+            index->stack[waiting] = fork->right, waiting += left & right & !is_dear;
+            branch = left ? fork->left : fork->right, meets = (left | right) & !is_dear, is_partial |= is_dear;
         }
         if (!meets) continue;
         const Box *box = index->boxes + ~branch;
         meets = box->floor < INF;
         EACH(j) meets &= (low[j] <= box->high[j]) & (high[j] >= box->low[j]);
-        index->found[count] = ~branch, count += meets;
+        index->found[count] = ~branch, count += meets & (box->floor <= bar), is_partial |= meets & (box->floor > bar);
     }
+    index->has_left_out = is_partial;
     return count;
 }
