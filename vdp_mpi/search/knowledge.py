@@ -39,8 +39,6 @@ class Knowledge:
     """Over the ranges."""
     markov: Markov | None = None
     """The problem as a map of a few numbers, once a part has asked for it, and if its memory is that short."""
-    markov_at: int = -1
-    """The pass on whose ranges it was last sought."""
     tuned_at: int = 0
     """The pass on whose ranges the last tuning began."""
     tunings: int = 0
@@ -102,8 +100,8 @@ class Knowledge:
 
     def seek_markov(self, layout: Layout) -> Markov | None:
         """Call it within a step. Only the realisation of a kernel rests on the ranges, and gains by narrower ones."""
-        if self.markov_at < 0 or (layout.channels and self.markov_at < self.passes):
-            self.markov, self.markov_at = Markov.of(layout, self.ranges) or self.markov, self.passes
+        if not self.markov or layout.channels:
+            self.markov = Markov.of(layout, self.ranges) or self.markov
         return self.markov
 
     def offer(self, found: Incumbent) -> None:

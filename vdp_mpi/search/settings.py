@@ -152,9 +152,9 @@ class Settings:
     diagram_trial: float = 1.5
     """Its steps do not fail before it has had this much work."""
     shelved_work: float = 2e-3
-    """A diagram moves to the run's folder, and is shared, once a refinement takes this much work for each stage."""
-    least_slab_work: float = 0.01
-    """A pass gets one worker for each so much work."""
+    """A diagram moves to the run's folder once a refinement takes this much work for each stage; half, to be shared."""
+    unsaved: float = 4.0
+    """It also moves there once it has had this much work in all."""
     shortest_slab: int = 20
     """In stages. A system needs about so many to forget, and shorter slabs would lose at their joints."""
     most_bytes_held: float = 2e8

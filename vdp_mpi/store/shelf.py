@@ -30,6 +30,9 @@ class MemoryShelf:
         """Return as many of its first arrays as there are types. They must not be changed."""
         return list(self.held[name][: len(types)])
 
+    def link(self, name: str, other: str) -> None:
+        self.held[other] = self.held[name]
+
     def drop(self, name: str) -> None:
         self.held.pop(name, None)
 
@@ -63,18 +66,21 @@ class FolderShelf:
             clock.spend(FILE + BYTE / 2 * lengths[: len(types)].sum())
             return [read(length, kind) for length, kind in zip(lengths, types)]
 
+    def link(self, name: str, other: str) -> None:
+        """Give these arrays another name too. They are copied only on a file system that has no hard links."""
+        try:
+            (self.folder / other).hardlink_to(self.folder / name)
+        except OSError:
+            shutil.copyfile(self.folder / name, self.folder / other)
+        clock.spend(FILE)
+
     def drop(self, name: str) -> None:
         (self.folder / name).unlink(missing_ok=True)
 
     def is_whole(self, name: str) -> bool:
-        """Return whether the file is as it was written. After a crash of its host it may not be."""
-        data = (self.folder / name).read_bytes()
+        """Return whether the file is there, and as it was written. After a kill or a crash it may not be."""
+        data = path.read_bytes() if (path := self.folder / name).exists() else b""
         return len(data) > 8 and int.from_bytes(data[:8], "little") == zlib.crc32(memoryview(data)[8:])
-
-    def keep_only(self, names: set[str]) -> None:
-        for path in self.folder.iterdir():
-            if path.name not in names:
-                path.unlink()
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.folder).free

@@ -78,17 +78,17 @@ def priorities(boxes: Records, gap: float, steps: int, is_stalled: bool) -> Floa
     can_gain = can_be_cut | (boxes["doubt"] > POINT * gap)
     is_wanted = can_gain & (is_stalled | (loss > SLIGHT / steps))
     jitter = 1 + 1e-3 * (np.arange(len(boxes)) * 0.618 % 1)  # so that a threshold can part equals
-    return is_wanted * jitter * (loss + SLIGHT / steps) ** POWER / (boxes["excess"] / gap + NEAR)
+    excess = boxes["excess"] - boxes["excess"].min()  # what a joint between slabs adds to all says nothing of one box
+    return is_wanted * jitter * (loss + SLIGHT / steps) ** POWER / (excess / gap + NEAR)
 
 
-def halved(layer: Layer, threshold: float, gap: float) -> tuple[Layer, Ints]:
-    """Return the layer with each box above this priority cut in two, and those of its boxes that need a new patch."""
-    boxes = layer.boxes
+def halved(boxes: Records, threshold: float, gap: float) -> tuple[Records, Ints]:
+    """Return the boxes with each one above this priority cut in two, and those of them that need a new patch."""
     is_chosen = boxes["priority"] > threshold
     is_cut = is_chosen & _is_wide(boxes).any(axis=1)
     is_stale = is_chosen & ~(boxes["doubt"] < STALE * boxes["loss"] * is_cut + POINT * gap)
     clock.spend(1.5e-4 + 1.5e-9 * boxes.nbytes)
-    return layer._replace(boxes=_cut(boxes, np.flatnonzero(is_cut))), np.flatnonzero(is_stale.repeat(1 + is_cut))
+    return _cut(boxes, np.flatnonzero(is_cut)), np.flatnonzero(is_stale.repeat(1 + is_cut))
 
 
 def _axes(boxes: Records, spans: Floats) -> Ints:
@@ -117,12 +117,10 @@ def _cut(boxes: Records, chosen: Ints) -> Records:
 def patched(problem: ReducedProblem, layers: dict[int, tuple[Layer, Ints]], compiled: bool) -> list[Layer]:
     """Return these layers, which are by stage, with new patches for the given boxes. All are enclosed together."""
     counts = [len(places) for _, places in layers.values()]
-    if not any(counts):
-        return [layer for layer, _ in layers.values()]
     stale = joined(*(taken(layer.boxes, places) for layer, places in layers.values()))
     patches, moves = problem.enclosed(np.repeat(list(layers), counts), stale, compiled)
     return [
-        _with_patches(layer, places, own, moves) if len(places) else layer
+        _with_patches(layer, places, own, moves)
         for (layer, places), own in zip(layers.values(), np.split(patches, np.cumsum(counts)))
     ]
 

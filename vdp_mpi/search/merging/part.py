@@ -1,12 +1,10 @@
 """A decision diagram as a part of the search."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...parallel.worker import Task
-from ...store.shelf import FolderShelf
+from ...store.shelf import FolderShelf, MemoryShelf
 from ..bound import RootBound
 from ..bounding.lagrangian import lagrangian
 from ..bounding.programs import may_compile
@@ -82,11 +80,9 @@ class Diagrams(BoundingPart):
         return credit * share if credit < math.inf else credit
 
     def obstacle(self) -> str | None:
-        """A short search may end before any part has looked at the memory."""
         known, layout = self.known, self.instance.kernel.layout
-        if self._end or not known.passes:
-            return self._end
-        return None if known.markov or Markov.of(layout, known.ranges) else LONG_MEMORY
+        has_not_looked = known.passes and not (self._end or known.markov)
+        return LONG_MEMORY if has_not_looked and not Markov.of(layout, known.ranges) else self._end
 
     def step(self) -> None:
         try:
@@ -109,12 +105,13 @@ class Diagrams(BoundingPart):
         return may_compile(kernel) and (not self._diagram or may_use(source(self._diagram.layers.problem.size), kernel))
 
     def _begin(self) -> None:
-        """The first diagram of a sitting is that of the last, unless it was pruned by a control that has been lost."""
+        """The first diagram of a sitting is that of the last."""
         known, kernel, folder = self.known, self.instance.kernel, self.instance.folder
         is_first, cutoff = self._begun_at == math.inf and not self._diagram, to_beat(known.best.cost)
         self._diagram, self._end, self._begun_at = None, None, self._linear_gap
-        if is_first and folder and (left := left_in(folder, kernel.layout, False)) and left[1] >= cutoff:
-            self._diagram = Diagram(left[0], cutoff, self.settings, self._on_ranks)
+        if is_first and folder and (left := left_in(folder, kernel.layout, False)):
+            self._diagram = Diagram(left[0], self.settings, self.in_parallel, left[1])
+            known.offer(self._diagram.incumbent)
             return self._diagram.shelve(folder, self.instance.ranks)
         self._work, self._failures, self._best = 0.0, 0, -math.inf
         if not (markov := known.seek_markov(kernel.layout)):
@@ -123,30 +120,27 @@ class Diagrams(BoundingPart):
         problem = ReducedProblem(markov, outer_bounds(kernel, markov, lagrangian(known.bounds.values())))
         may_use(source(problem.size), kernel)  # so that it is built meanwhile
         if layers := first_generation(problem, self._is_compiled):
-            self._diagram = Diagram(layers, cutoff, self.settings, self._on_ranks)
+            self._diagram = Diagram(layers, self.settings, self.in_parallel)
         else:
             known.offer_bound(self.name, RootBound(cutoff, cutoff))
-
-    def _on_ranks(self, tasks: Sequence[Task[Any]]) -> list[Any]:
-        return self.in_parallel(lambda ranks: list(tasks))
 
     def _refine(self, diagram: Diagram) -> None:
         known, before, gap, work = self.known, self._best, self._own_gap, self._work
         is_last = False
         while not (is_last or self._end):
             diagram.layers = replace(diagram.layers, is_compiled=self._is_compiled)
-            diagram.go_back(to_beat(known.best.cost))
+            pruning = diagram.go_back(known.best, known.scale)
             if self._offer(diagram):
                 return
-            diagram.go_forward(known.scale)
+            threshold = diagram.go_forward(pruning)
             if self._offer(diagram):
                 return
             self._work += diagram.work
-            self._end = "no box can be cut" if diagram.is_exhausted else self._lack_of_room(diagram)
+            self._end = "no box can be cut" if threshold is None else self._lack_of_room(diagram)
             if is_last := self._work > GROWTH * work or self._own_gap < gap / 2 or bool(self._end):
                 self._put_to_use(diagram)
-            if not self._end:
-                diagram.refine()
+            if threshold is not None and not self._end:
+                diagram.refine(threshold, pruning.gap)
                 self._shelve_if_large(diagram)
         if 0 < work < self._work and 0 < self._own_gap <= gap < math.inf:
             self._outlook = (self._own_gap / gap) ** (math.log(AHEAD) / math.log(self._work / work))
@@ -169,9 +163,11 @@ class Diagrams(BoundingPart):
                 known.offer_bound("planes of a diagram", DiagramBound.of(layers, diagram.value, diagram.cutoff))
 
     def _shelve_if_large(self, diagram: Diagram) -> None:
-        folder, is_shelved = self.instance.folder, isinstance(diagram.layers.shelf, FolderShelf)
-        if folder and not is_shelved and diagram.work > self.settings.shelved_work * len(diagram.sizes):
-            diagram.shelve(folder, self.instance.ranks)
+        """The files take a while. That is repaid once there is much to lose in a kill, and sooner with other ranks."""
+        settings, folder, ranks = self.settings, self.instance.folder, self.instance.ranks
+        is_large = diagram.work * min(ranks, 2) > settings.shelved_work * len(diagram.sizes)
+        if folder and isinstance(diagram.layers.shelf, MemoryShelf) and (is_large or self._work > settings.unsaved):
+            diagram.shelve(folder, ranks)
 
     def _lack_of_room(self, diagram: Diagram) -> str | None:
         settings, shelf, size = self.settings, diagram.layers.shelf, diagram.sizes.sum()

@@ -25,8 +25,7 @@ class Planes(NamedTuple):
 
     @staticmethod
     def of(layers: Layers, stage: int) -> "Planes":
-        problem = layers.problem
-        boxes = layers.boxes("reached", stage)
+        problem, boxes = layers.problem, layers.boxes("reached", stage)
         return Planes(problem.markov.readers[stage], boxes, problem.outer.slopes[stage], layers.is_compiled)
 
     def cost_to_go(self, block: NodeBlock) -> Floats:

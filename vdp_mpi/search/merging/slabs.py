@@ -8,10 +8,13 @@ dynamic programming through rank convergence".
 
 Going forward, a slab starts a few stages early, where it takes every excess to be 0.
 
-A pass holds two layers at a time. The rest are on a shelf, under names that begin with their *generation*.
+A pass holds two layers at a time. The rest are on a shelf, under names that begin with their *generation*. A pass
+writes each stage as it goes, and skips those that an earlier sitting has left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import takewhile
 from types import ModuleType
 from typing import NamedTuple
 
@@ -28,9 +31,10 @@ from .layers import halved, patched, priorities, reached
 from .patches import ReducedProblem
 from .records import Layer, Records, box_type, joined, move_type, patch_type
 
-KINDS = "layer", "values", "settled", "reached"
-"""What the passes leave for a stage, in order. Only the first has patches."""
+KINDS = "boxes", "moves", "values", "settled", "reached"
+"""What the passes leave for a stage, in order. The second is the patches and their moves, and the others are boxes."""
 OVERLAP = 8  # stages by which a forward pass starts early
+SAMPLE = 20_000  # priorities, from which the threshold for a cut is found
 BATCH = 600  # boxes that are enclosed together
 
 
@@ -57,15 +61,18 @@ class Joint(NamedTuple):
 class Pruning(NamedTuple):
     """What a forward pass must know. Its arrays have an item for each stage."""
 
+    slabs: list[range]
     is_settled: Bools
     rises: Floats
     cutoff: float
     most_excess: float
+    size: float
+    """Of the terms of the bound."""
     gap: float
     """The finite scale of losses and excesses."""
     is_stalled: bool
-    every: int
-    """The priority of one box in so many is reported."""
+    width: float
+    """The mean count of boxes in a layer."""
 
 
 class Census(NamedTuple):
@@ -73,8 +80,7 @@ class Census(NamedTuple):
 
     work: float
     boxes: int = 0
-    size: int = 0
-    """In bytes."""
+    nbytes: int = 0
     priorities: Floats = np.zeros(0)
 
 
@@ -86,6 +92,8 @@ class Layers:
     shelf: Shelf
     generation: int
     is_compiled: bool
+    left: frozenset[str] = frozenset()
+    """The names of what an earlier sitting has left."""
 
     def boxes(self, kind: str, stage: int) -> Records:
         """After T there is one box, on which W is 0."""
@@ -95,12 +103,19 @@ class Layers:
 
     def layer(self, stage: int, boxes: Records | None = None) -> Layer:
         """Return it with a copy of its boxes, or of these in their place."""
-        types = (each(self.problem.size) for each in (box_type, patch_type, move_type))
-        layer = Layer(*self.shelf.get(name_of(self.generation, "layer", stage), *types))
-        return layer._replace(boxes=joined(layer.boxes if boxes is None else boxes))
+        types = patch_type(self.problem.size), move_type(self.problem.size)
+        patches, moves = self.shelf.get(name_of(self.generation, "moves", stage), *types)
+        return Layer(joined(self.boxes("boxes", stage) if boxes is None else boxes), patches, moves)
 
-    def _put(self, kind: str, stage: int, boxes: Records) -> None:
-        self.shelf.put(name_of(self.generation, kind, stage), boxes)
+    def put_layer(self, stage: int, layer: Layer) -> None:
+        self._put("moves", stage, layer.patches, layer.moves)
+        self._put("boxes", stage, layer.boxes)
+
+    def _put(self, kind: str, stage: int, *records: Records) -> None:
+        self.shelf.put(name_of(self.generation, kind, stage), *records)
+
+    def _is_left(self, kind: str, stage: int) -> bool:
+        return name_of(self.generation, kind, stage) in self.left
 
     @property
     def _recursion(self) -> ModuleType:
@@ -108,19 +123,22 @@ class Layers:
 
     def go_back(self, stages: range) -> list[Census]:
         """Find W. The last generation is no longer needed, and is dropped on the way."""
-        following, found = self.boxes("layer", stages.stop), []
+        following, found = self.boxes("boxes", stages.stop), []
         for stage in reversed(stages):
             checkpoint()
             began, layer = clock.spent(), self.layer(stage)
-            self._recursion.backward(layer, following)
-            self._put("values", stage, following := layer.boxes)
+            if self._is_left("values", stage):
+                following = self.boxes("values", stage)
+            else:
+                self._recursion.backward(layer, following)
+                self._put("values", stage, following := layer.boxes)
             for kind in KINDS:
                 self.shelf.drop(name_of(self.generation - 1, kind, stage))
-            found.append(Census(clock.spent() - began))
+            found.append(Census(clock.spent() - began, nbytes=sum(each.nbytes for each in layer)))
         return found[::-1]
 
-    def settle(self, stages: range, tolerance: float) -> Joint:
-        """Go back from the next slab's W until the loss is within the tolerance, or to the slab's first stage."""
+    def settle(self, stages: range, worth: float) -> Joint:
+        """Go back from the next slab's W until the loss is at most `worth` for each stage that has been taken again."""
         following = self.boxes("values", stages.stop)
         for stage in reversed(stages):
             checkpoint()
@@ -131,15 +149,17 @@ class Layers:
             if not len(rises):
                 return Joint(stage, np.inf, 0.0)
             joint = Joint(stage, float(rises.min()), float(np.median(rises) - rises.min()))
-            if joint.loss <= tolerance or stage == stages.start:
+            if joint.loss <= worth * (stages.stop - stage) or stage == stages.start:
                 break
             self._put("settled", stage, following := layer.boxes)
         return joint
 
     def go_forward(self, stages: range, pruning: Pruning) -> list[Census]:
         """Drop what cannot beat the cutoff, and give priorities to the rest. It ends early at an empty layer."""
-        problem, first, found = self.problem, max(stages.start - OVERLAP, 0), []
-        for stage in range(first, stages.stop):
+        problem, left = self.problem, takewhile(partial(self._is_left, "reached"), stages)
+        found = [_census(0.0, stage, self.boxes("reached", stage), pruning) for stage in left]
+        stages = stages[len(found) :]
+        for stage in range(first := max(stages.start - OVERLAP, 0), stages.stop) if stages else ():
             checkpoint()
             began, kind = clock.spent(), "settled" if pruning.is_settled[stage] else "values"
             following = _raised(self.boxes(kind, stage), pruning.rises[stage])
@@ -155,26 +175,33 @@ class Layers:
             if stage in stages:
                 boxes["priority"] = priorities(boxes, pruning.gap, problem.steps, pruning.is_stalled)
                 self._put("reached", stage, boxes)
-                sample = boxes["priority"][stage % pruning.every :: pruning.every].astype(float)
-                found.append(Census(clock.spent() - began, len(boxes), priorities=sample))
+                found.append(_census(clock.spent() - began, stage, boxes, pruning))
         return found
 
-    def refine(self, stages: range, threshold: float, gap: float) -> list[Census]:
-        """Make the next generation's layers."""
+    def refine(self, stages: range, threshold: float, gap: float) -> float:
+        """Make the next generation's layers, and return the work. These stages need not be consecutive."""
         waiting: dict[int, tuple[Layer, Ints]] = {}
-        found, began = [], clock.spent()
+        refined, began = replace(self, generation=self.generation + 1), clock.spent()
         for stage in stages:
             checkpoint()
-            waiting[stage] = halved(self.layer(stage, self.boxes("reached", stage)), threshold, gap)
+            if not refined._is_left("boxes", stage):
+                boxes, stale = halved(self.boxes("reached", stage), threshold, gap)
+                if len(stale):
+                    waiting[stage] = self.layer(stage, boxes), stale
+                else:
+                    self.shelf.link(*(name_of(each.generation, "moves", stage) for each in (self, refined)))
+                    refined._put("boxes", stage, boxes)
             held = sum(len(stale) + len(layer.boxes) / 10 for layer, stale in waiting.values())
-            if held > BATCH or stage in (stages[-1], self.problem.steps - 1):
-                layers = patched(self.problem, waiting, self.is_compiled)
-                for own, layer in zip(waiting, layers):
-                    self.shelf.put(name_of(self.generation + 1, "layer", own), *layer)
-                work = (clock.spent() - began) / len(layers)
-                found += [Census(work, len(layer.boxes), sum(each.nbytes for each in layer)) for layer in layers]
-                waiting, began = {}, clock.spent()
-        return found
+            if waiting and (held > BATCH or stage in (stages[-1], self.problem.steps - stages.step)):
+                for own, layer in zip(waiting, patched(self.problem, waiting, self.is_compiled)):
+                    refined.put_layer(own, layer)
+                waiting = {}
+        return clock.spent() - began
+
+
+def _census(work: float, stage: int, boxes: Records, pruning: Pruning) -> Census:
+    every = int(pruning.width * len(pruning.rises) / SAMPLE) + 1
+    return Census(work, len(boxes), priorities=boxes["priority"][stage % every :: every].astype(float))
 
 
 def _least_difference(new: Floats, old: Floats | float) -> Floats:
