@@ -11,6 +11,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Bools, Floats, Ints
 from ...discrete.rules import ragged_range
+from .arcs import Steps, meeting
 from .patches import ReducedProblem
 from .records import Layer, Records, box_type, joined, taken
 
@@ -20,6 +21,7 @@ NEAR = 0.003  # of the gap: an excess under this is as good as none
 SLIGHT = 0.01  # of the gap for each stage: a loss under this is not worth a cut, while other cuts pay
 LEAN = 0.5  # the anchor lies this share of the way from the middle to where the best history arrives
 POWER = 0.8  # of the loss in a priority. Less raises a weak bound sooner, and more clears out what can be pruned
+EXACT = 16, 30_000  # the most moves out of a layer of points to follow: for each box of a mean layer, and in all
 STALE = 0.3  # the halves of a box get new patches if the remainders are this share of its loss
 
 
@@ -61,6 +63,38 @@ def reached(boxes: Records, arrivals: Records) -> Records:
     boxes["so_far"], boxes["excess"] = arrivals["so_far"], arrivals["excess"]
     clock.spend(1e-4 + 1.5e-9 * boxes.nbytes)
     return boxes
+
+
+def parted(layer: Layer, following: Records, width: float) -> Records:
+    """Return the following boxes. If the layer is a few points, return in their place the points that it leads to.
+
+    So the diagram stays exact while few states can still win, as where many histories meet on a lattice. Each point
+    keeps the W and the patch of the box that held it. The walls between the points of one box make a balanced tree.
+    """
+    if len(layer.boxes) * len(layer.moves) / len(layer.patches) > min(EXACT[0] * width, EXACT[1]):
+        return following
+    tiny = POINT * np.abs(np.vstack([layer.boxes["high"], following["high"]])).max(axis=0) + 1e-300
+    if not _are_within(layer.boxes, tiny) or _are_within(following, tiny):
+        return following
+    steps = Steps(layer)
+    live = np.flatnonzero(steps.is_possible)
+    step, target = meeting(following, steps.moves["mode"][live], steps.low[live], steps.high[live])
+    points = taken(following, target)
+    points["low"] = low = np.fmax(points["low"], steps.low[live[step]])
+    points["high"] = high = np.fmin(points["high"], steps.high[live[step]])
+    if not (len(points) and _are_within(points, tiny)):
+        return following
+    _, firsts, twins = np.unique(np.c_[target, np.rint(low / tiny)], axis=0, return_index=True, return_inverse=True)
+    points, target, places = taken(points, firsts), target[firsts], np.arange(1, len(firsts) + 1)
+    np.minimum.at(points["low"], twins.ravel(), low)
+    np.maximum.at(points["high"], twins.ravel(), high)
+    balanced = len(tiny) * (following["wall"].max() // len(tiny) + 32 - np.log2(places & -places))
+    points["wall"] = np.where(np.diff(target, append=-1), np.minimum.reduceat(following["wall"], target), balanced)
+    return points
+
+
+def _are_within(boxes: Records, widths: Floats) -> bool:
+    return bool((boxes["high"] - boxes["low"] <= widths).all())
 
 
 def _is_wide(boxes: Records) -> Bools:

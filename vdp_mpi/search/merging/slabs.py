@@ -27,7 +27,7 @@ from ..jobs import checkpoint
 from ..libraries import library
 from . import bellman, compiled
 from .arcs import ROUND_OFF
-from .layers import halved, patched, priorities, reached
+from .layers import halved, parted, patched, priorities, reached
 from .patches import ReducedProblem
 from .records import Layer, Records, box_type, joined, move_type, patch_type
 
@@ -168,7 +168,7 @@ class Layers:
                 boxes["excess"] = 0.0
             else:
                 most_so_far = -_least_difference(problem.at_start + problem.outer.offsets[stage], pruning.cutoff)
-                layer = self.layer(stage - 1, boxes)
+                following = parted(layer := self.layer(stage - 1, boxes), following, pruning.width)
                 boxes = reached(following, self._recursion.forward(layer, following, pruning.most_excess, most_so_far))
             if not len(boxes):
                 return [Census(0.0)]
