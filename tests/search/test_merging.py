@@ -2,6 +2,7 @@
 
 import json
 from itertools import pairwise, starmap
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -24,7 +25,7 @@ import vdp_mpi
 from vdp_mpi.progress import Reporter
 from vdp_mpi.search import Instance, Limit, Search, Settings
 from vdp_mpi.search.incumbent import NO_INCUMBENT
-from vdp_mpi.search.merging import bellman, compiled
+from vdp_mpi.search.merging import bellman, compiled, layers
 from vdp_mpi.search.merging.diagram import cuts_of
 from vdp_mpi.search.merging.part import Diagrams
 
@@ -150,3 +151,32 @@ def test_slabs_cover_the_stages_and_are_as_even_as_their_least_length_allows(see
     assert len(found) == max(min(count, len(work) // shortest), 1)
     assert len(found) == 1 or min(map(len, found)) >= shortest
     assert shortest > 1 or max(work[slab].sum() for slab in found) < work.sum() / len(found) + 2
+
+
+def test_a_diagram_follows_the_points_of_a_lattice_in_one_pass():
+    """A mass on whole numbers has few states, and all of them can beat this cutoff."""
+    states = {"x": {"initial": 0, "derivative": "v"}, "v": {"initial": 0, "derivative": "u"}}
+    problem = {"horizon": 9, "steps": 9, "scheme": "euler", "states": states, "controls": {"u": {"values": [-1, 1]}}}
+    costs = true_costs(problem := problem | {"running_cost": "(x - 0.4)^2", "terminal_cost": "v^2"})
+    diagram, reached = begun(problem, costs, 3, share=0.999)[1], {(0, 0)}
+    with np.errstate(all="ignore"), patch.object(layers, "EXACT", (1000, 1000)):
+        diagram.go_forward(diagram.go_back(NO_INCUMBENT, np.inf))
+    for stage in range(10):
+        boxes = diagram.layers.boxes("reached", stage)
+        assert np.ptp([boxes["low"], boxes["high"]], axis=0).max() < 1e-9
+        assert sorted(map(tuple, boxes["low"].round())) == sorted(reached)
+        reached = {(x + v, v + u) for x, v in reached for u in (-1, 1)}
+
+
+def test_fullers_problem_is_proven_with_little_work():
+    """Its states lie on a lattice, and its diagram's first bounds are far behind that of quadratic value functions."""
+    states = {"x": {"initial": 0.01, "derivative": "v"}, "v": {"initial": 0, "derivative": "1 - 2*w"}}
+    problem = {
+        "horizon": 1,
+        "steps": 150,
+        "scheme": "midpoint",
+        "states": states,
+        "controls": {"w": {"values": [0, 1]}},
+    }
+    problem |= {"running_cost": "x^2", "terminal_cost": "(x - 0.01)^2 + v^2"}
+    assert vdp_mpi.solve(problem, backend="c", work_limit=7).status == "optimal"

@@ -149,6 +149,8 @@ class Settings:
     """It is multiplied by this if the state's numbers miss some of the memory, since such a diagram seldom closes."""
     diagram_impatience: float = 0.8
     """In place of `impatience`, since its bound stands still until the boxes are smaller than a step of the state."""
+    diagram_share: float = 0.08
+    """Its lag counts against it only once it has had this share of the work, since its first bounds say little."""
     diagram_trial: float = 1.5
     """Its steps do not fail before it has had this much work."""
     shelved_work: float = 2e-3

@@ -72,7 +72,8 @@ class Diagrams(BoundingPart):
         Multipliers are quicker where they work, so its credit grows with the search.
         """
         settings, own_gap, gap = self.settings, self._own_gap * self._outlook, self.known.best.cost - self.known.floor
-        share = gap / own_gap if gap < own_gap < math.inf else 1.0
+        is_judged = self._work > settings.diagram_share * self.known.work
+        share = gap / own_gap if is_judged and gap < own_gap < math.inf else 1.0
         share *= min(max(self.known.work / settings.diagram_wait, settings.least_ripeness), 1.0)
         share *= settings.inexact_memory if self.known.markov and self.known.markov.is_inexact else 1.0
         share *= settings.diagram_impatience**self._failures
