@@ -169,7 +169,8 @@ def violation_warning(problem: Problem, found: Replay, whose: str, may_tighten: 
     broken, cure = f"{found.violated}, by {found.worst_violation:.3g}", _finer(problem)
     conditions = [each for each in conditions_of(problem) if found.violated.startswith(each.label)]
     if may_tighten and any(map(can_be_tightened, conditions)):
-        cure = f"--tighten would solve again with a margin that covers the miss. To make the miss smaller: {cure}"
+        smaller = f"To make the miss smaller, {cure[0].lower()}{cure[1:]}"
+        cure = f"--tighten would solve again with a margin that covers the miss. {smaller}"
     return [f"On the continuous problem {whose} breaks {broken}. {cure}"]
 
 
