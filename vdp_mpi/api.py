@@ -107,21 +107,17 @@ def solve(
         functions: The Python functions that the formulas call, by name.
         comm: An MPI communicator. All its ranks must make the call, and each gets the result or the same exception.
         gap: A search stops once cost − bound ≤ gap·|cost|.
-        guess: A control to start from: a Result, a run folder, a CSV file, or lists of values that are spread over
-            the horizon.
-        seed: For all that is random in a search.
-        work_limit: A search stops after this much counted work, and is then repeatable. A unit is about a second of
-            one core.
+        guess: A control to start from: a Result, a run folder, a CSV file, or lists to spread over the horizon.
+        seed: The seed of all that is random in a search.
+        work_limit: A search stops, repeatably, after this much counted work. A unit is about a second of one core.
         tighten: Whether to give margins to the constraints that break between the grid's points, and solve again.
             The status and the bound then belong to the tightened problem.
     """
     functions = dict(functions_of(problem)) | dict(functions or {})
+    given = out, method, time_limit, store_limit, grain, backend, polish, gap, guess, seed, work_limit, tighten
 
     def work(team: Team) -> Record:
-        options = Options.checked(
-            out, method, time_limit, store_limit, grain, backend, polish, gap, guess, seed, work_limit, tighten
-        )
-        began = time.monotonic()
+        options, began = Options.checked(*given), time.monotonic()
         return pipeline.solve(team, as_problem(problem, set, functions), options, Reporter(), began).result
 
     return led(work, comm, functions, is_lent=out is None)

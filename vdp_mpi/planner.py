@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 import time
 from collections.abc import Mapping
@@ -23,7 +22,7 @@ from .parallel import Team
 from .problem import Functions, ProblemLike, as_problem, functions_of
 from .problem.place import suggest
 from .progress import Reporter
-from .run.options import Options
+from .run.options import KEYWORDS, Options
 from .run.record import Record
 
 _NOT_SAVED = "guess", "out"
@@ -76,9 +75,8 @@ class Planner:
         self._take(Loop(as_problem(problem, set, functions, 0 if receding else None)), comm, keywords)
 
     def _take(self, loop: Loop, comm: Any, keywords: dict[str, Any]) -> None:
-        known = inspect.signature(Options.checked).parameters
-        for name in keywords.keys() - known.keys():
-            raise ProblemError(f"Planner: there is no keyword {name!r}.\n{suggest(name, known)}")
+        for name in keywords.keys() - KEYWORDS:
+            raise ProblemError(f"Planner: there is no keyword {name!r}.\n{suggest(name, KEYWORDS)}")
         self._loop, self._comm, self._options = loop, comm, Options.checked(**keywords)
         self._keywords = {name: value for name, value in keywords.items() if name not in _NOT_SAVED}
         self._warnings: list[str] = []

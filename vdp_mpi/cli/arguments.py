@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from ..errors import ProblemError
 from ..problem import Problem, as_problem
 from ..problem.place import suggest
-from ..run.options import DEFAULT_STORE_LIMIT, Options
+from ..run.options import DEFAULT_STORE_LIMIT, KEYWORDS, Options
 from ..version import __version__
 
 COMMANDS = {
@@ -224,21 +224,9 @@ def _spelt_out(argv: list[str]) -> list[str]:
 
 
 def options_of(args: argparse.Namespace, suffix: str = "") -> Options:
-    out = args.out or Path("results", args.problem.stem + suffix)
-    return Options.checked(
-        out,
-        args.method,
-        args.time_limit,
-        args.store_limit,
-        args.grain,
-        args.backend,
-        args.polish,
-        args.gap,
-        args.guess,
-        args.seed,
-        args.work_limit,
-        args.tighten,
-    )
+    given = {name: getattr(args, name) for name in KEYWORDS}
+    given["out"] = args.out or Path("results", args.problem.stem + suffix)
+    return Options.checked(**given)
 
 
 def problem_of(args: argparse.Namespace, **changes: Any) -> Problem:

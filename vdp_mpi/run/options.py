@@ -1,5 +1,6 @@
 """The options of `solve`, checked once for the command line and for Python."""
 
+import inspect
 import math
 import numbers
 import re
@@ -74,6 +75,10 @@ class Options:
             work_limit,
             bool(tighten),
         )
+
+
+KEYWORDS = tuple(inspect.signature(Options.checked).parameters)
+"""The names of the options, which the command line and the planner share with `solve`."""
 
 
 def _choice(name: str, value: str, choices: tuple[str, ...]) -> str:
