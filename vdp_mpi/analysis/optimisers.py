@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from .program import NonlinearProgram, Point
+from .program import Iterate, NonlinearProgram
 
 DENSE_WORK = 3e8  # variables² × rows: an iteration of SLSQP then takes well under a second
 DENSE_NUMBERS = 2e7  # in the batch of paths that gives the Jacobian
@@ -39,7 +39,7 @@ def _is_small(program: NonlinearProgram) -> bool:
     return variables**2 * (rows + 2 * variables) <= DENSE_WORK and numbers <= DENSE_NUMBERS
 
 
-def _is_matched(program: NonlinearProgram, end: Point) -> bool:
+def _is_matched(program: NonlinearProgram, end: Iterate) -> bool:
     """Tell whether an admissible point is known that is as cheap as the one where an optimiser ended."""
     return program.best is not None and program.best.cost <= end.cost + SAME_COST
 
@@ -77,7 +77,7 @@ def _by_slsqp(program: NonlinearProgram) -> bool:
     return False
 
 
-def _slsqp(program: NonlinearProgram, start: Point, safety: float) -> tuple[Point, int]:
+def _slsqp(program: NonlinearProgram, start: Iterate, safety: float) -> tuple[Iterate, int]:
     """Run SLSQP once, and return where it ended and its status.
 
     A condition on the controls alone repeats at each substep. SLSQP stops at once on such dependent equalities, and
@@ -111,12 +111,14 @@ def _slsqp(program: NonlinearProgram, start: Point, safety: float) -> tuple[Poin
     return program.at(found.x if np.isfinite(found.x).all() else start.z), found.status
 
 
-def _updated(program: NonlinearProgram, point: Point, multipliers: Floats, penalty: float) -> Floats:
+def _updated(program: NonlinearProgram, point: Iterate, multipliers: Floats, penalty: float) -> Floats:
     shifted = multipliers - penalty * point.margins
     return np.where(program.is_equality, shifted, np.maximum(shifted, 0))
 
 
-def _descend(program: NonlinearProgram, start: Point, multipliers: Floats, penalty: float, iterations: int) -> Point:
+def _descend(
+    program: NonlinearProgram, start: Iterate, multipliers: Floats, penalty: float, iterations: int
+) -> Iterate:
     """Minimise the augmented Lagrangian by L-BFGS-B."""
     from scipy.optimize import minimize
 
@@ -135,7 +137,7 @@ def _descend(program: NonlinearProgram, start: Point, multipliers: Floats, penal
     return program.at(minimize(lagrangian, start.z, method="L-BFGS-B", jac=True, bounds=bounds, options=options).x)
 
 
-def _by_augmented_lagrangian(program: NonlinearProgram, point: Point) -> None:
+def _by_augmented_lagrangian(program: NonlinearProgram, point: Iterate) -> None:
     """The first rounds are short, so that a large program has an admissible improvement before its time is up."""
     multipliers, penalty, last_change = np.zeros(len(point.margins)), FIRST_PENALTY, np.inf
     for number in range(ROUNDS):
@@ -152,7 +154,7 @@ def _by_augmented_lagrangian(program: NonlinearProgram, point: Point) -> None:
         multipliers, last_change = updated, change
 
 
-def restore(program: NonlinearProgram, end: Point) -> None:
+def restore(program: NonlinearProgram, end: Iterate) -> None:
     """Look for an admissible point beside this one, by Gauss-Newton steps of least norm on the margins that it misses.
 
     Failing that, look on the line to the best admissible point, which serves if the constraints are convex.
@@ -176,7 +178,7 @@ def restore(program: NonlinearProgram, end: Point) -> None:
                 return
 
 
-def _least_step(program: NonlinearProgram, point: Point, rows: Bools, free: Bools, changes: Floats) -> Floats:
+def _least_step(program: NonlinearProgram, point: Iterate, rows: Bools, free: Bools, changes: Floats) -> Floats:
     """Return the shortest step in the free variables that changes these margins by so much, to first order."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 

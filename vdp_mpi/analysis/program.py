@@ -36,7 +36,7 @@ class _Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """One value of z, simulated. `cost` is inf where the cost is not finite."""
 
     z: Floats
@@ -87,9 +87,9 @@ class NonlinearProgram:
         self.is_equality = np.concatenate([np.zeros(self._rates, bool), *flags])
         self.start = self._last = self._simulated(self._initial, first, start)
         self.best = self.start if self.start.is_admissible() else None
-        self._jacobian: tuple[Point, Floats] | None = None
+        self._jacobian: tuple[Iterate, Floats] | None = None
 
-    def at(self, z: Floats) -> Point:
+    def at(self, z: Floats) -> Iterate:
         z = np.clip(z, 0, 1)
         if not np.array_equal(z, self._last.z):
             case = self._case(tuple(z[self._count :]))
@@ -98,7 +98,7 @@ class NonlinearProgram:
                 self.best = point
         return self._last
 
-    def gradient(self, point: Point, weights: Floats | None = None, with_cost: bool = True) -> Floats:
+    def gradient(self, point: Iterate, weights: Floats | None = None, with_cost: bool = True) -> Floats:
         """Return the gradient of cost + weights·margins, by one pass of the co-state. Unknowns take differences."""
         variables, unit = point.case.variables, self._unit * with_cost
         weights = np.zeros(len(point.margins)) if weights is None else weights
@@ -111,7 +111,7 @@ class NonlinearProgram:
         ]
         return np.nan_to_num(np.append(variables.gradient(by_step), by_unknown), posinf=0, neginf=0)
 
-    def jacobian(self, point: Point) -> Floats:
+    def jacobian(self, point: Iterate) -> Floats:
         """Return margins × variables, from one batch of controls that each differ in one variable."""
         if not self._jacobian or self._jacobian[0] is not point:
             own = point.z[: self._count, None]
@@ -122,17 +122,17 @@ class NonlinearProgram:
             self._jacobian = point, np.column_stack([(batch[:, 1:] - batch[:, :1]) / steps, *columns])
         return self._jacobian[1]
 
-    def slope_along(self, point: Point, direction: Floats) -> Floats:
+    def slope_along(self, point: Iterate, direction: Floats) -> Floats:
         """Return the Jacobian times a vector, by one more simulation."""
         step = NUDGE / (np.abs(direction).max() or 1.0)
         z = point.z + step * direction
         case = self._case(tuple(np.clip(z[self._count :], 0, 1)))
         return (self._simulated(z, case, case.variables.controls(z[: self._count])).margins - point.margins) / step
 
-    def _simulated(self, z: Floats, case: _Case, controls: Floats) -> Point:
+    def _simulated(self, z: Floats, case: _Case, controls: Floats) -> Iterate:
         path = case.path(controls)
         cost = float(path.costs().sum()) * self._unit
-        return Point(
+        return Iterate(
             z, case, controls, path, cost if np.isfinite(cost) else np.inf, self._margins_of(case, controls, path)
         )
 
@@ -166,7 +166,7 @@ class NonlinearProgram:
         except ProblemError as error:
             raise OtherProblem(f"are refused ({error.headline})") from None
 
-    def _with_unknowns_nudged(self, point: Point) -> Iterator[tuple[Point, float]]:
+    def _with_unknowns_nudged(self, point: Iterate) -> Iterator[tuple[Iterate, float]]:
         """Yield the point with each unknown moved in turn, and by how much."""
         for k in range(self._count, len(point.z)):
             z, step = point.z.copy(), NUDGE if point.z[k] < 0.5 else -NUDGE

@@ -24,7 +24,7 @@ COMMANDS = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise self.refusal(message)
 
@@ -151,8 +151,8 @@ def _query_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _parser() -> _Parser:
-    top = _Parser(
+def _parser() -> _CommandParser:
+    top = _CommandParser(
         prog="vdp-mpi",
         description="Proven optimal control of systems with memory. Run it alone, or under mpirun or srun.",
         epilog="Start with: vdp-mpi example heater > heater.json && vdp-mpi heater.json. For a command's options: "

@@ -12,7 +12,7 @@ from ..progress import in_time
 from ..report import plots
 from ..run.files import write_csv, write_json
 from ..store import replace_file
-from ..studies.converge import Convergence, GridRun, Grids, converge
+from ..studies.converge import Convergence, GridRun, GridSequence, converge
 from .arguments import options_of, problem_of
 from .console import Console, near, table
 
@@ -23,7 +23,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
     counts = args.steps or _default_steps(args)
     problems = {count: problem_of(args, steps=count) for count in counts}  # so that a bad grid fails before any work
 
-    grids = Grids(team, options, console)
+    grids = GridSequence(team, options, console)
     study = converge(lambda steps: grids.solve(problems[steps]), counts)
     write_json(folder / "converge.json", study)
     write_csv(folder / "converge.csv", [field.name for field in fields(GridRun)], map(astuple, study.runs))

@@ -17,7 +17,7 @@ from ..run.files import write_csv, write_json
 from ..run.methods import choose_solver
 from ..search import RoundsRow
 from ..store import environment, next_beside, replace_file, writing
-from ..studies.scale import Foreseen, Point, Study, cores
+from ..studies.scale import Foreseen, Study, SweepPoint, cores
 from ..studies.time_to_gap import SearchPoint, time_to_gap
 from ..sweep import StageRow
 from .arguments import options_of, problem_of
@@ -81,7 +81,7 @@ def _make_way(folder: Path) -> Path | None:
     return moved
 
 
-def _kind(point: Point | Foreseen | SearchPoint) -> str:
+def _kind(point: SweepPoint | Foreseen | SearchPoint) -> str:
     if isinstance(point, Foreseen):
         return "forecast"
     if isinstance(point, SearchPoint) and not point.is_reached:
@@ -89,7 +89,7 @@ def _kind(point: Point | Foreseen | SearchPoint) -> str:
     return "oversubscribed" if point.oversubscribed else "measured"
 
 
-def _title(point: Point | SearchPoint) -> str:
+def _title(point: SweepPoint | SearchPoint) -> str:
     return f"{plural(point.ranks, 'rank')}, {_kind(point)}"
 
 
@@ -106,7 +106,7 @@ def _of_sweep(study: Study, problem: Problem, ranks: list[int], args: Namespace)
     points = study.run(problem, ranks, args.weak, args.repeats)
     foreseen = study.foresee(problem, points[0], args.forecast, args.weak)
     document = {"weak": args.weak, "store_limit": args.store_limit, "runs": points, "forecast": foreseen}
-    every: list[Point | Foreseen] = [*points, *foreseen]
+    every: list[SweepPoint | Foreseen] = [*points, *foreseen]
     tables = {
         "scale": _points_table(every, ["ranks", "steps", "histories", "seconds", "speedup", "efficiency"]),
         "scale-stages": _timers_table(points, "stages", StageRow),
@@ -130,7 +130,7 @@ def _of_sweep(study: Study, problem: Problem, ranks: list[int], args: Namespace)
     return _Findings(document, tables, figures, [table(header, rows)])
 
 
-def _gains(point: Point | Foreseen | SearchPoint) -> list[str | None]:
+def _gains(point: SweepPoint | Foreseen | SearchPoint) -> list[str | None]:
     return [None, None] if point.speedup is None else [f"{point.speedup:.2f}", f"{point.efficiency:.1%}"]
 
 

@@ -51,7 +51,7 @@ def solved(
     """Solve the step's equations for y, and return the terms and the kinds with that formula in place of `ahead`."""
     formulas = [*(term.g for term in terms), *(kind.cost for kind in kinds)]
     wanted = sorted({symbol for formula in formulas for symbol in formula.symbols if symbol.kind == "ahead"})
-    step = _Step(tabling)
+    step = _StepEquation(tabling)
     own = {symbol: [term for term in terms if term.state == symbol.number] for symbol in wanted}
     known = {symbol: step.known(own[symbol]) for symbol in wanted}
     sides = {symbol: fm.total([known[symbol], *map(step.last_part, own[symbol])]) for symbol in wanted}
@@ -65,7 +65,7 @@ def solved(
     return tuple(found), tuple(replace(kind, cost=fm.substitute(kind.cost, values)) for kind in kinds)
 
 
-class _Step:
+class _StepEquation:
     """Builds the two parts of a step's equation, y = (what is known from earlier points) + W[q+1, q]·f(y)."""
 
     def __init__(self, tabling: Tabling) -> None:

@@ -23,7 +23,7 @@ MAX_CUTS = 2**20
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _QuadratureCells:
     """The pairs (p, q) that need a value. `slot` is the place of each in the table's data.
 
     The quadrature cell of point q covers the lags from `low` to `high`, in units of dt.
@@ -80,7 +80,7 @@ class PairTables:
         self.tables.append(table)
         return len(self.tables) - 1
 
-    def _layout(self, convolution: bool, source: Formula) -> tuple[int, Ints, _Cells]:
+    def _layout(self, convolution: bool, source: Formula) -> tuple[int, Ints, _QuadratureCells]:
         """Return the size of a new table, its offsets and its cells. A convolution stores only one step's columns."""
         grid, per_step = self.grid, self.grid.per_step
         points = np.arange(grid.last)
@@ -97,7 +97,7 @@ class PairTables:
         p = q + 1 + np.arange(len(q)) - np.repeat(np.cumsum(needed) - needed, needed)
         start, end = (np.repeat(grid.positions[point], needed) for point in grid.stands_for(columns))
         low, high = grid.positions[p] - end, grid.positions[p] - start
-        return int(lengths.sum()), offset, _Cells(offset[q] + p, p, q, low, high)
+        return int(lengths.sum()), offset, _QuadratureCells(offset[q] + p, p, q, low, high)
 
     def _ratio(self, data: Floats, term: Integral) -> float | None:
         """Return ρ if the kernel is exponential, and then make its weights exactly geometric, so that

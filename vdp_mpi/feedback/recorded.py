@@ -22,7 +22,7 @@ from ..formula import LAG, Expr, S, Symbol, T
 from ..problem import Integral, Problem
 
 
-class Shape(NamedTuple):
+class SummandForm(NamedTuple):
     """A part of a term, kernel × outer × g, without its numbers. Equal shapes share one record."""
 
     state: int
@@ -36,7 +36,7 @@ class Shape(NamedTuple):
 
 
 class Summand(NamedTuple):
-    shape: Shape
+    shape: SummandForm
     term: Integral
     parts: tuple[Expr, ...]
     """The formula of states, controls and s that each symbol `recorded` stands for."""
@@ -55,7 +55,7 @@ def summands_of(problem: Problem) -> tuple[Summand, ...]:
                     outer = fm.in_terms_of_lag(as_taken(outer, problem, grid))
                     g, parts = _without_numbers(as_taken(g, problem, grid))
                     found.append(
-                        Summand(Shape(number, kernel, term.order, term.is_step_response, outer, g), term, parts)
+                        Summand(SummandForm(number, kernel, term.order, term.is_step_response, outer, g), term, parts)
                     )
     return tuple(found)
 

@@ -9,7 +9,7 @@ from ..arrays import Floats, Ints
 from ..discrete.layout import Layout
 from ..errors import RunError
 from . import build
-from .generate import Source, source_of
+from .generate import CSource, source_of
 from .kernel import Kernel
 from .printer import Data
 
@@ -18,7 +18,7 @@ GROUPS, LANES = 4, 8  # recursion.c advances this many vectors together, and a v
 CALL, OPERATION, ROW = 3e-5, 8e-11, 3e-10
 
 
-class _Context(ctypes.Structure):
+class _CallContext(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("data", "constants", "pair_start", "kind_of")),
         *((name, ctypes.c_void_p) for name in ("first", "level", "target", "stop", "scratch")),
@@ -30,7 +30,7 @@ class _Context(ctypes.Structure):
 class CompiledKernel(Kernel):
     SECONDS_PER_OPERATION = 1e-11
 
-    def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
+    def __init__(self, layout: Layout, plan: CSource, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
         with clock.limit(stop=lambda: stop[0]):
             self._library = build.load(plan.text, fuse=not layout.discrete.delicate)
@@ -38,14 +38,14 @@ class CompiledKernel(Kernel):
         kinds = self.discrete.kind_of.astype(np.int32)
         self._arrays: list[Floats | Ints] = [data.array(), plan.constants, data.pair_start, kinds]
         self._arrays += [rules.first, rules.level, rules.target, stop]
-        self._context = _Context(*(array.ctypes.data for array in self._arrays), steps=self.discrete.steps)
+        self._context = _CallContext(*(array.ctypes.data for array in self._arrays), steps=self.discrete.steps)
         self._scratch = np.empty(0)
         rows = np.array([layout.rows(stage) + 2 for stage in range(self.discrete.steps + 1)])
         self._formula_work = self.seconds_per_node(self.discrete) * OPERATION / self.SECONDS_PER_OPERATION
         self._rows_below = (np.cumsum(rows[::-1])[::-1] + rows).tolist()
 
     @staticmethod
-    def prepare(layout: Layout) -> Source:
+    def prepare(layout: Layout) -> CSource:
         if layout.discrete.calls_python:
             raise RunError("the formulas call Python functions, which cannot be compiled")
         return source_of(layout)

@@ -14,7 +14,7 @@ from ..discrete.layout import Layout
 from ..errors import RunError, Stopped
 from . import build
 from .compiled import CompiledKernel
-from .generate import Source
+from .generate import CSource
 from .kernel import Kernel
 from .vectorised import NumpyKernel
 
@@ -36,7 +36,7 @@ def _build(wanted: "weakref.ref[DeferredKernel]") -> None:
 class DeferredKernel(Kernel):
     SECONDS_PER_OPERATION = CompiledKernel.SECONDS_PER_OPERATION
 
-    def __init__(self, layout: Layout, plan: Source, stop: Ints) -> None:
+    def __init__(self, layout: Layout, plan: CSource, stop: Ints) -> None:
         super().__init__(layout, plan, stop)
         self._last_use, self._awaits_sweep = clock.now(), layout.unrolls
         self.failure: RunError | None = None
@@ -47,12 +47,12 @@ class DeferredKernel(Kernel):
             self._build_soon()
 
     @staticmethod
-    def prepare(layout: Layout) -> Source:
+    def prepare(layout: Layout) -> CSource:
         rolled = copy.copy(layout)
         rolled.unrolls = False
         return CompiledKernel.prepare(rolled)
 
-    def _ask_for(self, source: Source) -> bool:
+    def _ask_for(self, source: CSource) -> bool:
         """Make this the source to be built. Returns whether it was in the cache, and so is in use already."""
         self._source = source
         if is_cached := build.is_cached(source.text, fuse=not self.discrete.delicate):

@@ -10,19 +10,19 @@ from ..arrays import Floats
 from ..discrete.layout import Layout, Move
 from ..formula import Newton, Symbol
 from ..formula.iterations import ROUND, Iteration
-from .printer import Data, Printer
+from .printer import CPrinter, Data
 from .tail import tail, tail_depth
 
 _NUMBER = r"splat\((?:(?P<literal>-?0x[0-9a-f.]+p[-+]\d+)|data\[(?P<entry>\d+)\])\)"
 
 
-class Source(NamedTuple):
+class CSource(NamedTuple):
     text: str
     constants: Floats
     """The numbers that the text reads from c->constants."""
 
 
-def source_of(layout: Layout) -> Source:
+def source_of(layout: Layout) -> CSource:
     """Return a text that problems of one shape share, whatever their numbers and however many steps they have.
 
     Each literal but 0 and 1 becomes a constant. So does each entry of the data that the last stages read, since its
@@ -40,7 +40,7 @@ def source_of(layout: Layout) -> Source:
         return f"splat(c->constants[{places[match[0]]}])"
 
     text = re.sub(_NUMBER, apart, generate(layout))
-    return Source(text, np.array(constants, float))
+    return CSource(text, np.array(constants, float))
 
 
 def generate(layout: Layout) -> str:
@@ -89,7 +89,7 @@ def _newton(number: int, newton: Newton, data: Data) -> list[str]:
     kept = list(dict.fromkeys(symbol for iteration in newton.iterations for symbol in iteration.following))
     starts = [f"given[{symbol.number}]" if symbol.kind == "guess" else "splat(NAN)" for symbol in kept]
     rounds = ", ".join(str(iteration.rounds) for iteration in newton.iterations)
-    printer = Printer(data, _newton_name, lambda symbol: 0, 1)
+    printer = CPrinter(data, _newton_name, lambda symbol: 0, 1)
     names = [f"const vec {_newton_name(symbol)} = {printer(value)};" for symbol, value in newton.linearised.items()]
     one_round = [*printer.blocks[0], *names]
     for k, iteration in enumerate(newton.iterations):
@@ -118,7 +118,7 @@ def _newton_name(symbol: Symbol) -> str:
 
 
 def _round(iteration: Iteration, data: Data) -> list[str]:
-    test, judge, update = (Printer(data, _newton_name, lambda symbol: 0, 1) for _ in range(3))
+    test, judge, update = (CPrinter(data, _newton_name, lambda symbol: 0, 1) for _ in range(3))
     may_stop = test.condition(iteration.may_stop)
     verdict = [
         f"const mask settles = asked & (mask)({judge.condition(iteration.settles)});",
@@ -174,7 +174,7 @@ def _point(layout: Layout, data: Data, move: Move) -> list[str]:
             "pair": f"splat(column{number}[p])",
         }[kind]
 
-    printer = Printer(data, leaf, lambda symbol: symbol.kind in ("later", "pair"), 2)
+    printer = CPrinter(data, leaf, lambda symbol: symbol.kind in ("later", "pair"), 2)
     stores = [f"*cost += {printer(move.tally[0])};", f"*alive = {printer(move.tally[1])};"]
     stores += [f"to[{row}] = {printer(value)};" for row, value in enumerate(move.sums)]
     stores += [f"to[{ring(number, 'q')}] = {printer(value)};" for number, value in enumerate(move.records)]

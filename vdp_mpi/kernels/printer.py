@@ -43,7 +43,7 @@ class Data:
         return np.concatenate(self._parts)
 
 
-class Printer:
+class CPrinter:
     """Prints each part of a formula once, in the outermost of the nested `blocks` that knows its symbols."""
 
     def __init__(self, data: Data, leaf: Callable[[Symbol], str], depth: Callable[[Symbol], int], blocks: int) -> None:

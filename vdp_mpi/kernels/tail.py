@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..discrete.compose import Composition
 from ..discrete.layout import Layout, read, strict_parts, trap
 from ..formula import Expr, Symbol
-from .printer import Data, Printer
+from .printer import CPrinter, Data
 
 MAX_SIZE = 800  # the most operations in the loop bodies, counting loads and the tests that states are finite
 MAX_UNROLLED = 900  # the most operations after unrolling; these two limits keep a build near half a second
@@ -22,7 +22,7 @@ LEAVES = 64  # with this many histories under one call, the stages above it take
 
 
 @dataclass
-class _Loop:
+class _LoopBody:
     """The costs, conditions and states that can first be computed in the body of one loop."""
 
     costs: list[Expr] = field(default_factory=list)
@@ -53,8 +53,8 @@ class _Unrolling(Composition):
         return read("level", symbol.number, self.loop_of(q)) if symbol.kind == "level" else super().value(symbol, q, p)
 
 
-def _unroll(layout: Layout, data: Data, stages: int) -> list[_Loop]:
-    node, loops = _Unrolling(layout, data, stages), [_Loop() for _ in range(stages + 1)]
+def _unroll(layout: Layout, data: Data, stages: int) -> list[_LoopBody]:
+    node, loops = _Unrolling(layout, data, stages), [_LoopBody() for _ in range(stages + 1)]
     for q in range(node.first, layout.last + 1):
         move, at = layout.move_at(q), partial(node.at, q)
         known, chosen = node.loop_of(q - 1), node.loop_of(q)
@@ -77,7 +77,7 @@ def _may_fall_without_bound(cost: Expr, layout: Layout, numbers: Floats) -> bool
     return not fm.enclose(cost, ranges).low > -np.inf
 
 
-def _all_or_none(loop: _Loop, layout: Layout) -> bool:
+def _all_or_none(loop: _LoopBody, layout: Layout) -> bool:
     """Whether the siblings of the last loop are either all finite or all not, short of an overflow past 1e308.
 
     If so, it is enough to test the best of them, which spares one operation in four. That test only decides whether to
@@ -119,7 +119,7 @@ def _leaf(symbol: Symbol) -> str:
     return f"frame[{symbol.number}]" if symbol.kind == "row" else f"splat(data[{symbol.number}])"
 
 
-def _endings(layout: Layout, loops: list[_Loop], printer: Printer) -> list[list[str]]:
+def _endings(layout: Layout, loops: list[_LoopBody], printer: CPrinter) -> list[list[str]]:
     """Return the lines that end each loop's body.
 
     They update `best`, the loop's least cost, and `seen`, a sum that is finite only if all its histories were.
@@ -170,7 +170,7 @@ def tail(layout: Layout, data: Data, stages: int, unroll: bool) -> list[str]:
     It sets *value to V, and returns a number that is finite only if all the histories that it met were.
     """
     loops = _unroll(layout, data, stages)
-    printer = Printer(data, _leaf, _depth, stages + 1)
+    printer = CPrinter(data, _leaf, _depth, stages + 1)
     endings = _endings(layout, loops, printer)
     lines: list[str] = []
     size = 0

@@ -11,7 +11,7 @@ import h5py
 
 from ..arrays import Floats, Ints
 from ..store import RunFolder, StageTable, writing
-from ..sweep.ledger import Entry, recording
+from ..sweep.ledger import LogEntry, recording
 
 _NAME = re.compile(r"(\d+)-(\d+)-(\d+)-([0-9a-f]{8})\.h5")
 
@@ -26,7 +26,7 @@ def take_in_shards(folder: RunFolder, tables: list[StageTable], check: Callable[
         if arrays := _read_shard(path, place, folder.manifest.run):
             piece, edges = tables[stage].write(start, *arrays)
             with recording(folder, tables[stage]) as record:
-                record(Entry(piece, **old_lines.get(place, {})), edges)
+                record(LogEntry(piece, **old_lines.get(place, {})), edges)
         else:
             damaged += 1
         with writing(path):

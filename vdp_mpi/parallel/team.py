@@ -20,7 +20,7 @@ from .worker import Reply, Task, Worker
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
 
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 TASK_SECONDS = 1e-4  # the master's time to hand out one task and to take its reply
 
 
@@ -74,7 +74,7 @@ class Team:
         self._running: futures.Future[Any] | None = None
         self._submitted = 0.0
 
-    def lead(self, work: Callable[["Team"], Outcome]) -> Outcome:
+    def lead(self, work: Callable[["Team"], Returned]) -> Returned:
         """Every rank calls this once. Rank 0 does the work, and the others serve it."""
         try:
             if self.rank:

@@ -11,7 +11,7 @@ from .hidden import HiddenStates
 from .model import Formula
 
 
-class Setting(Protocol):
+class FormScope(Protocol):
     hidden: HiddenStates
 
     def grid(self, key: str) -> Any: ...
@@ -19,23 +19,23 @@ class Setting(Protocol):
     def order_of(self, state: int) -> float | None: ...
 
 
-def _delayed(setting: Setting, of: Formula, *lags: Formula) -> Expr:
-    h = setting.grid("horizon") / setting.grid("steps")
+def _delayed(scope: FormScope, of: Formula, *lags: Formula) -> Expr:
+    h = scope.grid("horizon") / scope.grid("steps")
     lag = checked_lag(*(each.expr for each in lags)) if lags else fm.constant(h)
-    return earlier(of.expr, lag, h / setting.grid("substeps"))
+    return earlier(of.expr, lag, h / scope.grid("substeps"))
 
 
-def _caputo(setting: Setting, of: Formula, order: Formula) -> Expr:
+def _caputo(scope: FormScope, of: Formula, order: Formula) -> Expr:
     symbol = of.expr.data
     is_state = of.expr.op == "variable" and symbol.kind == "state" and not symbol.lag
-    own = setting.order_of(symbol.number) if is_state else None
+    own = scope.order_of(symbol.number) if is_state else None
     if own is None:
         cause = "caputo takes the bare name of a state that has a 'derivative'"
         raise FormulaError(cause, "Write it as caputo(x, 0.5). For its past, write delayed(caputo(x, 0.5), 1).")
     if order.expr.op != "constant" or not 0 < order.expr.data < own:
         cause = f"the order in caputo must be a constant above 0 and below {own:g}, the order of the state's equation"
         raise FormulaError(cause, "Solve the equation for its highest derivative, and give that as 'order'.")
-    return setting.hidden.caputo(of, order.expr.data)
+    return scope.hidden.caputo(of, order.expr.data)
 
 
 class Form(NamedTuple):
@@ -48,14 +48,14 @@ class Form(NamedTuple):
 FORMS = {
     "delayed": Form("delayed(x, 1)", (2, 3), _delayed),
     "prev": Form("prev(u)", (1,), _delayed),
-    "integral": Form("integral(u^2)", (1,), lambda setting, of: setting.hidden.integral(of)),
-    "peak": Form("peak(x)", (1,), lambda setting, of: setting.hidden.peak(of)),
+    "integral": Form("integral(u^2)", (1,), lambda scope, of: scope.hidden.integral(of)),
+    "peak": Form("peak(x)", (1,), lambda scope, of: scope.hidden.peak(of)),
     "caputo": Form("caputo(x, 0.5)", (2,), _caputo),
 }
 
 
-def apply_form(name: str, args: list[Formula], setting: Setting) -> Expr:
+def apply_form(name: str, args: list[Formula], scope: FormScope) -> Expr:
     form = FORMS[name]
     if len(args) not in form.counts:
         raise FormulaError(f"{name} cannot take {plural(len(args), 'argument')}", f"Write it as {form.example}.")
-    return form.build(setting, *args)
+    return form.build(scope, *args)

@@ -8,7 +8,7 @@ The reader's checks of shape and schema.json both come from this table. After a 
 from . import limits
 from .exports.spellings import UNITS
 from .schemes import SCHEMES
-from .shapes import RESERVED, Cells, Entry, Key, ListOf, Named, OneOf, Scalar, ScalarOrList, Text
+from .shapes import RESERVED, Entry, Key, ListOf, Named, OneOf, RowFilter, Scalar, ScalarOrList, Text
 
 NUMBER = Scalar()  # or a formula of constants
 FORMULA = Scalar()
@@ -79,7 +79,9 @@ TABLE = Entry(
         "file": Key(TEXT, "A CSV file, relative to the problem file."),
         "argument": Key(TEXT, "The heading or number of its column. Default: the first.", goes_with=("file",)),
         "column": Key(TEXT, "The heading or number of the values' column. Default: the next.", goes_with=("file",)),
-        "rows": Key(Cells(), "Heading to cell, or to a list of cells: only such rows are read.", goes_with=("file",)),
+        "rows": Key(
+            RowFilter(), "Heading to cell, or to a list of cells: only such rows are read.", goes_with=("file",)
+        ),
         "decimal": Key(OneOf([".", ","]), "Needed only where the file is ambiguous.", goes_with=("file",)),
         "unit": Key(OneOf(list(UNITS)), "The problem's unit of time, for a column of dates or clock times."),
         "interpolation": Key(OneOf(["linear", "hold"]), "Default linear."),

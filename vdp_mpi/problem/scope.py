@@ -26,7 +26,7 @@ from .hidden import HiddenStates
 from .model import Formula, Functions, Written
 from .place import Place, shown, suggest
 from .surfaces import Surface
-from .tables import Tables, looked_up
+from .tables import TableReader, looked_up
 
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 
@@ -53,7 +53,7 @@ class Scope(fm.Names):
         self.algebraic = {name: placeholder(k) for k, name in enumerate(n for n in states if "equation" in states[n])}
         """What stands for each of the other states: a placeholder, until `solve_equations` has been called."""
         self.hidden = HiddenStates(len(self.integrated))
-        self.tables = Tables(self)
+        self.tables = TableReader(self)
         self._context = CONSTANT
         self._source = Formula(place, "", fm.ZERO)  # the text that is being parsed
         self._known: dict[str, Any] = {}

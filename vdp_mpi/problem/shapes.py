@@ -173,7 +173,7 @@ class Named:
 
 
 @dataclass(frozen=True)
-class Cells:
+class RowFilter:
     """An object whose keys are headings of a CSV file, each with the text of a cell or a list of such texts."""
 
     texts = ListOf(Text(), may_be_bare=True)

@@ -23,7 +23,7 @@ from .text import read_text
 _PLACEHOLDERS = (-99.9, -999, -999.9, -9900, -9999, -99999)  # that weather services write for a missing value
 
 
-class Setting(Protocol):
+class TableScope(Protocol):
     written: Written
     place: Place
 
@@ -32,13 +32,13 @@ class Setting(Protocol):
     def grid(self, key: str) -> Any: ...
 
 
-class Tables:
-    def __init__(self, setting: Setting) -> None:
-        self._setting, document = setting, setting.written.document
+class TableReader:
+    def __init__(self, scope: TableScope) -> None:
+        self._scope, document = scope, scope.written.document
         self._entries: dict[str, dict[str, Any]] = document.get("tables", {})
         self._curves = {name: entry for name, entry in self._entries.items() if not has_two_arguments(entry)}
         self._unit: str = document.get("unit", "")
-        self.start = read_start(document.get("start"), self._unit, setting.place / "start")
+        self.start = read_start(document.get("start"), self._unit, scope.place / "start")
         """The start as it is written, if it is a timestamp."""
         self.gaps: dict[str, list[Gap]] = {}
         """Those of each table that has been read."""
@@ -46,7 +46,7 @@ class Tables:
     @cached_property
     def timeline(self) -> Timeline | None:
         """The problem's clock, if `start` is a timestamp."""
-        return self.start and self.start.completed(self.timestamps, self._setting.place / "start")
+        return self.start and self.start.completed(self.timestamps, self._scope.place / "start")
 
     @cached_property
     def timestamps(self) -> dict[str, Timestamps]:
@@ -64,7 +64,7 @@ class Tables:
     def doubts(self) -> list[str]:
         """Return warnings for tables that are placed at a numeric start, and probably should not be."""
         units = {name: self._entries[name].get("unit", self._unit) for name in self.timestamps}
-        return [] if self.start else doubts_about_start(self._setting.grid("start"), self.timestamps, units)
+        return [] if self.start else doubts_about_start(self._scope.grid("start"), self.timestamps, units)
 
     def read(self, name: str) -> Table | Surface:
         return self._curve(name) if name in self._curves else self._surface(name)
@@ -92,14 +92,14 @@ class Tables:
             at, values = read_matrix(self._text(name), entry.get("decimal"), place)
             _check_placeholders(values, place)
         else:
-            at, values = written_out(entry, place, self._setting.number)
+            at, values = written_out(entry, place, self._scope.number)
         return Surface(name, *in_order(at, values, place), entry.get("interpolation") == "hold", self._outside(name))
 
     def _outside(self, name: str) -> float | None:
         outside = self._entries[name].get("outside")
         if outside == "hold":
             return None
-        return math.nan if outside is None else self._setting.number(outside, self._place(name) / "outside")
+        return math.nan if outside is None else self._scope.number(outside, self._place(name) / "outside")
 
     def as_written(self, name: str) -> dict[str, Any]:
         """Return the entry of a table that is written out, with its timestamps as times if the problem has a clock."""
@@ -111,13 +111,13 @@ class Tables:
         }
 
     def _place(self, name: str) -> Place:
-        place, entry = self._setting.place / "tables" / name, self._entries[name]
+        place, entry = self._scope.place / "tables" / name, self._entries[name]
         return replace(place, key=f"{place.key}: {entry['file']}") if "file" in entry else place
 
     def _text(self, name: str) -> str:
-        written, file = self._setting.written, self._entries[name]["file"]
+        written, file = self._scope.written, self._entries[name]["file"]
         if file not in written.texts:
-            written.texts[file] = read_text(written.folder / file, self._setting.place / "tables" / name / "file")
+            written.texts[file] = read_text(written.folder / file, self._scope.place / "tables" / name / "file")
         return written.texts[file]
 
     @cached_property
@@ -142,7 +142,7 @@ class Tables:
         return read_timestamps(cells, place, self.start and self.start.date)
 
     def _written_out(self, name: str) -> Excerpt:
-        entry, place, number = self._entries[name], self._place(name), self._setting.number
+        entry, place, number = self._entries[name], self._place(name), self._scope.number
 
         def numbers(key: str) -> Floats:
             return np.array([number(x, place / key / k) if isinstance(x, str) else x for k, x in enumerate(entry[key])])
@@ -160,7 +160,7 @@ class Tables:
         if self.timeline:
             return self.timeline.times(stamps, self._place(name))
         unit = UNITS[self._entries[name].get("unit", self._unit)]
-        return self._setting.grid("start") + (stamps.seconds - stamps.seconds.min()) / unit
+        return self._scope.grid("start") + (stamps.seconds - stamps.seconds.min()) / unit
 
 
 def looked_up(table: Table | Surface, args: list[Expr]) -> Expr:

@@ -51,7 +51,7 @@ def _text(value: Any, joiner: str = ", ") -> str:
     return value if isinstance(value, str) else "none" if value is None else f"{value:.15g}"
 
 
-class _Answer:
+class _Plotted:
     """The result's control, or else its polished one, on the problem with that answer's unknowns."""
 
     def __init__(self, result: Record) -> None:
@@ -95,7 +95,7 @@ def _rendered(name: str, **values: Any) -> str:
 
 def glance(result: Record) -> str:
     """For a notebook: the verdict and the main plot."""
-    answer = _Answer(result)
+    answer = _Plotted(result)
     every = [panel for own in answer.main_panels().values() for panel in own]
     image = _encoded(panels.stack(every, plots.WIDE, answer.problem.timeline)) if every else None
     return _rendered("glance.html", verdict=verdict(answer.problem, result), warnings=result.warnings, image=image)
@@ -104,7 +104,7 @@ def glance(result: Record) -> str:
 def write_page(result: Record, path: Path) -> Extremum | None:
     if result._archive:
         result._archive.verify()
-    answer = _Answer(result)
+    answer = _Plotted(result)
     problem, has_control = answer.problem, bool(len(answer.controls))
     limited = constraints_along(problem, answer.controls) if has_control else []
     over_time = [each for each in limited if each.constraint in problem.constraints]

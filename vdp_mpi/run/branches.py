@@ -44,7 +44,7 @@ class Standing:
         return replace(Standing(**saved), statistics=statistics, rounds=rounds)
 
 
-class _Contender(NamedTuple):
+class _BranchClaim(NamedTuple):
     name: str
 
     def patience(self, failures: int) -> float:
@@ -168,7 +168,7 @@ class Branches:
     def _next(self, unsettled: list[int]) -> int:
         """Of those with equal claims, the one that has had the fewest turns, and then the cheapest."""
         unsettled = sorted(unsettled, key=lambda k: (self._standings[k].turns, self._standings[k].cost))
-        return int(self._schedule.ranked(_Contender(str(k)) for k in unsettled)[0].name)
+        return int(self._schedule.ranked(_BranchClaim(str(k)) for k in unsettled)[0].name)
 
     def _take_turn(self, number: int, solver: Solver, folder: RunFolder, limit: Limit, length: float) -> Attempt:
         standing, before = self._standings[number], self._leader()

@@ -18,7 +18,7 @@ from ..progress import Reporter
 from .controls import control_values, why_inadmissible
 from .record import Record, load_record
 
-Series = tuple[Floats, Floats]
+HeldValues = tuple[Floats, Floats]
 """Times, and the value that holds from each."""
 
 
@@ -43,7 +43,7 @@ def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Repo
     return values
 
 
-def _series(source: Any, problem: Problem, reporter: Reporter) -> list[Series] | None:
+def _series(source: Any, problem: Problem, reporter: Reporter) -> list[HeldValues] | None:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         if not path.is_dir() and path.suffix != ".h5":
@@ -58,7 +58,7 @@ def _series(source: Any, problem: Problem, reporter: Reporter) -> list[Series] |
     return [(source.times[:-1], row) for row in control_values(problem, controls, "guess")] if controls else None
 
 
-def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[Series]:
+def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[HeldValues]:
     """Time in the first column, and a column for each control, as in trajectory.csv."""
     text = read_text(path, place := Place("guess"))
     reporter.warn(*place.warnings)

@@ -91,7 +91,7 @@ def enough_for(problem: Problem, controls: Floats) -> Problem:
 
 def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, limit: Limit) -> Attempt:
     """`problem` has the fewest substeps. Each grid works in a part of the folder, and a record says which is next."""
-    grids = _Grids(solver, folder, limit)
+    grids = _Trials(solver, folder, limit)
     saved = folder.load("substeps") or {"substeps": problem.substeps, "settled": False}
     settled = saved["settled"]
     best = grids.attempt(fixed(problem, None, saved["substeps"]), not settled, OVERTIME)
@@ -122,7 +122,7 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, limi
 
 
 @dataclass(frozen=True)
-class _Grids:
+class _Trials:
     """Solves one problem on one grid after another, until a limit."""
 
     solver: Solver

@@ -72,7 +72,7 @@ def _reserve(group: h5py.Group, name: str, count: int, dtype: Any) -> int:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _EmptyFile:
     """Its fields are the keys of unfinished/layout.json."""
 
     size: int
@@ -89,12 +89,12 @@ class ArchiveWriter:
         self._comparison_rule = comparison_rule
         self._path = folder.work / f"{self._run}.h5"  # a rank left over from another run cannot find this name
         self._finished = folder.path / "store.h5"
-        self._layout: _Layout | None = None
+        self._layout: _EmptyFile | None = None
 
     def lay_out(self, histories: Sequence[int], steps: int, policy_type: np.dtype, page: int) -> list[StageTable]:
         """Make or mend the file for these stages. Whatever its tables hold stays."""
         saved = self._folder.load("layout")
-        self._layout = _Layout(**saved) if saved else self._new_layout(histories, steps, policy_type)
+        self._layout = _EmptyFile(**saved) if saved else self._new_layout(histories, steps, policy_type)
         with writing(self._path):
             if self._finished.exists() and not self._path.exists():  # it was killed just after `commit`
                 self._finished.replace(self._path)
@@ -104,7 +104,7 @@ class ArchiveWriter:
             for stage, (value_at, policy_at) in enumerate(self._layout.offsets)
         ]
 
-    def _new_layout(self, histories: Sequence[int], steps: int, policy_type: np.dtype) -> _Layout:
+    def _new_layout(self, histories: Sequence[int], steps: int, policy_type: np.dtype) -> _EmptyFile:
         offsets: list[tuple[int, int | None]] = []
         with self._folder.scratch_file() as path:
             with _hdf5(path, "w") as (file, raw):
@@ -114,7 +114,7 @@ class ArchiveWriter:
                     value_at = _reserve(group, "value", count, float)
                     offsets.append((value_at, _reserve(group, "policy", count, policy_type) if stage < steps else None))
             metadata = [(at, b64encode(data).decode()) for at, data in raw.written]
-            layout = _Layout(path.stat().st_size, offsets, metadata)
+            layout = _EmptyFile(path.stat().st_size, offsets, metadata)
         self._folder.save("layout", asdict(layout))
         return layout
 

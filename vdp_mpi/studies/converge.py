@@ -92,7 +92,7 @@ class _OneGrid(Reporter):
         self._study.progress(text, share)
 
 
-class Grids:
+class GridSequence:
     """Solves one grid after another, each in a folder of its own, and offers each answer to the next."""
 
     def __init__(self, team: Team, options: Options, reporter: Reporter) -> None:

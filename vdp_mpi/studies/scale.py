@@ -26,7 +26,7 @@ from .plan import measure, sweeps_of
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     ranks: int
     steps: int
     histories: int
@@ -56,7 +56,7 @@ class Foreseen:
     bottleneck: str
 
 
-def _gain(first: Point, ranks: int, histories: int, seconds: float) -> tuple[float, float]:
+def _gain(first: SweepPoint, ranks: int, histories: int, seconds: float) -> tuple[float, float]:
     speedup = histories / first.histories * first.seconds / seconds
     return speedup, speedup * first.ranks / ranks
 
@@ -106,21 +106,21 @@ class Study:
                 )
                 yield k, self._solve(problems[k], count)
 
-    def run(self, problem: Problem, ranks: list[int], weak: bool, repeats: int) -> list[Point]:
+    def run(self, problem: Problem, ranks: list[int], weak: bool, repeats: int) -> list[SweepPoint]:
         problems = [grown(problem, count / ranks[0]) if weak else problem for count in ranks]
         results: list[list[Any]] = [[] for _ in ranks]
         for k, result in self.results(problems, ranks, repeats):
             results[k].append(result)
-        points: list[Point] = []
+        points: list[SweepPoint] = []
         for count, solved, found in zip(ranks, problems, results):
             times = [result["seconds"]["solve"] for result in found]
             seconds, histories = sorted(times)[(repeats - 1) // 2], _histories(solved)
             gain = _gain(points[0], count, histories, seconds) if points else (1.0, 1.0)
             stages = [StageRow(**row) for row in found[times.index(seconds)]["stages"]]
-            points.append(Point(count, solved.steps, histories, seconds, times, *gain, count > cores(), stages))
+            points.append(SweepPoint(count, solved.steps, histories, seconds, times, *gain, count > cores(), stages))
         return points
 
-    def foresee(self, problem: Problem, first: Point, ranks: list[int], weak: bool) -> list[Foreseen]:
+    def foresee(self, problem: Problem, first: SweepPoint, ranks: list[int], weak: bool) -> list[Foreseen]:
         points, measured = [], {}
         for count in ranks:
             solved = grown(problem, count / first.ranks) if weak else problem

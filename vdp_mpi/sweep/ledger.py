@@ -29,7 +29,7 @@ class StageRow:
     wall: float
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     """A line of log.jsonl."""
 
     slice: Stored
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+    def __init__(self, entries: Iterable[LogEntry] = ()) -> None:
         self.slices: dict[int, list[Stored]] = defaultdict(list)
         """The finished slices of each stage, in order."""
         self.met_non_finite = False
@@ -51,7 +51,7 @@ class Ledger:
             if not before or before[-1].stop <= entry.slice.start:  # a repair may have cut the same histories anew
                 self.add(entry)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: LogEntry) -> None:
         stage, start, stop, _ = entry.slice
         insort(self.slices[stage], entry.slice)
         self._timings[stage][entry.rank] += [stop - start, *entry.seconds]
@@ -83,26 +83,26 @@ class Ledger:
 
 
 @contextmanager
-def recording(folder: RunFolder, table: StageTable) -> Iterator[Callable[[Entry, list[Piece]], None]]:
+def recording(folder: RunFolder, table: StageTable) -> Iterator[Callable[[LogEntry, list[Piece]], None]]:
     """Provide the function that finishes a slice of this table.
 
     It writes the slice's *edges*, its parts of the pages that it shares with its neighbours, and then logs the slice.
     """
     with table.opened() as file, folder.logging() as log:
 
-        def record(entry: Entry, edges: list[Piece]) -> None:
+        def record(entry: LogEntry, edges: list[Piece]) -> None:
             write_pieces(file, edges)
             log(entry._asdict())
 
         yield record
 
 
-def logged(folder: RunFolder) -> list[Entry]:
+def logged(folder: RunFolder) -> list[LogEntry]:
     """Return the last entry of each logged slice, except those that were later logged as damaged."""
-    entries: dict[Stored, Entry] = {}
+    entries: dict[Stored, LogEntry] = {}
     for line in folder.logged():
         if "slice" in line:
-            entries[Stored(*line["slice"])] = Entry(**line | {"slice": Stored(*line["slice"])})
+            entries[Stored(*line["slice"])] = LogEntry(**line | {"slice": Stored(*line["slice"])})
         elif "damaged" in line:
             entries.pop(Stored(*line["damaged"]), None)
     return list(entries.values())

@@ -14,7 +14,7 @@ from ..errors import ProblemError, RunError
 from ..parallel import Team, Worker
 from ..progress import Reporter, in_bytes, in_time, plural
 from ..store import Archive, ArchiveWriter, DamagedSlice, Piece, RunFolder, StageTable, Stored, sees
-from .ledger import Entry, Ledger, StageRow, logged, recording, strike_out
+from .ledger import Ledger, LogEntry, StageRow, logged, recording, strike_out
 from .schedule import FULL_VECTORS, SweepSchedule, policy_type, slice_size
 from .worker import Done, Slice, Sources, solve_slice
 
@@ -163,7 +163,7 @@ class Sweep:
                 self.team.halt()
                 raise
 
-    def _hand_out(self, stage: int, record: Callable[[Entry, list[Piece]], None]) -> None:
+    def _hand_out(self, stage: int, record: Callable[[LogEntry, list[Piece]], None]) -> None:
         schedule, team = self.schedule, self.team
         gaps = self.ledger.gaps(stage, schedule.histories[stage])
         left = sum(stop - start for start, stop in gaps)  # not yet handed out
@@ -175,7 +175,7 @@ class Sweep:
 
         def receive(sent: float, rank: int, done: Done) -> None:
             pace.delay += (time.monotonic() - sent - sum(done.seconds) - pace.delay) / workers
-            entry = Entry(done.slice, rank, done.seconds, pace.add(done), done.met_non_finite)
+            entry = LogEntry(done.slice, rank, done.seconds, pace.add(done), done.met_non_finite)
             record(entry, done.edges)
             self.ledger.add(entry)
 

@@ -24,7 +24,7 @@ _POWER, _ATOM = 8, 9
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa mu nu xi pi rho sigma tau phi chi psi omega"
 
 
-class Piece(NamedTuple):
+class Phrase(NamedTuple):
     text: str
     binding: int = _ATOM
     """How tightly its outermost operation binds, as in the parser."""
@@ -40,25 +40,25 @@ class Notation:
     def name(self, text: str) -> str:
         return text
 
-    def number(self, value: float) -> Piece:
+    def number(self, value: float) -> Phrase:
         if not math.isfinite(value):
-            return Piece("0/0" if math.isnan(value) else "1/0" if value > 0 else "-1/0", _BINDING["/"])
+            return Phrase("0/0" if math.isnan(value) else "1/0" if value > 0 else "-1/0", _BINDING["/"])
         text = repr(value).removesuffix(".0")
-        return Piece(text, _BINDING["negate"] if text.startswith("-") else _ATOM)
+        return Phrase(text, _BINDING["negate"] if text.startswith("-") else _ATOM)
 
-    def call(self, function: str, args: Sequence[Piece]) -> Piece:
+    def call(self, function: str, args: Sequence[Phrase]) -> Phrase:
         inside = self.brackets.format(", ".join(arg.text for arg in args))
-        return Piece(self.name(function) + inside, _ATOM, 1 + max(arg.depth for arg in args))
+        return Phrase(self.name(function) + inside, _ATOM, 1 + max(arg.depth for arg in args))
 
-    def operation(self, op: str, args: Sequence[Piece]) -> Piece:
+    def operation(self, op: str, args: Sequence[Phrase]) -> Phrase:
         binding = _POWER if op == "^" else _BINDING[op]
         groups_from_left = len(args) == 2 and op not in ("^", *_COMPARISONS)
         inner = [self.operand(arg, binding + (k > 0 or not groups_from_left)) for k, arg in enumerate(args)]
         text = self.signs.get(op, f"{{}} {op} {{}}").format(*(arg.text for arg in inner))
-        return Piece(text, binding, max(arg.depth for arg in inner))
+        return Phrase(text, binding, max(arg.depth for arg in inner))
 
-    def operand(self, piece: Piece, least: int) -> Piece:
-        return piece if piece.binding >= least else Piece(self.brackets.format(piece.text), _ATOM, piece.depth + 1)
+    def operand(self, piece: Phrase, least: int) -> Phrase:
+        return piece if piece.binding >= least else Phrase(self.brackets.format(piece.text), _ATOM, piece.depth + 1)
 
     def array(self, entries: Sequence[str], is_row: bool) -> str:
         return f"[{', '.join(entries)}]"
@@ -82,24 +82,24 @@ class Latex(Notation):
             stem = r"\mathrm{" + stem.replace("_", r"\_") + "}"
         return stem + (f"_{{{indices[1:].replace('_', ',')}}}" if indices else "")
 
-    def number(self, value: float) -> Piece:
+    def number(self, value: float) -> Phrase:
         digits, _, exponent = f"{value:.6g}".replace("inf", r"\infty ").partition("e")
         if exponent:
-            return Piece(rf"{digits} \cdot 10^{{{int(exponent)}}}", _BINDING["*"])
-        return Piece(digits, _BINDING["negate"] if digits.startswith("-") else _ATOM)
+            return Phrase(rf"{digits} \cdot 10^{{{int(exponent)}}}", _BINDING["*"])
+        return Phrase(digits, _BINDING["negate"] if digits.startswith("-") else _ATOM)
 
-    def call(self, function: str, args: Sequence[Piece]) -> Piece:
+    def call(self, function: str, args: Sequence[Phrase]) -> Phrase:
         shape = {"sqrt": r"\sqrt{{{}}}", "abs": r"\left|{}\right|"}.get(function)
-        return Piece(shape.format(args[0].text), _ATOM, args[0].depth + 1) if shape else super().call(function, args)
+        return Phrase(shape.format(args[0].text), _ATOM, args[0].depth + 1) if shape else super().call(function, args)
 
-    def operation(self, op: str, args: Sequence[Piece]) -> Piece:
+    def operation(self, op: str, args: Sequence[Phrase]) -> Phrase:
         if op == "not":  # in print, it would seem to bind tighter than a comparison
             args = [self.operand(args[0], _ATOM)]
         depth = 1 + max(arg.depth for arg in args)
         if op == "/":
-            return Piece(rf"\frac{{{args[0].text}}}{{{args[1].text}}}", _POWER, depth)
+            return Phrase(rf"\frac{{{args[0].text}}}{{{args[1].text}}}", _POWER, depth)
         if op == "^":
-            return Piece(f"{{{self.operand(args[0], _ATOM).text}}}^{{{args[1].text}}}", _POWER, depth)
+            return Phrase(f"{{{self.operand(args[0], _ATOM).text}}}^{{{args[1].text}}}", _POWER, depth)
         return super().operation(op, args)
 
     def array(self, entries: Sequence[str], is_row: bool) -> str:
@@ -124,7 +124,7 @@ class Printer:
         """The name of the table that stands for each Curve."""
         self._notation = notation
         self._uses = Counter([*roots, *(arg for part in nodes(roots) for arg in part.args)])
-        self._pieces: dict[tuple[Expr, bool], Piece] = {}
+        self._pieces: dict[tuple[Expr, bool], Phrase] = {}
         self._new_definition, self._new_curve = _fresh_names("part", taken), _fresh_names("curve", taken)
 
     def __call__(self, root: Expr, in_integrand: bool = False) -> str:
@@ -137,12 +137,12 @@ class Printer:
                 self._pieces[key(part)] = self._named_if_worth_it(part, piece, key(part)[1], part is root)
         return self._pieces[key(root)].text
 
-    def _piece(self, part: Expr, args: list[Piece]) -> Piece:
+    def _piece(self, part: Expr, args: list[Phrase]) -> Phrase:
         notation = self._notation
         if part.op == "constant":
             return notation.number(part.data)
         if not args:
-            return Piece(notation.name(part.data.kind if part.op == "variable" else part.data.text))
+            return Phrase(notation.name(part.data.kind if part.op == "variable" else part.data.text))
         if part.op == "interp":
             if part.data not in self.curves:
                 self.curves[part.data] = self._new_curve()
@@ -151,7 +151,7 @@ class Printer:
             return notation.operation(part.op, args)
         return notation.call(part.data.text if part.op == "apply" else part.op, args)
 
-    def _named_if_worth_it(self, part: Expr, piece: Piece, has_upper_end: bool, is_root: bool) -> Piece:
+    def _named_if_worth_it(self, part: Expr, piece: Phrase, has_upper_end: bool, is_root: bool) -> Phrase:
         """A definition with t and no s is ambiguous in an integrand. So it gets 0*s, and only as a last resort."""
         is_ambiguous = has_upper_end and S not in part.symbols
         is_shared = self._uses[part] > 1 and len(piece.text) > SHORT and not is_ambiguous
@@ -159,10 +159,10 @@ class Printer:
         if not (part.args and (is_shared or is_unwieldy)):
             return piece
         if is_ambiguous:
-            piece = self._notation.operation("+", [piece, Piece("0*s", _BINDING["*"])])
+            piece = self._notation.operation("+", [piece, Phrase("0*s", _BINDING["*"])])
         name = self._new_definition()
         self.definitions[name] = piece.text
-        return Piece(self._notation.name(name))
+        return Phrase(self._notation.name(name))
 
     def display(self, lines: list[tuple[str, str]]) -> str:
         """Return these pairs of a left and a right side as equations, with the definitions below them."""

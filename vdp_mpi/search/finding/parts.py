@@ -31,7 +31,7 @@ class _Report(NamedTuple):
     is_done: bool
 
 
-class _Attempt(Job):
+class _HeuristicJob(Job):
     """One run of a strategy. It stays on its rank between turns."""
 
     def __init__(self, strategy: Strategy, seed: Sequence[int], worker: Worker) -> None:
@@ -44,7 +44,7 @@ def _go_on(name: str, new: Strategy | None, seed: Sequence[int], budget: float, 
     if new:
         if name in worker.kept:
             worker.kept[name].abandon()
-        worker.kept[name] = _Attempt(new, seed, worker)
+        worker.kept[name] = _HeuristicJob(new, seed, worker)
     attempt = worker.kept[name]
     with suppress(RunError):  # it is stopped, or a kernel that it derives cannot be built
         attempt.run(budget)

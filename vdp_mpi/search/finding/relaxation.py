@@ -31,7 +31,7 @@ BLOCK = 50  # rows at a time in a triangular solve
 MAX_MODELS = 60
 
 
-class Relaxation:
+class InteriorPoint:
     """The iterate of the method. Consecutive stages form *blocks* that share their controls, if they are too many."""
 
     def __init__(self, problem: Relaxed, most_unknowns: float = MAX_UNKNOWNS) -> None:

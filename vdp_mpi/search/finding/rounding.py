@@ -9,7 +9,7 @@ from ...discrete.quadratic import Quadratic
 from ...kernels import NodeBlock
 from ...kernels.tree import History
 from .local_search import best_of
-from .relaxation import Relaxation, positive_factor
+from .relaxation import InteriorPoint, positive_factor
 
 SUM_UP_BEAM = 48  # the width of the beam in sum-up rounding
 NEIGHBOURS = 4  # other levels tried at each stage
@@ -64,7 +64,7 @@ class ModelScore:
     lower triangular, and a stage's rows of L·(v − v*) are then known once that stage is.
     """
 
-    def __init__(self, relaxation: Relaxation) -> None:
+    def __init__(self, relaxation: InteriorPoint) -> None:
         assert relaxation.model
         v, hessian = relaxation.v, relaxation.model.hessian
         stages, self._count = np.arange(len(v)), v.shape[1]

@@ -16,7 +16,7 @@ from ..jobs import checkpoint
 from ..settings import Settings
 from .annealing import Annealing
 from .local_search import LocalSearch
-from .relaxation import MAX_UNKNOWNS, STRONGEST, Relaxation
+from .relaxation import MAX_UNKNOWNS, STRONGEST, InteriorPoint
 from .relaxed import Relaxed, relaxed
 from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
 from .sampling import basins
@@ -73,8 +73,8 @@ def first_relaxation(
     """Relax and round, from the guess or from the middle of the levels. A long problem starts on coarse blocks."""
     discrete = coarse or local.kernel.discrete
     problem = relaxed(discrete, False)
-    finest = Relaxation(problem)
-    first = finest if finest.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
+    finest = InteriorPoint(problem)
+    first = finest if finest.is_whole else InteriorPoint(problem, COARSE_UNKNOWNS)
     if guess is not None:
         first.start_at(problem.marks[list(on_levels(discrete, guess))])
     _descend_and_round(local, first, math.inf, settings, math.inf)
@@ -95,8 +95,8 @@ def restart(
 ) -> None:
     """Relax and round from this history, or from one of a random sample if `start` is empty."""
     problem = relaxed(coarse or local.kernel.discrete, by_weights)
-    relaxation = Relaxation(problem)
-    relaxation = relaxation if relaxation.is_whole else Relaxation(problem, COARSE_UNKNOWNS)
+    relaxation = InteriorPoint(problem)
+    relaxation = relaxation if relaxation.is_whole else InteriorPoint(problem, COARSE_UNKNOWNS)
     relaxation.start_at(problem.marks[list(start) or _in_another_basin(local, known)])
     _descend_and_round(local, relaxation, known, settings, settings.restart_work)
 
@@ -115,7 +115,7 @@ def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
 
 
 def _descend_and_round(
-    local: LocalSearch, relaxation: Relaxation, known: float, settings: Settings, most: float
+    local: LocalSearch, relaxation: InteriorPoint, known: float, settings: Settings, most: float
 ) -> None:
     """Solve a relaxation with at most `most` work, round it, and improve the result.
 
@@ -137,7 +137,7 @@ def _descend_and_round(
     local.descend(_mended(local, start))
 
 
-def _rounded(local: LocalSearch, relaxation: Relaxation) -> Incumbent:
+def _rounded(local: LocalSearch, relaxation: InteriorPoint) -> Incumbent:
     """Round a relaxation in several ways, and return the best result."""
     marks, wanted = relaxation.problem.marks, relaxation.v[relaxation.block_of]
     starts = [local.offer(summed_up(local.kernel.rules, marks, wanted))]
