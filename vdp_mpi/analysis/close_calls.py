@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import formula as fm
 from ..arrays import Bools, Floats, Ints
-from ..discrete import Discrete, Simulator, Trajectory
+from ..discrete import Discrete, Trajectory, path_of
 from ..discrete.form import Comparison
 from ..discrete.probes import around
 from ..discrete.simulate import finite
@@ -79,7 +79,7 @@ def round_off_warning(discrete: Discrete, histories: list[Ints], best_cost: floa
     """`histories` is the winner; or, with a `best_cost` of inf, those that came nearest to being admissible."""
     if not histories or not (discrete.comparisons or best_cost < np.inf):
         return []
-    path = Simulator(discrete)(discrete.held(around(discrete, histories)))
+    path = path_of(discrete, around(discrete, histories))
     amplified = RoundOff(path, amplified=True)
     cause = _close_call(path, best_cost, amplified) if discrete.comparisons else None
     if not cause and best_cost < np.inf:

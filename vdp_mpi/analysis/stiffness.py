@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..arrays import Ints
-from ..discrete import Discrete, Simulator, Trajectory, accurate_grid, lower
+from ..discrete import Discrete, Trajectory, accurate_grid, lower, path_of
 from ..discrete.costate import next_point_slopes
 from ..discrete.probes import affordable, probes
 from ..discrete.simulate import finite
@@ -67,7 +67,7 @@ def grid_to_blame(problem: Problem, discrete: Discrete, histories: list[Ints]) -
     if not problem.is_continuous or not histories:
         return []
     batch = np.array(histories[: affordable(discrete, len(histories))]).T
-    paths = Simulator(discrete)(discrete.held(batch))
+    paths = path_of(discrete, batch)
     fails = paths.broken().any(axis=0)
     if any(discrete.rules.modes_along(history)[-1] >= 0 for history in batch.T[~fails]):
         return []
@@ -95,7 +95,7 @@ def _admissible_on_a_finer_grid(problem: Problem, histories: list[Ints]) -> bool
     if not kept:
         return False
     batch = np.array(kept[: affordable(fine, len(kept))]).T
-    return not Simulator(fine)(fine.held(batch)).broken().any(axis=0).all()
+    return not path_of(fine, batch).broken().any(axis=0).all()
 
 
 def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
@@ -110,7 +110,7 @@ def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
             coarse = lower(problem, accurate_grid(problem, substeps))
         except ProblemError:
             return None
-        paths = (Simulator(coarse)(coarse.held(history)) for history in probes(coarse).T[-2:])
+        paths = (path_of(coarse, history) for history in probes(coarse).T[-2:])
         if max(map(stiffness, paths)) < GENTLE:
             return coarse
         substeps *= 2

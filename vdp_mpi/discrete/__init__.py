@@ -11,11 +11,11 @@ from .lower import accurate_grid, grid_of, lower
 from .margins import margins, violation, worst_miss
 from .points import PointTables
 from .rules import Rules, count_histories, histories_by_stage
-from .simulate import Simulator, Trajectory
+from .simulate import Simulator, Trajectory, path_of
 from .switching import broken_rule
 
 __all__ = [
     "Condition", "Discrete", "Grid", "Pairs", "PointKind", "PointTables", "Rules", "Simulator", "Term", "Trajectory",
     "accurate_grid", "broken_rule", "costate", "count_histories", "grid_of", "hamiltonian", "histories_by_stage",
-    "lower", "margins", "violation", "worst_miss",
+    "lower", "margins", "path_of", "violation", "worst_miss",
 ]  # fmt: skip

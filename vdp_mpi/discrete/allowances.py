@@ -220,7 +220,7 @@ class Scales:
 
     def _of_levels(self, formula: Expr) -> Size:
         """Return the size of a constant, or of a formula of the present controls, at the level where it is largest."""
-        levels = {Symbol("control", k): row for k, row in enumerate(self._discrete.levels)}
+        levels = self._discrete.at_levels
 
         def of_level(symbol: Symbol) -> Expr:
             return fm.constant(max(map(typing_error, levels[symbol][:1000].tolist())) / fm.SAFETY)

@@ -13,6 +13,7 @@ from .. import formula as fm
 from ..arrays import Ints
 from ..formula import Expr, Symbol
 from ..problem import Formula
+from ..problem.misreadings import looked_back_at
 from .form import Condition, Pairs, PointKind, Term
 from .recurrences import recurrence
 from .tabling import Jump, Tabling
@@ -69,9 +70,9 @@ class Events:
     def _add_recorders(self) -> None:
         """Give each state that both jumps and is delayed an extra state, which records its value after the jump."""
         tabling = self._tabling
-        symbols = frozenset().union(*(formula.expr.symbols for formula in tabling.problem.formulas))
+        delayed = looked_back_at(tabling.problem)
         for number in self._jumping:
-            if any(symbol[:2] == ("state", number) and symbol.lag for symbol in symbols):
+            if Symbol("state", number) in delayed:
                 tabling.past.recorders[Symbol("state", number)] = tabling.new_state().data
 
     def _only_at(self, points: Ints, formula: Formula) -> Expr:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..formula import ONE, ZERO, Expr, Kind, all_nodes
+from ..formula import ONE, ZERO, Expr, Kind, Symbol, all_nodes, total
 from .grid import Grid
 from .rules import Rules
 
@@ -121,6 +121,10 @@ class PointKind:
     lasting: bool
     """Whether the integrands at these points count for all later points. See `Grid.lasting`."""
 
+    def with_penalties(self, penalties: list[Expr]) -> "PointKind":
+        """Return the kind with these formulas added to its cost, in place of its conditions."""
+        return PointKind(total([self.cost, *penalties]), (), self.lasting)
+
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
@@ -164,6 +168,11 @@ class Discrete:
     def calls_python(self) -> bool:
         """Whether a Python function reads states or controls. One of time alone has become a table of numbers."""
         return any(part.op == "call" for part in all_nodes(self.formulas))
+
+    @property
+    def at_levels(self) -> dict[Symbol, Floats]:
+        """The values that each control's symbol takes at the M levels."""
+        return {Symbol("control", k): row for k, row in enumerate(self.levels)}
 
     def ratio_of(self, term: Term) -> float | None:
         """Return the ρ with which one running sum can stand for a term, or None if it needs its whole past."""

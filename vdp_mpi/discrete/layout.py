@@ -109,10 +109,9 @@ class Layout:
         self._tables, self._by_level = PointTables(self.last + 1, discrete.by_point), dict[Expr, int]()
         self.moves = [self._move(kind, kind is discrete.kinds[-1]) for kind in discrete.kinds]
         self.by_point = self._tables.by_point
-        at_levels = {Symbol("control", k): row for k, row in enumerate(discrete.levels)}
         self.of_level = list(self._by_level)
         """The formulas that `by_level` tables."""
-        self.by_level = np.array([fm.evaluate(expr, at_levels) for expr in self._by_level])
+        self.by_level = np.array([fm.evaluate(expr, discrete.at_levels) for expr in self._by_level])
         self.by_level = self.by_level.reshape(-1, discrete.levels.shape[1])
 
     def move_at(self, q: int) -> Move:

@@ -15,7 +15,7 @@ from ..formula import LAG, Expr, S, T
 from ..formula.edges import changes, indicator_of
 from ..problem import Integral, Problem, limits
 from ..problem.present import Memory
-from .coverage import check_tables
+from .points import check_tables
 from .quadrature import integrate
 from .weights import pieces_of, response_at
 

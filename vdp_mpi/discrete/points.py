@@ -8,7 +8,6 @@ from .. import formula as fm
 from ..arrays import Bools, Floats, Ints
 from ..formula import Expr, S, Symbol
 from ..problem import Formula
-from .coverage import check_tables
 
 
 class PointTables:
@@ -51,6 +50,13 @@ class PointTables:
         row = np.zeros(self._size)
         row[slice(np.size(values)) if points is None else points] = values
         return row
+
+
+def check_tables(expr: Expr, values: dict[Symbol, Floats], source: Formula) -> None:
+    """Refuse a table without `outside` that a formula of time asks for a value beyond its data."""
+    for part in fm.nodes([expr]):
+        if part.op == "table" and (gap := part.data.gap(fm.evaluate(part.args[0], values))):
+            raise source.place.error(*gap)
 
 
 def of_time(formula: Formula, times: Floats) -> Floats:

@@ -51,7 +51,8 @@ class Rules:
         return np.repeat(np.arange(len(self.degree)), self.degree)
 
     @cached_property
-    def _keys(self) -> Ints:
+    def keys(self) -> Ints:
+        """For each move, its mode × the number of levels + its level. They rise, and end with a sentinel."""
         return np.append(self.source * self.level_count + self.level, np.iinfo(np.int64).max)
 
     def moves(self, modes: Ints) -> tuple[Ints, Ints, Ints]:
@@ -66,8 +67,8 @@ class Rules:
     def after(self, modes: Ints, levels: Ints) -> Ints:
         """Return the modes after taking these levels. Mode -1 means that a rule is broken, now or earlier."""
         keys = np.asarray(modes, np.int64) * self.level_count + levels
-        moves = np.searchsorted(self._keys, keys)
-        return np.where(self._keys[moves] == keys, self._targets[moves], -1)
+        moves = np.searchsorted(self.keys, keys)
+        return np.where(self.keys[moves] == keys, self._targets[moves], -1)
 
     @cached_property
     def _targets(self) -> Ints:
@@ -78,8 +79,8 @@ class Rules:
         modes = [0]
         for level in history:
             key = modes[-1] * self.level_count + int(level)
-            move = self._keys.searchsorted(key)
-            modes.append(int(self.target[move]) if self._keys[move] == key else -1)
+            move = self.keys.searchsorted(key)
+            modes.append(int(self.target[move]) if self.keys[move] == key else -1)
         return modes
 
     def sum_over_moves(self, by_mode: Array[Scalar]) -> Array[Scalar]:

@@ -1,6 +1,6 @@
 """The plain simulator: (2.1) and (2.2) for given controls, point by point. It shares no loop with the kernels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -164,3 +164,8 @@ class Simulator:
         path = {"point": self.discrete.by_point, "state": trajectory.x, "control": trajectory.u}[symbol.kind]
         row = path[symbol.number]
         return (lambda q: row[max(q - symbol.lag, 0)]) if symbol.lag else row.__getitem__
+
+
+def path_of(discrete: Discrete, history: Sequence[int] | Ints) -> Trajectory:
+    """Simulate a history, which has a level number for each stage. A second axis is a batch of histories."""
+    return Simulator(discrete)(discrete.held(np.asarray(history)))

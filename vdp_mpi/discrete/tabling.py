@@ -15,13 +15,12 @@ from ..arrays import Floats, Ints
 from ..formula import Expr, S, Symbol, T
 from ..problem import Formula, Problem, State
 from .allowances import is_limit
-from .coverage import check_tables
 from .finiteness import Finiteness
 from .form import Comparison
 from .grid import Grid
 from .memory import memories_of
 from .past import Past
-from .points import PointTables, of_time
+from .points import PointTables, check_tables, of_time
 from .quadrature import ACCURACY
 from .weights import PairTables
 

@@ -12,9 +12,9 @@ from ..arrays import Floats, Ints, sums_by
 from ..errors import ProblemError
 from ..formula import LAG, Expr, S, T
 from ..problem import Formula, Integral, limits
-from .coverage import check_tables
 from .form import Pairs
 from .grid import Grid
+from .points import check_tables
 from .quadrature import integrate
 from .rules import ragged_range
 

@@ -81,5 +81,5 @@ def _softened(discrete: Discrete, start: Floats) -> Discrete:
     kinds = []
     for kind in discrete.kinds:
         penalties = [fm.apply("*", float(weight), violation(condition.holds)) for condition in kind.conditions]
-        kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
+        kinds.append(kind.with_penalties(penalties))
     return replace(discrete, kinds=tuple(kinds))

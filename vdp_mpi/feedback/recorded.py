@@ -15,8 +15,8 @@ import numpy as np
 from .. import formula as fm
 from ..arrays import Floats
 from ..discrete import grid_of
-from ..discrete.coverage import check_tables
 from ..discrete.implicit import as_taken
+from ..discrete.points import check_tables
 from ..discrete.weights import cell_integrals
 from ..formula import LAG, Expr, S, Symbol, T
 from ..problem import Integral, Problem

@@ -13,7 +13,7 @@ import numpy as np
 from .. import formula as fm
 from ..analysis.round_off import RoundOff
 from ..arrays import Floats, Ints
-from ..discrete import Discrete, Simulator, Trajectory, lower
+from ..discrete import Discrete, Trajectory, lower, path_of
 from ..discrete.before import before_of
 from ..discrete.form import Comparison
 from ..discrete.probes import around, probes
@@ -41,7 +41,7 @@ def _changes(rule: int, problem: Problem, discrete: Discrete, winners: Sequence[
     yield from _in_lags(problem)
     sampled = probes(discrete)
     histories = np.column_stack([around(discrete, list(sampled.T)), *winners])
-    paths = Simulator(discrete)(discrete.held(histories))
+    paths = path_of(discrete, histories)
     yield from _in_implicit_steps(problem, paths)
     yield from _in_totals(problem, paths, histories)
     round_off = RoundOff(paths)
@@ -85,7 +85,7 @@ def _in_totals(problem: Problem, paths: Trajectory, histories: Ints) -> Iterator
         return
     try:
         old = lower(replace(problem, hidden=tuple(replace(state, is_total=False) for state in problem.hidden)))
-        is_same = np.array_equal(Simulator(old)(old.held(histories)).broken().any(axis=0), paths.broken().any(axis=0))
+        is_same = np.array_equal(path_of(old, histories).broken().any(axis=0), paths.broken().any(axis=0))
     except ProblemError:
         is_same = False
     if not is_same:

@@ -104,10 +104,6 @@ class Team:
         return [rank for rank in range(self.size) if rank not in crowded]
 
     @property
-    def idle(self) -> list[int]:
-        return [rank for rank in range(self.size) if rank not in self._receivers]
-
-    @property
     def busy(self) -> Set[int]:
         return self._receivers.keys()
 

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -33,6 +34,10 @@ class Worker:
         """Run the task so that it raises Stopped once this rank is asked to stop, or after these seconds."""
         with clock.limit(clock.now() + seconds, lambda: self.stop[0]):
             return task(self)
+
+    def until(self, deadline: float) -> AbstractContextManager[None]:
+        """Return a context in which counted work raises Stopped after the deadline, or after a signal."""
+        return clock.limit(deadline, lambda: self.signalled)
 
     def interrupt(self, *_: object) -> None:
         self.signalled = True

@@ -11,6 +11,7 @@ f, but its intervals would be far wider.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from . import limits
 from .place import Place
 
 Axes = tuple[Floats, Floats]
+Number = Callable[[Any, Place], float]
 
 
 def has_two_arguments(entry: Mapping[str, Any]) -> bool:
@@ -62,12 +64,14 @@ class Surface:
         return fm.total([fm.apply("*", inside, f), beyond])
 
 
-def written_out(entry: Mapping[str, Any], place: Place, number: Callable[[Any, Place], float]) -> tuple[Axes, Floats]:
+def row_of_numbers(number: Number, row: list[Any], place: Place) -> Floats:
+    """Return a list of numbers and formulas of constants as an array."""
+    return np.array([number(x, place / k) if isinstance(x, str) else x for k, x in enumerate(row)], float)
+
+
+def written_out(entry: Mapping[str, Any], place: Place, number: Number) -> tuple[Axes, Floats]:
     """Return the data of an entry with `at` and `values`."""
-
-    def numbers(row: list[Any], where: Place) -> Floats:
-        return np.array([number(x, where / k) if isinstance(x, str) else x for k, x in enumerate(row)], float)
-
+    numbers = partial(row_of_numbers, number)
     at, rows = entry["at"], entry["values"]
     if len(at) != 2 or not all(isinstance(axis, list) for axis in at):
         raise (place / "at").error("with two arguments it must be two lists", "Write [[-10, 0, 10], [35, 45]].")

@@ -17,7 +17,7 @@ from .exports.timeline import Timeline, doubts_about_start, read_start
 from .exports.timestamps import Timestamps, read_timestamps
 from .model import Written
 from .place import Place
-from .surfaces import Surface, has_two_arguments, in_order, written_out
+from .surfaces import Surface, has_two_arguments, in_order, row_of_numbers, written_out
 from .text import read_text
 
 _PLACEHOLDERS = (-99.9, -999, -999.9, -9900, -9999, -99999)  # that weather services write for a missing value
@@ -143,18 +143,15 @@ class TableReader:
 
     def _written_out(self, name: str) -> Excerpt:
         entry, place, number = self._entries[name], self._place(name), self._scope.number
-
-        def numbers(key: str) -> Floats:
-            return np.array([number(x, place / key / k) if isinstance(x, str) else x for k, x in enumerate(entry[key])])
-
         if any(isinstance(x, list) for x in (*entry["at"], *entry["values"])):
             cure = 'For a table of two arguments, give "at" two lists, and "values" a row for each of the first.'
             raise place.error("it has one argument, and a list stands where a number should", cure)
         if len(entry["at"]) != len(entry["values"]):
             cause = f"'at' has {len(entry['at'])} entries and 'values' has {len(entry['values'])}"
             raise place.error(cause, "Give one value for each argument, and at least one.")
-        at = self.timestamps.get(name) or numbers("at").astype(float)
-        return Excerpt([f"at[{k}]" for k in range(len(entry["at"]))], at, numbers("values").astype(float))
+        at = self.timestamps.get(name) or row_of_numbers(number, entry["at"], place / "at")
+        values = row_of_numbers(number, entry["values"], place / "values")
+        return Excerpt([f"at[{k}]" for k in range(len(values))], at, values)
 
     def _times(self, name: str, stamps: Timestamps) -> Floats:
         if self.timeline:

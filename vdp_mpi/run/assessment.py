@@ -17,7 +17,7 @@ from ..analysis.replay import Replay, grid_warning, no_replay, replay, replay_wa
 from ..analysis.round_off import refuse_breach
 from ..analysis.stiffness import grid_to_blame, stiffness_warning
 from ..arrays import Floats, Ints
-from ..discrete import Simulator, Trajectory
+from ..discrete import Trajectory, path_of
 from ..discrete.probes import probes
 from ..parallel.worker import within_limit
 from ..progress import Reporter, in_words
@@ -67,14 +67,13 @@ def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: flo
     if not solver.options.polish or outcome.stopped:
         return found
     save(found)
-    own = attempt.discrete.levels[:, list(outcome.history)]
-    return replace(found, polished=polished(guard, problem, attempt.discrete, [own, *starts]))
+    return replace(found, polished=polished(guard, problem, attempt.discrete, [attempt.controls, *starts]))
 
 
 def _with_control(guard: Guard, attempt: Attempt, tightens: bool) -> Assessment:
     reporter, problem, discrete = guard.reporter, attempt.problem, attempt.discrete
     history = np.array(attempt.outcome.history)
-    path = Simulator(discrete)(discrete.held(history))
+    path = path_of(discrete, history)
     refuse_breach(problem, path)
     found = Assessment(_checked_cost(path, attempt.outcome.cost, reporter), *by_name(problem, path))
     if attempt.outcome.stopped:

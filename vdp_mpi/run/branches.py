@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import clock, search
+from .. import search
 from ..discrete import count_histories
 from ..errors import Stopped
 from ..parallel import Team
@@ -105,7 +105,7 @@ class Branches:
             if not self._survey_within(solver, limit):
                 at_limit = None if solver.takes_turns else "the time limit"
                 stopped = "a signal" if self.team.worker.signalled else at_limit
-                last = replace(last, outcome=replace(last.outcome, stopped=stopped))
+                last = last.with_outcome(stopped=stopped)
                 break
             if unsettled := self._unsettled(solver):
                 number = self._next(unsettled)
@@ -113,9 +113,8 @@ class Branches:
                 leader = last if number == self._leader() else leader
         if last.outcome.stopped and not solver.takes_turns:
             return replace(last, outcome=Outcome(resumed=resumed, stopped=last.outcome.stopped))
-        return replace(
-            leader, outcome=self._of_all(replace(leader.outcome, resumed=resumed, stopped=last.outcome.stopped))
-        )
+        leader = leader.with_outcome(resumed=resumed, stopped=last.outcome.stopped)
+        return replace(leader, outcome=self._of_all(leader.outcome))
 
     def _of_all(self, outcome: Outcome) -> Outcome:
         standings = self._standings
@@ -150,7 +149,7 @@ class Branches:
     def _survey_within(self, solver: Solver, limit: Limit) -> bool:
         """Returns whether it ended before the limit or a signal."""
         try:
-            with clock.limit(limit.deadline, lambda: self.team.worker.signalled):
+            with self.team.worker.until(limit.deadline):
                 self._survey()
         except Stopped:
             return False

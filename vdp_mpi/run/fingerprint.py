@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete import Simulator
+from ..discrete import path_of
 from ..discrete.probes import probes
 from ..older.unfinished import adopt_earlier_run
 from ..problem import Problem, as_problem, fixed
@@ -36,7 +36,7 @@ def _of_functions(problem: Problem) -> str:
     """
     on_numbers = {name: partial(_on_numbers, function) for name, function in problem.functions.items()}
     discrete = lowered(fixed(as_problem(replace(problem, functions=on_numbers)), problem.chosen, problem.substeps))
-    paths = Simulator(discrete)(discrete.held(probes(discrete)))
+    paths = path_of(discrete, probes(discrete))
     digest = hashlib.sha256(paths.x.tobytes() + paths.costs().tobytes() + paths.broken().tobytes())
     for name, function in sorted(problem.functions.items()):
         for part in name.encode(), *_parts(function, set()):

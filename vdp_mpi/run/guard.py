@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from .. import clock
 from ..errors import ProblemError, RunError, Stopped
 from ..parallel import Worker
 from ..progress import Reporter
@@ -28,7 +27,7 @@ class Guard:
     def attempt(self, step: Callable[[], Value], instead: Callable[[str], Value]) -> Value:
         """Return what the step returns. If it is stopped or fails, return what `instead` makes of the reason."""
         try:
-            with clock.limit(self.deadline, lambda: self.worker.signalled):
+            with self.worker.until(self.deadline):
                 return step()
         except Stopped as stop:
             reason = stop.in_a_clause

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ..analysis.instants import refuse_lost_instants
 from ..analysis.stiffness import coarser
@@ -87,6 +87,15 @@ class Attempt:
     discrete: Discrete
     outcome: Outcome
     writer: ArchiveWriter
+
+    @property
+    def controls(self) -> Floats:
+        """The values of the best history's controls, of shape (controls, steps)."""
+        return self.discrete.levels[:, list(self.outcome.history)]
+
+    def with_outcome(self, **changes: Any) -> "Attempt":
+        """Return the attempt with these fields of its outcome replaced."""
+        return replace(self, outcome=replace(self.outcome, **changes))
 
 
 class Solver(ABC):

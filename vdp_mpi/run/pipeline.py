@@ -107,7 +107,7 @@ def _solve_once(
 def _setting_up(team: Team, deadline: float) -> Iterator[None]:
     """This work is not kept, so a rerun with the same limit would get no further, and the message must say so."""
     try:
-        with clock.limit(deadline + OVERTIME, lambda: team.worker.signalled):
+        with team.worker.until(deadline + OVERTIME):
             yield
     except Stopped:
         if team.worker.signalled:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -66,7 +65,7 @@ def _check(problem: Problem, controls: Floats) -> _Check:
 def _check_attempt(attempt: Attempt) -> _Check:
     problem, discrete, outcome = attempt.problem, attempt.discrete, attempt.outcome
     if outcome.cost < math.inf:
-        return _check(problem, discrete.levels[:, list(outcome.history)])
+        return _check(problem, attempt.controls)
     return _Check(math.inf, None, 0.0, not grid_to_blame(problem, discrete, list(probes(discrete).T)))
 
 
@@ -118,7 +117,7 @@ def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, limi
         best = grids.as_stopped(best)
     if not (settled or best.outcome.stopped):
         solver.reporter.warn(f'"substeps": "auto" had not settled when it had to stop, at {best.problem.substeps}.')
-    return _with(best, resumed=resumed)
+    return best.with_outcome(resumed=resumed)
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ class _Trials:
     limit: Limit
 
     def stoppable(self, overtime: float = 0.0) -> AbstractContextManager[None]:
-        return clock.limit(self.limit.deadline + overtime, lambda: self.solver.team.worker.signalled)
+        return self.solver.team.worker.until(self.limit.deadline + overtime)
 
     def attempt(self, problem: Problem, is_trial: bool, overtime: float = 0.0) -> Attempt:
         """Raises Stopped if a limit passes while the grid is set up."""
@@ -147,8 +146,4 @@ class _Trials:
         is_signalled = self.solver.team.worker.signalled
         if not self.solver.takes_turns:
             return replace(best, outcome=Outcome(stopped="a signal" if is_signalled else "the time limit"))
-        return _with(best, stopped="a signal" if is_signalled else None)
-
-
-def _with(attempt: Attempt, **changes: Any) -> Attempt:
-    return replace(attempt, outcome=replace(attempt.outcome, **changes))
+        return best.with_outcome(stopped="a signal" if is_signalled else None)

@@ -8,7 +8,6 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from .. import clock
@@ -70,7 +69,7 @@ def _wanted(guard: Guard, attempt: Attempt) -> Margins | None:
     """Return None if there was no time to find out."""
 
     def find() -> Margins | None:
-        found = backoffs(attempt.problem, attempt.discrete.levels[:, list(attempt.outcome.history)])
+        found = backoffs(attempt.problem, attempt.controls)
         clock.spend()  # a replay that a limit has cut short must not decide anything
         return found
 
@@ -111,6 +110,4 @@ def _chosen(attempts: list[Attempt], sound: Attempt | None, solver: Solver) -> A
     if not sound and best is not last and not last.outcome.stopped:
         found = "no control is admissible" if last.outcome.proven else "no admissible control was found"
         solver.reporter.warn(f"--tighten gave up: with the margins that the replay asks for, {found}.")
-    return replace(
-        best, outcome=replace(best.outcome, resumed=attempts[0].outcome.resumed, stopped=last.outcome.stopped)
-    )
+    return best.with_outcome(resumed=attempts[0].outcome.resumed, stopped=last.outcome.stopped)

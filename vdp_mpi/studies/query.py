@@ -12,7 +12,7 @@ import numpy as np
 
 from ..analysis.round_off import refuse_breach
 from ..arrays import Floats
-from ..discrete import Discrete, Simulator, broken_rule, lower
+from ..discrete import Discrete, Simulator, broken_rule, lower, path_of
 from ..errors import ProblemError
 from ..feedback.logbook import Logbook
 from ..feedback.passing import after, read_measured
@@ -85,7 +85,7 @@ def _known_to_run(
         value, whole = _from_store(team, result, discrete, node, reporter)
         if value == math.inf:
             return _NO_WAY_ON
-        refuse_breach(problem, Simulator(discrete)(discrete.held(np.array(whole))))
+        refuse_breach(problem, path_of(discrete, whole))
         return _Found(value, whole[len(node) :], value)
     best = _winner(result, problem)
     if result.cost is None or result.lower_bound is None or best[: len(node)] != node:
@@ -97,7 +97,7 @@ def _known_to_run(
 
 def _is_stopped(discrete: Discrete, node: History, reporter: Reporter) -> bool:
     """Return whether the history is inadmissible before any later choice has a say, and warn of it."""
-    path = Simulator(discrete)(discrete.held(np.array([*node, *[0] * (discrete.steps - len(node))])))
+    path = path_of(discrete, [*node, *[0] * (discrete.steps - len(node))])
     failure, present = path.first_failure(), len(node) * discrete.grid.per_stage
     if failure and (
         failure.point < present or len(node) == discrete.steps or not np.isfinite(path.x[:, present]).all()
@@ -166,7 +166,7 @@ def _by_search(team: Team, result: Record, rest: Problem, limit: Limit, reporter
     search.run(limit)
     (value, history), floor = search.known.best, search.known.floor
     if value < math.inf:
-        refuse_breach(rest, Simulator(discrete)(discrete.held(np.array(history))))
+        refuse_breach(rest, path_of(discrete, history))
     proven = search.known.proven or _is_close(value, floor)
     return _Found(value, history if value < math.inf else (), min(floor, value), proven)
 
@@ -177,4 +177,4 @@ def _is_close(value: float, bound: float) -> bool:
 
 
 def _costs_from(discrete: Discrete, history: History, stage: int) -> Floats:
-    return Simulator(discrete)(discrete.held(np.array(history))).costs()[stage * discrete.grid.per_stage :]
+    return path_of(discrete, history).costs()[stage * discrete.grid.per_stage :]

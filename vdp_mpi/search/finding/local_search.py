@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...arrays import Floats, Ints, distinct
-from ...discrete import Simulator, worst_miss
+from ...discrete import path_of, worst_miss
 from ...discrete.simulate import finite
 from ...kernels import Kernel, Layout, NodeBlock, costs_of
 from ...kernels.tree import History
@@ -92,7 +92,7 @@ class LocalSearch:
         found = self.best_among(np.array(history, np.int32)[:, None], Incumbent(np.inf, history))
         discrete = self.kernel.discrete
         if self.best.cost == np.inf and discrete.rules.modes_along(history)[-1] >= 0:
-            miss = worst_miss(Simulator(discrete)(discrete.held(np.array(history))))
+            miss = worst_miss(path_of(discrete, history))
             self.nearest = min(self.nearest, Incumbent(miss.amount, history))
         return found
 

@@ -188,17 +188,12 @@ class Moves:
         return rules.level[moves], keys // rules.level_count
 
     @cached_property
-    def _keys(self) -> Ints:
-        """For each move of the rules, its mode × the number of levels + its level. These are in rising order."""
-        return self._rules.source * self._rules.level_count + self._rules.level
-
-    @cached_property
     def _next_keys(self) -> Ints:
         return self._rules.target.astype(int) * self._rules.level_count
 
     def _move_for(self, keys: Ints) -> Ints:
         last = self._rules.first[keys // self._rules.level_count + 1] - 1
-        return np.minimum(self._keys.searchsorted(keys), last)
+        return np.minimum(self._rules.keys.searchsorted(keys), last)
 
     @cached_property
     def _table(self) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 from ... import clock
 from ... import formula as fm
 from ...arrays import Floats, Ints
-from ...discrete import Condition, Discrete, Pairs, Simulator, Term, margins, violation
+from ...discrete import Condition, Discrete, Pairs, Term, margins, path_of, violation
 from ...discrete.simulate import finite
 from ...formula import Symbol
 from ...kernels import Kernel
@@ -25,7 +25,7 @@ def usual_sizes(discrete: Discrete) -> tuple[float, list[list[float]]]:
     """
     count = discrete.levels.shape[1]
     usual = np.arange(discrete.steps) % count if count <= FEW_LEVELS else np.full(discrete.steps, count // 2)
-    path = Simulator(discrete)(discrete.held(usual))
+    path = path_of(discrete, usual)
 
     def size_of(condition: Condition, points: Ints) -> float:
         sizes = []
@@ -59,7 +59,7 @@ def energy_kernel(kernel: Kernel) -> tuple[Kernel, int | None]:
             fm.apply("*", scale / size, violation(condition.holds)) for condition, size in zip(kind.conditions, own)
         ]
         penalty = [fm.apply("*", weight, fm.total(misses))] if misses else []
-        kinds.append(replace(kind, cost=fm.total([kind.cost, *penalty]), conditions=()))
+        kinds.append(kind.with_penalties(penalty))
     soft = replace(
         discrete,
         x0=np.vstack([discrete.x0, np.ones(points + 1)]),

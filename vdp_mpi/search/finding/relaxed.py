@@ -125,5 +125,5 @@ def _penalised(discrete: Discrete) -> tuple[float, Discrete]:
             for margin, is_equality in margins(condition.holds):
                 miss = margin if is_equality else fm.apply("min", 0, margin)
                 penalties.append(fm.apply("*", fm.apply("*", scale / size / size, strength), fm.apply("^", miss, 2)))
-        kinds.append(replace(kind, cost=fm.total([kind.cost, *penalties]), conditions=()))
+        kinds.append(kind.with_penalties(penalties))
     return scale, replace(discrete, kinds=tuple(kinds), by_point=tables.by_point)
