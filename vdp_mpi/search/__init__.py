@@ -20,26 +20,10 @@ if TYPE_CHECKING:
     from .tree.diagnosis import why_infeasible
 
 __all__ = [
-    "BLOW_UP",
-    "Incumbent",
-    "Instance",
-    "Knowledge",
-    "Limit",
-    "Mark",
-    "PartStatistics",
-    "RoundsRow",
-    "Schedule",
-    "Search",
-    "Settings",
-    "Trace",
-    "by_part",
-    "is_closing",
-    "is_within",
-    "plain_bound",
-    "reachable_ranges",
-    "why_infeasible",
-    "with_efforts",
-]
+    "BLOW_UP", "Incumbent", "Instance", "Knowledge", "Limit", "Mark", "PartStatistics", "RoundsRow", "Schedule",
+    "Search", "Settings", "Trace", "by_part", "is_closing", "is_within", "plain_bound", "reachable_ranges",
+    "why_infeasible", "with_efforts",
+]  # fmt: skip
 
 _HOMES = {
     "BLOW_UP": "bounding.tightening",

@@ -9,20 +9,6 @@ from .tables import DamagedSlice, StageTable, Stored
 from .writer import ArchiveWriter
 
 __all__ = [
-    "FORMAT",
-    "Archive",
-    "ArchiveWriter",
-    "DamagedSlice",
-    "Piece",
-    "RunFolder",
-    "StageTable",
-    "Stored",
-    "borrow",
-    "environment",
-    "lend",
-    "next_beside",
-    "replace_file",
-    "sees",
-    "write_pieces",
-    "writing",
+    "FORMAT", "Archive", "ArchiveWriter", "DamagedSlice", "Piece", "RunFolder", "StageTable", "Stored", "borrow",
+    "environment", "lend", "next_beside", "replace_file", "sees", "write_pieces", "writing",
 ]  # fmt: skip
