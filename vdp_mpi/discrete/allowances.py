@@ -1,8 +1,10 @@
 """The part of a comparison's allowance that stands for the round-off in the states.
 
-It is an a priori estimate from the problem's own numbers, and no history is simulated for it. So the sweep, the search
-and the simulator all decide alike, and the kernels carry nothing more. The *scale* of a state is its start plus all
-that its equation could have added, and each point adds a rounding error of that size:
+Two numbers count as equal if they differ by no more than the *allowance*, so that x ≤ 5 is not broken by a last bit.
+
+This part is an a priori estimate from the problem's own numbers, and no history is simulated for it. So the sweep,
+the search and the simulator all decide alike, and the kernels carry nothing more. The *scale* of a state is its start
+plus all that its equation could have added, and each point adds a rounding error of that size:
 
     scale(p) = |x0| + Σ over terms, Σ over q < p of |W|·size(g)
     error(p) = ε·(8·scale(p) + Σ over q ≤ p of scale(q)) + Σ over terms, Σ over q < p of |W|·error(g)
@@ -29,15 +31,15 @@ from .simulate import finite
 LARGEST_MISS = 1e-9
 """The share of a limit that a state may miss it by. A state that has decayed has far less round-off than its scale."""
 
-_STATES = ("state", "ahead")
+_STATES = ("state", "ahead")  # the second is a state at the end of an implicit step; see implicit.py
 _SELECTING = ("negate", "abs", "min", "max", "where", "pick")
 
 
 class Size(NamedTuple):
     """The magnitude of a formula and its round-off. Each field has a number for each point, or one for all."""
 
-    terms: Any
-    """The sum of the magnitudes of its terms. For a state, this is its scale."""
+    magnitude: Any
+    """The sum of the absolute values of its addends. For a state, this is its scale."""
     error: Any
     """How far the errors of the states, of tabled times and of typed digits can move the formula."""
 
@@ -100,6 +102,10 @@ class Scales:
 
         A limit that a history can switch off, as in a big-M constraint, is left out. `tabling.py` allows for that one
         by a formula, which sees whether it is on.
+
+        Plain sums of levels and data get their whole a priori error. For other states that may be far too much, so it
+        is capped at LARGEST_MISS of the limit. A limit of 0 gives no cap. There the error counts in full, unless the
+        states are only ever multiplied, and so cannot cross 0 by round-off.
         """
         whole = fm.apply("-", comparison.a, comparison.b)
         difference = fm.total(term for term in fm.addends(whole) if term.only("point", "pair") or not is_limit(term))
@@ -110,7 +116,8 @@ class Scales:
         if all(map(self._is_plain_sum, states)) and not fm.is_delicate([difference]):
             return with_states
         at_zero = 0.0 if has_one_state_a_side and all(map(self._is_proportional, states)) else with_states
-        limit = np.where(without_states.terms > 0, without_states.terms, self._size(whole, lambda state: NOTHING).terms)
+        with_switched = self._size(whole, lambda state: NOTHING)
+        limit = np.where(without_states.magnitude > 0, without_states.magnitude, with_switched.magnitude)
         return without_states.error + np.where(limit > 0, np.minimum(with_states, LARGEST_MISS * limit), at_zero)
 
     # The states
@@ -137,7 +144,7 @@ class Scales:
                 self._of_state(k)
             self._known |= {k: Size(self._starts[k], 0.0) for k in loop}
             self._known |= {k: self._accumulated(k) for k in loop}
-            self._known |= {k: self._accumulated(k) for k in loop if not self._known[k].terms.any()}
+            self._known |= {k: self._accumulated(k) for k in loop if not self._known[k].magnitude.any()}
         return self._known[state]
 
     def _sources(self, state: int) -> Size:
@@ -146,8 +153,8 @@ class Scales:
         for term in self._terms[state]:
             weight = np.append(self._discrete.by_pair[term.weights].largest, 0)
             g = self._size(term.g, lambda k: NOTHING if k == state else self._known[k])
-            added += np.roll(finite(weight * g.terms), 1)
-            error += np.roll(finite(weight * (g.error + term.weight_error * g.terms)), 1)
+            added += np.roll(finite(weight * g.magnitude), 1)
+            error += np.roll(finite(weight * (g.error + term.weight_error * g.magnitude)), 1)
         return Size(added, error)
 
     def _accumulated(self, state: int) -> Size:
@@ -193,7 +200,7 @@ class Scales:
         ratios = {discrete.by_pair[term.weights].ratio for term in terms}
         is_unforced = ratios == {0} or (ratios == {1} and not np.ptp(discrete.x0[state]))
         can_be_emptied = ratios == {1} and not discrete.grid.is_implicit and not self._loss(state).high < 1 - 1e-6
-        return is_unforced and not can_be_emptied and not self._sources(state).terms.any()
+        return is_unforced and not can_be_emptied and not self._sources(state).magnitude.any()
 
     # Formulas
 
@@ -273,14 +280,14 @@ def _of_arithmetic(part: Expr, args: list[Size]) -> Size:
         choices = args[1:] if part.op in ("where", "pick") else args
         return Size(*(reduce(np.maximum, field) for field in zip(*choices)))
     if part.op in ("+", "-"):
-        return Size(args[0].terms + args[1].terms, args[0].error + args[1].error)
+        return Size(args[0].magnitude + args[1].magnitude, args[0].error + args[1].error)
     factors = args * part.data if part.op == "whole_power" else args
-    return reduce(lambda a, b: Size(a.terms * b.terms, a.terms * b.error + a.error * b.terms), factors)
+    return reduce(lambda a, b: Size(a.magnitude * b.magnitude, a.magnitude * b.error + a.error * b.magnitude), factors)
 
 
 def _size_of_function(part: Expr, sizes: Mapping[Expr, Size], values: Mapping[Expr, Interval]) -> Any:
     if part.op == "/":
-        return sizes[part.args[0]].terms * _magnitude(values[fm.apply("/", 1, part.args[1])])
+        return sizes[part.args[0]].magnitude * _magnitude(values[fm.apply("/", 1, part.args[1])])
     if part.op == "table":
         return np.abs(part.data.values).max()
     return np.maximum(_magnitude(values[part]), 1.0 if fm.may_jump(part) or part.op in ("and", "or", "not") else 0.0)

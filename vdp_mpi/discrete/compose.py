@@ -75,6 +75,10 @@ class Joining(Composition, ABC):
         """Return the new problem's terms, from the rows at the end of the first joined point."""
 
     def discrete(self, x0: Floats) -> Discrete:
+        """Return the new problem, whose states have the forcing term `x0`.
+
+        It has up to three kinds of point: the first of a stage, any other within a stage, and the one at T.
+        """
         original, last = self.layout.discrete, self.layout.last // self.count
         per_stage = self.layout.per_stage // self.count
         kinds, terms = [self._joined(0)], tuple(self.terms())
@@ -123,7 +127,7 @@ class Joining(Composition, ABC):
         return fm.rewrite(formula, placed)
 
     def conditions(self, q: int) -> list[Condition]:
-        """Return those of the move at point q, on the present rows."""
+        """Return the conditions of the move at point q, on the present rows."""
         return [Condition(each.label, self.at(q, each.holds)) for each in self.layout.move_at(q).conditions]
 
     def _joined(self, first: int) -> PointKind:

@@ -49,7 +49,7 @@ class Events:
         for number in self._jumping:
             amount = tabling.jump(number, tabling.inner)
             if recorder := tabling.past.recorders.get(Symbol("state", number)):
-                yield recurrence(tabling, fm.variable(recorder), tabling.present(number, tabling.inner))
+                yield recurrence(tabling, fm.variable(recorder), tabling.after_jumps(number, tabling.inner))
             if tabling.problem.states[number].terms and amount is not fm.ZERO:  # a recurrence carries its own
                 yield from self._for_good(number, amount)
 
@@ -78,10 +78,10 @@ class Events:
     def _only_at(self, points: Ints, formula: Formula) -> Expr:
         if formula.expr is fm.ZERO:
             return fm.ZERO
-        return self._tabling.row.at(points, self._tabling.amount(formula, points), fm.ZERO)
+        return self._tabling.point_tables.at(points, self._tabling.amount(formula, points), fm.ZERO)
 
     def _holds_at(self, points: Ints, formula: Formula) -> Expr:
         if formula.expr is fm.ONE:
             return fm.ONE
         tabling = self._tabling
-        return tabling.row.at(tabling.binding(formula, points), tabling.condition(formula, points), fm.ONE)
+        return tabling.point_tables.at(tabling.enforced_at(formula, points), tabling.condition(formula, points), fm.ONE)

@@ -21,8 +21,8 @@ class Finiteness:
     """Each part of a lowered formula gets a *fault* at each point: 0 if it may be finite, NaN if it is NaN whatever
     the states and the controls are, and inf if it is either infinite or NaN."""
 
-    def __init__(self, row: PointTables, pairs: PairTables) -> None:
-        self._row, self._pairs = row, pairs
+    def __init__(self, point_tables: PointTables, pairs: PairTables) -> None:
+        self._point_tables, self._pairs = point_tables, pairs
 
     def check_amount(self, lowered: Expr, source: Formula, points: Ints) -> None:
         self._refuse(self._faults(lowered, points)[lowered] != 0, source, points)
@@ -46,7 +46,9 @@ class Finiteness:
         known: dict[Expr, Any] = {}
         for part in fm.nodes([root], lambda part: part.only("point")):
             if part.only("point"):
-                known[part] = fm.evaluate(part, {each: self._row.rows[each.number][points] for each in part.symbols})
+                known[part] = fm.evaluate(
+                    part, {each: self._point_tables.rows[each.number][points] for each in part.symbols}
+                )
                 faults[part] = _fault_of(known[part])
             elif part.op == "variable":
                 faults[part] = self._of_pairs(part.data, points) if part.data.kind == "pair" else 0.0

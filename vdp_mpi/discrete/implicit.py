@@ -55,7 +55,7 @@ def solved(
     own = {symbol: [term for term in terms if term.state == symbol.number] for symbol in wanted}
     known = {symbol: step.known(own[symbol]) for symbol in wanted}
     sides = {symbol: fm.total([known[symbol], *map(step.last_part, own[symbol])]) for symbol in wanted}
-    starts = {symbol: tabling.present(symbol.number, tabling.inner) for symbol in wanted}
+    starts = {symbol: tabling.after_jumps(symbol.number, tabling.inner) for symbol in wanted}
     if sum(len(side.symbols & sides.keys()) for side in sides.values()) > limits.COUPLINGS:
         cause = f"the states read each other in more than {limits.COUPLINGS:,} ways, which is too many to solve for"
         raise (tabling.problem.place / "scheme").error(cause, "Make the model smaller, or take an explicit scheme.")
@@ -85,7 +85,7 @@ class _StepEquation:
         ratios = {None if term.g.uses("pair") else self._tables[term.weights].ratio for term in terms}
         if len(ratios) == 1 and (ratio := ratios.pop()) is not None:
             carried = fm.apply("*", ratio, fm.variable(Symbol("state", state)))
-            return fm.total([carried, self._tabling.row.constant_or_shared(x0[1:] - ratio * x0[:-1])])
+            return fm.total([carried, self._tabling.point_tables.constant_or_shared(x0[1:] - ratio * x0[:-1])])
         twin = self._tabling.new_state(np.append(x0[1:], x0[-1]), self._tabling.x0_error[state])
         for term in terms:
             ahead = {each: fm.variable(each._replace(number=self._one_ahead(each.number))) for each in _pairs(term)}
@@ -113,7 +113,7 @@ class _StepEquation:
             yield term.g, fm.apply("/", rise, self.nearest(term.weights))
 
     def nearest(self, table: int) -> Expr:
-        return self._tabling.row.constant_or_shared(self._tables[table].nearest)
+        return self._tabling.point_tables.constant_or_shared(self._tables[table].nearest)
 
     def _is_mostly_nearest(self, term: Term) -> bool:
         """Whether one may divide by W[q+1, q] and lose nothing."""

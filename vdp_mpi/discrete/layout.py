@@ -3,7 +3,7 @@
 A history is a *node*, a column of numbers. Its rows are, in order:
 
 - running sums, S ← ρ·S + w·g, one for each state and exponential kernel (an ordinary derivative has ρ = 1);
-- rings with the past values that `delayed` still needs;
+- ring buffers, or *rings*, with the past values that `delayed` still needs;
 - pending sums for all other kernels: for each later point p, x0(p) plus what the past adds to x(p). They run from T
   backwards, so a deeper node is the same rows with fewer at the end.
 """
@@ -23,6 +23,7 @@ ALIVE = Symbol("alive")
 
 
 def read(kind: str, number: int = 0, lag: int = 0) -> Expr:
+    """Return the formula that is just this symbol."""
     return fm.variable(Symbol(kind, number, lag))
 
 
@@ -59,9 +60,11 @@ class Move:
     this is less work when there are fewer later points than levels.
     """
     lasting: bool
+    """Whether g adds to all later points. If not, as in the predictor of a midpoint step, it adds only to the next."""
 
     @cached_property
     def holds(self) -> Expr:
+        """The formula that is true where all the point's conditions are."""
         parts = [condition.holds for condition in self.conditions]
         return reduce(partial(fm.apply, "and"), parts) if parts else fm.ONE
 
@@ -100,6 +103,7 @@ class Layout:
             self.sums += [(state, None) for state in dict.fromkeys(term.state for term in running)]
         lags = sorted({symbol for formula in discrete.formulas for symbol in formula.symbols if symbol.lag})
         self.ring_lengths = {symbol._replace(lag=0): symbol.lag for symbol in lags}
+        """For each state or control that is delayed, its longest lag in points."""
         self._ring_starts = len(self.sums) + np.cumsum([0, *self.ring_lengths.values()])
         self.fixed = int(self._ring_starts[-1])
         """The number of rows before the pending sums, which is the same at every stage."""
@@ -186,9 +190,9 @@ class Layout:
         return Move(states, costs, conditions, new_sums, records, new_later, new_split, kind.lasting)
 
     def _sum(self, parts: list[Expr]) -> Expr:
-        """Add up the parts.
+        """Add up the parts. Those that depend on the level come last, so that siblings share the rest.
 
-        If the order is free, those that depend on the level come last, so siblings share the rest.
+        A `delicate` problem keeps the written order, since the last bit of a sum may decide one of its comparisons.
         """
         return fm.total(parts if self.discrete.delicate else sorted(parts, key=lambda part: part.uses("level")))
 
@@ -197,10 +201,11 @@ class Layout:
         return q % self.per_stage == 0 and self.last - q < min(self.discrete.rules.level_count, 4)
 
     def linear_forms(self, costates: Floats) -> tuple[list[Floats], Floats]:
-        """Write Σ over p from stage i on of λ(p)·(what a node knows of x(p)) as a·node + b, and return a and b by
-        stage.
+        """Return, for each stage, the price of a node under given co-states λ, as an affine function a·node + b.
 
-        `costates` holds several λ, with shape (count, states, points). Each a has shape (count, the node's rows).
+        The price is Σ λ(p)·(what x0 and the node's history give to x(p)), over the points p from that stage on. A
+        Lagrangian bound adds it to the cost so far. `costates` has shape (count, states, points), each a has shape
+        (count, the node's rows), and b has shape (stages, count).
         """
         pending = costates[:, self.channels, ::-1].transpose(0, 2, 1).reshape(len(costates), self.rows(0) - self.fixed)
         fixed = np.zeros((self.last + 2, len(costates), self.fixed))

@@ -46,7 +46,7 @@ def lower(problem: Problem, grid: Grid | None = None, probes: Sequence[Formula] 
     terms += tuple(recurrence(tabling, x, tabling.lowered(probe, tabling.inner)) for x, probe in zip(holders, probes))
     scales = Scales(_collected(tabling, terms, kinds, kind_of, rules), tabling.row_errors)
     for row, allowance in scales.allowances():
-        tabling.row.rows[row] += allowance
+        tabling.point_tables.rows[row] += allowance
     if grid.is_implicit:
         terms, kinds = solved(terms, kinds, tabling, scales)
     return _collected(tabling, terms, kinds, kind_of, rules)
@@ -63,7 +63,7 @@ def _collected(
         terms=terms,
         kinds=kinds,
         kind_of=kind_of,
-        by_point=tabling.row.by_point,
+        by_point=tabling.point_tables.by_point,
         by_pair=tuple(tabling.pairs.tables),
         levels=np.array([level.ravel() for level in levels]),
         rules=rules,
@@ -102,7 +102,7 @@ def _integrand(tabling: Tabling, state: State, source: Formula, part: fm.Expr) -
     if not state.is_total or tabling.grid.lasting.all() or part is fm.ZERO:
         return tabling.amount(source, tabling.inner, part)
     points = tabling.inner[tabling.grid.lasting]
-    return tabling.row.at(points, tabling.amount(source, points, part), fm.ZERO)
+    return tabling.point_tables.at(points, tabling.amount(source, points, part), fm.ZERO)
 
 
 def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
@@ -112,7 +112,7 @@ def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
     points = tabling.inner[grid.lasting]
     if grid.is_cut:
         start, end = grid.stands_for(points)
-        lengths = tabling.row.shared((grid.positions[end] - grid.positions[start]) * grid.dt, points)
+        lengths = tabling.point_tables.shared((grid.positions[end] - grid.positions[start]) * grid.dt, points)
         return fm.apply("*", lengths, tabling.amount(source, points))
     taken = as_taken(source.expr, problem, grid)
     parts = [taken] if tabling.delicate else fm.regroup(taken)
@@ -120,8 +120,8 @@ def _running_cost(problem: Problem, tabling: Tabling) -> fm.Expr:
 
 
 def _holds(tabling: Tabling, condition: Formula, points: Ints) -> fm.Expr:
-    holds, binding = tabling.condition(condition, points), tabling.binding(condition, points)
-    return holds if len(binding) == len(points) else tabling.row.at(binding, holds, fm.ONE)
+    holds, enforced = tabling.condition(condition, points), tabling.enforced_at(condition, points)
+    return holds if len(enforced) == len(points) else tabling.point_tables.at(enforced, holds, fm.ONE)
 
 
 def _kinds(problem: Problem, tabling: Tabling, events: Events) -> tuple[tuple[PointKind, ...], Ints]:

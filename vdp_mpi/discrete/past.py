@@ -25,8 +25,8 @@ Lowering = Callable[[Expr], Expr]
 class Past:
     """Lowers the delayed values in a problem's formulas."""
 
-    def __init__(self, problem: Problem, grid: Grid, row: PointTables) -> None:
-        self.problem, self.grid, self.row = problem, grid, row
+    def __init__(self, problem: Problem, grid: Grid, point_tables: PointTables) -> None:
+        self.problem, self.grid, self.point_tables = problem, grid, point_tables
         self.recorders: dict[Symbol, Symbol] = {}
         """For each state that jumps, the extra state that holds its value after the jump, one point later."""
 
@@ -58,14 +58,14 @@ class Past:
         back = np.minimum(back, grid.last)
         needed = back[then >= 0] if self._before(symbol) and then.max() >= 0 else back
         window = self._window(needed.min(), needed.max(), lag)
-        past = self._within(symbol, window, self.row.shared(back - window[0], points), lowered)
+        past = self._within(symbol, window, self.point_tables.shared(back - window[0], points), lowered)
         return self._or_before(symbol, past, points, then)
 
     def _by_state(self, symbol: Symbol, lag: Formula, points: Ints, lowered: Lowering) -> Expr:
         """Lower a lag that depends on the states or the controls. The grid must not be cut."""
         grid = self.grid
         back = fm.apply("*", lowered(lag.expr), grid.per_step / grid.dt)
-        rows = {Symbol("point", k): row[points] for k, row in enumerate(self.row.rows)}
+        rows = {Symbol("point", k): row[points] for k, row in enumerate(self.point_tables.rows)}
         low, high, _ = fm.enclose(back, {key: fm.Interval(row.min(), row.max()) for key, row in rows.items()})
         back = _rounded_up(back) if self._is_held(symbol) else _snapped(back)
         low = min(max(low, symbol.kind == "control" and points[-1] == grid.last), grid.last)  # no control acts at T
@@ -74,7 +74,7 @@ class Past:
         if (before := self._before(symbol)) is None:
             return self._or_before(symbol, past, points, points.astype(float) - 1)
         then = fm.apply("-", fm.variable(S), lag.expr)
-        is_early = fm.apply("<", self.row.shared(points.astype(float), points), back)
+        is_early = fm.apply("<", self.point_tables.shared(points.astype(float), points), back)
         return fm.apply("where", is_early, lowered(fm.substitute(before.expr, {S: then})), past)
 
     def _is_held(self, symbol: Symbol) -> bool:
@@ -121,11 +121,11 @@ class Past:
         """Return `past`, with `before` in its place at the points whose lagged position `then` is before the start."""
         early, before = then < 0, self._before(symbol)
         if before is None:  # a kernel has nothing on record at point 0
-            return self.row.at(points[early & (points == 0)], fm.variable(symbol._replace(lag=0)), past)
+            return self.point_tables.at(points[early & (points == 0)], fm.variable(symbol._replace(lag=0)), past)
         if not early.any():
             return past
         values = of_time(before, self.grid.start + then[early] * self.grid.dt)
-        return self.row.at(points[early], self.row.shared(values, points[early]), past)
+        return self.point_tables.at(points[early], self.point_tables.shared(values, points[early]), past)
 
 
 def _rounded_up(back: Expr) -> Expr:

@@ -24,7 +24,7 @@ def recurrences(tabling: Tabling) -> Iterator[Term]:
 
 
 def _error(tabling: Tabling, formula: Formula, points: Ints) -> Expr:
-    return tabling.row.at(points, tabling.lowered(formula, points, tabling.error(formula.expr)), fm.ZERO)
+    return tabling.point_tables.at(points, tabling.lowered(formula, points, tabling.error(formula.expr)), fm.ZERO)
 
 
 def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[Term]:
@@ -40,8 +40,8 @@ def _at_decisions(tabling: Tabling, state: Expr, formula: Formula) -> Iterator[T
         return
     coming = tabling.new_state()
     jump = tabling.jump(state.data.number, tabling.inner)
-    yield recurrence(tabling, coming, tabling.row.at(firsts, value, fm.total([coming, jump])), error)
-    yield recurrence(tabling, state, fm.total([tabling.row.at(lasts, coming, state), jump]))
+    yield recurrence(tabling, coming, tabling.point_tables.at(firsts, value, fm.total([coming, jump])), error)
+    yield recurrence(tabling, state, fm.total([tabling.point_tables.at(lasts, coming, state), jump]))
 
 
 def _peak(tabling: Tabling, so_far: Expr, formula: Formula) -> Term:
@@ -49,8 +49,10 @@ def _peak(tabling: Tabling, so_far: Expr, formula: Formula) -> Term:
     checked = tabling.inner[:: len(tabling.grid.nodes)]
     value = tabling.lowered(formula, checked)
     present = tabling.problem.present
-    begins = tabling.row.unshared(float(not present.keeps_peaks)) if present else tabling.row.shared(1.0)
+    begins = (
+        tabling.point_tables.unshared(float(not present.keeps_peaks)) if present else tabling.point_tables.shared(1.0)
+    )
     g = fm.apply("max", fm.apply("where", begins, value, so_far), value)
     if len(checked) < len(tabling.inner):
-        g = tabling.row.at(checked, g, so_far)
+        g = tabling.point_tables.at(checked, g, so_far)
     return recurrence(tabling, so_far, g, _error(tabling, formula, checked))

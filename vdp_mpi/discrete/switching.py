@@ -1,4 +1,8 @@
-"""The rules of the controls: their automaton, and the same rules for values that need not be levels."""
+"""Builds the automaton of `rules.py` from the controls' max_rate, dwell times, max_switches and changes_at.
+
+`broken_rule` checks the same rules directly, for values that need not be levels. `Before`, in `problem/present.py`,
+says how each control's rules stand at the start.
+"""
 
 import math
 from functools import lru_cache, reduce
@@ -19,27 +23,27 @@ def _check_size(moves: int, problem: Problem) -> None:
         raise (problem.place / "controls").error(cause, "Take fewer levels, fewer steps, or a tighter max_rate.")
 
 
-def _of_control(control: Control, before: Before, problem: Problem) -> Rules:
+def _without_max_dwell(control: Control, before: Before, problem: Problem) -> Rules:
     """Return the automaton of one control's max_rate, min_dwell and max_switches.
 
     Mode 0 is the start. Every other mode is a triple: the last level, the steps still to wait before a switch, and the
-    switches used.
+    switches used. The last two take `wait_count` and `used_count` different values.
     """
     values = control.levels
     h = problem.h
     steps = problem.steps
     count = len(values)
     waits = np.clip(np.ceil(control.min_dwell * (1 - RULE_SLACK) / h) - 1, 0, steps - 1).astype(int)
-    dwell = 1 + int(waits.max())
+    wait_count = 1 + int(waits.max())
     binding = control.max_switches is not None and control.max_switches < steps
-    budgets = control.max_switches + 1 if binding and control.max_switches is not None else 1
+    used_count = control.max_switches + 1 if binding and control.max_switches is not None else 1
     reach = control.reach(h)
 
     # The levels within reach of each last value, the value before time 0 included; NaN there reaches all.
     last, order = np.append(before.value, values), np.argsort(values, kind="stable")
     low = np.searchsorted(values[order], np.fmax(last - reach * (1 + 1e-12), -np.inf), "left")
     high = np.searchsorted(values[order], np.fmin(last + reach * (1 + 1e-12), np.inf), "right")
-    _check_size(int((high - low).sum() + count * (dwell - 1)) * budgets, problem)
+    _check_size(int((high - low).sum() + count * (wait_count - 1)) * used_count, problem)
     origin = np.arange(count + 1).repeat(high - low)
     level = order[ragged_range(low, high - low)]
     near = ~(np.abs(values[level] - last[origin]) > reach)
@@ -49,19 +53,19 @@ def _of_control(control: Control, before: Before, problem: Problem) -> Rules:
     new_wait = np.where(is_owed, min(before.least, steps) - 1, moved * waits[level])
 
     def mode(level: Ints, wait: Ints | int, used: Ints | int) -> Ints:
-        return 1 + (level * dwell + wait) * budgets + used
+        return 1 + (level * wait_count + wait) * used_count + used
 
     parts = []
-    for used in range(budgets):
+    for used in range(used_count):
         free = (origin > 0) | (used == 0)  # the moves out of a mode that need not wait
-        free &= ~moved | (~is_owed & (not binding or used + 1 < budgets))
+        free &= ~moved | (~is_owed & (not binding or used + 1 < used_count))
         source = np.where(origin == 0, 0, mode(origin - 1, 0, used))
         parts.append(np.array([source, level, mode(level, new_wait, used + moved * binding)])[:, free])
         stay = np.flatnonzero(~moved & (origin > 0))[:, None]
-        wait = np.arange(1, dwell)
+        wait = np.arange(1, wait_count)
         waiting = mode(origin[stay] - 1, wait, used), level[stay] + 0 * wait, mode(level[stay], wait - 1, used)
         parts.append(np.array(waiting).reshape(3, -1))
-    return from_moves(count, 1 + count * dwell * budgets, *np.concatenate(parts, axis=1))
+    return from_moves(count, 1 + count * wait_count * used_count, *np.concatenate(parts, axis=1))
 
 
 def _with_max_dwell(rules: Rules, control: Control, before: Before, problem: Problem) -> Rules:
@@ -94,7 +98,7 @@ def _automaton(control: Control, problem: Problem) -> Rules:
     if control.max_rate is None and not control.counts_switches:
         return from_moves(count, 1, np.zeros(count, int), np.arange(count), np.zeros(count, int))
     before = before_of(control, problem)
-    return _with_max_dwell(_of_control(control, before, problem), control, before, problem)
+    return _with_max_dwell(_without_max_dwell(control, before, problem), control, before, problem)
 
 
 @lru_cache(maxsize=1)  # a replay lowers one problem many times
@@ -138,7 +142,10 @@ def _is_held(control: Control, step: int) -> bool:
 
 
 def _choices(problem: Problem, step: int) -> Ints:
-    """Return what the controls that are chosen at this step can add to the level number."""
+    """Return each choice of this step as a level number, with the digit 0 for the controls that are held.
+
+    A level number has one digit for each control. `_kept` gives the missing digits, so the two add up to a level.
+    """
     numbers = np.zeros(1, int)
     for control in problem.controls:
         own = np.arange(len(control.levels))

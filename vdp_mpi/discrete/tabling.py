@@ -38,9 +38,9 @@ class Tabling:
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self.problem, self.grid = problem, grid
         self.pairs = PairTables(grid)
-        self.row = PointTables(grid.last + 1)
-        self.past = Past(problem, grid, self.row)
-        self._finiteness = Finiteness(self.row, self.pairs)
+        self.point_tables = PointTables(grid.last + 1)
+        self.past = Past(problem, grid, self.point_tables)
+        self._finiteness = Finiteness(self.point_tables, self.pairs)
         self.comparisons: dict[tuple[Expr, bytes], Comparison] = {}
         self.row_errors: dict[int, Floats] = {}
         """The round-off of the rows of `by_point` that are formulas of time, if any comparison may need it."""
@@ -51,6 +51,7 @@ class Tabling:
         """The points before T."""
         self.x0 = [self._x0(state) for state in problem.all_states]
         self.x0_error = [self._largest_error(state.initial) for state in problem.all_states]
+        """For each state, the round-off of x0."""
         self._add_past()
 
     def _x0(self, state: State) -> Floats:
@@ -66,19 +67,17 @@ class Tabling:
         return x0
 
     def _add_past(self) -> None:
-        """Add the integral over the past to x0, by (2.9). If steps have passed, shift x0 to start at the present
-        states.
-        """
+        """Add the integral over the past to x0, by (2.9). A plan's x0 is then shifted to start at its given states."""
         present, grid = self.problem.present, self.grid
         for memory in memories_of(self.problem):
             added = memory.at(present.step if present else 0, grid.positions / grid.substeps)
             self.x0[memory.state] += added
             size = np.abs(added).max()
-            self.x0_error[memory.state] += fm.EPSILON * size + ACCURACY / fm.SAFETY * (
-                np.ptp(added) if present else size
-            )
-        for k, state in enumerate(self.problem.all_states) if present else ():
-            assert present
+            integrated = np.ptp(added) if present else size  # the shift below cancels a constant error
+            self.x0_error[memory.state] += fm.EPSILON * size + ACCURACY / fm.SAFETY * integrated
+        if not present:
+            return
+        for k, state in enumerate(self.problem.all_states):
             self.x0[k] -= self.x0[k][0]
             self.x0[k][: None if state.terms else 1] += present.states[k]
             self.x0_error[k] = float(np.nan_to_num(self.x0_error[k])) + present.round_off[k]
@@ -95,7 +94,7 @@ class Tabling:
             each.amount for each in self.jumps if each.state == state and np.isin(each.points, points).any()
         )
 
-    def present(self, state: int, points: Ints) -> Expr:
+    def after_jumps(self, state: int, points: Ints) -> Expr:
         """Return the formula for the state at these points, after any jumps there."""
         return fm.total([fm.variable(Symbol("state", state)), self.jump(state, points)])
 
@@ -111,8 +110,11 @@ class Tabling:
         self._finiteness.check_condition(lowered, source, points)
         return lowered
 
-    def binding(self, condition: Formula, points: Ints) -> Ints:
-        """Return those of the points at which the condition must hold. What has happened is never inadmissible."""
+    def enforced_at(self, condition: Formula, points: Ints) -> Ints:
+        """Return those of the points at which the condition must hold.
+
+        In a plan that goes on from measured states, that leaves out point 0, unless a control can still act there.
+        """
         present, symbols = self.problem.present, condition.expr.symbols
         is_open = any(symbol.kind == "control" and symbol.lag <= 0 for symbol in symbols)
         return points[points > 0] if present and present.is_given and not is_open else points
@@ -131,7 +133,7 @@ class Tabling:
             if expr.op == "variable" and expr.data.lag:
                 return self.past.whole_steps(expr.data, points)
             if expr.op == "variable" and expr.data.kind == "state":
-                return self.present(expr.data.number, points)
+                return self.after_jumps(expr.data.number, points)
             if expr.op == "allowance":
                 return self.comparisons[expr, points.tobytes()].allowance
             return None
@@ -145,7 +147,7 @@ class Tabling:
     def _of_time(self, expr: Expr, points: Ints, source: Formula) -> Expr:
         at = {S: self.grid.times[points]}
         check_tables(expr, at, source)
-        row = self.row.shared(fm.evaluate(expr, at), points)
+        row = self.point_tables.shared(fm.evaluate(expr, at), points)
         if self.delicate:
             errors = self.row_errors.setdefault(row.data.number, np.zeros(self.grid.last + 1))
             errors[points] = np.maximum(errors[points], fm.evaluate(self.error(expr), at))
@@ -157,7 +159,7 @@ class Tabling:
         if node.data is not fm.Kind.TOLERANCE and not all(map(_is_bare, node.args)):
             parts = self._own_round_off(a, b)
             of_time = fm.total(part for part in parts if part.only("s"))
-            own_row = self.row.unshared(fm.evaluate(of_time, {S: self.grid.times[points]}), points)
+            own_row = self.point_tables.unshared(fm.evaluate(of_time, {S: self.grid.times[points]}), points)
             allowance = fm.total([own_row, fm.rewrite(fm.total(part for part in parts if not part.only("s")), tabled)])
             row = own_row.data.number
         a, b, error = (fm.rewrite(formula, tabled) for formula in (a, b, fm.total([self.error(a), self.error(b)])))
@@ -184,6 +186,7 @@ class Tabling:
         return float(np.max(fm.evaluate(self.error(of_time.expr), {S: self.grid.times})))
 
     def _error_of_symbol(self, symbol: Symbol) -> Expr:
+        """Return the error of a state's last bit, or of a level as it was typed. A whole level is exact."""
         value = fm.variable(symbol)
         size = fm.apply("abs", value)
         if symbol.kind == "state":

@@ -82,7 +82,7 @@ def _going_on(control: Control, applied: Floats, problem: Problem, steps: int) -
     used = len(switches) if problem.shift is None else 0
     return replace(
         control,
-        mode=Before(float(applied[-1]), float(settings[-1]), int(max(least - age, 0)), max(most - age, 0)),
+        inherited=Before(float(applied[-1]), float(settings[-1]), int(max(least - age, 0)), max(most - age, 0)),
         max_switches=control.max_switches and max(control.max_switches - used, 0),
         may_change=None if control.may_change is None else control.may_change[passed : passed + steps],
     )

@@ -97,8 +97,8 @@ class Control:
     max_switches: int | None
     may_change: Bools | None = None
     """For each step, whether changes_at lets the value change as it begins. Without `before`, the first step may."""
-    mode: Before | None = None
-    """Where the steps that have passed have left the rules. Without it, `before` tells."""
+    inherited: Before | None = None
+    """How the steps that have passed have left the rules. If it is None, that is worked out from `before`."""
 
     @property
     def has_rules(self) -> bool:
