@@ -124,7 +124,7 @@ def _tree(ranks: int) -> Document:
             search.run(Limit(TREE_SECONDS))
         seconds = clock.now() - began
     busy = cluster.busy_seconds / ranks / seconds
-    return {"busy": busy, "saving": sum(saving) / seconds, "turns": cluster.tasks, "rounds": search.parts[0].rounds}
+    return {"busy": busy, "saving": sum(saving) / seconds, "turns": cluster.tasks, "rounds": search.parts[0].passes}
 
 
 def _apart(kind: str, ranks: int) -> Document:

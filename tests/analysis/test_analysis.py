@@ -125,9 +125,9 @@ def test_the_hamiltonian_and_the_lags_give_the_slope_towards_a_mixture_of_levels
         problem = random_problem(seed) | {"step_cost": "0.05*(u - prev(u))^2"}  # u != prev(u) would have no slope
         discrete, rng = lower(vdp_mpi.Problem.from_dict(problem)), np.random.default_rng(seed)
         mixture = relaxed(discrete, by_weights=True)
-        mixed = np.flatnonzero(~np.isnan(mixture.marks).any(axis=1))
+        mixed = np.flatnonzero(~np.isnan(mixture.coordinates).any(axis=1))
         now, other = rng.choice(mixed, (2, discrete.grid.last))
-        weights, change = mixture.marks[now].T, 1e-7 * (mixture.marks[other] - mixture.marks[now]).T
+        weights, change = mixture.coordinates[now].T, 1e-7 * (mixture.coordinates[other] - mixture.coordinates[now]).T
         simulate, path = Simulator(mixture.with_strength(0)), Simulator(discrete)(discrete.levels[:, now])
         want = (simulate(weights + change).costs().sum() - simulate(weights - change).costs().sum()) / 2
         if abs(want) < 1e-4 and np.isfinite(simulate(weights).x).all():  # finite, and across no jump

@@ -1,4 +1,8 @@
-"""The heuristics as parts of the search. They only propose controls, which the kernel then judges."""
+"""The heuristics as parts of the search. They only propose controls, which the kernel then judges.
+
+An *attempt* is one run of a strategy on one rank, and may last many turns. A *step* here is no step of time, but the
+schedule's unit of progress: the end of an attempt, or a control that it offers on its way.
+"""
 
 import math
 import zlib
@@ -32,7 +36,7 @@ class _Report(NamedTuple):
 
 
 class _HeuristicJob(Job):
-    """One run of a strategy. It stays on its rank between turns."""
+    """The job that runs one attempt. It stays on its rank between turns."""
 
     def __init__(self, strategy: Strategy, seed: Sequence[int], worker: Worker) -> None:
         self.local = LocalSearch(worker.kernel, seed)
@@ -54,7 +58,7 @@ def _go_on(name: str, new: Strategy | None, seed: Sequence[int], budget: float, 
 
 
 class Heuristic(Part):
-    """A part that runs *attempts*, at most one on each rank. A subclass defines `wanted` and `strategy`."""
+    """A part that runs attempts, at most one on each rank. A subclass defines `wanted` and `strategy`."""
 
     def __init__(self, instance: Instance, known: Knowledge) -> None:
         super().__init__(instance, known)
@@ -143,7 +147,7 @@ class SimpleControls(Heuristic):
 
 class _Relaxing(Heuristic):
     def patience(self, failures: int) -> float:
-        """A linear problem gets no credit, since the Lagrangian bound solves its relaxation sooner, and exactly."""
+        """Return its credit. A linear problem gives it none, since the simplex method solves that sooner."""
         ranges = self.known.ranges
         return 0.0 if ranges and ranges.form.is_linear else super().patience(failures)
 
@@ -153,9 +157,7 @@ class _Relaxing(Heuristic):
 
 
 class FirstRelaxation(_Relaxing):
-    """Solves and rounds the continuous relaxation: from the guess if there is one, and from the middle
-    of the levels.
-    """
+    """Solves and rounds the continuous relaxation, from any guess and from the middle of the levels."""
 
     name = "relaxation"
 
@@ -167,9 +169,9 @@ class FirstRelaxation(_Relaxing):
         return len(self._starts) - self.begun + len(self.running)
 
     def patience(self, failures: int) -> float:
-        return super().patience(failures) * (
-            1 if self.steps else max(self.settings.haste / max(self.known.work, 1) ** 2, 1)
-        )
+        """Return its credit, which is far higher until it has offered a control, since users wait for that one."""
+        haste = 1 if self.steps else max(self.settings.haste / max(self.known.work, 1) ** 2, 1)
+        return super().patience(failures) * haste
 
     def strategy(self, rank: int) -> Strategy:
         return partial(strategies.first_relaxation, self.instance.coarse, self._starts[self.begun], self.settings)
@@ -205,14 +207,12 @@ class Restarts(_Relaxing):
         return super().patience(0) * _promise(self.known, self.settings) * self.settings.restart_impatience**failures
 
     def strategy(self, rank: int) -> Strategy:
-        by_weights = self.begun % 3 == 2
+        by_weights = self.begun % 3 == 2  # every third uses outer convexification, however many the levels are
         return partial(strategies.restart, self.instance.coarse, (), by_weights, self.known.best.cost, self.settings)
 
 
 class FromIncumbent(_Relaxing):
-    """Starts a relaxation from each much better control that another part finds, to follow a narrow
-    valley to its end.
-    """
+    """Starts a relaxation from each much better control of another part, to follow a narrow valley to its end."""
 
     name = "relaxed incumbent"
 
@@ -242,15 +242,15 @@ class Beams(Heuristic):
         self._widths: list[int] = []
         """The widths of the beams that are still to be run with that bound."""
 
-    def _has_new_guide(self) -> bool:
+    def _has_better_bound(self) -> bool:
         known = self.known
         value = max((bound.value for bound in known.bounds.values()), default=-math.inf)
         gap = known.best.cost - self._followed if known.best.history else abs(value)
         return known.tunings > 0 and value - self._followed > min(self.settings.much_better * gap, known.scale)
 
     def _widths_due(self) -> list[int]:
-        """A new guide gets a full set of beams, in place of those that the last one is still owed."""
-        if self._has_new_guide():
+        """Return the widths of the beams to run. A much better bound gets a full set, in place of the last one's."""
+        if self._has_better_bound():
             return list(self.settings.beam_widths[: max(self.instance.ranks // 2, 1)])
         return self._widths
 
@@ -261,7 +261,7 @@ class Beams(Heuristic):
         return self.settings.beam_after_bound if self._widths_due() or not self.steps else super().patience(failures)
 
     def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
-        if self._has_new_guide():
+        if self._has_better_bound():
             self._widths = self._widths_due()
             self._followed = max(bound.value for bound in self.known.bounds.values())
         return super().turn(budget, ranks)
@@ -288,10 +288,9 @@ class Coolings(Heuristic):
         return self.instance.ranks
 
     def patience(self, failures: int) -> float:
-        """Its credit falls with the coolings that leave the cost as it was. Any gain looks small beside a wide gap."""
-        return (
-            super().patience(0) * _promise(self.known, self.settings) * self.settings.impatience ** max(self._idle, 0)
-        )
+        """Return its credit. Any gain looks small beside a wide gap, so only a cooling that gains nothing fails."""
+        impatience = self.settings.impatience ** max(self._idle, 0)
+        return super().patience(0) * _promise(self.known, self.settings) * impatience
 
     def take(self, replies: dict[int, _Report]) -> int:
         before, steps = self.known.best.cost, super().take(replies)

@@ -1,6 +1,11 @@
-"""The best relaxed control, by a primal-dual interior point method with exact second derivatives.
+"""A local minimum of the relaxation in `relaxed.py`, by a primal-dual interior point method:
 
-It needs neither SciPy nor a compiled kernel, so it can start at once. It finds a local minimum.
+    minimise  cost(v) + strength · penalties(v)   subject to   slack = normals·v + offsets > 0  in each block of stages.
+
+Each outer iteration builds a *model*, the exact second-order expansion of that sum. It takes a few Newton steps on the
+model with a logarithmic barrier, and then a line search on the true cost. A shift of the Hessian, as in the
+Levenberg-Marquardt method, stands in for a trust region. It needs neither SciPy nor a compiled kernel, so it can start
+at once.
 """
 
 import math
@@ -15,55 +20,59 @@ from ...discrete import Discrete, Simulator, Trajectory
 from ...discrete.quadratic import Quadratic, quadratic
 from .relaxed import Relaxed
 
-MAX_UNKNOWNS = 700  # beyond that, neighbouring stages share their controls
+MAX_VARIABLES = 700  # beyond that, neighbouring stages share their controls
 MAX_NUMBERS = 6e6  # the most numbers in the sensitivities of one quadratic model
 MAX_PRODUCTS = 4e8  # the most products in its sums over the past, which then take under a second
-FEW_UNKNOWNS = 200  # this many unknowns are allowed however many products they take
+FEW_VARIABLES = 200  # this many variables are allowed however many products they take
 FIRST_BARRIER = 0.05  # the first duality gap, as a share of the size of the cost
 ACCURACY = 2e-6  # the last duality gap, likewise; rounding to levels loses more than this
 WEAKEST, STRONGEST = 1.0, 1e4  # the first and the last strength of the penalties
 STIFFENING = 10  # the factor by which the strength rises
 SETTLED = 0.03  # it rises once strength × a model's predicted gain is below this share of the cost
-TO_SIDE = 0.995  # the fraction-to-the-boundary rule: a step goes at most this share of the way
+TO_BOUNDARY = 0.995  # the fraction-to-the-boundary rule: a step goes at most this share of the way
 LENGTHS = (1, 0.55, 0.25, 0.08, 0.02, 0.002, 0)  # the step lengths that the line search tries
 STEPS_ON_MODEL = 3  # Newton steps on one model, since a step costs far less than a model
-BLOCK = 50  # rows at a time in a triangular solve
+PANEL = 50  # rows at a time in a triangular solve
 MAX_MODELS = 60
 
 
 class InteriorPoint:
     """The iterate of the method. Consecutive stages form *blocks* that share their controls, if they are too many."""
 
-    def __init__(self, problem: Relaxed, most_unknowns: float = MAX_UNKNOWNS) -> None:
+    def __init__(self, problem: Relaxed, most_variables: float = MAX_VARIABLES) -> None:
         self.problem = problem
-        discrete, controls = problem.discrete, problem.marks.shape[1]
-        unknowns = min(most_unknowns, _affordable_unknowns(discrete, controls))
-        self.block_of = np.arange(discrete.steps) // math.ceil(discrete.steps * controls / max(unknowns, controls))
+        discrete, controls = problem.discrete, problem.coordinates.shape[1]
+        variables = min(most_variables, _affordable_variables(discrete, controls))
+        self.block_of = np.arange(discrete.steps) // math.ceil(discrete.steps * controls / max(variables, controls))
         self.v = np.tile(problem.middle, (self.block_of[-1] + 1, 1))
         """The relaxed controls, of shape (blocks, controls)."""
         self.model: Quadratic | None = None
         """The quadratic model of the cost at `v`."""
         self.duals = np.zeros(0)
+        """The multiplier of each slack."""
         self._shift = 0.0
         self._simulator = Simulator(discrete)
 
     @property
-    def is_whole(self) -> bool:
+    def is_unblocked(self) -> bool:
         """Whether each stage has controls of its own."""
         return len(self.v) == len(self.block_of)
 
-    def start_at(self, marks: Floats) -> None:
+    def start_at(self, coordinates: Floats) -> None:
         """Start near these relaxed controls, which have a row for each stage, but strictly inside their bounds."""
         sums = np.zeros(self.v.shape)
-        np.add.at(sums, self.block_of, np.where(np.isnan(marks), self.problem.middle, marks))
+        np.add.at(sums, self.block_of, np.where(np.isnan(coordinates), self.problem.middle, coordinates))
         self.v = 0.8 * sums / np.bincount(self.block_of)[:, None] + 0.2 * self.problem.middle
 
     def slack(self, v: Floats) -> Floats:
-        return v @ self.problem.sides.T + self.problem.ends
+        return v @ self.problem.normals.T + self.problem.offsets
 
-    def curvature(self, weights: Floats) -> Floats:
-        """Return Σ weight·side·sideᵀ for each block. With weights duals/slack, this is the barrier's Hessian."""
-        return np.einsum("bs,sk,sm->bkm", weights, self.problem.sides, self.problem.sides)
+    def with_barrier(self, hessian: Floats, v: Floats, duals: Floats) -> Floats:
+        """Return the Hessian plus that of the barrier, which is Σ (dual/slack)·normal·normalᵀ in each block."""
+        matrix, blocks, normals = hessian.copy(), np.arange(len(v)), self.problem.normals
+        barrier = np.einsum("bs,sk,sm->bkm", duals / self.slack(v), normals, normals)
+        matrix.reshape(*v.shape, *v.shape)[blocks, :, blocks] += barrier
+        return matrix
 
     def descend(self) -> Iterator[None]:
         """Run the method. It yields after building each model, so that the caller can round `v` or stop."""
@@ -87,12 +96,12 @@ class InteriorPoint:
             gain = abs(float(self.model.gradient @ step.ravel()))
             if max(gap, gain / 5) < 2 * ACCURACY * scale and (strength == STRONGEST or not problem.has_penalties):
                 return
-            path = self._go(path, step, duals, barrier, gain)
+            path = self._line_search(path, step, duals, barrier, gain)
 
     def _path(self, v: Floats) -> Trajectory:
         return self._simulator.stepwise(v[self.block_of].T)
 
-    def _go(self, path: Trajectory, step: Floats, duals: Floats, barrier: float, gain: float) -> Trajectory:
+    def _line_search(self, path: Trajectory, step: Floats, duals: Floats, barrier: float, gain: float) -> Trajectory:
         """Backtrack along the step until the cost with its barrier falls. Returns the path of the new `v`."""
 
         def merit(v: Floats, trial: Trajectory) -> float:
@@ -118,35 +127,31 @@ class InteriorPoint:
 
         Returns the change in v, the duals and the barrier weight.
         """
-        v = self.v
-        duals = self.duals
-        sides = self.problem.sides
-        blocks = np.arange(len(v))
+        v, duals, normals = self.v, self.duals, self.problem.normals
         for _ in range(STEPS_ON_MODEL):
             slack = self.slack(v)
             barrier = max(0.3 * (duals * slack).mean(), least_gap / slack.size)
             clock.spend(4e-4 + 3e-6 * v.size + 1e-8 * v.size**2)
-            matrix = found.hessian.copy()
-            matrix.reshape(*v.shape, *v.shape)[blocks, :, blocks] += self.curvature(duals / slack)
+            matrix = self.with_barrier(found.hessian, v, duals)
             factor, shift = positive_factor(matrix, 1e-4 * np.abs(found.hessian).max() + 1e-300, self._shift)
             self._shift = shift
             moved = (v - self.v).ravel()
-            slope = found.gradient + found.hessian @ moved + shift * moved - (barrier / slack @ sides).ravel()
+            slope = found.gradient + found.hessian @ moved + shift * moved - (barrier / slack @ normals).ravel()
             step = -_solve(factor, slope).reshape(v.shape)
-            widening = step @ sides.T
+            widening = step @ normals.T
             rise = (barrier - duals * widening) / slack - duals
-            v = v + step * min(1, TO_SIDE / max((-widening / slack).max(), 1e-9))
-            duals = duals + rise * min(1, TO_SIDE / max((-rise / duals).max(), 1e-9))
+            v = v + step * min(1, TO_BOUNDARY / max((-widening / slack).max(), 1e-9))
+            duals = duals + rise * min(1, TO_BOUNDARY / max((-rise / duals).max(), 1e-9))
         return v - self.v, duals, barrier
 
 
-def _affordable_unknowns(discrete: Discrete, controls: int) -> float:
-    """Return how many unknowns a model may have. Each adds one direction to the sensitivities."""
+def _affordable_variables(discrete: Discrete, controls: int) -> float:
+    """Return how many variables a model may have. Each adds one direction to the sensitivities."""
     points = discrete.grid.last
     with_memory = sum(discrete.by_pair[term.weights].ratio is None for term in discrete.terms)
     by_time = MAX_PRODUCTS / max(with_memory * points**2 / 2, 1)
     by_memory = MAX_NUMBERS / (len(discrete.x0) + controls) / points
-    return min(by_memory, max(by_time, FEW_UNKNOWNS))
+    return min(by_memory, max(by_time, FEW_VARIABLES))
 
 
 def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tuple[Floats, float]:
@@ -162,8 +167,8 @@ def positive_factor(matrix: Floats, least: float, first_try: float = 0.0) -> tup
 
 
 def _solve(factor: Floats, right: Floats) -> Floats:
-    """Solve factor·factorᵀ·x = right. NumPy has no triangular solver, so this substitutes block by block."""
-    x, parts = right.copy(), [slice(start, start + BLOCK) for start in range(0, len(right), BLOCK)]
+    """Solve factor·factorᵀ·x = right. NumPy has no triangular solver, so this substitutes a panel of rows at a time."""
+    x, parts = right.copy(), [slice(start, start + PANEL) for start in range(0, len(right), PANEL)]
     for part in parts:
         x[part] = np.linalg.solve(factor[part, part], x[part] - factor[part, : part.start] @ x[: part.start])
     for part in reversed(parts):

@@ -28,11 +28,11 @@ MAX_WEIGHTS = 8  # the most levels that get weights, where g is not smooth in u
 class Relaxed:
     discrete: Discrete
     """The relaxed problem. The last row of its `by_point` is the strength of the penalties."""
-    marks: Floats
+    coordinates: Floats
     """The relaxed controls that stand for each level, of shape (levels, controls). A level that is left out has NaN."""
-    sides: Floats
-    """With `ends`, the box or simplex of the relaxed controls v: at each stage, sides·v + ends > 0."""
-    ends: Floats
+    normals: Floats
+    """With `offsets`, the box or simplex of the relaxed controls v: at each stage, normals·v + offsets > 0."""
+    offsets: Floats
     scale: float
     """The size of the cost."""
     has_penalties: bool
@@ -44,7 +44,7 @@ class Relaxed:
 
     @property
     def middle(self) -> Floats:
-        return np.nanmean(self.marks, axis=0)
+        return np.nanmean(self.coordinates, axis=0)
 
 
 @lru_cache(maxsize=2)
@@ -72,15 +72,15 @@ def relaxed(discrete: Discrete, by_weights: bool) -> Relaxed:
             for symbol in controls
         }
         soft = _mapped(soft, lambda formula: fm.substitute(formula, values))
-        marks, identity = (levels.T - least) / np.where(span > 0, span, 1), np.eye(len(levels))
-        sides, ends = np.vstack([identity, -identity]), np.repeat([0.0, 1.0], len(levels))
-        return Relaxed(soft, np.where(span > 0, marks, 0.5), sides, ends, scale, discrete.constrained)
+        coordinates, identity = (levels.T - least) / np.where(span > 0, span, 1), np.eye(len(levels))
+        normals, offsets = np.vstack([identity, -identity]), np.repeat([0.0, 1.0], len(levels))
+        return Relaxed(soft, np.where(span > 0, coordinates, 0.5), normals, offsets, scale, discrete.constrained)
     chosen = spread(count, MAX_WEIGHTS if is_categorical else FEW_LEVELS)
     soft = _mapped(soft, lambda formula: _mixture(formula, levels[:, chosen]))
-    marks, identity = np.full((count, len(chosen) - 1), np.nan), np.eye(len(chosen) - 1)
-    marks[chosen] = np.eye(len(chosen))[:, 1:]
-    sides, ends = np.vstack([identity, -np.ones(len(identity))]), np.eye(len(chosen))[-1]
-    return Relaxed(soft, marks, sides, ends, scale, discrete.constrained)
+    coordinates, identity = np.full((count, len(chosen) - 1), np.nan), np.eye(len(chosen) - 1)
+    coordinates[chosen] = np.eye(len(chosen))[:, 1:]
+    normals, offsets = np.vstack([identity, -np.ones(len(identity))]), np.eye(len(chosen))[-1]
+    return Relaxed(soft, coordinates, normals, offsets, scale, discrete.constrained)
 
 
 def _mapped(discrete: Discrete, change: Callable[[Expr], Expr]) -> Discrete:

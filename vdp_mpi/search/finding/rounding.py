@@ -19,17 +19,17 @@ SETS, MOST_MOVES = 200, 6  # the sets of changes that are kept of each size, and
 class OwedScore:
     """Sum-up rounding as the score of a beam: it keeps the running sum of (wanted − taken) small.
 
-    `marks` has a row of coordinates for each level, and `wanted` has a row of the same coordinates for each stage.
+    `coordinates` has a row for each level, and `wanted` has a row in the same space for each stage.
     """
 
-    def __init__(self, marks: Floats, wanted: Floats) -> None:
-        self._marks, self._wanted = np.nan_to_num(marks, nan=1e3), np.nan_to_num(wanted, posinf=0, neginf=0)
-        self._owed = np.zeros((1, marks.shape[1]))
+    def __init__(self, coordinates: Floats, wanted: Floats) -> None:
+        self._coordinates, self._wanted = np.nan_to_num(coordinates, nan=1e3), np.nan_to_num(wanted, posinf=0, neginf=0)
+        self._owed = np.zeros((1, coordinates.shape[1]))
         self._scores = np.zeros(1)
 
     def of_moves(self, stage: int, parents: Ints, levels: Ints) -> Floats:
         """Return the scores of a stage's moves. `parents` has indices into the moves of the previous call."""
-        self._owed = self._owed[parents] + self._wanted[stage] - self._marks[levels]
+        self._owed = self._owed[parents] + self._wanted[stage] - self._coordinates[levels]
         self._scores = self._scores[parents] + (self._owed**2).sum(axis=1)
         return self._scores
 
@@ -38,9 +38,9 @@ class OwedScore:
         return np.where(block.so_far < np.inf, self.of_moves(block.stage - 1, block.parents, block.levels), np.inf)
 
 
-def summed_up(rules: Rules, marks: Floats, wanted: Floats) -> History:
+def summed_up(rules: Rules, coordinates: Floats, wanted: Floats) -> History:
     """Return the sum-up rounding of `wanted`, by a beam that keeps only the rules, and so needs no kernel."""
-    owed, modes, kept = OwedScore(marks, wanted), np.zeros(1, int), np.zeros(1, int)
+    owed, modes, kept = OwedScore(coordinates, wanted), np.zeros(1, int), np.zeros(1, int)
     trail: list[tuple[Ints, Ints]] = []
     width = int(np.clip(2**14 // rules.degree.max(), 1, SUM_UP_BEAM))
     for stage in range(len(wanted)):
@@ -67,14 +67,11 @@ class ModelScore:
     def __init__(self, relaxation: InteriorPoint) -> None:
         assert relaxation.model
         v, hessian = relaxation.v, relaxation.model.hessian
-        stages, self._count = np.arange(len(v)), v.shape[1]
-        matrix = hessian.copy()  # with the barrier's part, so that a control at its limit is not counted on
-        matrix.reshape(*v.shape, *v.shape)[stages, :, stages] += relaxation.curvature(
-            relaxation.duals / relaxation.slack(v)
-        )
+        self._count = v.shape[1]
+        matrix = relaxation.with_barrier(hessian, v, relaxation.duals)  # so a control at its limit is not counted on
         factor, _ = positive_factor(matrix[::-1, ::-1], 1e-9 * np.abs(np.diag(hessian)).mean() + 1e-300)
         self._factor = factor.T[::-1, ::-1]
-        self._changes = relaxation.problem.marks - v[:, None]
+        self._changes = relaxation.problem.coordinates - v[:, None]
         self._rows = np.zeros((1, len(self._factor)))
         """For each node of the last block's parents: the rows of L·(v − v*) from their stage on, so far."""
         self._scores = np.zeros(1)
@@ -98,17 +95,17 @@ class ModelScore:
         return self._factor[first:, first : first + self._count]
 
 
-def recommended(model: Quadratic, marks: Floats, history: Ints) -> Ints:
+def recommended(model: Quadratic, coordinates: Floats, history: Ints) -> Ints:
     """Return the neighbours of a history that the quadratic model predicts to be cheapest, as columns, best first.
 
     Each differs from it in a few stages. The model sees when two changes that each spoil the end state cancel there.
     """
-    steps, count = len(history), marks.shape[1]
-    distance = np.nan_to_num(np.abs(marks - marks[history][:, None]).sum(axis=2), nan=np.inf)
-    nearest = np.argsort(np.where(distance > 0, distance, np.inf), axis=1)[:, : min(NEIGHBOURS, len(marks) - 1)]
+    steps, count = len(history), coordinates.shape[1]
+    distance = np.nan_to_num(np.abs(coordinates - coordinates[history][:, None]).sum(axis=2), nan=np.inf)
+    nearest = np.argsort(np.where(distance > 0, distance, np.inf), axis=1)[:, : min(NEIGHBOURS, len(coordinates) - 1)]
     stage, level = np.arange(steps).repeat(nearest.shape[1]), nearest.ravel()
     changes: Floats = np.zeros((len(stage), steps, count))
-    changes[np.arange(len(stage)), stage] = np.nan_to_num(marks[level] - marks[history[stage]])
+    changes[np.arange(len(stage)), stage] = np.nan_to_num(coordinates[level] - coordinates[history[stage]])
     changes = changes.reshape(len(stage), -1)
     clock.spend(4e-3 + len(changes) * (2e-5 + 8e-11 * changes.shape[1] * (len(changes) + changes.shape[1])))
     cross = changes @ model.hessian @ changes.T

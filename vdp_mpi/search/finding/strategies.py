@@ -16,7 +16,7 @@ from ..jobs import checkpoint
 from ..settings import Settings
 from .annealing import Annealing
 from .local_search import LocalSearch
-from .relaxation import MAX_UNKNOWNS, STRONGEST, InteriorPoint
+from .relaxation import MAX_VARIABLES, STRONGEST, InteriorPoint
 from .relaxed import Relaxed, relaxed
 from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
 from .sampling import basins
@@ -25,7 +25,7 @@ MENDING = 0.1  # the work of making one control admissible
 FEASIBILITY_FIRST = 1e3  # the weight of the violation, at which the cost hardly counts
 REHEATED = 0.4  # how far along its schedule a cooling from a good control begins
 CONSTANTS = 32  # the most constant controls that are tried
-COARSE_UNKNOWNS = 100  # the unknowns of a first relaxation, if the problem is too long to relax whole
+COARSE_VARIABLES = 100  # the variables of a first relaxation, if the problem is too long to relax whole
 MOST_MISSES = 3  # rounds of recommended changes that find nothing admissible
 
 
@@ -70,13 +70,16 @@ def _first_weight(known: float) -> float:
 def first_relaxation(
     coarse: Discrete | None, guess: Floats | None, settings: Settings, local: LocalSearch, worker: Worker
 ) -> None:
-    """Relax and round, from the guess or from the middle of the levels. A long problem starts on coarse blocks."""
+    """Relax and round, from the guess or from the middle of the levels.
+
+    `coarse` is the problem with fewer substeps, if it has many. A long problem also starts on blocks of stages.
+    """
     discrete = coarse or local.kernel.discrete
     problem = relaxed(discrete, False)
     finest = InteriorPoint(problem)
-    first = finest if finest.is_whole else InteriorPoint(problem, COARSE_UNKNOWNS)
+    first = finest if finest.is_unblocked else InteriorPoint(problem, COARSE_VARIABLES)
     if guess is not None:
-        first.start_at(problem.marks[list(on_levels(discrete, guess))])
+        first.start_at(problem.coordinates[list(on_levels(discrete, guess))])
     _descend_and_round(local, first, math.inf, settings, math.inf)
     if len(first.v) < len(finest.v):
         local.steps += 1
@@ -96,8 +99,8 @@ def restart(
     """Relax and round from this history, or from one of a random sample if `start` is empty."""
     problem = relaxed(coarse or local.kernel.discrete, by_weights)
     relaxation = InteriorPoint(problem)
-    relaxation = relaxation if relaxation.is_whole else InteriorPoint(problem, COARSE_UNKNOWNS)
-    relaxation.start_at(problem.marks[list(start) or _in_another_basin(local, known)])
+    relaxation = relaxation if relaxation.is_unblocked else InteriorPoint(problem, COARSE_VARIABLES)
+    relaxation.start_at(problem.coordinates[list(start) or _in_another_basin(local, known)])
     _descend_and_round(local, relaxation, known, settings, settings.restart_work)
 
 
@@ -126,7 +129,9 @@ def _descend_and_round(
         if (work := clock.spent() - began) > most:
             break
         if work > due and most == math.inf:  # so that a run which is stopped has something to show
-            local.offer(summed_up(local.kernel.rules, relaxation.problem.marks, relaxation.v[relaxation.block_of]))
+            local.offer(
+                summed_up(local.kernel.rules, relaxation.problem.coordinates, relaxation.v[relaxation.block_of])
+            )
             local.steps += 1
             due = 2 * work
         checkpoint()
@@ -139,12 +144,12 @@ def _descend_and_round(
 
 def _rounded(local: LocalSearch, relaxation: InteriorPoint) -> Incumbent:
     """Round a relaxation in several ways, and return the best result."""
-    marks, wanted = relaxation.problem.marks, relaxation.v[relaxation.block_of]
-    starts = [local.offer(summed_up(local.kernel.rules, marks, wanted))]
-    if relaxation.model and relaxation.is_whole:
+    coordinates, wanted = relaxation.problem.coordinates, relaxation.v[relaxation.block_of]
+    starts = [local.offer(summed_up(local.kernel.rules, coordinates, wanted))]
+    if relaxation.model and relaxation.is_unblocked:
         starts.append(local.beam(256, ModelScore(relaxation)))
     if all(each.cost == math.inf for each in starts):  # the relaxed control rides along a constraint
-        starts.append(local.beam(SUM_UP_BEAM, OwedScore(marks, wanted)))
+        starts.append(local.beam(SUM_UP_BEAM, OwedScore(coordinates, wanted)))
     return min((each for each in starts if each.history), key=lambda each: each.cost)
 
 
@@ -154,14 +159,14 @@ def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incum
     Random moves are cheaper for a long descent, so this stops after `work`.
     """
     simulator = Simulator(problem.with_strength(STRONGEST))
-    variables = np.arange(len(current.history) * problem.marks.shape[1]).reshape(len(current.history), -1).T
+    variables = np.arange(len(current.history) * problem.coordinates.shape[1]).reshape(len(current.history), -1).T
     misses, end = 0, clock.spent() + work
-    while misses < MOST_MISSES and clock.spent() < end and variables.size <= MAX_UNKNOWNS:
+    while misses < MOST_MISSES and clock.spent() < end and variables.size <= MAX_VARIABLES:
         history = np.array(current.history, np.int32)
-        if np.isnan(problem.marks[history]).any():
+        if np.isnan(problem.coordinates[history]).any():
             break
-        model = quadratic(simulator.stepwise(problem.marks[history].T), variables)
-        candidates = recommended(model, problem.marks, history)
+        model = quadratic(simulator.stepwise(problem.coordinates[history].T), variables)
+        candidates = recommended(model, problem.coordinates, history)
         better = local.best_among(candidates, current)
         if better.cost == math.inf:
             better, misses = local.offer(tuple(candidates[:, 0].tolist())), misses + 1

@@ -13,7 +13,7 @@ from ...parallel import Worker
 from ..bound import NodeBound, Parcel, unpacked
 from ..incumbent import NO_INCUMBENT, Incumbent, to_beat
 
-JUDGING = 3e-5, 1e-8  # the work for a block, and for each node
+JUDGING = 3e-5, 1e-8  # the work of comparing bounds with the cutoff: for a block, and for each of its nodes
 
 
 class Assignment(NamedTuple):
@@ -41,6 +41,7 @@ class Explored:
 
 @np.errstate(all="ignore")
 def explore(assignment: Assignment, worker: Worker) -> Explored:
+    """Walk the spans in order until the budget is spent or the worker is stopped."""
     end, bound = clock.spent() + assignment.budget, unpacked(assignment.bounds, worker)
     explored, waiting = Explored(), assignment.spans[::-1]
     while waiting:

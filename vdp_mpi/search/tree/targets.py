@@ -1,35 +1,35 @@
-"""The target of the next round of the tree.
+"""The target of the next pass of the tree.
 
-A finished round proves that nothing costs less than its target, so the lower bound rises while memory stays flat. A
-target of inf stands for the incumbent's cost, and that round is the proof.
+A finished pass proves that nothing costs less than its target, so the lower bound rises while memory stays flat. A
+target of inf stands for the incumbent's cost, and that pass is the proof.
 """
 
 import math
 
-FEW_NODES = 1e5  # a round this small takes no time, and says little about the growth
+FEW_NODES = 1e5  # a pass this small takes no time, and says little about the growth
 LEAST_STRETCH, MOST_STRETCH = 0.3, 2  # limits on the ratio of one step between targets to the step before
 NEARLY = 1.6  # a gap under this many steps is closed at once
 
-Round = tuple[float, int]
-"""A round's target, and the number of nodes that it has walked."""
+Pass = tuple[float, int]
+"""A pass's target, and the number of nodes that it has walked."""
 
 
-def next_target(floor: float, cost: float, rounds: list[Round], growth: float) -> float:
-    """Return a target between the lower bound `floor` and the incumbent's `cost`, or inf for the final round.
+def next_target(floor: float, cost: float, passes: list[Pass], growth: float) -> float:
+    """Return a target between the lower bound `floor` and the incumbent's `cost`, or inf for the final pass.
 
-    It is chosen so that the round should have about `growth` times the nodes of the last.
+    It is chosen so that the pass should have about `growth` times the nodes of the last.
     """
     gap = cost - floor
-    step = _step(gap, rounds, growth)
+    step = _step(gap, passes, growth)
     return floor + step if 1e-6 * gap < NEARLY * step < gap < math.inf else math.inf
 
 
-def _step(gap: float, rounds: list[Round], wanted: float) -> float:
-    if not rounds:
+def _step(gap: float, passes: list[Pass], wanted: float) -> float:
+    if not passes:
         return gap / 4
-    if len(rounds) == 1 or rounds[-1][0] <= rounds[-2][0]:
+    if len(passes) == 1 or passes[-1][0] <= passes[-2][0]:
         return gap / 8
-    (earlier_target, earlier_nodes), (target, nodes) = rounds[-2:]
+    (earlier_target, earlier_nodes), (target, nodes) = passes[-2:]
     stretch: float = MOST_STRETCH
     if nodes >= FEW_NODES:
         growth = max(nodes / max(earlier_nodes, 1), 1.01)
