@@ -22,11 +22,11 @@ class Costate:
     """The total derivatives of the cost J along one path."""
 
     x: Floats
-    """λ = dJ/dx(p): states × points."""
+    """λ = dJ/dx(p), of shape (states, points)."""
     u: Floats
-    """dJ/du(p): controls × points."""
+    """dJ/du(p), of shape (controls, points)."""
     psi: Floats
-    """Σ over p > q of λ(p)·W[p, q]: terms × points."""
+    """Σ over p > q of λ(p)·W[p, q], of shape (terms, points)."""
 
 
 def _against_later_points(

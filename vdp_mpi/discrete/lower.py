@@ -96,9 +96,7 @@ def _terms(problem: Problem, tabling: Tabling) -> tuple[Term, ...]:
 
 
 def _integrand(tabling: Tabling, state: State, source: Formula, part: fm.Expr) -> fm.Expr:
-    """Lower part of an integrand. That of `integral(...)` is 0 at the points that do not last, and is not checked
-    there.
-    """
+    """Lower part of an integrand. That of `integral(...)` is 0, and unchecked, at the points that do not last."""
     if not state.is_total or tabling.grid.lasting.all() or part is fm.ZERO:
         return tabling.amount(source, tabling.inner, part)
     points = tabling.inner[tabling.grid.lasting]

@@ -58,7 +58,7 @@ class Miss(NamedTuple):
     """A condition that a path breaks: by how much, which, and when."""
 
     amount: float
-    """In the condition's own units; inf for a path that is not finite."""
+    """It is in the condition's own units, and is inf for a path that is not finite."""
     label: str = ""
     time: float = 0.0
 

@@ -23,8 +23,7 @@ def ragged_range(starts: Ints, counts: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """The automaton, stored as a sparse matrix by rows. A *move* is a transition: it takes a `level` to a `target`
-    mode.
+    """The automaton, as a sparse matrix by rows. A *move* is a transition by a `level` to a `target` mode.
 
     The moves out of mode m are numbered first[m] to first[m+1] - 1, by rising level. Histories start in mode 0.
     """

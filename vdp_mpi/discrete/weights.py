@@ -100,9 +100,7 @@ class PairTables:
         return int(lengths.sum()), offset, _QuadratureCells(offset[q] + p, p, q, low, high)
 
     def _ratio(self, data: Floats, term: Integral) -> float | None:
-        """Return ρ if the kernel is exponential, and then make its weights exactly geometric, so that
-        all code agrees.
-        """
+        """Return ρ if the kernel is exponential, and make its weights exactly geometric, so that all code agrees."""
         column = data[len(data) - (self.grid.last - len(self.grid.nodes) + 1) :]
         if self.grid.is_cut or len(column) < 2 or column[0] == 0:
             return None

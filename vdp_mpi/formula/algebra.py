@@ -20,13 +20,13 @@ def total(parts: Iterable[Expr]) -> Expr:
 
 
 def addends(expr: Expr) -> list[Expr]:
-    """The distinct terms of the outermost sum, without their signs."""
+    """Return the distinct terms of the outermost sum, without their signs."""
     sums = ("+", "-", "negate")
     return [part for part in nodes([expr], lambda part: part.op not in sums) if part.op not in sums]
 
 
 def regroup(expr: Expr) -> list[Expr]:
-    """The outermost sum as two: the terms with states and no control, which siblings can share, and the others.
+    """Split the outermost sum as two: the terms with states and no control, which siblings can share, and the others.
 
     This may change the sum by the round-off of a term that has a state, and by no more: u - 300000 stays in one piece.
     """
@@ -59,7 +59,7 @@ def _product(op: str, left: dict[Expr, Expr], right: dict[Expr, Expr]) -> dict[E
 
 
 def factor(root: Expr) -> list[tuple[Expr, Expr]]:
-    """An integrand as a sum of (a formula of t and s) × (a formula without t, where it can be had)."""
+    """Write an integrand as a sum of (a formula of t and s) × (a formula without t, where it can be had)."""
     found: dict[Expr, dict[Expr, Expr]] = {}
     for expr in nodes([root], lambda e: T not in e.symbols or e.only("t", "s")):
         terms: dict[Expr, Expr] | None = None
@@ -81,7 +81,7 @@ def factor(root: Expr) -> list[tuple[Expr, Expr]]:
 
 
 def _linear(expr: Expr, known: dict[Expr, tuple[float, ...]]) -> tuple[float, ...] | None:
-    """(a, b, c) if the node is a·t + b·s + c."""
+    """Return (a, b, c) if the node is a·t + b·s + c."""
     if not expr.args:
         return (0, 0, expr.data) if expr.op == "constant" else {T: (1, 0, 0), S: (0, 1, 0)}.get(expr.data)
     if not all(arg in known for arg in expr.args):
@@ -102,7 +102,7 @@ def _linear(expr: Expr, known: dict[Expr, tuple[float, ...]]) -> tuple[float, ..
 
 
 def linear_in_time(root: Expr) -> dict[Expr, tuple[float, ...]]:
-    """(a, b, c) for each part that is a·t + b·s + c."""
+    """Return (a, b, c) for each part that is a·t + b·s + c."""
     known: dict[Expr, tuple[float, ...]] = {}
     for expr in nodes([root]):
         if (form := _linear(expr, known)) is not None:

@@ -33,7 +33,7 @@ Allow = Callable[[Expr, Expr], Expr]
 
 
 def _edge(b: Expr, allowance: Expr, kind: Kind, upper: bool) -> Expr:
-    """The largest, or the least, number that counts as equal to b. An infinite b stays as it is."""
+    """Return the largest, or the least, number that counts as equal to b. An infinite b stays as it is."""
     shift, pick = ("+", "max") if upper else ("-", "min")
     shrunk = apply("*", b, 1 - kind.relative)
     if kind is Kind.TOLERANCE:  # relative to the larger of the two numbers
@@ -67,7 +67,7 @@ JUMPING = ("floor", "ceil", "mod", "sign")
 
 
 def jumping(name: str, args: list[Expr], allow: Allow) -> Expr:
-    """One of JUMPING, for which an argument that counts as equal to the place of a jump is at that place."""
+    """Build one of JUMPING, so that an argument which counts as equal to the place of a jump is at that place."""
     a, plain = args[0], apply(name, *args)
     if name == "floor":
         above = apply("ceil", a)

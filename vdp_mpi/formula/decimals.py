@@ -14,12 +14,12 @@ SURE_DIGITS = 15  # a decimal with no more digits than this comes back from a do
 
 
 def meant(number: float) -> Fraction:
-    """The shortest decimal that reads as this double."""
+    """Return the shortest decimal that reads as this double."""
     return Fraction(repr(float(number)))
 
 
 def evenly_spaced(low: float, high: float, count: int) -> Floats:
-    """Each number is rounded once, from its exact value. So the middle of ±1e6 is 0, and 3·(1/3) is 1."""
+    """Return `count` numbers, each rounded once from its exact value. So the middle of ±1e6 is 0, and 3·(1/3) is 1."""
     if count == 1:
         return np.array([low])
     first, last = meant(low), meant(high)
@@ -33,13 +33,13 @@ def evenly_spaced(low: float, high: float, count: int) -> Floats:
 
 
 def _digits(number: float) -> tuple[int, int]:
-    """How many significant digits the number has, and how many places after the point."""
+    """Return how many significant digits the number has, and how many places after the point."""
     _, digits, exponent = Decimal(repr(float(number))).normalize().as_tuple()
     return len(digits), -int(exponent)
 
 
 def decimal_sum(a: float, b: float) -> float:
-    """a + b, so that 0.3 - 0.1 - 0.2 is 0, and 1000000.1 - 1000000 is 0.1."""
+    """Return a + b, so that 0.3 - 0.1 - 0.2 is 0, and 1000000.1 - 1000000 is 0.1."""
     plain = a + b
     if not math.isfinite(plain) or not abs(plain) < 1e308 or (a.is_integer() and b.is_integer()):
         return plain
@@ -49,14 +49,17 @@ def decimal_sum(a: float, b: float) -> float:
 
 
 def storage_error(number: float) -> float:
-    """How far the double may be from what was meant."""
+    """Return how far the double may be from what was meant."""
     if not math.isfinite(number) or meant(number) == Fraction(number):
         return 0.0
     return EPSILON * abs(number)
 
 
 def typing_error(number: float) -> float:
-    """A number with nine digits or more, nearly all after the point, is taken to be cut short: 0.333333333 is 1/3."""
+    """Return the error from digits that were not typed.
+
+    A number with nine digits or more, nearly all after the point, is taken to be cut short: 0.333333333 is 1/3.
+    """
     if not math.isfinite(number):
         return 0.0
     digits, places = _digits(number)

@@ -28,7 +28,7 @@ def _slope_of_pick(expr: Expr, k: int) -> Expr:
 
 
 def partial_derivative(expr: Expr, k: int) -> Expr:
-    """The partial derivative of a node in its k-th argument."""
+    """Return the partial derivative of a node in its k-th argument."""
     arg = expr.args[k]
     if expr.op == "whole_power":
         return apply("*", expr.data, apply("^", arg, expr.data - 1))
@@ -59,7 +59,7 @@ def _sensitivities(solve: Expr) -> list[tuple[Expr, list[Expr]]]:
 
 
 def differentiate(root: Expr, *symbols: Symbol, flat_is_zero: bool = False) -> Expr:
-    """In one symbol; or in several that all move alike.
+    """Return the derivative in one symbol, or in several that all move alike.
 
     With `flat_is_zero`, a root of something that stays at 0, as sqrt(max(x, 0)) for x < 0, has slope 0 and not ∞·0.
     """

@@ -18,7 +18,7 @@ MAX_CELLS = 50_000
 
 
 def indicator_of(expr: Expr) -> Expr | None:
-    """For the functions that jump, and for tables, whose rows count as edges even where they only bend."""
+    """Return the indicator of a function that jumps or of a table, whose rows are edges even where it only bends."""
     return piece_of(expr) if may_jump(expr) or expr.op == "table" else None
 
 

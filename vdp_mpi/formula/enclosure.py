@@ -25,7 +25,7 @@ Equation = Callable[[Interval], Sequence[Interval]]
 
 
 def enclose_root(equation: Equation, start: Interval) -> Interval:
-    """The interval is the whole line, with NaN, wherever the argument above fails."""
+    """Return an interval for the root. It is the whole line, with NaN, wherever the argument above fails."""
     middle = _middle(start)
     value, slope, _ = equation(middle)
     for _ in range(INFLATIONS):

@@ -19,7 +19,7 @@ def solution(
     round_off: Callable[[Symbol], float] = lambda _: 0.0,
     c: Expr = ONE,
 ) -> dict[Symbol, Expr]:
-    """For each symbol y, a formula with c·y = its side. Equations that do not depend on each other are solved apart.
+    """Return for each symbol y a formula with c·y = its side. Independent equations are solved apart.
 
     `round_off` gives the error that the data of an equation may already carry.
     """
@@ -37,7 +37,7 @@ def solution(
 
 
 def _blocks(sides: Mapping[Symbol, Expr]) -> list[list[Symbol]]:
-    """Each set of symbols that all need each other, after the sets that it needs."""
+    """Return the strongly connected sets of the symbols, each after the sets that it needs."""
     needs = {symbol: {symbol} | (side.symbols & sides.keys()) for symbol, side in sides.items()}
     for middle in sides:
         for symbol in sides:
@@ -76,7 +76,7 @@ def _by_newton(block: list[Symbol], sides: list[Expr], first_arguments: list[Exp
 
 
 def all_nodes(formulas: Iterable[Expr]) -> list[Expr]:
-    """As `nodes`, with the parts inside each Newton's method before it."""
+    """Return the parts as `nodes` does, with those inside each Newton's method before it."""
     found = []
     for part in nodes(formulas):
         found += [*all_nodes(part.data.linearised.values()), part] if part.op == "solve" else [part]

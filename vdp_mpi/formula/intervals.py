@@ -70,7 +70,7 @@ def absolute(a: Interval) -> Interval:
 
 
 def rising(f: Callable[[Any], Any], start: float = -INF, end: float = INF) -> Callable[[Interval], Interval]:
-    """The rule for a function that rises on [start, end], and is NaN elsewhere."""
+    """Return the rule for a function that rises on [start, end], and is NaN elsewhere."""
 
     def rule(a: Interval) -> Interval:
         outside = (a.low < start) | (a.high > end)
@@ -80,7 +80,7 @@ def rising(f: Callable[[Any], Any], start: float = -INF, end: float = INF) -> Ca
 
 
 def stepping(f: Callable[..., Any]) -> Callable[..., Interval]:
-    """The rule for an exact function that never falls in any argument."""
+    """Return the rule for an exact function that never falls in any argument."""
     return lambda *args: Interval(
         f(*(a.low for a in args)), f(*(a.high for a in args)), reduce(np.logical_or, (a.nan for a in args))
     )
@@ -92,7 +92,7 @@ def whole_power(n: int, a: Interval) -> Interval:
 
 
 def power(a: Interval, b: Interval) -> Interval:
-    """A negative base gives a number only under a whole exponent, and then of either sign."""
+    """Enclose a^b. A negative base gives a number only under a whole exponent, and then of either sign."""
     whole = (a.low < 0) & (np.floor(b.high) >= b.low) | (a.low == -INF) | (a.low == 0) & (b.low < 0)
     base = Interval(np.maximum(a.low, 0.0), np.maximum(a.high, 0.0))
     low, high = _corners(np.power, base, b)
@@ -135,7 +135,7 @@ def modulo(a: Interval, b: Interval) -> Interval:
 
 
 def gamma(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
-    """Γ is convex on the positive axis, with its least value 0.885603… at 1.4616…."""
+    """Return the rule for Γ. Γ is convex on the positive axis, with its least value 0.885603… at 1.4616…."""
 
     def rule(a: Interval) -> Interval:
         ends = f(a.low), f(a.high)
@@ -146,7 +146,10 @@ def gamma(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
 
 
 def log_gamma(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
-    """log Γ is convex there too, with its least value -0.121486…. Near its zeros, a library's error is absolute."""
+    """Return the rule for log Γ.
+
+    It is convex on the positive axis, with its least value -0.121486…. Near its zeros, a library's error is absolute.
+    """
 
     def rule(a: Interval) -> Interval:
         ends = f(a.low), f(a.high)
@@ -158,7 +161,7 @@ def log_gamma(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
 
 
 def erfc(f: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
-    """It falls. Far out, libraries differ in the thirteenth digit, and in where they underflow."""
+    """Return the rule for erfc, which falls. Far out, libraries differ in the 13th digit and in their underflow."""
     return lambda a: rounded(np.maximum(f(a.high) * (1 - 1e-12) - 1e-300, 0.0), f(a.low) * (1 + 1e-12) + 1e-300, a)
 
 

@@ -27,7 +27,7 @@ _INFINITY = float("inf")
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """Its formulas are in the symbols that it keeps, those of `newton.py`, and ROUND."""
+    """One variant of the method. Its formulas are in the symbols that it keeps, those of `newton.py`, and ROUND."""
 
     rounds: int
     following: dict[Symbol, Expr]
@@ -68,7 +68,10 @@ def _is_finite(values: Iterable[Expr]) -> Expr:
 
 
 def _tolerances(count: int) -> list[Expr]:
-    """Late rounds allow for the round-off in the data. An empty tank may hold −1e-17, and then has no exact root."""
+    """Return the tolerance of each unknown.
+
+    Late rounds allow for the round-off in the data. An empty tank may hold −1e-17, and then has no exact root.
+    """
     sizes = [_norm(pair) for pair in zip(vector("guess", count), vector("given", count))]
     late = apply("+", apply("*", SETTLED, total(sizes)), _round_off(count))
     return [apply("where", _IS_LATE, late, apply("*", SETTLED, size)) for size in sizes]
@@ -89,7 +92,10 @@ def _may_be_at_edge(steps: list[Expr]) -> Expr:
 
 
 def _stepped(guess: Expr, change: Expr, start: Expr) -> Expr:
-    """It stops just short of 0 before it crosses. A leap may land on a false root, as of x/(K + x), or on none."""
+    """Return the next guess, which stops just short of 0 before it crosses.
+
+    A leap may land on a false root, as of x/(K + x), or on none.
+    """
     following = apply("+", guess, change)
     is_far = apply("<", apply("*", 2 * NEARLY_ZERO, apply("abs", start)), apply("abs", guess))
     leaves_start = apply("and", apply("<", 0, apply("*", guess, start)), apply("<", apply("*", following, guess), 0))
@@ -104,7 +110,7 @@ def iterations(count: int, has_edges: bool) -> tuple[Iteration, ...]:
 
 
 def _plain(count: int, has_edges: bool) -> Iteration:
-    """Full steps, which serve nearly always. It gives up at the first number that is not finite."""
+    """Return the iteration with full steps, which serves nearly always. It gives up at a number that is not finite."""
     guesses, changes, starts, noises = (vector(kind, count) for kind in ("guess", "change", "given", "noise"))
     is_sound = apply("<", total([_norm(changes), *noises]), _INFINITY)
     settles = apply("and", is_sound, _is_settled(changes, noises, _tolerances(count)))
@@ -116,7 +122,7 @@ def _plain(count: int, has_edges: bool) -> Iteration:
 
 
 def _roots(steps: list[Expr], has_edges: bool) -> list[Expr]:
-    """A settled guess takes one last step, unless it may be at an edge."""
+    """Return the roots. A settled guess takes one last step, unless it may be at an edge."""
     count = len(steps)
     guesses = vector("guess", count)
     stepped = list(map(_stepped, guesses, steps, vector("given", count)))
@@ -124,7 +130,7 @@ def _roots(steps: list[Expr], has_edges: bool) -> list[Expr]:
 
 
 def _safeguarded(count: int, has_edges: bool, damped_from: int) -> Iteration:
-    """A backtracking line search from the last accepted guess, the `base`, within a trust `radius`.
+    """Return a backtracking line search from the last accepted guess, the `base`, within a trust `radius`.
 
     A guess is rejected if the equations or their slopes are not finite there; and in damped rounds, if it is worse.
     """
@@ -155,7 +161,10 @@ def _safeguarded(count: int, has_edges: bool, damped_from: int) -> Iteration:
 
 
 def _is_settled_within_round_off(count: int) -> Expr:
-    """A residual far below the data's round-off settles at once, or a drained tank would be followed to 1e-324."""
+    """Whether the guess has settled.
+
+    A residual far below the data's round-off does so at once, or a drained tank would be followed to 1e-324.
+    """
     noises = [apply("where", _is_finite([noise]), noise, 0) for noise in vector("noise", count)]
     tolerances = [apply("+", tolerance, apply("*", EPSILON, _round_off(count))) for tolerance in _tolerances(count)]
     return apply("and", _is_finite(vector("guess", count)), _is_settled(_steps(count), noises, tolerances))
@@ -167,7 +176,10 @@ def _has_turned(values: Sequence[Expr], at_base: Sequence[Expr]) -> Expr:
 
 
 def _is_worse(count: int) -> Expr:
-    """A single equation may let its residual grow, since a root lies ahead for as long as the sign stays."""
+    """Whether the guess is worse than the base.
+
+    A single equation may let its residual grow, since a root lies ahead for as long as the sign stays.
+    """
     residuals, at_base = vector("residual", count), vector("base_residual", count)
     is_cycling = apply("or", _has_turned(residuals, at_base), _has_turned(_steps(count), vector("base_step", count)))
     has_grown = apply("<", _dot(at_base, at_base), _dot(residuals, residuals))
@@ -175,7 +187,7 @@ def _is_worse(count: int) -> Expr:
 
 
 def _steps(count: int) -> list[Expr]:
-    """Newton's step, or the residual where there is none. A single equation follows its residual past a fold."""
+    """Return Newton's step, or the residual if there is none. A single equation follows its residual past a fold."""
     changes, residuals = vector("change", count), vector("residual", count)
     exists = _is_finite(changes + vector("noise", count))
     if count == 1:
@@ -184,21 +196,24 @@ def _steps(count: int) -> list[Expr]:
 
 
 def _steps_within(radius: Expr, count: int) -> list[Expr]:
-    """The radius is NaN while there is none."""
+    """Return the steps, shortened to the trust radius. That is NaN while there is none."""
     steps = _steps(count)
     share = apply("where", apply("<", radius, _norm(steps)), apply("/", radius, _norm(steps)), 1)
     return [apply("*", share, step) for step in steps]
 
 
 def _backtracked(guess: Expr, base: Expr, is_damped: Expr) -> Expr:
-    """Half way back. Undamped rounds take it that the edge is at 0 if the guess has crossed that, as it usually is."""
+    """Return the point half way back to the base.
+
+    Undamped rounds take it that the edge is at 0 if the guess has crossed that, as it usually is.
+    """
     has_crossed = apply("abs", apply("-", apply("<", guess, 0), apply("<", base, 0)))
     midpoint = apply("*", 0.5, apply("+", guess, base))
     return apply("where", apply("and", apply("not", is_damped), has_crossed), apply("*", NEARLY_ZERO, base), midpoint)
 
 
 def _nudged(k: int, count: int) -> Expr:
-    """A point near a start that is just outside the domain: all y go up or down, the first or the last by most."""
+    """Return a point near a start just outside the domain. All y go up or down, the first or the last by most."""
     starts, turn = vector("given", count), variable(ROUND)
     size = apply("+", apply("*", NUDGE, _norm(starts)), _round_off(count))
     size = apply("where", size, size, NUDGE)

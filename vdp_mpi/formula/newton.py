@@ -33,7 +33,7 @@ from .tree import ONE, ZERO, Expr, Symbol, nodes, variable
 
 @dataclass(frozen=True, eq=False)
 class Newton:
-    """Its formulas are in `guess` k, and in `given` j, the node's arguments.
+    """The method for one system. Its formulas are in `guess` k, and in `given` j, the node's arguments.
 
     For n equations, the first n arguments are the start, and the next is the round-off in their data.
     """
@@ -62,7 +62,7 @@ class Newton:
         return Newton(tuple(sides), c, slopes, linearised, iterations(len(sides), has_edges))
 
     def __call__(self, *given: Any) -> list[Any]:
-        """Each element stops by itself, so none depends on the others. It is NaN if it does not settle."""
+        """Return the roots, or NaN where they do not settle. Each element stops by itself, whatever the others do."""
         roots = self._run(self.iterations[0], given)
         for iteration in self.iterations[1:]:
             if not (failed := np.isnan(roots[0])).any():
@@ -113,7 +113,7 @@ class Newton:
         return roots
 
     def derivatives(self, node: Expr, of_given: Sequence[Expr]) -> list[Expr]:
-        """Of the roots, from those of the node's arguments: dy = (c·I − ∂F/∂y)⁻¹·dF."""
+        """Return the derivatives of the roots, from those of the node's arguments: dy = (c·I − ∂F/∂y)⁻¹·dF."""
         values = {Symbol("given", j): arg for j, arg in enumerate(node.args)}
         values |= {Symbol("guess", k): apply("root", node, data=k) for k in range(len(self.sides))}
         moved = []
@@ -146,6 +146,6 @@ def _interval_program(newton: Newton) -> Program | None:
 
 @lru_cache(maxsize=32)
 def _programs(newton: Newton, iteration: Iteration) -> tuple[Program, Program]:
-    """The first gives `may_stop`, `following` and `linearised`, and the second the verdict."""
+    """Return one program for `may_stop`, `following` and `linearised`, and one for the verdict."""
     outputs = [substitute(output, newton.linearised) for output in (iteration.may_stop, *iteration.following.values())]
     return Program([*outputs, *newton.linearised.values()]), Program(iteration.verdict)

@@ -84,7 +84,7 @@ class Operation:
 
 
 def _special(name: str, in_scipy: str = "") -> Callable[[Any], Any]:
-    """SciPy's function; it takes half a second to import, which a constant such as gamma(0.5) need not pay."""
+    """Return SciPy's function. That takes half a second to import, which a constant such as gamma(0.5) is spared."""
 
     def function(x: Any) -> Any:
         if np.ndim(x) == 0 and 1e-300 < x < 170:
@@ -128,12 +128,12 @@ def _falling_acos(a: iv.Interval) -> iv.Interval:
 
 
 def _lgamma(x: Any) -> Any:
-    """SciPy gives -inf at -inf, where C gives inf."""
+    """Return log|Γ(x)| as C does, which gives inf at -inf where SciPy gives -inf."""
     return _gammaln(np.maximum(x, -1e300))
 
 
 def _smoothness_of_table(table: Table) -> Regularity:
-    """The pieces are the rows. A broken line jumps only at an end, where a different number takes over."""
+    """Return a table's rows as its pieces. A broken line jumps only at an end, where another number takes over."""
     ends_in_jump = table.outside is not None and not table.has_gaps and (table.values[[0, -1]] != table.outside).any()
     joint = Joint.JUMP if table.hold or ends_in_jump else Joint.KINK
     return PiecewiseSmooth(lambda a: apply("table", a, data=table.row_numbers), joint)
@@ -266,7 +266,7 @@ def joint_of(expr: Expr) -> Joint | None:
 
 
 def bound_form(expr: Expr, form: str) -> Callable[..., Any]:
-    """The `numpy` or `interval` form of a node, as a function of its arguments alone."""
+    """Return the `numpy` or `interval` form of a node, as a function of its arguments alone."""
     function: Callable[..., Any] = getattr(OPERATIONS[expr.op], form)
     return function if expr.data is None else partial(function, expr.data)
 

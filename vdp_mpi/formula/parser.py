@@ -46,7 +46,7 @@ _CURES = {
 
 
 class FormulaError(Exception):
-    """`position` is the place in the text, where the one who raises knows it."""
+    """A fault in a formula. `position` is its place in the text, if that is known."""
 
     def __init__(self, cause: str, cure: str = "", position: int | None = None) -> None:
         super().__init__(cause)
@@ -78,7 +78,7 @@ class Names:
             raise FormulaError(f"unknown function '{name}'")
 
     def first_argument(self, function: str) -> AbstractContextManager[None]:
-        """While it is read. Names may mean more there, as in prev(u) at T."""
+        """Return the context of a first argument, in which names may mean more, as in prev(u) at T."""
         return nullcontext()
 
     def comparison(self, op: str, a: Expr, b: Expr) -> Expr:

@@ -25,7 +25,7 @@ def pick(position: Any, *values: Any) -> Any:
 
 
 def pick_interval(position: Interval, *values: Interval) -> Interval:
-    """The extremes lie at the two ends of the position's range, or at a whole number between them."""
+    """Enclose `pick`. The extremes lie at the two ends of the position's range, or at a whole number between them."""
     parts = np.array(np.broadcast_arrays(*position, *(part for value in values for part in value)))
     first, last = np.clip(parts[:2], 0, len(values) - 1)
     lows, highs, nans = parts[3::3], parts[4::3], parts[5::3] > 0

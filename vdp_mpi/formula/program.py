@@ -11,7 +11,7 @@ from .operations import bound_form
 from .tree import Expr, Symbol, nodes
 
 WORK = {"numpy": (1e-6, 1.2e-9), "interval": (1.5e-5, 1.8e-8)}
-"""Of one operation in each form: for the call, and for each number."""
+"""The work of one operation in each form: for the call, and for each number."""
 
 
 class Program:
@@ -49,7 +49,7 @@ class Program:
         return results
 
     def uncounted(self, inputs: Sequence[Any]) -> list[Any]:
-        """For a loop on scalars, where counting the work of each call would take as long as the call."""
+        """Evaluate without counting the work, which in a loop on scalars would take as long as the call."""
         slots = [*inputs, *self._rest]
         for function, target, first, second, others in self._steps:
             if second < 0:
@@ -69,7 +69,7 @@ def _size(value: Any) -> int:
 
 
 def point(x: Any) -> Interval:
-    """The interval that holds x alone."""
+    """Return the interval that holds x alone."""
     return Interval(np.fmax(x, -np.inf), np.fmin(x, np.inf), np.isnan(x))
 
 
@@ -79,7 +79,7 @@ def evaluate(expr: Expr, values: Mapping[Symbol, Any]) -> Any:
 
 
 def enclose(expr: Expr, ranges: Mapping[Symbol, Interval]) -> Interval:
-    """Bounds on a formula. A symbol with no range may be anything."""
+    """Return bounds on a formula. A symbol with no range may be anything."""
     whole = Interval(np.float64(-np.inf), np.float64(np.inf), True)
     with np.errstate(all="ignore"):
         bounds: Interval = Program([expr], "interval").on(lambda symbol: ranges.get(symbol, whole))[0]

@@ -26,12 +26,12 @@ def _is_whole(expr: Expr) -> bool:
 
 
 def number_error(number: float) -> float:
-    """The digits that were not typed are known for certain to be few, so they need no SAFETY."""
+    """Return a number's error. The digits that were not typed are certain to be few, so they need no SAFETY."""
     return storage_error(number) + typing_error(number) / SAFETY
 
 
 def finite_part(expr: Expr) -> Expr:
-    """0 in place of NaN and inf. A slope may not exist, as that of sqrt at 0."""
+    """Return the formula with 0 in place of NaN and inf. A slope may not exist, as that of sqrt at 0."""
     return apply("where", apply("<", expr, float("inf")), expr, 0)
 
 
@@ -41,7 +41,7 @@ def rounding_error(
     of_symbol: Callable[[Symbol], Expr] = lambda _: ZERO,
     of_number: Callable[[float], float] = number_error,
 ) -> Expr:
-    """A formula for the error of `root`, at times no larger than `latest`.
+    """Return a formula for the error of `root`, at times no larger than `latest`.
 
     `of_symbol` gives the errors of states and controls, and `of_number` those of the numbers in the formula.
     """

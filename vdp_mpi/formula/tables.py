@@ -57,7 +57,7 @@ class Table:
         return (x >= self.domain[0]) & (x <= self.domain[1])
 
     def gap(self, x: Any) -> tuple[str, str] | None:
-        """The cause and the cure, if the table has no value for some of these arguments."""
+        """Return the cause and the cure, if the table has no value for some of these arguments."""
         asked = np.ravel(x)
         beyond = asked[~self.covers(asked) & ~np.isnan(asked)]
         if not self.has_gaps or not len(beyond):
@@ -67,7 +67,7 @@ class Table:
         return cause, 'Extend it, or give it "outside": a number or "hold".'
 
     def row(self, x: Any) -> Any:
-        """The last row whose argument is at most x, or the first."""
+        """Return the last row whose argument is at most x, or the first."""
         return np.maximum(np.searchsorted(self.starts, x, "right") - 1, 0)
 
     def within(self, x: Any) -> Any:
@@ -96,6 +96,6 @@ _KNOWN: WeakValueDictionary[tuple[Any, ...], Table] = WeakValueDictionary()
 
 
 def shared_table(name: str, at: Floats, values: Floats, hold: bool, outside: float | None) -> Table:
-    """Equal data is one Table, so that a formula that is read again is the same object, as one without tables is."""
+    """Return the one Table with this data, so that a formula that is read again is the same object."""
     key = (name, at.tobytes(), values.tobytes(), hold, repr(outside))
     return _KNOWN.setdefault(key, Table(name, at.copy(), values.copy(), hold, outside))

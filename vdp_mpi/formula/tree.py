@@ -75,7 +75,7 @@ ZERO, ONE = constant(0), constant(1)
 
 
 def nodes(roots: Iterable[Expr], is_leaf: Callable[[Expr], bool] = lambda expr: False) -> list[Expr]:
-    """Each distinct part once, arguments first. Nothing below an `is_leaf` part is listed."""
+    """Return each distinct part once, arguments first. Nothing below an `is_leaf` part is listed."""
     spend()  # all algebra passes through here, so a limit can cut it off
     listed: dict[Expr, None] = {}
     stack = [(root, False) for root in reversed(list(roots))]

@@ -231,7 +231,7 @@ def _calling(name: Name) -> Callable[..., Expression]:
 
 
 def table_data(at: Any, values: Any) -> dict[str, Any]:
-    """A Series or a DataFrame is known by its attributes, so that pandas need not be installed."""
+    """Return `at` and `values`. A Series or a DataFrame is known by its attributes, so pandas need not be there."""
     alone: Any = at if values is None else values if at is None else None
     if not (hasattr(alone, "to_numpy") and hasattr(alone, "index")):
         return {"at": at, "values": values}

@@ -51,7 +51,7 @@ def _unknowns_in(residual: Expr, symbols: Mapping[str, Symbol]) -> list[str]:
 
 
 def _check_index(equations: Mapping[str, Formula], unknowns: Mapping[str, list[str]]) -> None:
-    """Each equation must be left with a state of its own to solve for: a perfect matching, by augmenting paths."""
+    """Refuse equations that cannot each solve for a state of their own: a perfect matching, by augmenting paths."""
     solved_by: dict[str, str] = {}
 
     def finds_state(equation: str, tried: set[str]) -> bool:

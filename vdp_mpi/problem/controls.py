@@ -50,7 +50,7 @@ def _control(scope: Scope, name: str) -> Control:
 
 
 def _may_change(scope: Scope, entry: dict[str, Any], place: Place) -> Bools | None:
-    """Times beyond the horizon are passed over, so that one list serves any part of it."""
+    """Return the steps that changes_at names. Later times are passed over, so one list serves any horizon."""
     if "changes_at" not in entry:
         return None
     start, horizon, steps = map(scope.grid, ("start", "horizon", "steps"))
@@ -84,7 +84,7 @@ def _dwell(scope: Scope, entry: dict[str, Any], place: Place, key: str, none: fl
 def read_levels(
     scope: Scope, entry: dict[str, Any], place: Place, reach: float | None = None
 ) -> tuple[Floats, tuple[float, float] | None]:
-    """Also min and max, if the levels sample a range. `reach` is what max_rate allows in a step."""
+    """Return the levels, and min and max if they sample a range. `reach` is what max_rate allows in a step."""
     if "values" in entry:
         return np.array([scope.number(value, place / "values" / k) for k, value in enumerate(entry["values"])]), None
     span = scope.number(entry["min"], place / "min"), scope.number(entry["max"], place / "max")

@@ -28,7 +28,7 @@ def checked_lag(lag: Expr, longest: Expr | None = None) -> Expr:
 
 
 def earlier(formula: Expr, lag: Expr, dt: float) -> Expr:
-    """`dt` is the integration step."""
+    """Return the formula as it was `lag` earlier. `dt` is the integration step."""
     count = _whole_steps(lag.data, dt) if lag.op == "constant" else None
     moved: dict[Expr, Expr] = {}
     for part in fm.nodes([formula]):

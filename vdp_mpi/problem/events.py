@@ -17,7 +17,7 @@ ON_GRID = 1e-9  # of the horizon
 
 
 def read_events(scope: Scope) -> tuple[Event, ...]:
-    """To be called last, when every use of caputo is known."""
+    """Read the events. Call this last, when every use of caputo is known."""
     events = tuple(_event(scope, entry, place) for entry, place in _entries(scope))
     for state, jump in (pair for event in events for pair in event.jumps.items()):
         if scope.hidden.has_derivative_of(state):
@@ -70,7 +70,7 @@ def _event(scope: Scope, entry: dict[str, Any], place: Place) -> Event:
 
 
 def _times(scope: Scope, entry: dict[str, Any], place: Place) -> Iterator[tuple[float, Fraction | None]]:
-    """Each with its share of the horizon; None if no grid has a point there."""
+    """Yield each time of an event with its share of the horizon, which is None if no grid has a point there."""
     start, horizon = scope.grid("start"), scope.grid("horizon")
     slack = ON_GRID + 4 * EPSILON * abs(start) / horizon
     for k, value in enumerate(entry["at"]):
@@ -84,7 +84,7 @@ def _times(scope: Scope, entry: dict[str, Any], place: Place) -> Iterator[tuple[
 
 
 def _fewest_steps(scope: Scope) -> int | None:
-    """The least number of integration steps that has a point at every event."""
+    """Return the least number of integration steps that has a point at every event."""
     fewest = 1
     for entry, place in _entries(scope):
         for _, share in _times(scope, entry, place):

@@ -41,7 +41,7 @@ def _caputo(scope: FormScope, of: Formula, order: Formula) -> Expr:
 class Form(NamedTuple):
     example: str
     counts: tuple[int, ...]
-    """Of its arguments."""
+    """The numbers of arguments that it may take."""
     build: Callable[..., Expr]
 
 

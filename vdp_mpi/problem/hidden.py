@@ -12,11 +12,11 @@ from .model import ContinuousProblem, Formula, Integral, State
 
 
 class HiddenStates:
-    """They are numbered after the `visible` ones."""
+    """Collects the hidden states, which are numbered after the `visible` ones."""
 
     def __init__(self, visible: int) -> None:
         self.totals: set[Symbol] = set()
-        """Those that have a meaning only at T."""
+        """The hidden states that have a meaning only at T."""
         self._visible = visible
         self._states: dict[tuple[object, ...], State] = {}
 
@@ -29,14 +29,17 @@ class HiddenStates:
         return so_far if of.expr.uses("control") else fm.apply("max", so_far, of.expr)
 
     def caputo(self, of: Formula, order: float) -> Expr:
-        """`of` is a bare state. Its equation may not have been read yet, so `added_to` fills this one in."""
+        """Return the Caputo derivative of a bare state. Its equation may be unread yet, so `added_to` fills this in."""
         return self._variable(("caputo", of.expr, order), State("caputo", of, None, (Integral(of, order=order),)))
 
     def has_derivative_of(self, state: int) -> bool:
         return any(key[:2] == ("caputo", fm.variable(Symbol("state", state))) for key in self._states)
 
     def added_to(self, model: ContinuousProblem) -> ContinuousProblem:
-        """One that only an unused definition names stays at 0, or it could cease to be finite and end a history."""
+        """Return the model with its hidden states.
+
+        One that only an unused definition names stays at 0, or it could cease to be finite and end a history.
+        """
         zero = Formula(model.place, "0", fm.ZERO)
         nothing = State("nothing", zero, None, (Integral(zero),))
         used = {
@@ -75,7 +78,10 @@ class HiddenStates:
 
 
 def _derivative_of(state: State, order: float, start: float, horizon: float) -> State:
-    """x = x0 + I^α f gives D^β x = D^β x0 + I^(α-β) f. Before the start it is 0, or the slope of `before`."""
+    """Return the state that is a Caputo derivative of this one.
+
+    x = x0 + I^α f gives D^β x = D^β x0 + I^(α-β) f. Before the start it is 0, or the slope of `before`.
+    """
     (term,) = state.terms
     elapsed = fm.apply("-", fm.variable(S), start)
     parts = [
@@ -95,7 +101,7 @@ def _derivative_of(state: State, order: float, start: float, horizon: float) -> 
 
 
 def _taylor(initial: Formula, count: int, start: float, horizon: float) -> list[float]:
-    """The first derivatives of x0 at the start, which must be all that it has."""
+    """Return the first derivatives of x0 at the start, which must be all that it has."""
     formula, slopes = initial.expr, list[float]()
     while len(slopes) < count and len(fm.nodes([formula])) < limits.FORMULA_SIZE:
         slopes.append(float(fm.evaluate(formula, {S: start})))

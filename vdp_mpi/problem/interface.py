@@ -79,7 +79,7 @@ def as_problem(
     functions: Functions | None = None,
     shift: int | None = None,
 ) -> Problem:
-    """`changes` sets top-level keys or parameters anew. With a `shift`, as in Choice, the horizon recedes."""
+    """Read any kind of problem, with `changes` to its keys or parameters. With a `shift`, the horizon recedes."""
     changes, choice = changes or {}, Choice(shift=shift)
     if not isinstance(changes, Mapping):
         raise Place("set").error(f"expected a dict, not {shown(changes)}", 'Write set={"steps": 20}.')
@@ -98,7 +98,7 @@ def as_problem(
 
 
 def fixed(problem: Problem, unknowns: Mapping[str, float] | None = None, substeps: int | None = None) -> Problem:
-    """With other values for its unknowns, or for "substeps": "auto"."""
+    """Return the problem with other values for its unknowns, or for "substeps": "auto"."""
     choice = Choice(problem.chosen | dict(unknowns or {}), substeps or problem.substeps, problem.shift)
     if choice.unknowns == problem.chosen and (choice.substeps == problem.substeps or not problem.finds_substeps):
         return problem
@@ -106,7 +106,7 @@ def fixed(problem: Problem, unknowns: Mapping[str, float] | None = None, substep
 
 
 def branches(problem: Problem) -> list[Problem]:
-    """The first branching of the tree: the problem for each combination of the unknowns' levels."""
+    """Return the problem for each combination of the unknowns' levels, which is the first branching of the tree."""
     if not problem.unknowns:
         return [problem]
     levels = itertools.product(*(unknown.levels.tolist() for unknown in problem.unknowns))
@@ -116,12 +116,12 @@ def branches(problem: Problem) -> list[Problem]:
 
 
 def receded(problem: Problem, shift: int) -> Problem:
-    """With T this many steps beyond its first place."""
+    """Return the problem with T this many steps beyond its first place."""
     return _read_again(problem, Choice(problem.chosen, problem.substeps, shift))
 
 
 def with_other_margins(problem: Problem, margins: list[dict[str, Any]]) -> Problem:
-    """With this `constraint_margins`. The rest is not read again, so it also serves a problem that has begun."""
+    """Return the problem with this `constraint_margins`. The rest is not read again, so it may have begun."""
     document = problem.document | {KEY: margins}
     scope = Scope(Written(document, Path(), {}), problem.place, problem.functions)
     settle(scope, Choice(problem.chosen, problem.substeps, problem.shift))

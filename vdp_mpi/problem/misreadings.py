@@ -69,7 +69,7 @@ def _kernel_of_a_discrete_model(problem: ContinuousProblem) -> Iterator[str]:
 
 
 def _missing_before(problem: ContinuousProblem) -> Iterator[str]:
-    """prev(u) in a cost or a constraint needs none: it only makes the first step free of a switch."""
+    """Warn of a delayed control without `before`. prev(u) in a cost or a constraint only frees the first step."""
     delayed = set()
     dynamics = [*problem.dynamics, *(state.next for state in problem.states if state.next)]
     for formula in [*dynamics, problem.running_cost, problem.step_cost, *problem.constraints]:
@@ -85,7 +85,10 @@ def _missing_before(problem: ContinuousProblem) -> Iterator[str]:
 
 
 def _prev_between_decisions(problem: ContinuousProblem) -> Iterator[str]:
-    """u and prev(u) stay as they are through a step. So if a condition on time excuses them, it must do so for all."""
+    """Warn of a constraint on prev(u) whose condition on time changes within a step.
+
+    u and prev(u) stay as they are through a step. So if a condition on time excuses them, it must do so for all.
+    """
 
     def is_condition_on_time(part: fm.Expr) -> bool:
         return part.symbols == {fm.S} and part.op in fm.CONDITIONS
@@ -106,7 +109,7 @@ def _prev_between_decisions(problem: ContinuousProblem) -> Iterator[str]:
 
 
 def _last_row_cut_short(problem: ContinuousProblem) -> Iterator[str]:
-    """A number given as `outside` takes over at the last argument, so a `hold` table's last value lasts no time."""
+    """Warn of a `hold` table whose last value lasts no time, since a number given as `outside` takes over there."""
     times = {fm.S: np.linspace(problem.start, problem.end, 1000)}
     for table, argument in table_uses(problem):
         if table.outside is None or table.end == table.held_until or table.outside == table.values[-1]:
@@ -161,7 +164,7 @@ def _arguments_asked(problem: ContinuousProblem) -> Iterator[tuple[fm.Table, tup
 
 
 def table_uses(problem: ContinuousProblem) -> list[tuple[fm.Table, fm.Expr]]:
-    """Each table of one argument, with each argument that it is given."""
+    """Return each table of one argument, with each argument that it is given."""
     parts = fm.nodes(formula.expr for formula in problem.every_formula)
     return [
         (part.data, part.args[0]) for part in parts if part.op == "table" and part.data.name not in problem.surfaces

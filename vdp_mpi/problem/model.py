@@ -36,7 +36,7 @@ class Formula:
     text: str
     expr: Expr
     loose: Expr | None = None
-    """Of a constraint with a margin: the constraint without it."""
+    """For a constraint with a margin, this is the constraint without it."""
 
     @property
     def label(self) -> str:
@@ -64,9 +64,9 @@ class State:
     before: Formula | None
     terms: tuple[Integral, ...]
     next: Formula | None = None
-    """In place of terms: its value at the next decision."""
+    """A state without terms may have this formula for its value at the next decision."""
     peak_of: Formula | None = None
-    """In place of terms: it is the largest value of this so far."""
+    """A state without terms may instead be the largest value of this formula so far."""
     is_total: bool = False
     """It is read only at T, so its integrand is needed only where the running cost is."""
     past_terms: tuple[Integral, ...] = ()
@@ -76,11 +76,11 @@ class State:
 @dataclass(frozen=True, eq=False)
 class Event:
     at: tuple[int, ...]
-    """In integration steps from the start."""
+    """Its times, in integration steps from the start."""
     constraints: tuple[Formula, ...]
     cost: Formula
     jumps: dict[int, Formula]
-    """By the number of the state. All these formulas read the present states as they are before any jump."""
+    """The jump of each state, by its number. All these formulas read the states as they are before any jump."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Control:
     name: str
     levels: Floats
     span: tuple[float, float] | None
-    """min and max, where the levels only sample that range."""
+    """Its min and max, if the levels only sample that range."""
     before: Formula | None
     max_rate: float | None
     min_dwell: Floats
@@ -120,7 +120,7 @@ class Control:
         return 4 * EPSILON * float(np.abs(self.levels).max())
 
     def reach(self, h: float) -> float:
-        """The largest change in one step that max_rate allows."""
+        """Return the largest change in one step that max_rate allows."""
         return math.inf if self.max_rate is None else self.max_rate * h * (1 + RULE_SLACK) + self._round_off
 
     def switches(self, old: Any, new: Any) -> Any:
@@ -151,7 +151,7 @@ class Written(NamedTuple):
     document: Any
     folder: Path
     texts: dict[str, str]
-    """Of the tables' files that have been read."""
+    """The texts of the tables' files that have been read."""
 
 
 class Choice(NamedTuple):
@@ -169,7 +169,7 @@ class ContinuousProblem:
 
     place: Place
     document: dict[str, Any]
-    """It stands alone: its tables are numbers."""
+    """The problem file in a form that stands alone, with its tables as numbers."""
     written: Written
     start: float
     horizon: float
@@ -189,29 +189,29 @@ class ContinuousProblem:
     terminal_constraints: tuple[Formula, ...]
     events: tuple[Event, ...]
     definitions: dict[str, Formula]
-    """Those that have a value at each time, for the report."""
+    """The definitions that have a value at each time, for the report."""
     unknowns: tuple[Unknown, ...]
     chosen: dict[str, float]
-    """Their values."""
+    """The value of each unknown."""
     warnings: tuple[str, ...] = ()
     functions: Functions = field(default_factory=dict)
     timeline: Timeline | None = None
     """The instant at which t is 0, if `start` is a timestamp."""
     gaps: Mapping[str, list[Gap]] = field(default_factory=dict)
-    """Those of each table that comes from a file."""
+    """The gaps in each table that comes from a file."""
     past: float = 0.0
     """How far before the start the integrals reach."""
     surfaces: Mapping[str, Surface] = field(default_factory=dict)
     """The tables of two arguments. In the formulas, each is several of one argument that have its name."""
     timed_tables: tuple[str, ...] = ()
-    """Those whose arguments are written as timestamps."""
+    """The tables whose arguments are written as timestamps."""
     shift: int | None = None
-    """As in Choice. The events and changes_at then reach to the T that has moved."""
+    """The steps by which T has receded, as in Choice. The events and changes_at reach that far."""
     present: Present | None = None
-    """Set if this is what remains of another problem, whose `document` it still has."""
+    """It is set if this is what remains of another problem, whose `document` it still has."""
 
     def fingerprint(self, rule: int = COMPARISON_RULE) -> str:
-        """Of the document alone, as the version with this rule wrote it. run/fingerprint.py adds Python functions."""
+        """Hash the document as the version with this rule did. run/fingerprint.py adds Python functions."""
         meaning = {key: value for key, value in self.document.items() if key not in ("name", "description", "$schema")}
         text = json.dumps([sorted(meaning.items()), None])
         return hashlib.sha256(text.encode()).hexdigest() + (f"-{rule}" if rule > 1 else "")
@@ -227,7 +227,7 @@ class ContinuousProblem:
 
     @property
     def formulas(self) -> list[Formula]:
-        """All that may name a state or a control."""
+        """All the formulas that may name a state or a control."""
         costs = self.running_cost, self.step_cost, self.terminal_cost
         updates = [formula for state in self.all_states for formula in (state.next, state.peak_of) if formula]
         at_events = [each for event in self.events for each in (*event.constraints, event.cost, *event.jumps.values())]
@@ -235,7 +235,7 @@ class ContinuousProblem:
 
     @property
     def every_formula(self) -> list[Formula]:
-        """Those, and the formulas of time alone."""
+        """The `formulas`, and those of time alone."""
         kernels = [term.kernel for state in self.states for term in state.terms]
         of_time = [*kernels, *(state.initial for state in self.states), *(state.before for state in self.states)]
         of_time += [control.before for control in self.controls]
@@ -247,7 +247,7 @@ class ContinuousProblem:
 
     @property
     def end(self) -> float:
-        """T."""
+        """The final time, T."""
         return decimal_sum(self.start, self.horizon)
 
     @property

@@ -16,7 +16,7 @@ _KEYS_OF_THE_FIRST_VERSION = (
 
 
 def overridden(data: Any, changes: Mapping[str, Any], place: Place) -> dict[str, Any]:
-    """The data with top-level keys, parameters or unknowns set anew, before any value in it has been checked.
+    """Return the data with top-level keys, parameters or unknowns set anew, before any value in it has been checked.
 
     An unknown that is set keeps only that value.
     """

@@ -52,7 +52,7 @@ class Place:
 
 
 def printable(text: str) -> str:
-    """Users' text without what would steer a terminal."""
+    """Return a user's text without the characters that would steer a terminal."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 

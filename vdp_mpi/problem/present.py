@@ -37,9 +37,9 @@ class Present:
     step: int
     """How many steps have passed."""
     states: Floats
-    """The hidden ones too."""
+    """The value of each state, the hidden ones too."""
     round_off: Floats
-    """That of each state."""
+    """The round-off of each state."""
     memories: tuple[Memory, ...]
     keeps_peaks: bool
     """Whether `states` has the peaks so far. If not, they begin anew."""
@@ -55,6 +55,6 @@ class Before(NamedTuple):
     setting: float
     """The value from which any other is a switch. It is the nearest level if `value` was metered."""
     least: int = 0
-    """For how many more steps min_dwell makes the setting last."""
+    """The number of further steps for which min_dwell makes the setting last."""
     most: float = math.inf
-    """For how many more steps max_dwell lets it last, if any time that has passed counts."""
+    """The number of further steps for which max_dwell lets it last, if any time that has passed counts."""

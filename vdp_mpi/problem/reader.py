@@ -96,8 +96,7 @@ def model_of(scope: Scope, choice: Choice) -> ContinuousProblem:
 
 
 def _names(scope: Scope) -> dict[str, Formula]:
-    """Read the parameters and the definitions in their order, which keeps a long chain shallow. Return the algebraic
-    states."""
+    """Return the algebraic states. Names are read in their written order, which keeps a long chain shallow."""
     names = [*scope.document.get("parameters", {}), *scope.document.get("definitions", {})]
     for name in names:
         scope.named(name)

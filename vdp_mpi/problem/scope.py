@@ -47,7 +47,7 @@ class Scope(fm.Names):
         self.chosen: dict[str, float] | None = None
         """The values of the unknowns. What is read before they are set cannot depend on them."""
         self.shift: int | None = None
-        """As in Choice."""
+        """The steps by which T has receded, as in Choice."""
         states = document.get("states", {})
         self.integrated = [name for name, entry in states.items() if "equation" not in entry]
         self.algebraic = {name: placeholder(k) for k, name in enumerate(n for n in states if "equation" in states[n])}
@@ -129,7 +129,7 @@ class Scope(fm.Names):
         return self._known[name]
 
     def grid(self, key: str) -> Any:
-        """`start`, `horizon`, `steps` or `substeps`."""
+        """Return the value of `start`, `horizon`, `steps` or `substeps`."""
         value, place = self.document.get(key, 0 if key == "start" else 1), self.place / key
         if key == "start":
             return 0.0 if self.tables.start else self.once("the start", lambda: self.number(value, place))
@@ -148,7 +148,7 @@ class Scope(fm.Names):
         return float(meant(horizon) * (steps + (self.shift or 0)) / steps)
 
     def order_of(self, state: int) -> float | None:
-        """None for a state that has no `derivative`, or that is hidden."""
+        """Return the order of a state's `derivative`, or None if it has none or is hidden."""
         name = self.integrated[state] if 0 <= state < len(self.integrated) else None
         if name is None or "derivative" not in (entry := self.document["states"][name]):
             return None
@@ -199,7 +199,7 @@ class Scope(fm.Names):
         return expr
 
     def _parse_timed(self, value: Any, place: Place, context: Context) -> tuple[Expr, bool]:
-        """Also whether both t and s are written in it."""
+        """Return the formula, and whether both t and s are written in it."""
         outer, self._times_written = self._times_written, set()
         expr = self._parse(value, place, context)
         written, self._times_written = self._times_written, outer
@@ -310,7 +310,7 @@ class Scope(fm.Names):
         return fm.apply("call", *args, data=self.functions[name])
 
     def _is_form(self, name: str) -> bool:
-        """A table or a function of the user's hides one that version 1.0 did not have."""
+        """Whether the name means one of FORMS. A user's table or function hides any that version 1.0 did not have."""
         is_hidden = name in self.functions or name in self.document.get("tables", {})
         return name in ("delayed", "prev") or (name in FORMS and not is_hidden)
 
@@ -334,7 +334,7 @@ class Scope(fm.Names):
         return fm.compare(op, a, b, partial(self.allowance, kind), kind)
 
     def allowance(self, kind: fm.Kind, a: Expr, b: Expr) -> Expr:
-        """Its value is final for formulas of time. For states and controls it is only a start."""
+        """Build a comparison's allowance. It is final for formulas of time, and otherwise only a start."""
         difference = fm.apply("-", a, b)
         if kind is fm.Kind.TOLERANCE:
             value = fm.constant(self.tolerance() or 0.0)

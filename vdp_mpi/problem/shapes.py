@@ -222,7 +222,7 @@ class Entry:
         return found
 
     def tidy(self, value: Any, place: Place) -> dict[str, Any]:
-        """A null is a key left out."""
+        """Check an object, and return it in one spelling. A null counts as a key left out."""
         given = {key: entry for key, entry in self.keyed(value, place).items() if entry is not None}
         found = {key: self.keys[key].shape.tidy(entry, place / key) for key, entry in given.items()}
         form = self._form(found, place)

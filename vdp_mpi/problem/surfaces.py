@@ -38,7 +38,7 @@ class Surface:
     """A row for each value of the first argument."""
     hold: bool
     outside: float | None
-    """As in a Table."""
+    """The value out of range, as in a Table."""
 
     def edges(self) -> list[fm.Table]:
         """Return a table for each argument, which is 1 on the data. Beyond, it is NaN if f has no value, or else 0."""

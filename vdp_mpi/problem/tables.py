@@ -41,7 +41,7 @@ class TableReader:
         self.start = read_start(document.get("start"), self._unit, scope.place / "start")
         """The start as it is written, if it is a timestamp."""
         self.gaps: dict[str, list[Gap]] = {}
-        """Those of each table that has been read."""
+        """The gaps in each table that has been read."""
 
     @cached_property
     def timeline(self) -> Timeline | None:

@@ -20,7 +20,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp94
 
 
 def read_text(path: Path, place: Place) -> str:
-    """A file's text with plain line ends. A code page can only be guessed, so a guess adds a warning."""
+    """Return a file's text with plain line ends. A code page can only be guessed, so a guess adds a warning."""
     try:
         with path.open("rb") as file:
             data = file.read(limits.FILE_BYTES + 1)

@@ -123,7 +123,7 @@ class Expression(NDArrayOperatorsMixin):
         return shown(self.parts, LATEX)
 
     def __getattr__(self, name: str) -> Any:
-        """On a plain array of objects, such as np.array([x, y]), np.sin looks for a method of that name."""
+        """Provide NumPy's functions as methods, which is where np.sin looks on an array such as np.array([x, y])."""
         if name in ("clip", "cumsum", "prod", "transpose"):
             return partial(getattr(np, name), self)
         if name == "dtype":

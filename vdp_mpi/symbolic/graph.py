@@ -63,7 +63,7 @@ def multiply(a: Expr, b: Expr) -> Expr:
 
 
 def sparse_multiply(a: Expr, b: Expr) -> Expr:
-    """A zero in an array stands for no entry, as in a sparse matrix. So its product is 0 even with NaN."""
+    """Return a·b. A zero in an array stands for no entry, as in a sparse matrix. So its product is 0 even with NaN."""
     return ZERO if any(each.op == "constant" and each.data == 0 for each in (a, b)) else multiply(a, b)
 
 
@@ -72,7 +72,7 @@ def _is_negative(expr: Expr) -> bool:
 
 
 def _floor_divide(a: Expr, b: Expr) -> Expr:
-    """As Python does it, so that it fits mod(a, b). floor(a/b) need not."""
+    """Return a // b as Python does it, so that it fits mod(a, b). floor(a/b) need not."""
     return call("floor", call("+", call("/", call("-", a, call("mod", a, b)), b), 0.5))
 
 

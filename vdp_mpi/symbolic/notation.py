@@ -32,7 +32,7 @@ class Phrase(NamedTuple):
 
 
 class Notation:
-    """That of a problem file. Reading the text gives every number and every order of operations back."""
+    """The notation of a problem file. Reading the text gives every number and every order of operations back."""
 
     brackets = "({})"
     signs = {"*": "{}*{}", "/": "{}/{}", "^": "{}^{}", "negate": "-{}", "not": "not {}"}  # noqa: RUF012
@@ -119,7 +119,7 @@ class Printer:
     def __init__(self, roots: Iterable[Expr], notation: Notation, taken: Container[str] = ()) -> None:
         roots = list(roots)
         self.definitions: dict[str, str] = {}
-        """Each comes after those that it names."""
+        """The named parts. Each comes after those that it names."""
         self.curves: dict[Any, str] = {}
         """The name of the table that stands for each Curve."""
         self._notation = notation
@@ -152,7 +152,10 @@ class Printer:
         return notation.call(part.data.text if part.op == "apply" else part.op, args)
 
     def _named_if_worth_it(self, part: Expr, piece: Phrase, has_upper_end: bool, is_root: bool) -> Phrase:
-        """A definition with t and no s is ambiguous in an integrand. So it gets 0*s, and only as a last resort."""
+        """Return the piece, or a name for it if it is shared or unwieldy.
+
+        A definition with t and no s is ambiguous in an integrand. So it gets 0*s, and only as a last resort.
+        """
         is_ambiguous = has_upper_end and S not in part.symbols
         is_shared = self._uses[part] > 1 and len(piece.text) > SHORT and not is_ambiguous
         is_unwieldy = (len(piece.text) > LONG or piece.depth > DEEP) and not is_root

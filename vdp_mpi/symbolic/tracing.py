@@ -42,7 +42,7 @@ def _sample(count: int) -> Floats:
 
 
 def _as_formula(name: str, root: Expr) -> Expr:
-    """Comparisons and floor stay exact, as they are in Python, and get no allowance for round-off."""
+    """Turn a graph into a formula. Comparisons and floor stay exact, as in Python, with no allowance for round-off."""
     built: dict[Expr, Expr] = {}
     for part in fm.nodes([root]):
         args = [built[arg] for arg in part.args]

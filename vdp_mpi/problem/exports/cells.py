@@ -81,7 +81,7 @@ def _is_comment(row: Row) -> bool:
 
 
 def _uncommented(cells: list[str], delimiter: str) -> list[str]:
-    """NumPy and gnuplot separate the headings by spaces, whatever separates the data."""
+    """Return a comment's cells. NumPy and gnuplot separate the headings by spaces, whatever separates the data."""
     first = cells[0].lstrip("# ").strip('"')
     if not any(cells[1:]):
         return first.split()

@@ -14,7 +14,7 @@ class Gap(NamedTuple):
     """Where it begins in the file."""
     start: float
     end: float
-    """From the first argument without a value, to the next with one."""
+    """It lasts from the first argument without a value to the next with one."""
     felt_from: float
     """The argument from which bridging affects the table's values: the last row before it, if that is interpolated."""
 

@@ -41,7 +41,7 @@ def _width(row: Row) -> int:
 
 
 def _without_titles_and_notes(rows: list[Row], place: Place) -> list[Row]:
-    """The header is the first line with digits in two cells beside its first. The data ends with the last number."""
+    """Return the rows from the first with digits in two cells beside its first, to the last with a number."""
     first = next((k for k, row in enumerate(rows) if sum(bool(re.search(r"\d", c)) for c in row.cells[1:]) > 1), None)
     last = max((k for k, row in enumerate(rows) if any(map(is_number, row.cells))), default=0)
     if first is None or last <= first:

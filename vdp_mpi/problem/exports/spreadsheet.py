@@ -95,7 +95,7 @@ def _argument_column(
 
 
 def _repeats(header: Row, row: Row) -> bool:
-    """Exports that are joined end to end have their header more than once."""
+    """Whether the row repeats the header, as it does in exports that are joined end to end."""
     return row.line > header.line and row.cells == header.cells
 
 
@@ -177,7 +177,7 @@ def _no_data(pairs: list[Row], is_argument: Callable[[str], bool], wanted: Wante
 
 
 def _check_widths(headings: Headings, body: list[Row], column: int, has_commas: bool, place: Place) -> None:
-    """A decimal comma in a file that commas separate shows as a row that is too long.
+    """Refuse a row that is too long, which is how a decimal comma shows in a file that commas separate.
 
     A shorter row above the data may be a mere title, unless a column is found in it or the values could be so split.
     """

@@ -98,7 +98,7 @@ def read_start(start: object, unit: str | None, place: Place) -> Timeline | None
 
 
 def doubts_about_start(start: float, tables: Mapping[str, Timestamps], units: Mapping[str, str]) -> list[str]:
-    """With a numeric `start`, each table begins there. Return warnings where that is unlikely to be meant."""
+    """Return warnings where a table that begins at a numeric `start` is unlikely to be meant to."""
     doubts, firsts = [], {}
     cure = 'To give the problem one clock, write "start" as a timestamp, such as "{}", with "unit": "{}" beside it.'
     for name, stamps in tables.items():

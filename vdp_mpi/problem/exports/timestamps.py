@@ -14,7 +14,7 @@ _MONTHS_OF_CHANGE = (3, 4, 9, 10, 11)  # to or from summer time, in either hemis
 NEAR = 2  # days between the problem's start and a table's dates, within which they are taken to belong together
 
 Cell = tuple[str, str]
-"""Where it stands, and its text."""
+"""A cell's place in the file, and its text."""
 Match = re.Match[str]
 
 
@@ -70,7 +70,10 @@ def _clock(match: Match) -> float:
 
 
 def _across_midnight(clock: Floats, place: Place) -> Floats:
-    """The rows run forwards or backwards, in steps of under half a day. A step back of an hour is no midnight."""
+    """Return clock times as seconds from the first midnight.
+
+    The rows run forwards or backwards, in steps of under half a day. A step back of an hour is no midnight.
+    """
     if (np.diff(clock) >= -HOUR).all():
         return clock
     for order in (1, -1) if len(clock) > 2 else (1,):
@@ -146,7 +149,7 @@ def _days(
 
 
 def _in_one_year(days: Ints, clock: Floats, near: date | None, place: Place) -> Ints:
-    """A typical-year weather file takes each month from another year. Return its days in the year of the start."""
+    """Return the days of a typical-year weather file, whose months come from different years, in the start's year."""
     steps = np.diff(days)
     joins = np.abs(steps) > 300
     if not joins.any() or 4 * joins.sum() > len(steps):
