@@ -20,7 +20,7 @@ SWAMPED = 1e-4  # an error above this share of what the controls can change leav
 
 
 def _moved_by_controls(comparison: Comparison, round_off: RoundOff) -> Floats:
-    """How far the batch's controls move a - b through the states; inf where they do not."""
+    """Return how far the batch's controls move a - b through the states; inf where they do not."""
     x = round_off.path.x
     spread = finite(np.fmax.reduce(np.ptp(x, axis=2), axis=1))
     difference = fm.apply("-", comparison.a, comparison.b)
@@ -29,7 +29,7 @@ def _moved_by_controls(comparison: Comparison, round_off: RoundOff) -> Floats:
 
 
 def _in_doubt(comparison: Comparison, plain: RoundOff, amplified: RoundOff) -> Bools:
-    """Points × the batch."""
+    """Return where the comparison is a close call, in an array of shape (points, batch)."""
     points = comparison.points
     gap, error = plain.of_comparison(comparison)
     worst = amplified.of_comparison(comparison)[1]
@@ -61,7 +61,7 @@ def _close_call(path: Trajectory, best_cost: float, amplified: RoundOff) -> str 
 
 
 def _blurred_cost(path: Trajectory, amplified: RoundOff) -> str | None:
-    """The first of the batch is the winner."""
+    """Describe the round-off in the cost, if it is too large to rank the controls. The winner is first in the batch."""
     discrete, costs = path.discrete, path.costs()
     error = fm.EPSILON * np.abs(costs[:, 0]).sum()
     for number, kind in enumerate(discrete.kinds):
@@ -76,7 +76,10 @@ def _blurred_cost(path: Trajectory, amplified: RoundOff) -> str | None:
 
 @np.errstate(all="ignore")
 def round_off_warning(discrete: Discrete, histories: list[Ints], best_cost: float) -> list[str]:
-    """`histories` is the winner; or, with a `best_cost` of inf, those that came nearest to being admissible."""
+    """Return a warning if round-off could have decided the answer.
+
+    `histories` is the winner; or, with a `best_cost` of inf, those that came nearest to being admissible.
+    """
     if not histories or not (discrete.comparisons or best_cost < np.inf):
         return []
     path = path_of(discrete, around(discrete, histories))

@@ -28,7 +28,7 @@ class Missed:
 
 
 def _soft_indicator(expr: Expr) -> Expr | None:
-    """For the functions that make a pulse with no jump: a tent, or a bell to five times its width."""
+    """Return an indicator for a pulse that has no jump: a tent, or a bell to five times its width."""
     if expr.op == "exp":
         depth = fm.apply("min", fm.apply("max", fm.apply("negate", expr.args[0]), 0), 30)
         return fm.apply("floor", fm.apply("sqrt", depth))
@@ -36,14 +36,14 @@ def _soft_indicator(expr: Expr) -> Expr | None:
 
 
 def _merged(times: list[Floats], horizon: float) -> Floats:
-    """In order, each once, and none at 0 or at T."""
+    """Return these times in order, each once, without 0 and T."""
     found = np.sort(np.concatenate([[0.0], *times]))
     found = found[1:][np.diff(found) > SAME_TIME * horizon]
     return found[found < horizon * (1 - SAME_TIME)]
 
 
 def parts_in_time(formula: Formula, start: float) -> list[Expr]:
-    """The parts that depend on one time alone, as formulas of s. Those inside a comparison's allowance are left out."""
+    """Return the parts that depend on one time alone, as formulas of s, except those inside an allowance."""
     parts = fm.nodes([formula.expr], lambda part: part.op in ("allowance", "call"))
     of_one_time = [part for part in parts if part.symbols in ({S}, {T}) and part.args]
     of_one_time = [part for part in of_one_time if part.op not in ("allowance", "solve")]
@@ -65,11 +65,11 @@ class Edges:
             hard += own
             self._formulas.append((formula, parts, _merged(own + soft, horizon)))
         self.times = _merged(hard, horizon)
-        """Of the conditions and the tables."""
+        """The times at which a condition or a table changes."""
 
     @np.errstate(all="ignore")
     def missed(self, samples: Floats) -> list[Missed]:
-        """The stretches between two edges that hold none of these times, and whose values stand out."""
+        """Return the stretches between two edges that hold none of these times, and whose values stand out."""
         found = []
         for formula, parts, edges in self._formulas:
             ends = np.concatenate([[0], edges, [self.horizon]]) - SAME_TIME * self.horizon
@@ -91,7 +91,7 @@ class Edges:
         return found
 
     def around(self, missed: list[Missed]) -> Floats:
-        """Every edge, soft ones too, of a formula within a few widths of a stretch that it has in `missed`."""
+        """Return all the edges of a formula, soft ones too, within a few widths of its stretches in `missed`."""
         found = []
         for formula, _, edges in self._formulas:
             for stretch in missed[:MAX_PULSES]:

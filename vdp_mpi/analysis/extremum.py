@@ -13,7 +13,7 @@ MAX_LEVELS = 512
 @dataclass(frozen=True)
 class Extremum:
     costate: Floats
-    """ψ(t), as its mean over each step: states × steps."""
+    """ψ(t), as its mean over each step, of shape (states, steps)."""
     hamiltonian: Floats
     """H at the control taken, as its mean over each step."""
     excess: Floats

@@ -57,7 +57,10 @@ def _not_among(instants: Floats, samples: Floats, problem: Problem) -> Floats:
 
 @np.errstate(all="ignore")
 def _instants(formula: Formula, problem: Problem) -> Floats:
-    """Counted from the start. One that only guards a singular point, as in where(t != 1, 1/(t - 1), 0), is left out."""
+    """Return the instants that a formula singles out, counted from the start.
+
+    One that only guards a singular point, as in where(t != 1, 1/(t - 1), 0), is left out.
+    """
     parts = parts_in_time(formula, problem.start)
     found = np.zeros(0)
     for part in filter(_is_equality, parts):
@@ -72,7 +75,7 @@ def _instants(formula: Formula, problem: Problem) -> Floats:
 
 
 def _is_equality(part: Expr) -> bool:
-    """One that the user wrote, and not that inside mod or sign. Where a table passes a value is not singled out."""
+    """Whether the user wrote this equality, and not mod or sign. Where a table passes a value is not singled out."""
     if part.op != "within":
         return False
     inner = fm.nodes([part])

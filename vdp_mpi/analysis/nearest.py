@@ -17,12 +17,12 @@ class Nearest:
     history: Ints
     miss: Miss
     is_end_equality: bool
-    """At T or at an event. Levels meet it only by luck."""
+    """Whether it misses an equality at T or at an event, which levels meet only by luck."""
 
 
 @np.errstate(all="ignore")
 def nearest_miss(discrete: Discrete, histories: list[Ints]) -> Nearest | None:
-    """Of the first of these histories, and of a few spread over the rest."""
+    """Return the least miss among the first of these histories and a few spread over the rest."""
     simulate, stride = Simulator(discrete), max(len(histories) // TRIED, 1)
     misses = [(worst_miss(simulate(discrete.held(history))), history) for history in histories[::stride]]
     misses = [(miss, history) for miss, history in misses if 0 < miss.amount < np.inf]

@@ -43,7 +43,7 @@ class Limited:
 
 
 def _comparisons(condition: Formula) -> dict[Expr, list[Expr]]:
-    """Those that `and`, `or` and `not` join, apart from any of time alone."""
+    """Return the limits of each quantity that the condition compares, except in comparisons of time alone."""
     found: dict[Expr, list[Expr]] = {}
     for part in fm.nodes([condition.expr], lambda part: part.op not in ("and", "or", "not")):
         if part.op in ("<", "<=", "within") and not part.only("s"):
@@ -54,7 +54,7 @@ def _comparisons(condition: Formula) -> dict[Expr, list[Expr]]:
 
 @np.errstate(all="ignore")
 def _along(problem: Problem, controls: Floats) -> dict[str, Series]:
-    """The value of each of the problem's conditions, by its label."""
+    """Return the value of each of the problem's conditions, by its label."""
     present = problem.present and replace(problem.present, is_given=False)  # or the start would have no value
     path = Simulator(lower(replace(problem, present=present))).stepwise(controls)
     grid = path.discrete.grid
@@ -93,7 +93,7 @@ def constraints_along(problem: Problem, controls: Floats) -> list[Limited]:
 
 
 def definitions_along(problem: Problem, controls: Floats, most: int) -> dict[str, Series]:
-    """One that has no value at some times, as beyond its table, is left out."""
+    """Return the values of the first `most` definitions. One that lacks some, as beyond its table, is left out."""
     found = {}
     for name, formula in list(problem.definitions.items())[:most]:
         try:

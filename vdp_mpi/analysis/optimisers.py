@@ -138,7 +138,7 @@ def _descend(
 
 
 def _by_augmented_lagrangian(program: NonlinearProgram, point: Iterate) -> None:
-    """The first rounds are short, so that a large program has an admissible improvement before its time is up."""
+    """Run the method of multipliers. Its first rounds are short, so that a large program gains something in time."""
     multipliers, penalty, last_change = np.zeros(len(point.margins)), FIRST_PENALTY, np.inf
     for number in range(ROUNDS):
         before, point = point, _descend(program, point, multipliers, penalty, iterations=min(20 << number, 200))

@@ -69,7 +69,7 @@ def _size(path: Trajectory, margin: Expr, points: Ints) -> float:
 
 
 class NonlinearProgram:
-    """It keeps in `best` the cheapest admissible point that it is ever asked about, wherever an optimiser ends."""
+    """The program for one start. `best` is the cheapest admissible point that any optimiser has asked about."""
 
     def __init__(self, problem: Problem, discrete: Discrete, start: Floats) -> None:
         self._first = first = _Case(ControlVariables(problem, start), discrete)

@@ -18,7 +18,7 @@ CUT_BUDGET = 1.5  # seconds of `work` that the first four grids may take with th
 
 
 def sampled_times(grid: Grid) -> Floats:
-    """Where the integrands are taken, and T; counted from the start."""
+    """Return the times at which the integrands are taken, and T, counted from the start."""
     return np.append(grid.positions[:-1][grid.lasting] + 0.5 * grid.is_implicit, grid.positions[-1]) * grid.dt
 
 
@@ -52,7 +52,7 @@ class Refinement:
         self.problem, self.edges = problem, Edges(problem)
         parts = fm.nodes(formula.expr for formula in problem.formulas)
         self.lags = [part.args[1] for part in parts if part.op == "delayed"]
-        """Those that are no whole number of steps."""
+        """The lags that are no whole number of steps."""
         self.coarsest = _first_substeps(problem)
         self._cuts = np.array([[0.0, 1.0]])
         pulses = self.edges.around(self.missed(self.coarsest))
@@ -62,11 +62,11 @@ class Refinement:
             self._cut_at(pulses)
 
     def levels(self) -> Iterator[int]:
-        """The `substeps` of each grid in turn."""
+        """Yield the `substeps` of each grid in turn."""
         return (self.coarsest << k for k in range(30))
 
     def grid(self, substeps: int) -> Grid:
-        """A grid that is cut halves its pieces, so that a narrow one is refined with the rest."""
+        """Return the grid with these substeps. A cut grid halves its pieces, so a narrow one is refined too."""
         problem, parts = self.problem, substeps // self.coarsest
         if self._cuts.shape[1] == 2 or substeps % self.coarsest:
             return accurate_grid(problem, substeps)
@@ -86,7 +86,7 @@ class Refinement:
         return Simulator(lower(self.problem, grid))(u)
 
     def work(self, substeps: int) -> float:
-        """Seconds for one path, by a model and not a clock, so that a replay gives the same figures each time."""
+        """Estimate the seconds for one path. No clock is read, so that a replay gives the same figures each time."""
         grid = self.grid(substeps)
         terms = [term for state in self.problem.all_states for term in state.terms]
         each_point = 8e-6 + 3e-7 * len(fm.nodes(term.integrand.expr for term in terms))
@@ -108,7 +108,7 @@ class Refinement:
         return grid.last * each_point + grid.last**2 * each_pair
 
     def _cut_at(self, times: Floats) -> bool:
-        """Returns whether that can be done, and in time."""
+        """Cut the steps at these times, and return whether that could be done within the budget."""
         count = self.problem.steps * self.coarsest
         step, share = np.divmod(times / self.problem.horizon * count, 1)
         inside = np.abs(share - 0.5) < 0.5 - SAME_TIME * count
@@ -130,13 +130,13 @@ class Refinement:
 
 
 def _spread(lag: fm.Expr, problem: Problem) -> float:
-    """The share of the horizon over which a lag ranges."""
+    """Return the share of the horizon over which a lag ranges."""
     low, high, _ = fm.enclose(lag, {fm.S: fm.Interval(np.float64(problem.start), np.float64(problem.end))})
     return float(np.fmin((high - low) / problem.horizon, 1))
 
 
 def _padded(shares: Floats, count: int) -> Floats:
-    """0, these cuts and 1, with the longest piece halved until there are `count` cuts."""
+    """Return 0, these cuts and 1, with the longest piece halved until there are `count` cuts."""
     ends = np.concatenate([[0], shares, [1]])
     while len(ends) < count + 2:
         k = np.diff(ends).argmax()
@@ -145,7 +145,7 @@ def _padded(shares: Floats, count: int) -> Floats:
 
 
 def _first_substeps(problem: Problem) -> int:
-    """The problem's own, or fewer on a long grid, as far as the lags allow. At least 16 steps in all."""
+    """Return the problem's own substeps, or fewer on a long grid if the lags allow, but at least 16 steps in all."""
     least = problem.least_substeps
     fitting = range(least, min(problem.substeps, 128 // problem.steps) + 1, least)
     substeps = max((count for count in fitting if problem.substeps % count == 0), default=least)

@@ -24,9 +24,10 @@ ROUGH = 5e-3  # an error above this share of the cost is worth more work
 
 @dataclass(frozen=True)
 class Replay:
-    """`cost` and `error` are None, with a `reason`, where the refinement does not settle.
+    """A control's cost on the continuous problem.
 
-    A `reason` beside a cost says why the refinement ended early.
+    `cost` and `error` are None, with a `reason`, where the refinement does not settle. A `reason` beside a cost says
+    why the refinement ended early.
     """
 
     cost: float | None
@@ -36,11 +37,11 @@ class Replay:
     violated: str | None = None
     """The constraint and the time of the worst violation, where that is more than the replay's own error."""
     substeps: int | None = None
-    """Of the finest grid."""
+    """The substeps of the finest grid."""
 
 
 def settled(values: list[float], smooth: bool) -> tuple[float, float] | None:
-    """The limit and its error, from values at halved steps; None if they do not converge."""
+    """Return the limit and its error, from values at halved steps, or None if they do not converge."""
     if len(values) < 3:
         return None
     changes = np.diff(values)[-4:]
@@ -148,7 +149,7 @@ def replay_warning(found: Replay, whose: str) -> list[str]:
 
 
 def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> list[str]:
-    """Warnings for a grid that misleads. `scale` is the sum of |Φ|, which means something when the cost is near 0."""
+    """Warn of a grid that misleads. `scale` is the sum of |Φ|, which means something when the cost is near 0."""
     finer = _finer(problem)
     if found.cost is None or found.error is None:
         return []
@@ -163,7 +164,7 @@ def grid_warning(problem: Problem, cost: float, scale: float, found: Replay) -> 
 
 
 def violation_warning(problem: Problem, found: Replay, whose: str, may_tighten: bool = False) -> list[str]:
-    """With `may_tighten` it names that cure, if the constraint is one that can have a margin."""
+    """Return a warning if the replay breaks a constraint. With `may_tighten` it names --tighten, if that could help."""
     if not found.violated:
         return []
     broken, cure = f"{found.violated}, by {found.worst_violation:.3g}", _finer(problem)

@@ -25,7 +25,7 @@ MANY_LAGS = 16
 
 
 class RoundOff:
-    """Along a batch of paths. With `amplified`, an unstable equation may magnify it; if not, it can only fade."""
+    """The error E along a batch of paths. An unstable equation may magnify it only if it is `amplified`."""
 
     def __init__(self, path: Trajectory, amplified: bool = False) -> None:
         discrete = path.discrete
@@ -36,7 +36,7 @@ class RoundOff:
         self._inner = np.arange(discrete.grid.last)
         self._memory = np.minimum(self._carried(), 1e100 if amplified else 1.0)
         self.of_states = np.zeros(path.x.shape)
-        """E: states × points × the batch."""
+        """E, of shape (states, points, batch)."""
         for _ in range(2):  # the second pass hands each state's error on to those that it drives
             self.of_states = self._accumulated()
 
@@ -44,7 +44,7 @@ class RoundOff:
         return self.path.evaluate([fm.substitute(formula, self._pairs)], points)[0]
 
     def through_states(self, formula: Expr, points: Ints, sizes: Floats, but: int | None = None) -> Floats:
-        """How far the formula moves if each state, `but` one, moves by its entry of `sizes`."""
+        """Return how far the formula moves if each state, `but` one, moves by its entry of `sizes`."""
         moved = np.zeros((len(points), self.path.x.shape[2]))
         states = sorted(symbol for symbol in formula.symbols if symbol.kind == "state" and symbol.number != but)
         for number, group in groupby(states, lambda symbol: symbol.number):
@@ -59,14 +59,14 @@ class RoundOff:
         return moved
 
     def of_comparison(self, comparison: Comparison) -> tuple[Floats, Floats]:
-        """|a - b| and its round-off: points × the batch."""
+        """Return |a - b| and its round-off, each of shape (points, batch)."""
         difference = fm.apply("-", comparison.a, comparison.b)
         points = comparison.points
         error = self.evaluate(comparison.error, points) + self.through_states(difference, points, self.of_states)
         return np.abs(self.evaluate(difference, points)), error
 
     def _carried(self) -> Floats:
-        """|∂x(q+1)/∂x(q)| for a state that is one running sum. Any other keeps its errors."""
+        """Return |∂x(q+1)/∂x(q)| for a state that is one running sum. Any other keeps its errors."""
         discrete = self.path.discrete
         carried = np.ones(self.path.x[:, :-1].shape)
         for state in range(len(carried)):
@@ -98,7 +98,7 @@ class RoundOff:
 
 @np.errstate(all="ignore")
 def breach(path: Trajectory) -> Miss | None:
-    """A condition that this one history breaks by more than its own round-off, whatever the allowances say."""
+    """Return a condition that this one history breaks by more than its own round-off, whatever the allowances say."""
     discrete = path.discrete
     zero = np.zeros(discrete.grid.last + 1)
     if not _misses(path, dict.fromkeys(discrete.comparisons, zero)):
@@ -111,7 +111,7 @@ def breach(path: Trajectory) -> Miss | None:
 
 
 def _misses(path: Trajectory, errors: dict[Comparison, Floats]) -> list[Miss]:
-    """Each condition that fails by more than the errors of its comparisons, when no allowance may exceed those."""
+    """Return the conditions that fail by more than their comparisons' errors, when no allowance may exceed those."""
     discrete = path.discrete
     tables = PointTables(discrete.grid.last + 1, discrete.by_point)
     narrowed = {
@@ -131,7 +131,7 @@ def _misses(path: Trajectory, errors: dict[Comparison, Floats]) -> list[Miss]:
 
 
 def refuse_breach(problem: Problem, path: Trajectory) -> None:
-    """The last line of defence: a control that breaks a condition on its own trajectory is never given to a user."""
+    """Refuse a control that breaks a condition on its own trajectory, so that no user is ever given one."""
     if miss := breach(path):
         cause = (
             f"the best control found misses {miss.where} by {miss.amount:.2g}. That is more than its own round-off, "

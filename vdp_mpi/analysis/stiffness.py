@@ -28,7 +28,7 @@ MOST_FINE_STEPS = 1000
 
 @np.errstate(all="ignore")
 def stiffness(path: Trajectory, until: int | None = None) -> float:
-    """The radius that a quarter of the points before `until` reach.
+    """Return the spectral radius that a quarter of the points before `until` reach.
 
     A moment, as when sqrt passes 0, is too short to do harm.
     """
@@ -99,7 +99,7 @@ def _admissible_on_a_finer_grid(problem: Problem, histories: list[Ints]) -> bool
 
 
 def coarser(problem: Problem, discrete: Discrete) -> Discrete | None:
-    """The problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
+    """Return the problem with few enough substeps for a quick relaxation, if it has more, and if that is stable."""
     least = problem.least_substeps
     substeps = max(FEW_POINTS // (2 * problem.steps * least), 1) * least
     if discrete.grid.is_implicit:  # it is stable anyway, and each of its points is dear

@@ -22,7 +22,7 @@ def _value_before(control: Control, problem: Problem) -> float | None:
 
 
 class ControlVariables:
-    """One for each step; or for each run between two switches, where switches are counted, paid or timed."""
+    """The controls' variables: one for each step, or for each run where switches are counted, paid or timed."""
 
     def __init__(self, problem: Problem, start: Floats, owner: Ints | None = None) -> None:
         """`owner` is the variable of each control and step, or -1 where it stays as in `start`."""
@@ -50,7 +50,7 @@ class ControlVariables:
         return owner
 
     def on(self, problem: Problem) -> "ControlVariables":
-        """The same variables for other values of the unknowns, on which limits and levels may depend."""
+        """Return the same variables for other values of the unknowns, on which limits and levels may depend."""
         rows = [
             row if old.span else new.levels[old.nearest_levels(row)]
             for old, new, row in zip(self.problem.controls, problem.controls, self.start)
@@ -63,7 +63,7 @@ class ControlVariables:
         return (values - self.low) / (self.high - self.low)
 
     def controls(self, z: Floats) -> Floats:
-        """Controls × steps; a further axis of z is a batch."""
+        """Return the controls that z stands for, of shape (controls, steps). A further axis of z is a batch."""
         values = (self.low * (1 - z.T) + self.high * z.T).T
         controls = np.multiply.outer(self.start, np.ones(z.shape[1:]))
         controls[self.free] = values[self.owner[self.free]]
@@ -103,7 +103,7 @@ class UnknownVariables:
         self._low, self._high = np.array([unknown.span for unknown in self._free]).reshape(-1, 2).T
 
     def _can_move(self, unknown: Unknown) -> bool:
-        """Not if that would take an event or an instant off the grid, for one."""
+        """Whether the unknown can leave its level without taking an event or an instant off the grid."""
         if unknown.span is None or unknown.span[0] == unknown.span[1]:
             return False
         value = self._problem.chosen[unknown.name]

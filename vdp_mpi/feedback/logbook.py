@@ -17,13 +17,13 @@ from ..problem.present import Memory
 @dataclass(frozen=True, eq=False)
 class Logbook:
     controls: Floats
-    """Controls × the steps that have passed."""
+    """The values that were applied, of shape (controls, steps that have passed)."""
     arriving: Floats
-    """States × the points up to the present, before any jump or measurement there."""
+    """The states at each point up to the present, before any jump or measurement there."""
     leaving: Floats
-    """The same after those. At the present, the events are still to come."""
+    """The states after those. At the present, the events are still to come."""
     round_off: Floats
-    """That of each state at the present."""
+    """The round-off of each state at the present."""
     memories: tuple[Memory, ...]
 
     @staticmethod

@@ -36,9 +36,9 @@ class Loop:
     problem: Problem
     """The one in force. It still begins at the first start, and has a `shift` if its horizon recedes."""
     log: Logbook | None = None
-    """None until something has happened."""
+    """It is None until something has happened."""
     plan: Floats | None = None
-    """Controls × steps: what is left of the last plan."""
+    """What is left of the last plan, of shape (controls, steps)."""
     choices: Mapping[str, float] | None = None
     """The unknowns, and the substeps for "auto", of the last plan. They are fixed once something has happened."""
 

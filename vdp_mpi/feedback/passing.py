@@ -98,7 +98,7 @@ def _remember(memories: list[Memory], problem: Problem, summand: Summand, first:
 
 
 def _round_off(problem: Problem, path: Trajectory) -> Floats:
-    """Only a comparison asks for it."""
+    """Return the round-off of each state at the path's end, or zeros if no comparison needs it."""
     states = range(len(problem.all_states))
     if not fm.is_delicate(formula.expr for formula in problem.formulas):
         return np.zeros(len(states))

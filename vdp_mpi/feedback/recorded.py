@@ -84,9 +84,12 @@ class Recorded:
     first: int
     """The number of that step."""
     values: Floats
-    """Parts × cells."""
+    """The recorded numbers, of shape (parts, cells)."""
     _weights: dict[float, tuple[int, Floats]] = field(default_factory=dict)
-    """Of a convolution. For each place of t within an integration step: the least lag kept, and the weights from it."""
+    """The cached weights of a convolution.
+
+    For each place of t within an integration step, it has the least lag kept and the weights from there.
+    """
 
     @property
     def state(self) -> int:

@@ -42,7 +42,7 @@ def revised(problem: Problem, changes: Any, tables: Any = None) -> Problem:
 
 
 def _entry(old: Mapping[str, Any], data: Any, name: str) -> dict[str, Any]:
-    """The way in which the table is interpolated and extended stays, unless the new data gives another."""
+    """Return a table's entry with new data. Its `interpolation` and `outside` stay, unless the data gives others."""
     if not isinstance(data, Mapping):
         cure = 'Give a pair (at, values), a pandas Series, or the keys of a table, such as {"file": "prices.csv"}.'
         raise (Place("tables") / name).error(f"{shown(data)} is not a table", cure)

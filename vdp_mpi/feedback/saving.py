@@ -29,7 +29,7 @@ _ARRAYS = "controls", "arriving", "leaving", "round_off"
 class Saved(NamedTuple):
     loop: Loop
     keywords: dict[str, Any]
-    """Those of the planner that are plain data."""
+    """The planner's keywords, as far as they are plain data."""
 
 
 def save(path: Path, loop: Loop, keywords: Mapping[str, Any]) -> None:
@@ -53,7 +53,7 @@ def save(path: Path, loop: Loop, keywords: Mapping[str, Any]) -> None:
 
 
 def load(path: Path, functions: Functions) -> Saved:
-    """From the file, or from a folder that has it under its usual name."""
+    """Read a saved planner from its file, or from a folder that has it under its usual name."""
     path = path / FILE_NAME if path.is_dir() else path
     try:
         content = unsealed(path.read_bytes())

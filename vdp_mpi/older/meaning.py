@@ -36,7 +36,7 @@ def changed_since(rule: int, problem: Problem, discrete: Discrete, winners: Sequ
 
 
 def _changes(rule: int, problem: Problem, discrete: Discrete, winners: Sequence[Sequence[int]]) -> Iterator[str]:
-    """Version 1.1 went on with the runs of version 1.0, so those must pass the tests of both."""
+    """Yield the changed places. Version 1.1 went on with the runs of 1.0, so those must pass the tests of both."""
     yield from _in_dwell_times(problem)
     yield from _in_lags(problem)
     sampled = probes(discrete)
@@ -70,7 +70,7 @@ def _in_lags(problem: Problem) -> Iterator[str]:
 
 
 def _in_implicit_steps(problem: Problem, paths: Trajectory) -> Iterator[str]:
-    """Plain steps can fail at an edge of the equations' domain, whether or not a sample comes near it."""
+    """Yield the scheme if plain Newton steps fail on a sample, or could at an edge of the equations' domain."""
     points = np.arange(paths.discrete.grid.last)
     for part in fm.nodes(paths.discrete.formulas):
         if part.op == "solve":
@@ -93,7 +93,10 @@ def _in_totals(problem: Problem, paths: Trajectory, histories: Ints) -> Iterator
 
 
 def _differs(comparison: Comparison, round_off: RoundOff, probe_count: int) -> bool:
-    """It does if a sample is judged otherwise, if the probes blew the allowance up, or if none of them was finite."""
+    """Whether version 1.1 may have decided this comparison otherwise.
+
+    That is so if a sample is judged otherwise, if the probes blew the allowance up, or if none of them was finite.
+    """
     gap, error = round_off.of_comparison(comparison)
     b, allowance = (round_off.evaluate(formula, comparison.points) for formula in (comparison.b, comparison.allowance))
     relative = comparison.kind.relative * np.abs(b)

@@ -4,7 +4,7 @@ from typing import Any
 
 
 def migrated(saved: dict[str, Any] | None) -> dict[str, Any] | None:
-    """They kept the tree's state beside the incumbent, and had no other parts to save."""
+    """Return a saved search in today's form. Those versions kept only the tree's state, beside the incumbent."""
     if not saved or "parts" in saved:
         return saved
     tree = {key: saved[key] for key in ("target", "open", "rounds")}

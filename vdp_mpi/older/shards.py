@@ -35,14 +35,14 @@ def take_in_shards(folder: RunFolder, tables: list[StageTable], check: Callable[
 
 
 def _shards(folder: Path) -> Iterator[tuple[Path, tuple[int, int, int]]]:
-    """Each file, with its stage, its first history and its end."""
+    """Yield each file, with its stage, its first history and its end."""
     for path in sorted(folder.iterdir()):
         if name := _NAME.fullmatch(path.name):
             yield path, (int(name[1]), int(name[2]), int(name[3]))
 
 
 def _read_shard(path: Path, place: tuple[int, int, int], run: str) -> tuple[Floats, Ints] | None:
-    """V and the policy; None if it is damaged."""
+    """Return V and the policy, or None if the file is damaged."""
     with suppress(OSError):
         data = path.read_bytes()
         checksum = zlib.crc32(data, zlib.crc32(" ".join(map(str, [run, *place])).encode()))

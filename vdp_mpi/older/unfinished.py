@@ -36,7 +36,7 @@ def _changed(rule: int, problem: Problem, run: RunFolder) -> str | None:
 
 
 def _adopt(folder: RunFolder, source: Path, manifest: Manifest, fingerprint: str) -> None:
-    """The run's multipliers and ranges belong to its own lowering, so they are removed."""
+    """Give the run this fingerprint. Its multipliers and ranges belong to its own lowering, so they are removed."""
     lock = None if source == folder.path else Lock(source)
     try:
         with writing(source):

@@ -45,8 +45,9 @@ Save = Callable[[Assessment], None]
 
 
 def assess(solver: Solver, attempt: Attempt, guess: Floats | None, deadline: float, save: Save) -> Assessment:
-    """Only the simulation of the control is essential. All else is cut at the deadline, but the polish has its own.
+    """Simulate, check, replay and polish the attempt's control.
 
+    Only the simulation of the control is essential. All else is cut at the deadline, but the polish has its own.
     `save` gets the assessment before the polish, which may be long, and which runs compiled code that is not ours.
     """
     reporter, problem, outcome = solver.reporter, attempt.problem, attempt.outcome
@@ -140,7 +141,7 @@ def _diagnosis(guard: Guard, solver: Solver, attempt: Attempt) -> tuple[str, lis
 
 
 def _checked_cost(path: Trajectory, kernel_cost: float, reporter: Reporter) -> float:
-    """The plain simulator's cost, which is also a check on the kernel."""
+    """Return the plain simulator's cost, which is also a check on the kernel."""
     cost = path.cost()
     if not abs(cost - kernel_cost) <= 1e-7 * np.nansum(np.abs(path.costs())) + 1e-14:
         reporter.warn(

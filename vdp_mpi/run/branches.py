@@ -53,10 +53,10 @@ class _BranchClaim(NamedTuple):
 
 class Branches:
     def __init__(self, problem: Problem, team: Team) -> None:
-        """The first branches are checked here, before any work is done. Of very many, the rest are checked later."""
+        """Check the first branches, before any work is done. If there are very many, the rest are checked later."""
         self.team, self.problems = team, _spread(branches(problem))
         self._standings: list[Standing] = []
-        """Of the branches that have been surveyed."""
+        """The standing of each branch that has been surveyed."""
         self._histories = [0] * (problem.steps + 1)
         self._counted = 0
         self._most_histories = 0
@@ -66,7 +66,7 @@ class Branches:
 
     @property
     def histories(self) -> list[int]:
-        """Of each stage, in all the branches. Those that have not been surveyed count as the average of the rest."""
+        """The histories of each stage, in all the branches. An unsurveyed branch counts as the average of the rest."""
         return [count * len(self.problems) // self._counted for count in self._histories]
 
     def refuse_too_many(self, most: float) -> None:
@@ -91,7 +91,7 @@ class Branches:
         self._standings += reversed(standings)
 
     def solve(self, solver: Solver, folder: RunFolder, limit: Limit, length: float = math.inf) -> Attempt:
-        """The attempt on the best branch, with the bound and the status of them all. `length` is as for a solver."""
+        """Return the attempt on the best branch, with the bound and status of all. `length` is as for a solver."""
         if len(self.problems) == 1:
             return solver.attempt(self.problems[0], folder, limit, length)
         resumed = self._restore(folder)
@@ -147,7 +147,7 @@ class Branches:
         return -math.inf if self._is_unsurveyed else min(standing.floor for standing in self._standings)
 
     def _survey_within(self, solver: Solver, limit: Limit) -> bool:
-        """Returns whether it ended before the limit or a signal."""
+        """Survey the next few branches, and return whether that ended before the limit or a signal."""
         try:
             with self.team.worker.until(limit.deadline):
                 self._survey()
@@ -157,7 +157,7 @@ class Branches:
         return True
 
     def _leader(self) -> int:
-        """The cheapest; or, if none is admissible, the one that comes nearest."""
+        """Return the cheapest branch; or, if none is admissible, the one that comes nearest."""
         return min(range(len(self._standings)), key=lambda k: (self._standings[k].cost, self._standings[k].miss))
 
     def _unsettled(self, solver: Solver) -> list[int]:
@@ -165,7 +165,7 @@ class Branches:
         return [k for k, standing in enumerate(self._standings) if not solver.is_settled(standing.floor, best)]
 
     def _next(self, unsettled: list[int]) -> int:
-        """Of those with equal claims, the one that has had the fewest turns, and then the cheapest."""
+        """Return the branch with the best claim. Among equals it has had the fewest turns, and then is the cheapest."""
         unsettled = sorted(unsettled, key=lambda k: (self._standings[k].turns, self._standings[k].cost))
         return int(self._schedule.ranked(_BranchClaim(str(k)) for k in unsettled)[0].name)
 
@@ -203,7 +203,7 @@ class Branches:
         return attempt
 
     def _turn_length(self, standing: Standing, solver: Solver, whole: float) -> float:
-        """The first turns of all the branches take a share of the whole run."""
+        """Return the work of a branch's next turn. All the first turns together take a share of the whole run."""
         count = len(self._unsettled(solver)) + len(self.problems) - len(self._standings)
         if count < 2:
             return math.inf
@@ -212,7 +212,7 @@ class Branches:
 
 
 def _spread(problems: list[Problem]) -> list[Problem]:
-    """The middle one, and then by the golden ratio, so that any few give a fair view of all."""
+    """Order the branches from the middle one on, by the golden ratio, so that any few give a fair view of all."""
     phases = np.arange(len(problems)) * (math.sqrt(5) - 1) / 2
     places = np.argsort(np.argsort((phases + 0.5) % 1))
     return [problems[place] for place in places]

@@ -19,7 +19,7 @@ from .record import Paths
 
 
 def control_values(problem: Problem, named: Any, what: str) -> Floats:
-    """Controls × steps, from a dict of lists, or from one list if there is one control."""
+    """Return an array of shape (controls, steps), from a dict of lists, or from one list if there is one control."""
     names = [control.name for control in problem.controls]
     if isinstance(named, Mapping):
         named = entrywise(named, names, Place(what))
@@ -46,7 +46,7 @@ def control_values(problem: Problem, named: Any, what: str) -> Floats:
 
 
 def split_unknowns(problem: Problem, named: Any, what: str) -> tuple[dict[str, float], Any]:
-    """The values of the unknowns that stand among the controls, and the rest."""
+    """Return the values of the unknowns that stand among the controls, and the rest."""
     if not isinstance(named, Mapping):
         return {}, named
     unknowns = {}
@@ -80,7 +80,7 @@ def stage_times(problem: Problem) -> Floats:
 
 
 def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:
-    """The states and the controls at the stages."""
+    """Return the states and the controls at the stages."""
     stride = path.discrete.grid.per_stage
     states = {state.name: row[::stride].copy() for state, row in zip(problem.states, path.x)}
     states |= algebraic_along(problem, path.u[:, ::stride])
@@ -89,7 +89,7 @@ def by_name(problem: Problem, path: Trajectory) -> tuple[Paths, Paths]:
 
 
 def why_inadmissible(problem: Problem, path: Trajectory) -> str | None:
-    """The first rule that is broken, or else the first condition."""
+    """Describe the first rule that is broken, or else the first condition."""
     grid = path.discrete.grid
     if rule := broken_rule(problem, path.u[:, :: grid.per_stage]):
         return rule

@@ -16,7 +16,7 @@ from .record import Record, plain
 
 
 def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[object]]) -> None:
-    """Names are identifiers, so no spreadsheet can take one for a formula."""
+    """Write a CSV file. Names are identifiers, so no spreadsheet can take one for a formula."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *(plain(list(row)) for row in rows)])
     replace_file(path, text.getvalue().encode(), durable=False)
@@ -27,7 +27,7 @@ def write_json(path: Path, content: object) -> None:
 
 
 def write_result(folder: Path, result: Record) -> None:
-    """No control acts at T, so the last row of trajectory.csv leaves those cells empty."""
+    """Write result.json and the CSV files. No control acts at T, so trajectory.csv has none in its last row."""
     columns: dict[str, Any] = {"t": result.times, **result.states, **result.controls}
     if result.polished and (result.polished.times != result.times).any():
         columns["t (polished)"] = result.polished.times

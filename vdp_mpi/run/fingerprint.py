@@ -30,7 +30,7 @@ def fingerprint(problem: Problem, folder: RunFolder, method: str, reporter: Repo
 
 @np.errstate(all="ignore")
 def _of_functions(problem: Problem) -> str:
-    """Python cannot compare functions. So this covers their code, the data that they name, and what they give.
+    """Return a hash of the Python functions: of their code, the data that they name, and what they give.
 
     They are called, even where a formula will stand for them, since that may differ in its last bits.
     """
@@ -51,7 +51,7 @@ def _on_numbers(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def _parts(value: Any, seen: set[int], home: str | None = None) -> Iterator[bytes]:
-    """Functions are followed within the module where the first was written."""
+    """Yield the bytes that identify a value. Functions are followed within the module where the first was written."""
     if isinstance(value, types.FunctionType) and home in (None, value.__module__):
         if id(value) not in seen:
             seen.add(id(value))

@@ -23,7 +23,7 @@ HeldValues = tuple[Floats, Floats]
 
 
 def read_guess(source: Any, problem: Problem, discrete: Discrete, reporter: Reporter) -> Floats | None:
-    """Controls × steps, taken at the middle of each step. None for a run that found no control."""
+    """Return the guess at the middle of each step, of shape (controls, steps), or None for a run with no control."""
     series = _series(source, problem, reporter)
     if series is None:
         reporter.warn("The guess is a run that found no control, so it is not used.")
@@ -59,7 +59,7 @@ def _series(source: Any, problem: Problem, reporter: Reporter) -> list[HeldValue
 
 
 def _from_csv(path: Path, problem: Problem, reporter: Reporter) -> list[HeldValues]:
-    """Time in the first column, and a column for each control, as in trajectory.csv."""
+    """Read a file with the time in its first column and a column for each control, as trajectory.csv has."""
     text = read_text(path, place := Place("guess"))
     reporter.warn(*place.warnings)
     series = []

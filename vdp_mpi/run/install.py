@@ -25,7 +25,7 @@ def _install(kind: type[Kernel], layout: Layout, plan: Any, worker: Worker) -> N
 def install_kernel(
     team: Team, discrete: Discrete, backend: str, reporter: Reporter, at_once: bool = False, unrolls: bool = True
 ) -> str:
-    """Returns the back end that every worker now has. With `at_once`, `auto` does not wait for the compiler."""
+    """Give every worker a kernel, and return its back end. With `at_once`, `auto` does not wait for the compiler."""
     layout, everyone = Layout(discrete, unrolls), range(team.size)
     team.hosts = team.ask(everyone, _host)
     builders = {ranks[0] for ranks in team.by_host().values()}
@@ -48,7 +48,7 @@ def install_kernel(
 
 
 def backend_used(team: Team, installed: str, reporter: Reporter) -> str:
-    """After a search, whose compiler may have failed meanwhile."""
+    """Return the back end that a search has used, since its compiler may have failed meanwhile."""
     kernel = team.worker.kernel
     if isinstance(kernel, DeferredKernel) and kernel.failure:
         _warn(reporter, kernel.failure)

@@ -83,7 +83,7 @@ def by_sweep(sweep: Sweep) -> Outcome:
 @dataclass(frozen=True)
 class Attempt:
     problem: Problem
-    """With its unknowns and its substeps fixed."""
+    """The problem, with its unknowns and its substeps fixed."""
     discrete: Discrete
     outcome: Outcome
     writer: ArchiveWriter
@@ -113,7 +113,7 @@ class Solver(ABC):
         self.team, self.options, self.reporter = team, options, reporter
         self.backend = options.backend
         self.guess = guess
-        """At first the user's, and then the best control that a search has found."""
+        """The control to start from: at first the user's, and then the best that a search has found."""
         self._installed: Discrete | None = None
 
     @classmethod
@@ -127,7 +127,7 @@ class Solver(ABC):
 
     @abstractmethod
     def in_words(self) -> str:
-        """What it does with the histories, to be followed by their number."""
+        """Say what it does with the histories, to be followed by their number."""
 
     @abstractmethod
     def is_settled(self, floor: float, cost: float) -> bool:
@@ -141,7 +141,10 @@ class Solver(ABC):
         return self.options.store_limit
 
     def install(self, discrete: Discrete) -> None:
-        """A search begins without the compiler, unless work alone limits it and it is thus meant to be repeated."""
+        """Put the problem's kernel on the ranks.
+
+        A search begins without the compiler, unless work alone limits it and it is thus meant to be repeated.
+        """
         if discrete is not self._installed:
             asked = "numpy" if self.backend == "numpy" else self.options.backend  # a compiler fails only once
             at_once = self.takes_turns and bool(self.options.time_limit or not self.options.work_limit)
@@ -156,7 +159,10 @@ class Solver(ABC):
     def attempt(
         self, problem: Problem, folder: RunFolder, limit: Limit, length: float = math.inf, rival: float = math.inf
     ) -> Attempt:
-        """It goes on from whatever work the folder holds. A search ends after `length` work on each rank."""
+        """Solve a problem, going on from whatever work the folder holds.
+
+        A search ends after `length` work on each rank.
+        """
         attempt = Attempt(problem, lowered(problem), Outcome(), ArchiveWriter(folder, COMPARISON_RULE))
         self.install(attempt.discrete)
         self.reporter.subject = in_words(
@@ -274,7 +280,7 @@ def sweep_may_be_lost(options: Options, discrete: Discrete, histories: list[int]
 
 @lru_cache(maxsize=1)
 def lowered(problem: Problem) -> Discrete:
-    """The same object each time, so that its kernel is installed once."""
+    """Return the discrete form. It is the same object each time, so that its kernel is installed once."""
     discrete = lower(problem)
     refuse_lost_instants(problem, discrete.grid)
     return discrete

@@ -21,7 +21,7 @@ class Options:
     method: str
     time_limit: float | None
     store_limit: int | None
-    """In bytes; None keeps every stage."""
+    """The limit in bytes. None keeps every stage."""
     grain: int | None
     backend: str
     polish: bool

@@ -57,7 +57,7 @@ class Solved:
 
 
 def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, began: float) -> Solved:
-    """`began` is when the clock started, before the problem was read."""
+    """Solve the problem and write its run. `began` is when the clock started, before the problem was read."""
     with _setting_up(team, began + (options.time_limit or math.inf)):
         tree = Branches(problem, team)
         if asked := asked_solver(options):
@@ -96,7 +96,7 @@ def solve(team: Team, problem: Problem, options: Options, reporter: Reporter, be
 def _solve_once(
     solver: Solver, given: Problem, tree: Branches, problem: Problem, folder: RunFolder, limit: Limit
 ) -> Attempt:
-    """`tree` has the branches of the `given` problem, which `problem` is unless it has been tightened."""
+    """Solve `problem`, which is the `given` one unless it has been tightened. `tree` has the given one's branches."""
     tree = tree if problem is given else Branches(problem, solver.team)
     if problem.finds_substeps:
         return with_auto_substeps(tree.problems[0], solver, folder, limit)
@@ -105,7 +105,10 @@ def _solve_once(
 
 @contextmanager
 def _setting_up(team: Team, deadline: float) -> Iterator[None]:
-    """This work is not kept, so a rerun with the same limit would get no further, and the message must say so."""
+    """Stop the work within this at the deadline or a signal.
+
+    This work is not kept, so a rerun with the same limit would get no further, and the message must say so.
+    """
     try:
         with team.worker.until(deadline + OVERTIME):
             yield

@@ -57,7 +57,7 @@ def _shortfall(found: list[Polish]) -> list[str]:
 
 
 def within_limits(problem: Problem, guess: Floats | None) -> list[Floats]:
-    """The guess as a start for the polish: each control within its min and max, or on its nearest value."""
+    """Return the guess as a start for the polish: each control within its min and max, or on its nearest value."""
     if guess is None:
         return []
     rows = [

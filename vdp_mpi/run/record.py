@@ -25,7 +25,7 @@ Paths = dict[str, Floats]
 
 
 def plain(value: Any) -> Any:
-    """As strict JSON data: null for whatever is not finite. Fields that start with _ are left out."""
+    """Return strict JSON data, with null for whatever is not finite. Fields that start with _ are left out."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if is_dataclass(value):
@@ -48,14 +48,14 @@ class Seconds:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Of a search."""
+    """How a search's cost and bound went over time, and the ranges that it found for the states."""
 
     seconds: Floats
     cost: Floats
     lower_bound: Floats
     low: Paths
     high: Paths
-    """At the result's times: no control on the levels whose states leave this band is better."""
+    """With `low`, a band at the result's times. No control on the levels whose states leave it is better."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Polished:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`cost` is inf, with a `reason`, for a control that breaks a rule or a constraint."""
+    """What `simulate` returns. `cost` is inf, with a `reason`, for a control that breaks a rule or a constraint."""
 
     cost: float
     times: Floats
@@ -106,7 +106,7 @@ class Record:
     controls: Paths
     unknowns: dict[str, float]
     substeps: int | None
-    """None in a run of version 1.0."""
+    """It is None in a run of version 1.0."""
     margins: dict[str, str]
     method: str
     backend: str
@@ -179,7 +179,7 @@ def _restored(data: dict[str, Any], document: dict[str, Any], archive: Archive, 
 
 
 def load_record(place: Path, functions: Functions) -> Record:
-    """From a run folder, or from its store.h5."""
+    """Read the result from a run folder, or from its store.h5."""
     store = (place / "store.h5" if place.is_dir() else place).absolute()
     if not store.is_file() or store.suffix in (".json", ".csv"):
         if (place / "unfinished").exists():

@@ -28,7 +28,7 @@ MOST = 1024
 
 @dataclass(frozen=True)
 class _Check:
-    """Of one control on one grid."""
+    """How one control fares on one grid, and in the replay."""
 
     cost: float
     replayed: float | None
@@ -41,7 +41,10 @@ class _Check:
         return self.cost if self.replayed is None else self.replayed
 
     def is_enough(self, finer: "_Check") -> bool:
-        """Where there is no replay, the finer grid stands in for it."""
+        """Whether this grid is sound, accurate, and not beaten by the finer one.
+
+        That stands in for a missing replay.
+        """
         if self.cost == math.inf:
             return self.is_sound and finer.cost == math.inf
         truth = finer.cost if self.replayed is None else self.replayed
@@ -76,7 +79,7 @@ def _doublings(problem: Problem, substeps: int) -> Iterator[Problem]:
 
 @np.errstate(all="ignore")
 def enough_for(problem: Problem, controls: Floats) -> Problem:
-    """With the substeps that this one control needs."""
+    """Return the problem with the substeps that this one control needs."""
     if not problem.finds_substeps:
         return problem
     check = _check(problem, controls)
@@ -89,7 +92,10 @@ def enough_for(problem: Problem, controls: Floats) -> Problem:
 
 
 def with_auto_substeps(problem: Problem, solver: Solver, folder: RunFolder, limit: Limit) -> Attempt:
-    """`problem` has the fewest substeps. Each grid works in a part of the folder, and a record says which is next."""
+    """Solve on finer and finer grids until one is enough.
+
+    `problem` has the fewest substeps. Each grid works in a part of the folder, and a record says which is next.
+    """
     grids = _Trials(solver, folder, limit)
     saved = folder.load("substeps") or {"substeps": problem.substeps, "settled": False}
     settled = saved["settled"]
@@ -132,7 +138,7 @@ class _Trials:
         return self.solver.team.worker.until(self.limit.deadline + overtime)
 
     def attempt(self, problem: Problem, is_trial: bool, overtime: float = 0.0) -> Attempt:
-        """Raises Stopped if a limit passes while the grid is set up."""
+        """Solve on this grid. Raises Stopped if a limit passes while it is set up."""
         with self.stoppable(overtime):
             clock.spend()
             tree = Branches(problem, self.solver.team)
@@ -142,7 +148,10 @@ class _Trials:
         return tree.solve(self.solver, own, self.limit, trial if is_trial else math.inf)
 
     def as_stopped(self, best: Attempt) -> Attempt:
-        """A search gives what it has. A sweep has no answer until its grid is chosen."""
+        """Return the attempt after a stop.
+
+        A search gives what it has, but a sweep has no answer until its grid is chosen.
+        """
         is_signalled = self.solver.team.worker.signalled
         if not self.solver.takes_turns:
             return replace(best, outcome=Outcome(stopped="a signal" if is_signalled else "the time limit"))

@@ -35,7 +35,7 @@ class Convergence:
 
 
 def fit(steps: list[int], costs: list[float]) -> tuple[float, float] | None:
-    """The order and the limit through three grids; None if the changes do not shrink as a power would."""
+    """Return the order and the limit through three grids, or None if the changes do not shrink as a power would."""
     from scipy.optimize import brentq
 
     first, second = np.diff(costs)

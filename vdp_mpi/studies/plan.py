@@ -32,7 +32,7 @@ class Plan:
     ranks: int
     histories: int
     seconds: float
-    """Of the sweep; for a search, which has no forecast, its time limit."""
+    """The time of the sweep; or for a search, which has no forecast, its time limit."""
     full_seconds: float
     stages: list[StageRow]
     memory_per_rank: float | None
@@ -48,7 +48,7 @@ class Plan:
 def measure(
     team: Team, problem: Problem, options: Options, ranks: int, reporter: Reporter
 ) -> tuple[SweepSchedule, Rates]:
-    """Of the largest branch, if there are unknowns."""
+    """Return the sweep's schedule and its measured rates, for the largest branch if there are unknowns."""
     discrete = lowered(max(branches(problem), key=history_count))
     histories = count_histories(discrete.rules, problem.steps)
     if not histories[-1]:
@@ -61,12 +61,12 @@ def measure(
 
 
 def history_count(problem: Problem) -> int:
-    """In this one branch."""
+    """Return the number of whole histories in this one branch."""
     return count_histories(rules_of(problem), problem.steps)[-1]
 
 
 def sweeps_of(problem: Problem) -> tuple[int, float]:
-    """The histories of all the branches; and how many sweeps of the largest they come to, if none is pruned."""
+    """Return the histories of all the branches, and how many sweeps of the largest they come to if none is pruned."""
     counts = [history_count(branch) for branch in branches(problem)]
     return sum(counts), sum(counts) / max(*counts, 1)
 

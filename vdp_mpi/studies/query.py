@@ -44,8 +44,9 @@ _NO_WAY_ON = _Found(math.inf, (), math.inf)
 
 
 def query(team: Team, result: Record, history: Any, measured: Any, time_limit: float, reporter: Reporter) -> Answer:
-    """A history on the levels, with nothing measured, is a node of the tree, and is judged as the run judged it.
+    """Return the best continuation of a history, and its value.
 
+    One on the levels, with nothing measured, is a node of the tree, and is judged as the run judged it.
     Any other is taken to have happened, so that only its continuation can be inadmissible.
     """
     limit, of_the_run = Limit(time_limit), result._problem()
@@ -112,7 +113,7 @@ def _winner(result: Record, problem: Problem) -> History:
 
 
 def _as_meant(problem: Problem, name: str, value: float) -> float:
-    """A level may be given to six digits, as the summary shows it."""
+    """Return the level that a value stands for. It may be given to six digits, as the summary shows it."""
     levels = next(unknown.levels for unknown in problem.unknowns if unknown.name == name)
     nearest = float(levels[np.abs(levels - value).argmin()])
     return nearest if math.isclose(value, nearest, rel_tol=5e-6) else value
@@ -158,7 +159,7 @@ def _at_end(discrete: Discrete, values: Floats, measured: dict[int, float]) -> _
 
 
 def _by_search(team: Team, result: Record, rest: Problem, limit: Limit, reporter: Reporter) -> _Found:
-    """It starts from the end of the run's own control."""
+    """Search the problem that remains, starting from the end of the run's own control."""
     discrete = lower(rest)
     guess = np.array(list(result.controls.values()))[:, -rest.steps :] if result.controls else None
     install_kernel(team, discrete, _backend(result), reporter, at_once=True)
@@ -172,7 +173,10 @@ def _by_search(team: Team, result: Record, rest: Problem, limit: Limit, reporter
 
 
 def _is_close(value: float, bound: float) -> bool:
-    """A run's proof has a tolerance on the whole cost, which serves for V unless V is a tiny part of that."""
+    """Whether the bound proves the value.
+
+    A run's proof has a tolerance on the whole cost, which serves for V unless V is a tiny part of that.
+    """
     return value - bound <= PROVEN_WITHIN * abs(value) < math.inf
 
 

@@ -62,7 +62,7 @@ def _gain(first: SweepPoint, ranks: int, histories: int, seconds: float) -> tupl
 
 
 def cores() -> int:
-    """Of the allocation, or else of this machine."""
+    """Return the number of cores in the allocation, or else in this machine."""
     for name in "SLURM_NTASKS", "PBS_NP":
         if os.environ.get(name, "").isdigit():
             return int(os.environ[name])
@@ -76,7 +76,7 @@ def _histories(problem: Problem) -> int:
 
 
 def grown(problem: Problem, factor: float) -> Problem:
-    """The problem with the steps whose histories come nearest to `factor` times as many."""
+    """Return the problem with the steps whose histories come nearest to `factor` times as many."""
     wanted = math.log(_histories(problem) * factor)
     tried = {problem: math.log(_histories(problem))}
     for steps in range(problem.steps + 1, 4 * problem.steps + 64):
@@ -94,7 +94,7 @@ class Study:
     options: Options
     folder: Path
     launcher: str
-    """With {ranks} where the number goes."""
+    """The launcher's command, with {ranks} where the number goes."""
     reporter: Reporter
 
     def results(self, problems: list[Problem], ranks: list[int], repeats: int) -> Iterator[tuple[int, Any]]:

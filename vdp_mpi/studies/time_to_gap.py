@@ -25,7 +25,7 @@ class SearchPoint:
     gap: float
     """What the median run left, as a share of the cost; inf without a control or a bound."""
     speedup: float | None
-    """Against the first point that has reached the gap."""
+    """The speed-up against the first point that has reached the gap."""
     efficiency: float | None
     oversubscribed: bool
     rounds: list[RoundsRow]
@@ -52,7 +52,10 @@ def _run_of(result: dict[str, Any], wanted: float) -> _Run:
 
 
 def time_to_gap(study: Study, problem: Problem, ranks: list[int], repeats: int, has_gap: bool) -> list[SearchPoint]:
-    """Unless the user has named a gap, a proof is timed, and a run that ends without one ends the study."""
+    """Run the study.
+
+    Unless the user has named a gap, a proof is timed, and a run that ends without one ends the study.
+    """
     options = study.options
     if not (options.time_limit or options.work_limit):
         study.reporter.warn("These searches have no limit, and may never reach their gap. Give each a --time-limit.")
