@@ -65,7 +65,7 @@ class Result(Record):
 
 
 def _one_core(team: Team) -> AbstractContextManager[object]:
-    """BLAS would start a thread for each core on each rank. Only libraries that are loaded can be limited."""
+    """Limit BLAS to one thread, and not one for each core on each rank. Only a loaded library can be limited."""
     if team.rank == 0:
         import_module("scipy.linalg")
     return threadpool_limits(1)

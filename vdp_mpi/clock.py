@@ -37,7 +37,7 @@ def spend(work: float = 0.0) -> None:
 
 
 def spent() -> float:
-    """The work that this thread has counted so far."""
+    """Return the work that this thread has counted so far."""
     return _meter.work
 
 
@@ -47,7 +47,7 @@ def reset() -> None:
 
 
 def left() -> float:
-    """The seconds until the deadline of the limits around the caller."""
+    """Return the seconds until the deadline of the limits around the caller."""
     return _meter.deadline - now()
 
 
@@ -68,7 +68,7 @@ def limit(deadline: float = math.inf, stop: Callable[[], object] | None = None) 
 
 @contextmanager
 def uncounted() -> Iterator[None]:
-    """For work whose result is cached: if it counted, a second search in one process would take another course."""
+    """Leave work whose result is cached out of the count, or a second search would take another course."""
     before = _meter.work
     try:
         yield

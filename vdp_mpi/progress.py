@@ -27,11 +27,11 @@ class Reporter:
         logging.getLogger("vdp_mpi").info(text)
 
     def detail(self, text: str) -> None:
-        """For those who ask to follow each turn of a search."""
+        """Show a line to those who ask to follow each turn of a search."""
         logging.getLogger("vdp_mpi").debug(text)
 
     def progress(self, text: str, share: float | None) -> None:
-        """Called often; `share` is the part done, where that is known."""
+        """Show how far the work has come. It is called often, and `share` is the part done, where that is known."""
 
 
 def plural(count: int, noun: str) -> str:
@@ -43,7 +43,7 @@ def in_words(values: Mapping[str, float]) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """To the digits that the error leaves. One that is only round-off is not shown."""
+    """Write a value to the digits that its error leaves. An error that is only round-off is not shown."""
     if error <= 2e-9 * abs(value):
         return f"{value + 0.0:.9g}"
     error = float(f"{error:.1g}")

@@ -203,7 +203,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _spelt_out(argv: list[str]) -> list[str]:
-    """With the command first, and --history joined to its value, which may start with a minus sign."""
+    """Return the words with the command first, and --history joined to its value, which may start with a minus."""
     words: list[str] = []
     for word in argv:
         if words and words[-1] == "--history":

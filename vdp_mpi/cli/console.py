@@ -68,7 +68,7 @@ class Console(Reporter):
             self._bar = None
 
     def answer(self, document: Any, lines: Iterable[str]) -> None:
-        """The document with --json, and otherwise the lines, which are not made unless they are needed."""
+        """Print the document with --json, and otherwise the lines, which are not made unless they are needed."""
         self.close()
         print(json.dumps(plain(document), indent=1, allow_nan=False) if self.as_json else "\n".join(lines), flush=True)
 
@@ -131,5 +131,5 @@ def values(name: str, numbers: Iterable[float], most: int = 40, digits: int = 6)
 
 
 def near(path: Path) -> str:
-    """Relative to the working folder, if it is inside it."""
+    """Return the path relative to the working folder, if it is inside that."""
     return printable(os.path.relpath(path) if path.resolve().is_relative_to(Path.cwd()) else str(path))

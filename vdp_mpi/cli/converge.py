@@ -1,4 +1,4 @@
-"""`converge`."""
+"""The command `converge`, which solves on several grids and extrapolates the cost."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
 
 
 def _default_steps(args: Namespace) -> list[int]:
-    """A quarter, a half and all of the file's steps, or the nearest that its events allow."""
+    """Return a quarter, a half and all of the file's steps, or the nearest that its events allow."""
     counts = {most := problem_of(args).steps}
     for wanted in most / 2, most / 4:
         for count in sorted(set(range(1, most)) - counts, key=lambda count: abs(count - wanted)):

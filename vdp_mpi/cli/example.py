@@ -1,4 +1,4 @@
-"""`example`."""
+"""The command `example`, which lists the built-in problems or prints one."""
 
 import json
 from argparse import Namespace

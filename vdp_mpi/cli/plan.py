@@ -1,4 +1,4 @@
-"""`plan`."""
+"""The command `plan`, which forecasts the time, memory and disk of a sweep."""
 
 import math
 from argparse import Namespace

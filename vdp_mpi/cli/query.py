@@ -1,4 +1,4 @@
-"""`query`."""
+"""The command `query`, which gives the best continuation of a history."""
 
 import math
 import re
@@ -17,7 +17,7 @@ from .console import Console, values
 
 
 def _run(word: str) -> list[float]:
-    """1×8, as the summary writes it, is eight steps at 1."""
+    """Return the values that one word stands for. 1×8, as the summary writes it, is eight steps at 1."""
     value, _, count = word.replace("−", "-").replace("x", "×").partition("×")
     return [float(value)] * min(int(count or 1), limits.STEPS + 1)
 

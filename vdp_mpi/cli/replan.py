@@ -1,4 +1,4 @@
-"""`replan`."""
+"""The command `replan`, which plans again from a file of what has happened."""
 
 import time
 from argparse import Namespace
@@ -48,7 +48,7 @@ def run(team: Team, args: Namespace, console: Console) -> int:
 
 
 def _caught_up(team: Team, loop: Loop, problem: Problem, path: Path, options: Options, console: Console) -> Loop:
-    """The steps pass under the forecasts that they were planned with, as far as those reach."""
+    """Let the file's steps pass, under the forecasts that they were planned with, as far as those reach."""
     place = Place(str(path))
     loop = loop if loop.log or loop.choices is not None else Loop(problem)
     if loop.must_choose and loop.choices is None:

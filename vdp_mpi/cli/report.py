@@ -1,4 +1,4 @@
-"""`report`."""
+"""The command `report`, which writes report.html in a run folder."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""`scale`."""
+"""The command `scale`, which runs a scaling study and writes its tables and plots."""
 
 import math
 from argparse import Namespace

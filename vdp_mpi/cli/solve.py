@@ -1,4 +1,4 @@
-"""`solve`."""
+"""The command `solve`, and the summary and advice that it prints."""
 
 import math
 import time
@@ -61,7 +61,7 @@ def _summary(problem: Problem, solved: pipeline.Solved, options: Options, with_s
 
 
 def _timers(result: Record) -> str:
-    """The totals over a sweep's stages, or over a search's rounds."""
+    """Return the totals over a sweep's stages, or over a search's rounds."""
     rows = result.stages or result.rounds
     compute, comm, select = (sum(getattr(row, key) for row in rows) for key in ("compute", "comm", "select"))
     text = f"φ_eval {in_time(compute)}, φ_comm {in_time(comm)}, φ_sel {in_time(select)}"
@@ -113,7 +113,7 @@ def _advice(solved: pipeline.Solved, wanted_gap: float) -> str | None:
 
 
 def _held_back(statistics: list[PartStatistics]) -> Iterator[str]:
-    """Where the work went, and what each part of the bound says was in its way."""
+    """Yield lines on where the work went, and what each part of the bound says was in its way."""
     if total := sum(row.work for row in statistics):
         busiest = sorted(statistics, key=lambda row: -row.work)[:3]
         yield f"Most work went to {', '.join(f'{row.name} ({row.work / total:.0%})' for row in busiest if row.work)}."

@@ -54,9 +54,7 @@ def _processor() -> str:
 
 
 def _key(source: str, fuse: bool) -> tuple[str, Ways]:
-    """Return the library's key in the cache, which covers the source, the compiler and the processor;
-    and the commands.
-    """
+    """Return the library's key in the cache, and the commands. The key covers the source, compiler and processor."""
     try:
         ways = commands(fuse)
     except ValueError as error:

@@ -20,14 +20,14 @@ def _first(names: tuple[str, ...]) -> int | None:
 
 
 def _in_terminal_of_srun() -> bool:
-    """The shell of `srun --pty bash` is a task of a step, and what is typed in it is not."""
+    """Whether this was typed into the shell of `srun --pty bash`. That shell is a task of a step, and this is not."""
     shell = os.environ.get("SLURM_TASK_PID")
     has_own_launcher = "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
     return "SLURM_PTY_PORT" in os.environ and str(os.getsid(0)) == shell != str(os.getpid()) and not has_own_launcher
 
 
 def launched_size() -> int:
-    """The number of processes that the launcher says it started."""
+    """Return the number of processes that the launcher says it started."""
     return 1 if _in_terminal_of_srun() else _first(_SIZES) or 1
 
 
@@ -44,7 +44,7 @@ def launched() -> bool:
 
 
 def _would_abort(version: str) -> bool:
-    """An MPICH built without PMIx dies as it starts under a PMIx launcher, such as Open MPI's."""
+    """Whether this is an MPICH without PMIx under a PMIx launcher, such as Open MPI's. It would die as it starts."""
     chosen = "MPIR_CVAR_PMI_VERSION" in os.environ or "PMI_SIZE" in os.environ
     return (
         version.startswith("MPICH") and "pmix" not in version.lower() and "PMIX_NAMESPACE" in os.environ and not chosen

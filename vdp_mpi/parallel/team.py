@@ -67,7 +67,7 @@ class Team:
         self.size: int = 1 if comm is None else comm.size
         self.worker = worker or Worker()
         self.hosts: list[Host] = []
-        """That of each rank, once the leader has asked."""
+        """The host of each rank, once the leader has asked."""
         self._receivers: dict[int, Callable[[int, Any], None]] = {}
         self._channel = Channel(comm, local or {}) if comm is not None and comm.size > 1 else None
         self._thread = futures.ThreadPoolExecutor(1)

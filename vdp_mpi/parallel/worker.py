@@ -25,7 +25,7 @@ class Worker:
 
     def __init__(self) -> None:
         self.stop = np.zeros(1, np.int32)
-        """Set to ask the running task to end. The compiled kernels read it too."""
+        """It is set to ask the running task to end. The compiled kernels read it too."""
         self.signalled = False
         self.kept: dict[str, Any] = {}
         """What tasks leave here for later ones, by name."""

@@ -74,7 +74,7 @@ class _Plotted:
         }
 
     def further_panels(self) -> list[Panel]:
-        """The definitions, and the tables that do not stand beside the controls."""
+        """Return the panels of the definitions, and the tables that do not stand beside the controls."""
         problem, has_control = self.problem, bool(len(self.controls))
         series = definitions_along(problem, self.controls, panels.MOST) if has_control else {}
         found = [panels.definition(name, problem.definitions[name], each) for name, each in series.items()]
@@ -94,7 +94,7 @@ def _rendered(name: str, **values: Any) -> str:
 
 
 def glance(result: Record) -> str:
-    """For a notebook: the verdict and the main plot."""
+    """Return the verdict and the main plot as HTML, for a notebook."""
     answer = _Plotted(result)
     every = [panel for own in answer.main_panels().values() for panel in own]
     image = _encoded(panels.stack(every, plots.WIDE, answer.problem.timeline)) if every else None

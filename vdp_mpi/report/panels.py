@@ -116,7 +116,7 @@ def states(problem: Problem, result: Record, replayed: Trajectory | None) -> lis
 
 
 def _band(axis: Axes, times: Floats, low: Floats, high: Floats) -> None:
-    """One that is far wider than the path runs off the panel."""
+    """Shade the band that holds any better path. One that is far wider than the path runs off the panel."""
     bottom, top = axis.get_ylim()
     least, most = bottom - (top - bottom) / 2, top + (top - bottom) / 2
     low, high = np.fmax(low, least), np.fmin(high, most)

@@ -157,7 +157,7 @@ def scaling(points: Sequence[Any], forecasts: Sequence[Any]) -> Figure:
 
 
 def time_to_gap(points: Sequence[SearchPoint], goal: str) -> Figure:
-    """Each run's time, and the gains of the medians. A run that met its limit is marked on the upper edge."""
+    """Plot each run's time, and the gains of the medians. A run that met its limit is marked on the upper edge."""
     reached = [point for point in points if point.is_reached]
     figure, axes = panels(1, 3 if reached else 1, 3.4)
     times = axes[0]

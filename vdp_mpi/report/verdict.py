@@ -29,7 +29,7 @@ def _cost(problem: Problem, cost: float | None, replay: Replay | None) -> str:
 
 
 def improvement(result: Record) -> Polished | None:
-    """The polished answer, unless it is just the one on the levels."""
+    """Return the polished answer, unless it is just the one on the levels."""
     return result.polished if result.polished and result.polished.cost != result.cost else None
 
 

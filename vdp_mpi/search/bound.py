@@ -30,7 +30,7 @@ class Bound:
 
     @property
     def is_dear(self) -> bool:
-        """Whether it makes a node of the tree much dearer. Only a dear bound may judge the nodes of another kernel."""
+        """Whether it makes a node of the tree take much longer. Only such a bound may use another kernel's nodes."""
         return False
 
     @property
@@ -39,13 +39,16 @@ class Bound:
         return False
 
     def at_nodes(self, kernel: Kernel) -> NodeBound:
-        """What holds at the root holds at each admissible node. A bound that knows more of a node overrides this."""
+        """Return the bound at the kernel's nodes.
+
+        What holds at the root holds at each admissible node. A bound that knows more of a node overrides this.
+        """
         return NodeBound(kernel, lambda block: np.where(block.so_far < np.inf, self.value, np.inf))
 
 
 @dataclass(frozen=True, eq=False)
 class RootBound(Bound):
-    """One that cannot tell nodes apart, and so is not sent to the ranks."""
+    """A bound that cannot tell nodes apart, and so is not sent to the ranks."""
 
     value: float
     cutoff: float = math.inf
@@ -56,7 +59,7 @@ def cheap(bounds: Iterable[Bound]) -> tuple[Bound, ...]:
 
 
 def for_nodes(bounds: Iterable[Bound], cost: float, share: float) -> tuple[Bound, ...]:
-    """The best dear bound alone, if it closes this share of the gap that the cheap ones leave; otherwise all of those.
+    """Return the best dear bound if it closes this share of the gap that the cheap ones leave, and else all of those.
 
     One that gains with depth may even leave that share more. Of the cheap ones, a weaker one at the root may be the
     stronger deep in the tree.
@@ -70,13 +73,13 @@ def for_nodes(bounds: Iterable[Bound], cost: float, share: float) -> tuple[Bound
 
 @np.errstate(all="ignore")
 def combined(bounds: Iterable[Bound], kernel: Kernel) -> NodeBound:
-    """The largest of these at each node. They are one dear bound, or any number of cheap ones."""
+    """Return the largest of these at each node. They are one dear bound, or any number of cheap ones."""
     each = [bound.at_nodes(kernel) for bound in list(bounds) or [RootBound(-math.inf)]]
     return NodeBound(each[0].kernel, lambda block: reduce(np.fmax, [bound.lower(block) for bound in each]))
 
 
 Parcel = tuple[Bound, ...] | None
-"""None stands for the bounds that the rank was last sent."""
+"""The bounds that a task brings. None stands for those that the rank was last sent."""
 
 
 class Courier:

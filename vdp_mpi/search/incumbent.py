@@ -20,7 +20,7 @@ NO_INCUMBENT = Incumbent(math.inf, ())
 class Finds(NamedTuple):
     best: Incumbent
     nearest: Incumbent
-    """Of the histories that are not admissible. Its `cost` is by how much it misses."""
+    """The history that comes nearest to being admissible. Its `cost` is by how much it misses."""
 
 
 def to_beat(cost: float) -> float:

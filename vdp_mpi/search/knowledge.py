@@ -23,32 +23,32 @@ _SAVED = "floor", "nodes", "met_non_finite", "work", "first_cost", "improved_at"
 class Knowledge:
     best: Incumbent = NO_INCUMBENT
     floor: float = -math.inf
-    """No history costs less."""
+    """The proven lower bound: no history costs less."""
     nearest: Incumbent = NO_INCUMBENT
     """The history that comes closest to being admissible, while none is. Its `cost` is by how much it misses."""
     relaxed_cost: float = math.inf
-    """Of the best control that a relaxation has begun at, or led to."""
+    """The cost of the best control that a relaxation has begun at, or led to."""
     rival: float = math.inf
     """The best cost in the other branches of the unknowns. Nothing that cannot beat it is wanted."""
     bounds: dict[str, Bound] = field(default_factory=dict)
-    """The best of each kind."""
+    """The best bound of each kind."""
     ranges: Ranges | None = None
     ranges_are_stale: bool = True
     """Whether a better incumbent or new multipliers could narrow them."""
     passes: int = 0
-    """Over the ranges."""
+    """The number of passes over the ranges."""
     markov: Markov | None = None
     """The problem as a map of a few numbers, once a part has asked for it, and if its memory is that short."""
     tuned_at: int = 0
     """The pass on whose ranges the last tuning began."""
     tunings: int = 0
-    """Of multipliers."""
+    """The number of times that multipliers have been tuned."""
     idle_tunings: int = 0
-    """The last ones in a row that have not raised the floor by much."""
+    """How many tunings in a row have failed to raise the floor by much."""
     first_cost: float = math.inf
-    """Of the first incumbent. It gives the costs a scale where the best is near 0."""
+    """The cost of the first incumbent. It gives the costs a scale where the best is near 0."""
     work: float = 0.0
-    """Of all ranks and all sittings."""
+    """The work of all ranks, including that before the search was resumed."""
     improved_at: float = 0.0
     """The work by the time that the incumbent last became notably cheaper."""
     nodes: int = 0
@@ -57,7 +57,7 @@ class Knowledge:
     """How often a control has cost less than a bound. That is a fault of ours, and no bound is trusted after it."""
 
     def saved(self) -> dict[str, Any]:
-        """The ranges and the bounds are saved by the parts that make them."""
+        """Return the record as JSON data. The ranges and the bounds are saved by the parts that make them."""
         return {key: getattr(self, key) for key in ("best", "nearest", *_SAVED)}
 
     @staticmethod
@@ -70,6 +70,7 @@ class Knowledge:
 
     @property
     def least_known(self) -> float:
+        """The best cost in this branch or in any other."""
         return min(self.best.cost, self.rival)
 
     @property
@@ -81,12 +82,12 @@ class Knowledge:
 
     @property
     def cutoff(self) -> float:
-        """For ranges and multipliers. It is just above the incumbent's cost, so that the incumbent checks them."""
+        """The cutoff for ranges and multipliers. It is just above the incumbent's cost, which thus checks them."""
         return self.best.cost + TOLERANCE * abs(self.best.cost)
 
     @property
     def scale(self) -> float:
-        """A gap much wider than this says nothing of the incumbent."""
+        """The size of the costs. A gap much wider than this says nothing of the incumbent."""
         return 2 * max(abs(self.best.cost), self.first_cost - self.best.cost) if self.best.history else math.inf
 
     @property

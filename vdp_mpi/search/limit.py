@@ -10,7 +10,7 @@ from .. import clock
 
 
 class Limit:
-    """One is shared by all the searches of a run."""
+    """A deadline and a budget of work, which all the searches of a run share."""
 
     def __init__(self, seconds: float = math.inf, work: float = math.inf, began: float | None = None) -> None:
         """The seconds count from `began`, a reading of the clock, or from now. The work is that of all ranks."""
@@ -23,12 +23,12 @@ class Limit:
         return self.work_left <= 0 or clock.now() > self.deadline
 
     def length(self, ranks: int) -> float:
-        """About how much work each of these ranks will get. It comes from the options, and not from the clock."""
+        """Estimate the work that each of these ranks will get. It comes from the options, and not from the clock."""
         return min(self._seconds, self._work / ranks)
 
     @property
     def share_left(self) -> float:
-        """Of the seconds or of the work, whichever is less."""
+        """The share that is left of the seconds or of the work, whichever is less."""
         pairs = (self.deadline - clock.now(), self._seconds), (self.work_left, self._work)
         return min([1.0, *(left / whole for left, whole in pairs if whole < math.inf)])
 

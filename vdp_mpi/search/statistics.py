@@ -22,11 +22,11 @@ class PartStatistics:
     calls: int = 0
     work: float = 0.0
     seconds: float = 0.0
-    """Added up over the ranks, as the work is."""
+    """These are added up over the ranks, as the work is."""
     gain: float = 0.0
     """Its share of the first gap. With the share that is still open, these add up to 1."""
     closed: float = 0.0
-    """The same in units of the cost."""
+    """How much of the gap it has closed, in units of the cost."""
     controls: int = 0
     """How often it improved the incumbent."""
     note: str | None = None
@@ -51,13 +51,13 @@ class Bracket(NamedTuple):
 
 
 def closed(before: Bracket, after: Bracket) -> float:
-    """By how much the cost has fallen and the floor has risen."""
+    """Return by how much the cost has fallen and the floor has risen."""
     fall = before.cost - after.cost if before.cost < math.inf else 0.0
     return fall + max(after._replace(floor=before.floor).open - after.open, 0.0)
 
 
 def gain(before: Bracket, after: Bracket) -> float:
-    """The share of the gap that has been closed. A vast gap counts by its logarithm, so that progress shows."""
+    """Return the share of the gap that has been closed. A vast gap counts by its logarithm, so that progress shows."""
     if before.cost == math.inf or not after.scale > 0:
         return FIRST_CONTROL if after.cost < before.cost else 0.0
 
@@ -77,7 +77,7 @@ def with_gains(rows: Iterable[PartStatistics], still_open: float) -> list[PartSt
 
 
 def with_efforts(rows: list[PartStatistics], others: Iterable[PartStatistics]) -> list[PartStatistics]:
-    """With the calls, work and seconds of other searches added. Their gaps were of other problems."""
+    """Return the rows with the calls, work and seconds of other searches added. Their gaps were of other problems."""
     totals = {row.name: replace(row) for row in rows}
     for other in others:
         row = totals.setdefault(other.name, PartStatistics(other.name))

@@ -30,7 +30,7 @@ class RoundsRow:
     comm: float = 0.0
     select: float = 0.0
     waiting: float = 0.0
-    """Of φ_comm, what the workers spent waiting for the longest task of their round."""
+    """The part of φ_comm that the workers spent waiting for the longest task of their round."""
 
     def __add__(self, other: RoundsRow) -> RoundsRow:
         compute, most_workers = self.compute + other.compute, max(self.most_workers, other.most_workers)

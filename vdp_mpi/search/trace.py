@@ -1,4 +1,4 @@
-"""The best cost and the bound against time, over all the sittings of a search."""
+"""The best cost and the bound against time, including the time before a search was resumed."""
 
 import math
 from typing import NamedTuple
@@ -17,12 +17,12 @@ class Mark(NamedTuple):
 
 class Trace:
     def __init__(self, marks: list[Mark]) -> None:
-        """It adds to this list, and its clock goes on from the last of them."""
+        """Prepare to add to this list of marks. The clock goes on from the last of them."""
         self._marks = marks
         self._origin = clock.now() - (marks[-1].seconds if marks else 0)
 
     def note(self, cost: float, floor: float) -> None:
-        """The last mark is always the present."""
+        """Record the cost and the bound, so that the last mark is always the present."""
         marks, mark = self._marks, Mark(clock.now() - self._origin, cost, min(floor, cost))
         if len(marks) > 1 and marks[-1][1:] == marks[-2][1:]:
             marks.pop()

@@ -27,7 +27,7 @@ CHECKSUMS = np.dtype([("start", "<i8"), ("stop", "<i8"), ("crc32", "<u4")])
 
 
 def environment() -> dict[str, Any]:
-    """Versions and hardware, without the host's name."""
+    """Return the versions and hardware, without the host's name."""
     processor = platform.machine()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo", encoding="utf-8") as info:
         processor = next(line for line in info if line.startswith("model name")).split(":", 1)[1].strip()
@@ -78,7 +78,7 @@ class Archive:
         return ProblemError(f"{name}: this is not a store of vdp-mpi, or it is damaged ({sign}).\n{cure}")
 
     def contents(self) -> tuple[Archive, Any, Any]:
-        """This store tied to its run, the problem and the result."""
+        """Return this store tied to its run, the problem and the result."""
         with self._open() as file:
             for name in "problem", "result":
                 if zlib.crc32(file[name][()]) != file[name].attrs["crc32"]:
@@ -94,7 +94,7 @@ class Archive:
             return int(file.attrs.get("comparisons", 1))
 
     def entry(self, stage: int, number: int) -> tuple[float, int]:
-        """V and the policy of one history, checked with its slice. Version 1.0 wrote no checksums."""
+        """Return V and the policy of one history, checked with its slice. Version 1.0 wrote no checksums."""
         with self._open() as file:
             start, stop, checksum = number, number + 1, None
             if "checksums" in file:

@@ -51,13 +51,13 @@ def write_pieces(file: int, pieces: Iterable[Piece]) -> None:
 
 
 def sealed(content: object) -> bytes:
-    """One line of JSON with its checksum. NumPy's scalars and arrays are written as Python's."""
+    """Return one line of JSON with its checksum. NumPy's scalars and arrays are written as Python's."""
     text = json.dumps(content, default=lambda value: value.tolist())
     return f'{{"crc32": {zlib.crc32(text.encode())}, "content": {text}}}\n'.encode()
 
 
 def unsealed(line: bytes) -> Any:
-    """What `sealed` was given, or None if the line has been damaged."""
+    """Return what `sealed` was given, or None if the line has been damaged."""
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         content = json.loads(line)["content"]
         if sealed(content).strip() == line.strip():

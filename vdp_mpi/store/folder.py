@@ -64,7 +64,7 @@ def _move(source: Path, target: Path) -> None:
 
 
 class RunFolder:
-    """Held by the master for the length of a run."""
+    """The folder of a run, which the master holds locked for as long as the run lasts."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
@@ -84,7 +84,7 @@ class RunFolder:
         self._lock.release()
 
     def begun(self, fingerprint: str, method: str) -> tuple[Path, Manifest] | None:
-        """The latest unfinished run of this problem, here or in a numbered folder. `auto` matches any method."""
+        """Find the latest unfinished run of this problem, here or in a numbered folder. `auto` matches any method."""
         for folder in [self.path, *(path for _, path in sorted(numbered_beside(self.path).items(), reverse=True))]:
             found = _manifest(folder)
             if found and found.fingerprint == fingerprint and method in ("auto", found.method):
@@ -121,7 +121,7 @@ class RunFolder:
                     source.rmdir()
 
     def part(self, name: str) -> RunFolder:
-        """The same run, with its work in a folder of that name inside this one's."""
+        """Return the same run, with its work in a folder of that name inside this one's."""
         part = copy.copy(self)
         part.work = self.work / name
         with writing(self.work):
@@ -135,16 +135,16 @@ class RunFolder:
         replace_file(self.work / f"{name}.json", sealed(content))
 
     def load(self, name: str) -> Any:
-        """What was saved; None if it is missing or damaged."""
+        """Return what was saved, or None if it is missing or damaged."""
         return _read(self.work / f"{name}.json")
 
     def load_all(self, name: str) -> list[Any]:
-        """What this folder and all its parts have saved under that name."""
+        """Return what this folder and all its parts have saved under that name."""
         return list(filter(None, map(_read, sorted(self.work.rglob(f"{name}.json")))))
 
     @contextmanager
     def logging(self) -> Iterator[Callable[[object], None]]:
-        """The log stays open, since on a network file system each close waits for the server."""
+        """Provide a function that adds to the log. That stays open, since on NFS each close waits for the server."""
         with writing(self.work), (self.work / "log.jsonl").open("ab") as file:
 
             def log(entry: object) -> None:

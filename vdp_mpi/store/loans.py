@@ -16,7 +16,7 @@ SMALL = 2**20  # bytes; such a store is simply sent
 
 
 def lend(archive: Archive, ranks: int) -> Archive:
-    """What all ranks get, to `borrow` their own from."""
+    """Return the archive that is sent to all ranks, for each to `borrow` its own from."""
     source = archive.source
     if ranks > 1 and isinstance(source, Path) and source.stat().st_size > SMALL:
         folder = Path(tempfile.mkdtemp(prefix="vdp-mpi-"))

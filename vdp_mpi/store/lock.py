@@ -1,5 +1,6 @@
-"""One job to a folder. A kill releases `flock`; where that is missing, or does not reach across hosts, a heartbeat
-stands in.
+"""The lock that keeps a run folder to one job.
+
+It is `flock`, which a kill releases. Where that is missing, or does not reach across hosts, a heartbeat stands in.
 """
 
 import errno

@@ -32,7 +32,10 @@ class DamagedSlice(RunError):
 
 
 def stored(run: str, stage: int, start: int, value: Floats, policy: Ints) -> Stored:
-    """The checksum covers the run and the place too, so that sound bytes from elsewhere fail it."""
+    """Return a slice with its checksum.
+
+    The checksum covers the run and the place too, so that sound bytes from elsewhere fail it.
+    """
     stop = start + len(value)
     checksum = zlib.crc32(f"{run} {stage} {start} {stop}".encode())
     return Stored(stage, start, stop, zlib.crc32(policy.data, zlib.crc32(value.data, checksum)))
@@ -52,14 +55,14 @@ class StageTable(NamedTuple):
 
     @contextmanager
     def opened(self) -> Iterator[int]:
-        """For writing. Other hosts see what was written once it is closed."""
+        """Open the file for writing. Other hosts see what was written once it is closed."""
         if not os.path.exists(self.path):
             raise DamagedSlice("the file is missing")
         with writing(Path(self.path)), open(self.path, "r+b", buffering=0) as file:
             yield file.fileno()
 
     def write(self, start: int, value: Floats, policy: Ints) -> tuple[Stored, list[Piece]]:
-        """Returns the slice, and its edges."""
+        """Write the pages that a slice fills, and return the slice and its edges."""
         pieces: list[Piece] = [(self.value_at + 8 * start, value.data.cast("B"))]
         if self.policy_at is not None:
             pieces.append((self.policy_at + self.policy_size * start, policy.data.cast("B")))
@@ -80,7 +83,7 @@ class StageTable(NamedTuple):
         return stored(self.run, self.stage, start, value, policy), edges
 
     def read(self, slices: Sequence[Stored]) -> Floats:
-        """The values of slices that follow each other."""
+        """Return the values of slices that follow each other."""
         value, damaged = self._checked(slices)
         if damaged:
             raise DamagedSlice(f"histories {damaged[0].start} to {damaged[0].stop} of stage {self.stage} are damaged")
@@ -109,7 +112,7 @@ class StageTable(NamedTuple):
 
 
 def _start_flushing(file: int, pieces: list[Piece]) -> None:
-    """Linux then writes them out while the sweep goes on, and little is left to wait for at its end."""
+    """Have Linux write these pieces out while the sweep goes on, so that little is left to wait for at its end."""
     if hasattr(os, "posix_fadvise"):
         for at, data in pieces:
             os.posix_fadvise(file, at, len(data), os.POSIX_FADV_DONTNEED)

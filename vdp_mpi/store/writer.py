@@ -73,11 +73,11 @@ def _reserve(group: h5py.Group, name: str, count: int, dtype: Any) -> int:
 
 @dataclass(frozen=True)
 class _EmptyFile:
-    """Its fields are the keys of unfinished/layout.json."""
+    """The file before its tables are filled. Its fields are the keys of unfinished/layout.json."""
 
     size: int
     offsets: list[tuple[int, int | None]]
-    """Of each stage's value and policy."""
+    """The offsets of each stage's value and policy."""
     metadata: list[tuple[int, str]]
     """All that HDF5 wrote: offsets, and bytes in base 64."""
 
@@ -129,7 +129,7 @@ class ArchiveWriter:
             write_pieces(file.fileno(), ((at, b64decode(text)) for at, text in self._layout.metadata))
 
     def add_records(self, slices: Sequence[Sequence[Stored]], timings: Sequence[list[tuple[Any, ...]]]) -> Archive:
-        """For each stage, its slices in order and its workers' timings. Returns the store so far."""
+        """Add each stage's slices, in order, and its workers' timings. Returns the store so far."""
         self._put_back_layout()
         with _hdf5(self._path, "r+") as (file, _):
             for stage, (pieces, rows) in enumerate(zip(slices, timings)):

@@ -129,9 +129,7 @@ class SweepSchedule:
         return deep + max(ratio(self.walked(stage), count), 1) * self._seconds_per_walked_node
 
     def workers(self, stage: int) -> int:
-        """Return the stage's number of workers: one for each `grain` of histories, or else the w that minimises work/w
-        + w·WORKER_SECONDS.
-        """
+        """Return the stage's workers: one for each `grain`, or else the w with the least work/w + w·WORKER_SECONDS."""
         count = self.histories[stage]
         worth = math.sqrt(ratio(count, 1) * self.guess(stage) / WORKER_SECONDS)
         return max(int(min(self.ranks, count, count // self.grain if self.grain else worth)), 1)

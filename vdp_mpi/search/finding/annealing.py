@@ -39,7 +39,7 @@ class Annealing:
     """One population of chains. It offers the admissible histories that it finds to `local`."""
 
     def __init__(self, local: LocalSearch, start: History = (), weight: float = 1.0) -> None:
-        """All chains begin with this weight, at `start` or else in the basins of a random sample."""
+        """Begin all chains with this weight, at `start` or else in the basins of a random sample."""
         self._local, self._rng, self._temperature = local, local.rng, 0.0
         self._kernel, self._weight_row = energy_kernel(local.kernel)
         starts = local.moves.within_rules(np.array(start)[:, None]) if start else basins(local, weight)

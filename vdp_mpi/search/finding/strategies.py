@@ -63,7 +63,10 @@ def anneal(start: History, known: float, work: float, local: LocalSearch, worker
 
 
 def _first_weight(known: float) -> float:
-    """Until a control is known, the cost must not steer a start away from the few that may be admissible."""
+    """Return the first weight of the violation.
+
+    Until a control is known, the cost must not steer a start away from the few that may be admissible.
+    """
     return 1.0 if known < math.inf else FEASIBILITY_FIRST
 
 
@@ -177,7 +180,7 @@ def _by_recommended_changes(local: LocalSearch, problem: Relaxed, current: Incum
 
 
 def _mended(local: LocalSearch, start: Incumbent) -> Incumbent:
-    """A start that breaks a constraint is annealed briefly, with the constraints as penalties."""
+    """Return the start, after annealing it briefly with the constraints as penalties if it breaks one."""
     if start.cost < np.inf or not local.kernel.discrete.constrained:
         return start
     return min(Annealing(local, start.history).cool(MENDING, 0.7), local.best, key=lambda each: each.cost)

@@ -16,7 +16,7 @@ from .strategies import REHEATED, on_levels
 
 
 def _from_guess(guess: Floats, work: float, local: LocalSearch, worker: Worker) -> None:
-    """The guess may break a constraint by now. The annealing then mends it."""
+    """Descend from the guess, and anneal it. That also mends a guess which breaks a constraint by now."""
     start = local.offer(on_levels(local.kernel.discrete, guess))
     if start.cost < math.inf:
         start = local.descend(start)
@@ -26,7 +26,7 @@ def _from_guess(guess: Floats, work: float, local: LocalSearch, worker: Worker) 
 
 
 class WarmStart(Heuristic):
-    """One attempt, ahead of the first relaxation."""
+    """Makes one attempt from the guess, ahead of the first relaxation."""
 
     name = "warm start"
 
