@@ -92,8 +92,7 @@ class NonlinearProgram:
     def at(self, z: Floats) -> Iterate:
         z = np.clip(z, 0, 1)
         if not np.array_equal(z, self._last.z):
-            case = self._case(tuple(z[self._count :]))
-            self._last = point = self._simulated(z, case, case.variables.controls(z[: self._count]))
+            self._last = point = self._iterate(z)
             if point.cost < (self.best.cost if self.best else np.inf) and point.is_admissible():
                 self.best = point
         return self._last
@@ -126,8 +125,12 @@ class NonlinearProgram:
         """Return the Jacobian times a vector, by one more simulation."""
         step = NUDGE / (np.abs(direction).max() or 1.0)
         z = point.z + step * direction
+        return (self._iterate(z).margins - point.margins) / step
+
+    def _iterate(self, z: Floats) -> Iterate:
+        """Simulate z. The controls may lie just beyond their bounds, as in a difference, but not the unknowns."""
         case = self._case(tuple(np.clip(z[self._count :], 0, 1)))
-        return (self._simulated(z, case, case.variables.controls(z[: self._count])).margins - point.margins) / step
+        return self._simulated(z, case, case.variables.controls(z[: self._count]))
 
     def _simulated(self, z: Floats, case: _Case, controls: Floats) -> Iterate:
         path = case.path(controls)
@@ -171,5 +174,4 @@ class NonlinearProgram:
         for k in range(self._count, len(point.z)):
             z, step = point.z.copy(), NUDGE if point.z[k] < 0.5 else -NUDGE
             z[k] += step
-            case = self._case(tuple(z[self._count :]))
-            yield self._simulated(z, case, case.variables.controls(z[: self._count])), step
+            yield self._iterate(z), step

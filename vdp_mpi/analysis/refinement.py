@@ -95,7 +95,7 @@ class Refinement:
         each_pair = 0.0
         columns = grid.per_step if grid.repeats else grid.last / 2
         for term in terms:
-            kernel = fm.in_terms_of_lag(term.kernel.expr) if term.kernel else fm.ONE
+            kernel = term.kernel_of_lag
             for outer, g in fm.factor(term.integrand.expr):
                 each_point += 4e-6
                 each_pair += 2e-9 * len(fm.nodes([g])) if g.uses("t") else 2e-10

@@ -25,7 +25,7 @@ class Events:
     def __init__(self, tabling: Tabling) -> None:
         self._tabling = tabling
         problem, grid = tabling.problem, tabling.grid
-        self._jumping = sorted({state for event in problem.events for state in event.jumps})
+        self._jumping = problem.jumping_states
         self._add_recorders()
         self._parts: list[tuple[Ints, PointKind]] = []
         jumps = []

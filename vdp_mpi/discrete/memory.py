@@ -31,7 +31,7 @@ class PastIntegral:
 
     def __init__(self, problem: Problem, state: int, term: Integral) -> None:
         self.problem, self.state, self.term = problem, state, term
-        self._kernel = fm.in_terms_of_lag(term.kernel.expr) if term.kernel else fm.ONE
+        self._kernel = term.kernel_of_lag
 
     @cached_property
     @np.errstate(all="ignore")

@@ -182,7 +182,12 @@ def without_dead_ends(rules: Rules, steps: int) -> Rules:
         modes, numbers = np.unique(targets[kept], return_inverse=True)
         parts.append([first + parents[kept], levels[kept], following + (numbers if can_last else targets[kept])])
         first = following
-    parts.append([first + rules.source, rules.level, first + rules.target])  # so that longer histories can be counted
+    return followed_by(rules, parts, first)
+
+
+def followed_by(rules: Rules, stages: list[list[Ints]], first: int) -> Rules:
+    """Return the automaton with these stages' moves, and `rules` from mode `first` on, to count longer histories."""
+    parts = [*stages, [first + rules.source, rules.level, first + rules.target]]
     return from_moves(rules.level_count, first + len(rules.degree), *np.concatenate(parts, axis=1))
 
 

@@ -14,7 +14,7 @@ from ..problem import Control, Problem, limits
 from ..problem.model import RULE_SLACK
 from ..problem.present import Before
 from .before import before_of
-from .rules import Rules, from_moves, product, ragged_range, reachable_part, without_dead_ends
+from .rules import Rules, followed_by, from_moves, product, ragged_range, reachable_part, without_dead_ends
 
 
 def _check_size(moves: int, problem: Problem) -> None:
@@ -132,8 +132,7 @@ def _held_between(rules: Rules, problem: Problem) -> Rules:
             modes, kept = np.divmod(keys, rules.level_count)
         parts.append([first + parents, levels, following + targets])
         first = following
-    parts.append([first + rules.source, rules.level, first + rules.target])  # so that longer histories can be counted
-    staged = from_moves(rules.level_count, first + len(rules.degree), *np.concatenate(parts, axis=1))
+    staged = followed_by(rules, parts, first)
     return staged if staged.degree[:first].all() else without_dead_ends(staged, problem.steps)
 
 

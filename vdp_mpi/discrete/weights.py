@@ -52,7 +52,7 @@ class PairTables:
         integration.
         """
         factor = fm.in_terms_of_lag(factor)
-        kernel = fm.in_terms_of_lag(term.kernel.expr) if term and term.kernel else fm.ONE
+        kernel = term.kernel_of_lag if term else fm.ONE
         key = (factor, kernel, term and (term.order, term.is_step_response))
         if key not in self._numbers:
             convolution = factor.only("t-s") and kernel.only("t-s") and self.grid.repeats

@@ -27,7 +27,7 @@ def after(problem: Problem, log: Logbook, applied: Floats) -> Logbook:
     if not applied.shape[1]:
         return log
     stretch, summands = _dynamics_alone(remainder(problem, log, applied.shape[1])), summands_of(problem)
-    jumping = sorted({state for event in stretch.events for state in event.jumps})
+    jumping = stretch.jumping_states
     probes = [replace(problem.states[k].initial, expr=fm.variable(Symbol("state", k))) for k in jumping]
     probes += [replace(each.term.integrand, expr=part) for each in summands for part in each.parts]
     path = Simulator(lower(stretch, probes=probes)).stepwise(applied)

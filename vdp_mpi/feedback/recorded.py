@@ -48,7 +48,7 @@ def summands_of(problem: Problem) -> tuple[Summand, ...]:
     found, grid = [], grid_of(problem)
     for number, state in enumerate(problem.all_states):
         for term in state.terms:
-            kernel = fm.in_terms_of_lag(term.kernel.expr) if term.kernel else fm.ONE
+            kernel = term.kernel_of_lag
             fades = term.order != 1 or term.is_step_response or kernel.uses("t", "t-s")
             for outer, g in fm.factor(term.integrand.expr):
                 if fades or outer.uses("t") or g.uses("t"):

@@ -25,10 +25,10 @@ from .elimination import Matrix, eliminate
 from .enclosure import enclose_root
 from .intervals import Interval, anything
 from .iterations import ROUND, Iteration, iterations, vector
-from .operations import Smooth, apply, smoothness_of, substitute
+from .operations import apply, are_smooth, substitute
 from .program import Program
 from .roundoff import is_delicate, rounding_error
-from .tree import ONE, ZERO, Expr, Symbol, nodes, variable
+from .tree import ONE, ZERO, Expr, Symbol, variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +138,7 @@ def _beyond_noise(side: Expr) -> Expr:
 
 @lru_cache(maxsize=32)
 def _interval_program(newton: Newton) -> Program | None:
-    is_smooth = all(isinstance(smoothness_of(part), Smooth) for part in nodes(newton.sides))
-    if newton.c is ONE or len(newton.sides) > 1 or not is_smooth:
+    if newton.c is ONE or len(newton.sides) > 1 or not are_smooth(newton.sides):
         return None
     return Program([newton.sides[0], newton.slopes[0][0], _round_off(newton.sides[0])], "interval")
 

@@ -5,7 +5,7 @@ To add a function to the language, add a row to FUNCTIONS.
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
@@ -144,7 +144,7 @@ def _smoothness_of_roots(newton: Any) -> Regularity:
 
     Newton's method may still leap from one root to another, but only where its interval is not finite.
     """
-    return Smooth() if all(isinstance(smoothness_of(part), Smooth) for part in nodes(newton.sides)) else Untrusted()
+    return Smooth() if are_smooth(newton.sides) else Untrusted()
 
 
 _BY_ORDER = PiecewiseSmooth(lambda a, b: apply("<", a, b), Joint.KINK)
@@ -249,6 +249,10 @@ def smoothness_of(expr: Expr) -> Regularity:
         return Smooth()
     declared = OPERATIONS[expr.op].smoothness
     return declared(expr.data) if callable(declared) else declared
+
+
+def are_smooth(formulas: Iterable[Expr]) -> bool:
+    return all(isinstance(smoothness_of(part), Smooth) for part in nodes(formulas))
 
 
 def piece_of(expr: Expr) -> Expr | None:

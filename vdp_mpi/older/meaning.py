@@ -62,7 +62,7 @@ def _in_dwell_times(problem: Problem) -> Iterator[str]:
 
 
 def _in_lags(problem: Problem) -> Iterator[str]:
-    jumping = {("state", state) for event in problem.events for state in event.jumps}
+    jumping = {("state", state) for state in problem.jumping_states}
     for formula in problem.formulas:
         for part in fm.nodes([formula.expr]):
             if part.op == "delayed" and part.args[0].data[:2] in jumping and not part.args[1].only("s"):

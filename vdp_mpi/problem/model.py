@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints, distinct
-from ..formula import EPSILON, Expr, decimal_sum, nodes
+from ..formula import EPSILON, ONE, Expr, decimal_sum, in_terms_of_lag, nodes
 from .exports.gaps import Gap
 from .exports.timeline import Timeline
 from .place import Place
@@ -55,6 +55,11 @@ class Integral:
     order: float = 1.0
     is_step_response: bool = False
     """Whether `kernel` is given by its integral from s to t, which counts as 0 at s = t."""
+
+    @property
+    def kernel_of_lag(self) -> Expr:
+        """The formula of `kernel` with t - s as one symbol, or 1 if there is none."""
+        return in_terms_of_lag(self.kernel.expr) if self.kernel else ONE
 
 
 @dataclass(frozen=True)
@@ -219,6 +224,11 @@ class ContinuousProblem:
     @property
     def all_states(self) -> tuple[State, ...]:
         return self.states + self.hidden
+
+    @property
+    def jumping_states(self) -> list[int]:
+        """The numbers of the states to which some event gives a jump."""
+        return sorted({state for event in self.events for state in event.jumps})
 
     @property
     def dynamics(self) -> list[Formula]:
