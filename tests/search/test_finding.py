@@ -22,7 +22,7 @@ from vdp_mpi.search.finding.annealing import Annealing
 from vdp_mpi.search.finding.local_search import LocalSearch
 from vdp_mpi.search.finding.moves import Moves
 from vdp_mpi.search.finding.parts import Beams, Coolings, FirstRelaxation, Restarts, SimpleControls
-from vdp_mpi.search.finding.relaxation import InteriorPoint
+from vdp_mpi.search.finding.relaxation import RelaxationSolver
 from vdp_mpi.search.finding.relaxed import relaxed
 from vdp_mpi.search.finding.rounding import OwedScore, summed_up
 
@@ -66,7 +66,7 @@ def test_the_model_has_the_curvature_that_differences_give(longest, monkeypatch)
 
 
 def test_a_relaxation_reaches_a_closed_form_with_its_end_conditions():
-    relaxation = InteriorPoint(relaxed(lower(vdp_mpi.Problem.from_dict(TO_REST)), False))
+    relaxation = RelaxationSolver(relaxed(lower(vdp_mpi.Problem.from_dict(TO_REST)), False))
     assert len(list(relaxation.descend())) < 60
     assert relaxation.model.cost == pytest.approx(1.5, 2e-3)
 

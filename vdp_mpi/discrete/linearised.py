@@ -52,7 +52,7 @@ class Weighted:
         return finite(self._weights.column(q) * self._program.on(lambda symbol: self._path.value_of(symbol, q))[0])
 
 
-class _Link(NamedTuple):
+class _LinearTerm(NamedTuple):
     """A term's part in dx: the weights times Σ slope·d(symbol), with a slope for each symbol and point."""
 
     term: int
@@ -62,16 +62,16 @@ class _Link(NamedTuple):
     slopes: Floats
 
 
-def _links(path: Trajectory, lagged_only: bool) -> Iterator[_Link]:
+def _links(path: Trajectory, lagged_only: bool) -> Iterator[_LinearTerm]:
     points = np.arange(path.discrete.grid.last)
     for number, term in enumerate(path.discrete.terms):
         symbols, slopes = slopes_of(term.g, lagged_only)
         if term.g.uses("pair"):
             for symbol, slope in zip(symbols, slopes):
-                yield _Link(number, term.state, Weighted(path, term, slope), [symbol], np.ones((1, len(points))))
+                yield _LinearTerm(number, term.state, Weighted(path, term, slope), [symbol], np.ones((1, len(points))))
         else:
             weights = path.discrete.by_pair[term.weights]
-            yield _Link(number, term.state, weights, symbols, finite(path.evaluate(slopes, points)))
+            yield _LinearTerm(number, term.state, weights, symbols, finite(path.evaluate(slopes, points)))
 
 
 class Linearised:
@@ -79,8 +79,8 @@ class Linearised:
 
     def __init__(self, path: Trajectory, lagged_only: bool = False) -> None:
         self.path, self._lasting = path, path.discrete.grid.lasting
-        self._memory: list[_Link] = []
-        self._running: list[tuple[_Link, Pairs]] = []
+        self._memory: list[_LinearTerm] = []
+        self._running: list[tuple[_LinearTerm, Pairs]] = []
         links = list(_links(path, lagged_only))
         for link in links:
             if isinstance(link.weights, Pairs) and link.weights.ratio is not None:

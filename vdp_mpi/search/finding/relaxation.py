@@ -36,7 +36,7 @@ PANEL = 50  # rows at a time in a triangular solve
 MAX_MODELS = 60
 
 
-class InteriorPoint:
+class RelaxationSolver:
     """The iterate of the method. Consecutive stages form *blocks* that share their controls, if they are too many."""
 
     def __init__(self, problem: Relaxed, most_variables: float = MAX_VARIABLES) -> None:

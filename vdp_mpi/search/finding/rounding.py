@@ -9,7 +9,7 @@ from ...discrete.quadratic import Quadratic
 from ...kernels import NodeBlock
 from ...kernels.tree import History
 from .local_search import best_of
-from .relaxation import InteriorPoint, positive_factor
+from .relaxation import RelaxationSolver, positive_factor
 
 SUM_UP_BEAM = 48  # the width of the beam in sum-up rounding
 NEIGHBOURS = 4  # other levels tried at each stage
@@ -64,7 +64,7 @@ class ModelScore:
     lower triangular, and a stage's rows of L·(v − v*) are then known once that stage is.
     """
 
-    def __init__(self, relaxation: InteriorPoint) -> None:
+    def __init__(self, relaxation: RelaxationSolver) -> None:
         assert relaxation.model
         v, hessian = relaxation.v, relaxation.model.hessian
         self._count = v.shape[1]

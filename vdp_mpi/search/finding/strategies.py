@@ -16,7 +16,7 @@ from ..jobs import checkpoint
 from ..settings import Settings
 from .annealing import Annealing
 from .local_search import LocalSearch
-from .relaxation import MAX_VARIABLES, STRONGEST, InteriorPoint
+from .relaxation import MAX_VARIABLES, STRONGEST, RelaxationSolver
 from .relaxed import Relaxed, relaxed
 from .rounding import SUM_UP_BEAM, ModelScore, OwedScore, recommended, summed_up
 from .sampling import basins
@@ -79,8 +79,8 @@ def first_relaxation(
     """
     discrete = coarse or local.kernel.discrete
     problem = relaxed(discrete, False)
-    finest = InteriorPoint(problem)
-    first = finest if finest.is_unblocked else InteriorPoint(problem, COARSE_VARIABLES)
+    finest = RelaxationSolver(problem)
+    first = finest if finest.is_unblocked else RelaxationSolver(problem, COARSE_VARIABLES)
     if guess is not None:
         first.start_at(problem.coordinates[list(on_levels(discrete, guess))])
     _descend_and_round(local, first, math.inf, settings, math.inf)
@@ -101,8 +101,8 @@ def restart(
 ) -> None:
     """Relax and round from this history, or from one of a random sample if `start` is empty."""
     problem = relaxed(coarse or local.kernel.discrete, by_weights)
-    relaxation = InteriorPoint(problem)
-    relaxation = relaxation if relaxation.is_unblocked else InteriorPoint(problem, COARSE_VARIABLES)
+    relaxation = RelaxationSolver(problem)
+    relaxation = relaxation if relaxation.is_unblocked else RelaxationSolver(problem, COARSE_VARIABLES)
     relaxation.start_at(problem.coordinates[list(start) or _in_another_basin(local, known)])
     _descend_and_round(local, relaxation, known, settings, settings.restart_work)
 
@@ -121,7 +121,7 @@ def on_levels(discrete: Discrete, controls: Floats) -> tuple[int, ...]:
 
 
 def _descend_and_round(
-    local: LocalSearch, relaxation: InteriorPoint, known: float, settings: Settings, most: float
+    local: LocalSearch, relaxation: RelaxationSolver, known: float, settings: Settings, most: float
 ) -> None:
     """Solve a relaxation with at most `most` work, round it, and improve the result.
 
@@ -145,7 +145,7 @@ def _descend_and_round(
     local.descend(_mended(local, start))
 
 
-def _rounded(local: LocalSearch, relaxation: InteriorPoint) -> Incumbent:
+def _rounded(local: LocalSearch, relaxation: RelaxationSolver) -> Incumbent:
     """Round a relaxation in several ways, and return the best result."""
     coordinates, wanted = relaxation.problem.coordinates, relaxation.v[relaxation.block_of]
     starts = [local.offer(summed_up(local.kernel.rules, coordinates, wanted))]
