@@ -29,6 +29,7 @@ PARTS = {
         reach.long_memory,
         reach.literature,
         reach.field,
+        reach.further,
         reach.held_out,
         reach.quality,
         reach.narrow_basin,

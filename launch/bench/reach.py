@@ -55,10 +55,19 @@ def field(seconds: float = FIELD_SECONDS, ranks: int = 2) -> Document:
     return found
 
 
+def _searches_in(folder: str, seconds: float) -> Document:
+    files = sorted((HERE / folder).glob("*.json"))
+    return {file.stem: search_once(json.loads(file.read_text("utf-8")), seconds, 2) for file in files}
+
+
+def further() -> Document:
+    """More models that were used in development, with a shorter limit."""
+    return _searches_in("further", FIELD_SECONDS / 3)
+
+
 def held_out() -> Document:
     """Models from other fields, to which nothing was tuned."""
-    files = sorted((HERE / "held-out").glob("*.json"))
-    return {file.stem: search_once(json.loads(file.read_text()), FIELD_SECONDS, 2) for file in files}
+    return _searches_in("held-out", FIELD_SECONDS)
 
 
 def _costs_by_seed(file: Path, seeds: int, seconds: float, ranks: int) -> list[float]:
