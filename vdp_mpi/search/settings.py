@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 
 CREDITS = {
     "relaxation": 4.0,  # nothing else gives a good control as soon, and every bound is the better for one
-    "bound tightening": 2.0,
+    "bound tightening": 4.0,
     "linear multipliers": 1.0,
-    "logarithms": 20.0,  # where they apply, quadratic multipliers gain next to nothing
-    "quadratic multipliers": 2.0,
+    "logarithms": 40.0,  # where they apply, quadratic multipliers gain next to nothing
+    "quadratic multipliers": 8.0,
     "relaxed incumbent": 12.0,
     "restarts": 1.5,
     "quadratic value functions": 20.0,  # one step, of a few dozen Newton steps
