@@ -64,7 +64,7 @@ class Settings:
     tree_trial: float = 0.06
     """The least work that it gets on that credit."""
     tree_promise: float = 0.4
-    """The tree is also credited with this share of what its round will close."""
+    """The tree is also credited with this share of what its pass will close."""
 
     # Finding controls
 
@@ -170,10 +170,10 @@ class Settings:
 
     worth_its_nodes: float = 0.2
     """A bound that makes each node dearer is used only if it closes this much of what the cheap ones leave."""
-    round_growth: float = 5.0
-    """Of the nodes from one round to the next. The earlier rounds then add a quarter to the last."""
-    cheap_round: float = 1e7
-    """A round with fewer nodes than this so far begins anew when a better bound comes."""
+    pass_growth: float = 5.0
+    """Of the nodes from one pass of the tree to the next. The earlier passes then add a quarter to the last."""
+    cheap_pass: float = 1e7
+    """A pass with fewer nodes than this so far begins anew when a better bound comes."""
     spans_per_rank: int = 6
     """The open spans are split until there are this many, since most are used up long before a turn is over."""
     before_sweep: float = 0.05

@@ -79,7 +79,7 @@ def minima(ranges: Ranges, questions: Sequence[Question], budget: float, compile
 
     If the bounds would end far short of that, the budget is doubled for as long as doubling makes good progress.
     """
-    began, searches = clock.spent(), [_Search(ranges, question, compiled) for question in questions]
+    began, searches = clock.spent(), [_BranchAndBound(ranges, question, compiled) for question in questions]
     end, earlier = began + budget / 2, np.inf
     while unsettled := [search for search in searches if search.settle()]:
         if clock.spent() > end:
@@ -93,7 +93,7 @@ def minima(ranges: Ranges, questions: Sequence[Question], budget: float, compile
     return [search.result() for search in searches]
 
 
-class _Search:
+class _BranchAndBound:
     """The branch and bound for one question.
 
     A *task* is one minimum, for a point and a group, numbered in that order. The `points` of its boxes are indices into

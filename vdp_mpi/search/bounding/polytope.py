@@ -38,7 +38,7 @@ OPTIONS: dict[str, Any] = {
 PIVOT = 1.5e-5, 4e-9  # the work of one, and of each entry of A in it
 
 
-class _Row(NamedTuple):
+class _Inequality(NamedTuple):
     """low ≤ coefficients·variables ≤ high."""
 
     variables: Ints
@@ -54,7 +54,7 @@ class Polytope:
         """It looks back over one or two windows of points. A state's round-off is at most `share` times its size."""
         self.ranges, self.form, self.share, self.compiled = ranges, ranges.form, share, compiled
         self._count, self._window = len(self.form.roles), window
-        self._rows: list[_Row] = []
+        self._rows: list[_Inequality] = []
         arguments = {part.quantity for block in self.form.blocks if block.entries for part in block.priced}
         self._tightened = {
             k: [np.inf, -np.inf] for k in sorted(arguments) if self.form.roles[k] in (Role.STATE, Role.FORM)
@@ -88,19 +88,19 @@ class Polytope:
         return np.array(self._bounds(self._first + variables)) / self._units[variables]
 
     def _add(self, variables: Ints, coefficients: Floats, low: float, high: float) -> None:
-        self._rows.append(_Row(variables, coefficients, low, high))
+        self._rows.append(_Inequality(variables, coefficients, low, high))
 
-    def _shortened(self, row: _Row) -> _Row:
+    def _shortened(self, row: _Inequality) -> _Inequality:
         """Without the terms that are small or early, and in the programme's own numbers of the variables."""
         least, most = times(row.coefficients, *self._bounds(row.variables))
         sizes = np.maximum(np.abs(least), np.abs(most))
         pad = self.share * (sizes.sum() + abs(row.low) + abs(row.high))
         if not pad < np.inf:
-            return _Row(row.variables[:0], row.coefficients[:0], 0.0, 0.0)
+            return _Inequality(row.variables[:0], row.coefficients[:0], 0.0, 0.0)
         is_kept = (most - least > NEGLIGIBLE * (most - least).max()) & (row.variables >= self._first)
         ends = row.low - most[~is_kept].sum() - pad, row.high - least[~is_kept].sum() + pad
         variables, unit = row.variables[is_kept] - self._first, _unit(sizes.max())
-        return _Row(variables, row.coefficients[is_kept] * self._units[variables] / unit, *np.divide(ends, unit))
+        return _Inequality(variables, row.coefficients[is_kept] * self._units[variables] / unit, *np.divide(ends, unit))
 
     def add_forms(self, places: Ints, q: int) -> None:
         forms = self.form.forms

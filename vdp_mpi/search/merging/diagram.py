@@ -27,15 +27,15 @@ from ..jobs import checkpoint
 from ..settings import Settings
 from .layers import first_layers
 from .patches import ReducedProblem
-from .shelving import Refinement, call, mark_latest, shelved
-from .slabs import Census, Joint, Layers, Pruning
+from .shelving import Progress, call, mark_latest, shelved
+from .slabs import Census, Layers, Pruning, Settled
 
 UNSETTLED = 0.2  # of the gap: if the joints between the slabs lose more together, the next refinement has fewer
 WORTH = 0.25  # of one stage's share of the gap: a loss at a joint that is as bad as settling one more stage
 RESOLUTION = 1e-7  # of the bound: round-off keeps a diagram from closing a gap much smaller than this
 STALLED = 0.01  # a refinement that closes less of the gap has stalled
 
-FRESH = Refinement(0, [], -math.inf, NO_INCUMBENT)
+FRESH = Progress(0, [], -math.inf, NO_INCUMBENT)
 
 InParallel = Callable[[Callable[[int], list[Task[Any]]]], list[Any]]
 """As `BoundingPart.in_parallel`."""
@@ -63,7 +63,7 @@ def first_generation(problem: ReducedProblem, is_compiled: bool) -> Layers | Non
 class Diagram:
     """Call `go_back`, `go_forward` and `refine` in turn. With shelved layers they raise OSError."""
 
-    def __init__(self, layers: Layers, settings: Settings, in_parallel: InParallel, begun: Refinement = FRESH) -> None:
+    def __init__(self, layers: Layers, settings: Settings, in_parallel: InParallel, begun: Progress = FRESH) -> None:
         self.layers, self.settings, self._in_parallel = layers, settings, in_parallel
         self.incumbent, self._cuts_to_resume = begun.incumbent, begun.cuts
         self.value = begun.value
@@ -116,7 +116,7 @@ class Diagram:
         count = min(self.workers, self._most_slabs if self.cutoff - before < math.inf else 1)
         cuts, self._cuts_to_resume = self._cuts_to_resume or cuts_of(work, count, self.settings.shortest_slab), []
         if isinstance(self.layers.shelf, FolderShelf):
-            mark_latest(self.layers.shelf, Refinement(self.layers.generation, cuts, before, self.incumbent))
+            mark_latest(self.layers.shelf, Progress(self.layers.generation, cuts, before, self.incumbent))
         found = self._pass(Layers.go_back, slabs := list(starmap(range, pairwise(cuts))))
         self._work_by_stage, self.sizes = np.array([(census.work, census.nbytes) for census in found]).T
         is_settled, rises = self._settle(slabs)
@@ -130,7 +130,7 @@ class Diagram:
     def _settle(self, slabs: list[range]) -> tuple[Bools, Floats]:
         """Return, for each stage, whether it has a new W, and by how much its W may be raised."""
         gap, is_settled, rises = self.cutoff - self.value, np.zeros(self._stages, bool), np.zeros(self._stages)
-        joints: list[Joint] = self._each(Layers.settle, [(slab, WORTH * gap / self._stages) for slab in slabs[:-1]])
+        joints: list[Settled] = self._each(Layers.settle, [(slab, WORTH * gap / self._stages) for slab in slabs[:-1]])
         for slab, joint in zip(slabs, joints):
             is_settled[joint.stage + 1 : slab.stop] = True
             rises[: joint.stage + 1] += joint.rise - ROUND_OFF * abs(joint.rise) * math.isfinite(joint.rise)

@@ -1,6 +1,6 @@
 """The layers of a decision diagram: how they begin, what a forward pass leaves of them, and how they are refined.
 
-Refinement is heuristic. A box is cut in two if it loses much and a history can reach it with little excess, so the
+Progress is heuristic. A box is cut in two if it loses much and a history can reach it with little excess, so the
 boxes become small near the best histories and stay large elsewhere.
 """
 

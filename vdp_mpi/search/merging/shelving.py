@@ -66,7 +66,7 @@ def shelved(layers: Layers, place: Path) -> Layers:
     return moved
 
 
-class Refinement(NamedTuple):
+class Progress(NamedTuple):
     """What a later sitting needs to go on with one. The search itself may not have saved the incumbent that prunes."""
 
     generation: int
@@ -77,12 +77,12 @@ class Refinement(NamedTuple):
     incumbent: Incumbent
 
 
-def mark_latest(shelf: FolderShelf, refinement: Refinement) -> None:
+def mark_latest(shelf: FolderShelf, refinement: Progress) -> None:
     (shelf.folder / f"{LATEST}.part").write_bytes(sealed(refinement))
     (shelf.folder / f"{LATEST}.part").replace(shelf.folder / LATEST)
 
 
-def left_in(place: Path, layout: Layout, is_compiled: bool) -> tuple[Layers, Refinement] | None:
+def left_in(place: Path, layout: Layout, is_compiled: bool) -> tuple[Layers, Progress] | None:
     """Return the layers that an earlier sitting left, and what it was doing; None unless they are whole."""
     with suppress(OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         (folder,) = place.iterdir()
@@ -94,7 +94,7 @@ def left_in(place: Path, layout: Layout, is_compiled: bool) -> tuple[Layers, Ref
                 shelf.drop(name)
             shelf = FolderShelf(folder.rename(place / uuid.uuid4().hex))  # so that no file's path is written twice
             layers = Layers(_read_problem(shelf.folder, layout), shelf, generation, is_compiled, left)
-            return layers, Refinement(generation, cuts, value, Incumbent(cost, tuple(history)))
+            return layers, Progress(generation, cuts, value, Incumbent(cost, tuple(history)))
     return None
 
 

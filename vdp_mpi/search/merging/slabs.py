@@ -47,7 +47,7 @@ def recursion(size: int, is_compiled: bool) -> ModuleType:
     return compiled if is_compiled and library(compiled.source(size)) else bellman
 
 
-class Joint(NamedTuple):
+class Settled(NamedTuple):
     """How a slab has settled."""
 
     stage: int
@@ -137,7 +137,7 @@ class Layers:
             found.append(Census(clock.spent() - began, nbytes=sum(each.nbytes for each in layer)))
         return found[::-1]
 
-    def settle(self, stages: range, worth: float) -> Joint:
+    def settle(self, stages: range, worth: float) -> Settled:
         """Go back from the next slab's W until the loss is at most `worth` for each stage that has been taken again."""
         following = self.boxes("values", stages.stop)
         for stage in reversed(stages):
@@ -147,8 +147,8 @@ class Layers:
             rises = np.fmin(*(_least_difference(layer.boxes[name], old[name]) for name in ("offset", "floor")))
             rises = np.fmax(rises, -np.inf)[layer.boxes["floor"] < np.inf]
             if not len(rises):
-                return Joint(stage, np.inf, 0.0)
-            joint = Joint(stage, float(rises.min()), float(np.median(rises) - rises.min()))
+                return Settled(stage, np.inf, 0.0)
+            joint = Settled(stage, float(rises.min()), float(np.median(rises) - rises.min()))
             if joint.loss <= worth * (stages.stop - stage) or stage == stages.start:
                 break
             self._put("settled", stage, following := layer.boxes)

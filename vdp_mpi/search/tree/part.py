@@ -108,7 +108,7 @@ class Tree(Part):
     def _next_target(self, passes: list[Pass]) -> float:
         """Return the next pass's target, which is no higher than is needed to reach the gap that was asked for."""
         cost, gap = self.known.least_known, self.instance.gap
-        target = next_target(self.known.floor, cost, passes, self.settings.round_growth)
+        target = next_target(self.known.floor, cost, passes, self.settings.pass_growth)
         return min(target, cost - gap * abs(cost) * (1 - 1e-6)) if gap and cost < math.inf else target
 
     def _begin_pass(self, target: float) -> None:
@@ -125,7 +125,7 @@ class Tree(Part):
             return [], []
         if known.floor <= self._floor or self._is_sweeping:
             return self.open, self.passes
-        is_kept = self.open and known.floor < self.target and self.passes[-1][1] >= self.settings.cheap_round
+        is_kept = self.open and known.floor < self.target and self.passes[-1][1] >= self.settings.cheap_pass
         return (self.open, self.passes[-1:]) if is_kept else ([], [])
 
     @property
