@@ -34,7 +34,7 @@ from .taylor import ROUND_OFF
 if TYPE_CHECKING:
     from .polytope import Polytope
 
-PAVING = 4  # the budget of boxes for `paved`, as a multiple of the number of cells
+PAVING = 8  # the budget of boxes for `paved`, as a multiple of the number of cells
 
 CellTest = Callable[[int, int, Ints, Cells], Bools]
 """Given a block's number, the index of one of its points, and cells with their groups, says which cells to keep."""

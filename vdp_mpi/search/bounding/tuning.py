@@ -69,9 +69,10 @@ class Tuning(LagrangianPart):
             tuner.start(self.warmth * gap, earlier)
             for _ in range(settings.relearnings + 1):
                 estimate = self._follow(tuner, gap)
-                if not estimate - tuner.estimate > settings.worth_its_nodes * abs(self.known.cutoff - estimate):
+                missed, unproven = estimate - tuner.estimate, tuner.estimate - self.known.floor
+                if not missed > settings.worth_its_nodes * max(abs(self.known.cutoff - estimate), unproven):
                     break
-                tuner.reheat(estimate - tuner.estimate)
+                tuner.reheat(missed)
             self._waypoints = [each for each in (earlier, *tuner.waypoints) if each]
         return tuner if tuner and tuner.steps else None
 
