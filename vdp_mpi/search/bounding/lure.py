@@ -76,7 +76,7 @@ class Block:
         """The parts that can have multipliers. They come first."""
         return self.parts[: self.enclosure.sharp_outputs - 1]
 
-    @property
+    @cached_property
     def cuts(self) -> list[Expr]:
         """The conditions that read its free numbers, and so may cut through their ranges."""
         return [clause for clause in self.enclosure.conditions if not clause.symbols.isdisjoint(self.free)]

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from .polytope import Polytope
 
 PAVING = 8  # the budget of boxes for `paved`, as a multiple of the number of cells
+CURVED = 2_500  # and more, where an edge is curved: what a coarse cell lets through adds up over the grid
 
 CellTest = Callable[[int, int, Ints, Cells], Bools]
 """Given a block's number, the index of one of its points, and cells with their groups, says which cells to keep."""
@@ -213,7 +214,9 @@ class _Pass:
         block = self.form.blocks[number]
         q = block.points[place]
         boxes = cells_of(self.ranges, block, block.points[place : place + 1], self.cell_count)
-        boxes = paved(block, boxes, PAVING * self.cell_count, self.compiled) if self.sharp else boxes
+        if self.sharp and block.cuts:
+            budget = PAVING * self.cell_count + (0 if block.enclosure.is_linear else CURVED)
+            boxes = paved(block, boxes, budget, self.compiled)
         if not len(boxes.points):
             return False
         cells, groups = block.enclosure(boxes, self.sharp, self.compiled), boxes.choices // block.variants
