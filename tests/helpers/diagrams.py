@@ -20,7 +20,7 @@ from vdp_mpi.search.merging.markov import Markov
 from vdp_mpi.search.merging.outer import outer_bounds
 from vdp_mpi.search.merging.patches import ReducedProblem
 from vdp_mpi.search.merging.planes import DiagramBound
-from vdp_mpi.search.merging.shelving import Refinement
+from vdp_mpi.search.merging.shelving import Progress
 
 
 def tied_problem(seed):
@@ -69,7 +69,7 @@ def begun(problem, costs, seed, share=0.5):
     except Unbounded:
         return team.worker, None
     assert layers or not admissible
-    start = Refinement(0, [], -np.inf, best._replace(cost=cutoff))
+    start = Progress(0, [], -np.inf, best._replace(cost=cutoff))
     return team.worker, layers and Diagram(layers, SHORT_SLABS, one_by_one(team.worker), start)
 
 
