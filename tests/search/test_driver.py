@@ -39,7 +39,7 @@ def course(result):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_a_search_repeats_itself_whatever_the_hash_seed(ranks):
-    command = [write(LONG), "--work-limit", 1.5, "--seed", 7, "--backend", "c"]
+    command = [write(LONG), "--work-limit", 1, "--seed", 7, "--backend", "c"]
     first, second = (ask(*command, "--out", seed, ranks=ranks, PYTHONHASHSEED=seed) for seed in "12")
     assert course(first) == course(second) and first["status"] == "feasible"
 

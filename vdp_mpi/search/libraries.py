@@ -2,12 +2,14 @@
 
 import ctypes
 import threading
+from contextlib import suppress
 from functools import cache
 
 from .. import clock
-from ..errors import RunError
+from ..errors import RunError, Stopped
 from ..kernels import DeferredKernel, Kernel, build
 from ..kernels.compiled import CompiledKernel
+from ..kernels.deferred import PATIENCE
 
 
 @cache
@@ -20,9 +22,22 @@ def library(source: str) -> ctypes.CDLL | None:
         return None
 
 
+def _build(source: str) -> None:
+    """A process that is ending waits only a little for this, as for a deferred kernel."""
+    last_seen = clock.now()
+
+    def is_given_up() -> bool:
+        nonlocal last_seen
+        last_seen = clock.now() if threading.main_thread().is_alive() else last_seen
+        return clock.now() > last_seen + PATIENCE
+
+    with suppress(Stopped), clock.limit(stop=is_given_up):
+        library(source)
+
+
 @cache
 def _builder(source: str) -> threading.Thread:
-    thread = threading.Thread(target=library, args=[source])
+    thread = threading.Thread(target=_build, args=[source], daemon=False)  # a daemon would leave its compiler running
     thread.start()
     return thread
 
