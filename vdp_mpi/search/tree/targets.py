@@ -6,7 +6,7 @@ target of inf stands for the incumbent's cost, and that pass is the proof.
 
 import math
 
-FEW_NODES = 1e5  # a pass this small takes no time, and says little about the growth
+FEW_NODES = 1e5  # a pass this small takes no time
 LEAST_STRETCH, MOST_STRETCH = 0.3, 2  # limits on the ratio of one step between targets to the step before
 NEARLY = 1.6  # a gap under this many steps is closed at once
 
@@ -17,7 +17,8 @@ Pass = tuple[float, int]
 def next_target(floor: float, cost: float, passes: list[Pass], growth: float) -> float:
     """Return a target between the lower bound `floor` and the incumbent's `cost`, or inf for the final pass.
 
-    It is chosen so that the pass should have about `growth` times the nodes of the last.
+    It is chosen so that the pass should have about `growth` times the nodes of the last, or a few times
+    `FEW_NODES` if that is more. A pass that aims too high would never end, and so prove nothing.
     """
     gap = cost - floor
     step = _step(gap, passes, growth)
@@ -30,8 +31,6 @@ def _step(gap: float, passes: list[Pass], wanted: float) -> float:
     if len(passes) == 1 or passes[-1][0] <= passes[-2][0]:
         return gap / 8
     (earlier_target, earlier_nodes), (target, nodes) = passes[-2:]
-    stretch: float = MOST_STRETCH
-    if nodes >= FEW_NODES:
-        growth = max(nodes / max(earlier_nodes, 1), 1.01)
-        stretch = min(max(math.log(wanted) / math.log(growth), LEAST_STRETCH), MOST_STRETCH)
+    growth, wanted = max(nodes / max(earlier_nodes, 1), 1.01), max(wanted, 3 * FEW_NODES / max(nodes, 1))
+    stretch = min(max(math.log(wanted) / math.log(growth), LEAST_STRETCH), MOST_STRETCH)
     return (target - earlier_target) * stretch
