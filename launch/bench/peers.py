@@ -6,6 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from statistics import median
 
 import numpy as np
@@ -52,22 +54,26 @@ def peers() -> Document:
     return found
 
 
-def field_by_scip() -> Document:
+def _example_by_scip(name: str) -> Document:
     """SCIP starts from our control after 5 s."""
     from . import scip
 
-    found = {}
-    for name, best in BEST_KNOWN.items():
-        problem = json.loads((EXAMPLES / f"{name}.json").read_text())
-        discrete, ours = lower(Problem.from_dict(problem)), solve(problem, "--time-limit", 5)
-        steps = np.array(list(ours["controls"].values())).T
-        history = [int(np.abs(discrete.levels.T - step).sum(axis=1).argmin()) for step in steps]
-        found[name] = theirs = scip.solve(discrete, history, FIELD_SECONDS)
-        if not math.isclose(theirs["start"], ours["cost"], rel_tol=1e-7):
-            raise SystemExit(f"{name}: SCIP's model gives {theirs['start']}, and the package {ours['cost']}.")
-        if theirs["lower_bound"] > best + TOLERANCE * abs(best):
-            raise SystemExit(f"{name}: SCIP's bound is above a known cost: {theirs}.")
-    return found
+    problem, best = json.loads((EXAMPLES / f"{name}.json").read_text()), BEST_KNOWN[name]
+    discrete, ours = lower(Problem.from_dict(problem)), solve(problem, "--time-limit", 5)
+    steps = np.array(list(ours["controls"].values())).T
+    history = [int(np.abs(discrete.levels.T - step).sum(axis=1).argmin()) for step in steps]
+    theirs = scip.solve(discrete, history, FIELD_SECONDS)
+    if not math.isclose(theirs["start"], ours["cost"], rel_tol=1e-7):
+        raise SystemExit(f"{name}: SCIP's model gives {theirs['start']}, and the package {ours['cost']}.")
+    if theirs["lower_bound"] > best + TOLERANCE * abs(best):
+        raise SystemExit(f"{name}: SCIP's bound is above a known cost: {theirs}.")
+    return theirs
+
+
+def field_by_scip() -> Document:
+    """SCIP uses one core, so two problems run at once, as our two ranks do."""
+    with ProcessPoolExecutor(2, get_context("fork")) as pool:
+        return dict(zip(BEST_KNOWN, pool.map(_example_by_scip, BEST_KNOWN)))
 
 
 def _ipopt_from_start(name: str, steps: int) -> float:
