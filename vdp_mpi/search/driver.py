@@ -62,7 +62,7 @@ def _forget(worker: Worker) -> None:
 
 
 class Search:
-    """The team's workers must have their kernels."""
+    """One search of one problem. The team's workers must already have their kernels."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Search:
         self._save, self._next_save = save, clock.now() + SAVE_EVERY
 
     def run(self, limit: Limit, length: float = math.inf) -> None:
-        """Until the gap is closed, or the limit, or a signal, or until each rank has had this much work."""
+        """Search until the gap is closed, the limit or a signal comes, or each rank has had `length` units of work."""
         known, end = self.known, self.schedule.elapsed + length
         if not self.instance.discrete.rules.degree[0]:
             known.floor = math.inf
@@ -134,7 +134,7 @@ class Search:
         self.timers.replies_booked()
 
     def _turns(self) -> list[Turn]:
-        """The parts take the free ranks in order of claim. One that needs rank 0 leads, if it has a claim."""
+        """Let the parts take the free ranks in order of claim. One that needs rank 0 leads, if it has a claim."""
         settings, ranked = self.instance.settings, self.schedule.ranked(part for part in self.parts if part.applies())
         if self.schedule.rate(ranked[0]) == math.inf:
             del ranked[1:]
@@ -152,7 +152,7 @@ class Search:
         return turns
 
     def _carry_out(self, turns: list[Turn], deadline: float) -> dict[int, _Reply]:
-        """Rank 0 starts last, since its task may change what the others are being sent."""
+        """Run the tasks. Rank 0 starts last, since its task may change what the others are being sent."""
         team, replies = self.team, dict[int, _Reply]()
         tasks = {rank: task for _, own in turns for rank, task in own.items()}
         for rank in sorted(tasks, reverse=True):
@@ -187,7 +187,7 @@ class Search:
         return with_gains(self._rows.values(), Bracket.of(self.known).open)
 
     def band(self) -> Floats | None:
-        """Two × states × stages: no history outside it costs less than the incumbent."""
+        """Return limits of shape (2, states, stages), outside which no history costs less than the incumbent."""
         discrete, ranges = self.instance.discrete, self.known.ranges
         if not self.known.best.history:
             return None

@@ -32,14 +32,14 @@ class Instance:
     """It ends once the bound is within this share of the cost."""
     seed: int = 0
     guess: Floats | None = None
-    """Controls × steps."""
+    """A control to start from, of shape (controls, steps)."""
     coarse: Discrete | None = None
     """The problem with fewer substeps, for relaxations."""
     settings: Settings = field(default_factory=Settings)
     folder: Path | None = None
     """A place in the run's folder, which need not exist yet, for what is too large to hold or to send."""
     ranks: int = 1
-    """Those that work in the search. The driver sets it."""
+    """The number of ranks that work in the search. The driver sets it."""
     courier: Courier = field(default_factory=Courier)
 
     @property
@@ -48,7 +48,7 @@ class Instance:
 
 
 class Part(ABC):
-    """It lives on the master. It works in steps, each of which may take several turns."""
+    """A part lives on the master. It works in steps, each of which may take several turns."""
 
     name: ClassVar[str]
 
@@ -61,29 +61,29 @@ class Part(ABC):
 
     @abstractmethod
     def turn(self, budget: float, ranks: list[int]) -> dict[int, Task[Any]]:
-        """Tasks of about this much work each, for as many of these ranks as it can use."""
+        """Return tasks of about this much work each, for as many of these ranks as it can use."""
 
     @abstractmethod
     def take(self, replies: dict[int, Any]) -> int:
         """Put what the tasks found into what is known. Returns how many steps they finished."""
 
     def patience(self, failures: int) -> float:
-        """Its credit after this many failed steps in a row. With inf it has the next round to itself."""
+        """Return its credit after this many failed steps in a row. With inf it has the next round to itself."""
         return self.settings.credits.get(self.name, self.settings.usual_credit) * self.settings.impatience**failures
 
     def obstacle(self) -> str | None:
-        """Why it can do no more for the bound, as a clause for the user."""
+        """Return why it can do no more for the bound, as a clause for the user."""
         return None
 
     def saved(self) -> Any:
-        """JSON data, from which `restore` goes on in another sitting."""
+        """Return JSON data, from which `restore` goes on in another sitting."""
         return None
 
     def restore(self, saved: Any) -> None:  # noqa: B027
         pass
 
     def close(self) -> None:  # noqa: B027
-        """The search is over."""
+        """Free what it holds, since the search is over."""
 
 
 class BoundingPart(Part):
@@ -99,7 +99,7 @@ class BoundingPart(Part):
 
     @abstractmethod
     def step(self) -> None:
-        """It is paused at its checkpoints, and what is known may have changed when it goes on."""
+        """Do one step. It is paused at its checkpoints, and what is known may have changed when it goes on."""
 
     def applies(self) -> bool:
         return not self.known.refuted and (self._job is not None or self.is_due())

@@ -91,7 +91,7 @@ class Tuner:
 
     @property
     def multipliers(self) -> list[Multipliers]:
-        """For every block of the form."""
+        """The quadratic multipliers of every block of the form."""
         found = [
             Multipliers.of_square(block) if block.square is not None else Multipliers.zero(block)
             for block in self.form.blocks
@@ -111,16 +111,16 @@ class Tuner:
 
     @property
     def relaxed(self) -> Floats:
-        """(1, v*)."""
+        """The minimiser of the convex part, as (1, v*)."""
         return self.objective.space.v(self._now.best)
 
     @property
     def sampled_minima(self) -> list[Floats]:
-        """Points × groups for every block of the form."""
+        """The least cost − q over the samples of every block of the form, each as points × groups."""
         return self.objective.minima(self._now, 0.0)
 
     def path(self, incumbent_cost: Callable[[], float]) -> Iterator[None]:
-        """Follow it to its end. It yields whenever the samples are fresh, and the estimate is thus of some worth."""
+        """Follow the path to its end. It yields whenever the samples are fresh, and so the estimate is of use."""
 
         def left() -> float:
             return incumbent_cost() - self.estimate if incumbent_cost() < np.inf else abs(self.estimate)
@@ -191,7 +191,7 @@ class Tuner:
                 return
 
     def _exchange(self) -> float:
-        """Returns by how much the new samples lower the estimate."""
+        """Renew the samples. Returns by how much the new ones lower the estimate."""
         before = self.estimate
         for samples, own in zip(self.samples.values(), self._now.multipliers):
             checkpoint()
@@ -221,10 +221,8 @@ class Tuner:
         """Return Newton's step, the gain that it foresees, and the moments of each block's samples."""
         objective, now, temperature = self.objective, self._now, self.objective.temperature
         costs, means = self.form.stage_costs(objective.minima(now, temperature))[:-1], objective.space.y(now.best)
-        of_keys, flows = (
-            objective.automaton.gibbs(costs, temperature),
-            objective.automaton.cautious_flows(costs, temperature),
-        )
+        of_keys = objective.automaton.gibbs(costs, temperature)
+        flows = objective.automaton.cautious_flows(costs, temperature)
         moments = self.system.moments(now.multipliers, means, now.nodes, of_keys, temperature)
         ridges = [objective.ridge * temperature + own for own in self._damping]
         step = self.system.direction(

@@ -87,6 +87,7 @@ class Objective:
             y = own.scaled(samples.z) * is_good
             covariance = y @ y.transpose(0, 2, 1) / is_good.sum(axis=2, keepdims=True)
             inverse = np.linalg.inv(covariance + FLATTEST * np.eye(y.shape[1]))
+            inverse = (inverse + inverse.transpose(0, 2, 1)) / 2  # the proof takes it to be symmetric
             found.append(replace(own, quadratic=size * inverse * is_used[:, None] * is_used[..., None]))
         return found
 

@@ -39,7 +39,7 @@ MOST_POINTS = 1_000
 
 
 def positive_states(ranges: Ranges) -> list[int]:
-    """Those with memory that feed back on themselves."""
+    """Return the positive states that have memory, feed back on themselves, and span orders of magnitude."""
     form, discrete, found = ranges.form, ranges.form.discrete, []
     for state in range(form.states) if form.points <= MOST_POINTS else ():
         own = [(term, g) for term, g in zip(discrete.terms, form.of_terms) if term.state == state]

@@ -32,7 +32,7 @@ def _minima(arrays: tuple[Floats, ...], questions: list[Question], budget: float
 
 class LagrangianPart(BoundingPart):
     kind: str
-    """Of the bounds that it saves."""
+    """The kind of the bounds that it saves."""
 
     @property
     def form(self) -> LureForm:
@@ -67,7 +67,7 @@ class LagrangianPart(BoundingPart):
         return found
 
     def _minima(self, ranges: Ranges, questions: list[Question], budget: float) -> list[Minima]:
-        """The other ranks know only the problem's own form."""
+        """Find the minima on all ranks, or here alone for a derived problem, whose form the others do not know."""
         if ranges.form is not self.form or not any(self.form.blocks[each.number].free for each in questions):
             return minima(ranges, questions, budget, may_compile(self.instance.kernel))
 
@@ -84,12 +84,12 @@ class LagrangianPart(BoundingPart):
             self.known.offer_bound(bound.kind, bound)
 
     def path(self, form: LureForm) -> Trajectory | None:
-        """Of the incumbent."""
+        """Return the incumbent's trajectory, if there is one."""
         history = self.known.best.history
         return Simulator(form.discrete)(form.discrete.held(np.array(history))) if history else None
 
     def gap(self, path: Trajectory | None) -> float:
-        """The size of what multipliers may gain; inf if there is nothing to tell it by."""
+        """Return the size of what multipliers may gain, or inf if there is nothing to tell it by."""
         scale, plain = float(np.abs(path.costs()).sum()) if path else math.inf, self.known.bounds.get("plain")
         gap = min(self.known.best.cost - plain.value if plain else math.inf, scale or math.inf)
         return gap if gap > 0 else math.inf

@@ -22,7 +22,7 @@ PROGRESS = 0.9  # a pass that leaves less than this share of the vast points is 
 
 
 def plain_bound(discrete: Discrete, with_ranges: bool) -> float:
-    """The quickest one, from the least that each point can cost; anywhere, or after one pass over the ranges."""
+    """Return the quickest bound, from the least that each point can cost: anywhere, or after one quick pass."""
     if not discrete.rules.degree[0]:
         return math.inf
     form = form_of(discrete)
@@ -33,7 +33,7 @@ def plain_bound(discrete: Discrete, with_ranges: bool) -> float:
 
 
 def _roughest(ranges: Ranges) -> LagrangianBound:
-    """With no multipliers, and one box for each choice of a block."""
+    """Return the bound with no multipliers, and one box for each choice of a block."""
     multipliers = [Multipliers.none(block) for block in ranges.form.blocks]
     questions = [Question.of(ranges.form, number, own, math.inf) for number, own in enumerate(multipliers)]
     least = [each.least for each in minima(ranges, questions, 0.0, compiled=False)]
@@ -56,7 +56,7 @@ class BoundTightening(LagrangianPart):
 
     @property
     def _windows(self) -> tuple[int, ...]:
-        """A kernel with a long memory needs the longest."""
+        """The windows of the passes with linear programmes. A kernel with a long memory needs the longest."""
         has_memory = bool(self.instance.kernel.layout.channels)
         return self.settings.windows[-1:] if has_memory else self.settings.windows
 

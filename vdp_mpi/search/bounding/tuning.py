@@ -25,10 +25,10 @@ class Tuning(LagrangianPart):
     """A step is one central path. Its bound is proven on the way, whenever that is worth the work."""
 
     warmth = 1.0
-    """Of a path's start, against the gap."""
+    """How warm a path starts, as a multiple of the gap."""
     _waypoints: Sequence[Waypoint] = ()
     _proof_work = 0.0
-    """Of the last proof."""
+    """The work that the last proof took."""
 
     @property
     def has_new_ranges(self) -> bool:
@@ -57,7 +57,7 @@ class Tuning(LagrangianPart):
         known.ranges_are_stale = True
 
     def tune(self, ranges: Ranges) -> Tuner | None:
-        """A path whose proof meets much that its samples had missed is taken up again, from further back."""
+        """Follow one path. If its proof meets much that the samples had missed, take it up again from further back."""
         from .newton import Tuner  # it loads SciPy
 
         settings, path = self.settings, self.path(ranges.form)
@@ -77,7 +77,7 @@ class Tuning(LagrangianPart):
         return tuner if tuner and tuner.steps else None
 
     def _follow(self, tuner: Tuner, gap: float) -> float:
-        """Returns the estimate at the path's end, before its last proof."""
+        """Follow the path and prove its bound. Returns the estimate at its end, before its last proof."""
         known, settings = self.known, self.settings
         with suppress(np.linalg.LinAlgError):
             for _ in tuner.path(lambda: known.best.cost):
@@ -92,7 +92,7 @@ class Tuning(LagrangianPart):
         return estimate
 
     def _waypoint(self, tuner: Tuner) -> Waypoint | None:
-        """The last point of the last path that is still warm enough to move from."""
+        """Return the last point of the last path that is still warm enough to move from."""
         least = self.settings.reheating * (self.known.best.cost - self.known.floor) / tuner.count
         return next((each for each in reversed(self._waypoints) if each.temperature >= least), None)
 
