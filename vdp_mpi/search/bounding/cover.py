@@ -68,12 +68,10 @@ class Cover:
 
     def _refined(self, directions: Floats, tasks: Ints, cells: Ints, lower: Floats) -> tuple[Ints, Floats]:
         """Return boxes' tasks and lower bounds after branch and bound. A task is a direction and a group."""
-        groups, (low, high) = (
-            self.block.groups,
-            (end[: directions.shape[1]] for end in (self.cells.low, self.cells.high)),
-        )
+        groups, count = self.block.groups, directions.shape[1]
+        low, high = self.cells.low[:count], self.cells.high[:count]
         of_entries = np.abs(directions)
-        of_entries[:, [0, *(1 + k for k in range(len(low) - 1) if k not in self.block.entries)]] = 0.0
+        of_entries[:, [0, *(1 + k for k in range(count - 1) if k not in self.block.entries)]] = 0.0
         least_tolerance = TOLERANCE[1] * (of_entries @ magnitude(low, high)).max(axis=1)
         tolerances = TOLERANCE[0] * of_entries @ magnitude(0.0, np.clip(0.0, low, high)) + least_tolerance[:, None]
         doubts = np.abs(directions) @ self._doubts - tolerances

@@ -159,7 +159,7 @@ def _standardised(samples: Samples | Gaussians, ranges: Ranges) -> Multipliers:
         widths = np.median((ranges.high - ranges.low)[[part.quantity for part in samples.block.priced]], axis=1)
         usual = np.maximum(usual, np.where(widths < np.inf, 1e-2 * widths, 0.0))
     scale = 1 / np.maximum(spread, 0.05 * np.where(usual > 1e-150, usual, 1.0))
-    if isinstance(samples, Gaussians):  # so that knots can hold an identity such as w² = w·x exactly
+    if isinstance(samples, Gaussians):  # one scale serves all their points
         scale[:] = np.median(scale, axis=0)
     has_lag = np.array([part.lag > 0 for part in samples.block.priced], bool)
     scale[np.ix_(samples.block.points == 0, has_lag)] = 0.0  # a kernel has nothing on record at point 0
