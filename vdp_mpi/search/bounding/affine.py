@@ -46,7 +46,7 @@ class Zonotope:
         self.is_unbounded = np.zeros(size, bool)
         self.generators[0, 0] = self.middle[0] = self.norm[0] = 1.0
         self.share = ROUND_OFF + 2 * size * fm.EPSILON
-        self._ends = np.maximum.accumulate(self.form.columns.max(axis=0)) + 1
+        self._ends = self.form.known_by
         self._columns = self.form.forms.of_reads(self.form.columns)
         self._of_states = np.flatnonzero(self.form.forms.read_quantities < self.form.states)
         self._known, self._past = 1, np.zeros(0)

@@ -195,6 +195,11 @@ class LureForm:
         return columns
 
     @cached_property
+    def known_by(self) -> Ints:
+        """For each point, the length of the leading part of (1, v) that is known there."""
+        return np.maximum.accumulate(self.columns.max(axis=0)) + 1
+
+    @cached_property
     def size(self) -> int:
         """The length of (1, v)."""
         return int(self.columns.max()) + 1

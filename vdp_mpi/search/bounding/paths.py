@@ -58,12 +58,10 @@ class Automaton:
     @cached_property
     def relaxed(self) -> Automaton:
         """The automaton of one mode, in which any key may follow any other."""
+        if self.modes == 1:
+            return self
         keys = np.arange(len(self.level))
-        return (
-            self
-            if self.modes == 1
-            else replace(self, source=0 * keys, key=keys, target=0 * keys, modes=1, rules_mode=None)
-        )
+        return replace(self, source=0 * keys, key=keys, target=0 * keys, modes=1, rules_mode=None)
 
     @cached_property
     def _by_target(self) -> Ints:

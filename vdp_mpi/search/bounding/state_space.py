@@ -166,10 +166,8 @@ def with_slope(matrix: Floats, slope: Floats) -> Floats:
 
 def first_columns(form: LureForm) -> Ints:
     """Return the index in (1, v) of the first element of each stage and of T, and then the length of (1, v)."""
-    ends = np.maximum.accumulate(form.columns.max(axis=0)) + 1
-    return np.concatenate(
-        [[1], ends[form.discrete.grid.per_stage - 1 : -1 : form.discrete.grid.per_stage], [form.size]]
-    )
+    per_stage = form.discrete.grid.per_stage
+    return np.concatenate([[1], form.known_by[per_stage - 1 : -1 : per_stage], [form.size]])
 
 
 def _row_space(matrix: Floats) -> Floats:
